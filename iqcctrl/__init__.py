@@ -1,0 +1,35 @@
+"""Checked proofs of stability, convergence rate, margin and gain, by IQCs, on python-control."""
+
+from . import plants
+from .analysis import analyze, convergence_rate, l2_gain, stability_margin, to_picos
+from .blocks import (
+    Block,
+    Delay,
+    Gradient,
+    LTIDynamics,
+    NormBounded,
+    Passive,
+    Polytopic,
+    RealParameter,
+    SectorBounded,
+    SlopeRestricted,
+    deadzone,
+    relu,
+    saturation,
+)
+from .certificate import Certificate, load_certificate
+from .loop import Loop, lure
+from .multipliers import (
+    DelayScaling,
+    DynamicScaling,
+    FullBlock,
+    Incremental,
+    IQCMultiplier,
+    OffByOne,
+    ParameterScaling,
+    Popov,
+    Sector,
+    SmallGain,
+    ZamesFalb,
+)
+from .result import Result

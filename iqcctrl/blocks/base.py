@@ -1,0 +1,162 @@
+"""The interface of every block, and the blocks described by two bounds."""
+
+import math
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+
+from .._arguments import Array, integer, real, real_matrix, shape_pair
+from .._value import Value
+
+
+def round_towards(exact: Fraction, direction: float) -> float:
+    """Return the nearest float on the given side (+inf or -inf) of `exact`."""
+    rounded = float(exact)
+    error = Fraction(rounded) - exact
+    wrong_side = error < 0 if direction > 0 else error > 0
+    return math.nextafter(rounded, direction) if wrong_side else rounded
+
+
+class Block(Value):
+    """A causal, bounded operator w = Δ(v) that is known only through your own multipliers.
+
+    It is also the base class of all blocks.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        Outputs and inputs of Δ.
+    gain : array_like, optional
+        A constant gain that satisfies your multipliers and stabilises the plant; zero by default.
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> iqc.Block((1, 2)).shape
+    (1, 2)
+    """
+
+    shape: tuple[int, int]
+    gain: Array | None = None
+    #: w(t) depends on v(t) alone.
+    memoryless = False
+    #: The class holds every point between its nominal and a member.
+    star_shaped = False
+
+    def __init__(self, shape: tuple[int, int], *, gain: Any = None) -> None:
+        self.shape = shape_pair(shape)
+        if gain is not None:
+            self.gain = real_matrix("gain", gain)
+            if self.gain.shape != self.shape:
+                raise ValueError(f"gain must have shape {self.shape}, got {self.gain.shape}")
+
+    @property
+    def opaque(self) -> bool:
+        """Whether nothing but the user's multipliers describes the block."""
+        return next(c for c in type(self).__mro__ if c.__module__.startswith("iqcctrl.")) is Block
+
+    @property
+    def nominal(self) -> Array:
+        """A constant gain in the class, where the homotopy starts."""
+        return np.zeros(self.shape) if self.gain is None else self.gain
+
+    @property
+    def centre(self) -> Array:
+        """The constant gain about which `scaled` grows the class."""
+        return self.nominal
+
+    @property
+    def width(self) -> float:
+        """The size of the class: 0 for a single gain, inf if unbounded, NaN if unknown."""
+        return math.nan
+
+    @property
+    def parts(self) -> list[tuple[list[int], list[int]]]:
+        """The outputs and inputs of each piece whose units can change on their own."""
+        return [(list(range(self.shape[0])), list(range(self.shape[1])))]
+
+    @property
+    def extremes(self) -> list[Array]:
+        """Some constant gains on the edge of the class."""
+        return []
+
+    @property
+    def grows_affinely(self) -> bool:
+        """Whether ``scaled(k)`` is centre + k (Δ - centre) over the members Δ."""
+        return True
+
+    def scaled(self, factor: float, discrete: bool = False) -> Self:
+        """Return the class with its range grown by `factor` about its centre."""
+        return self
+
+    def least_factor(self, factor: float, discrete: bool) -> float:
+        """Return the least factor that gives the same class as `factor`."""
+        return factor
+
+    def instantaneous(self, discrete: bool) -> "Block":
+        """Return a class that holds the direct feedthrough of every member."""
+        return self
+
+    def check_timebase(self, discrete: bool) -> None:
+        """Raise ValueError if the block has no meaning in this timebase."""
+
+
+class Interval(Block):
+    """A memoryless block whose gain lies between two bounds."""
+
+    memoryless = True
+    star_shaped = True
+    lower: float
+    upper: float
+    size: int
+
+    def __init__(self, lower: float, upper: float, size: int, copies: int = 1) -> None:
+        self.lower = real("lower", lower)
+        self.upper = real("upper", upper, infinite=True)
+        if self.lower > self.upper:
+            raise ValueError(f"lower ({lower}) exceeds upper ({upper}); swap the bounds")
+        self.size = integer("size", size)
+        self.shape = (self.size * copies, self.size * copies)
+
+    @property
+    def functions(self) -> list[list[list[int]]]:
+        """For each distinct function in the block, the channels of each evaluation of it."""
+        return [[[channel]] for channel in range(self.size)]
+
+    @property
+    def nominal(self) -> Array:
+        return min(max(0.0, self.lower), self.upper) * np.eye(self.shape[0])
+
+    @property
+    def centre(self) -> Array:
+        return self._midpoint() * np.eye(self.shape[0])
+
+    @property
+    def width(self) -> float:
+        return self.upper - self.lower
+
+    @property
+    def parts(self) -> list[tuple[list[int], list[int]]]:
+        return [([channel], [channel]) for channel in range(self.shape[0])]
+
+    @property
+    def extremes(self) -> list[Array]:
+        bounds = [bound for bound in (self.lower, self.upper) if math.isfinite(bound)]
+        return [bound * np.eye(self.shape[0]) for bound in bounds]
+
+    def _midpoint(self) -> float:
+        if self.lower <= 0 <= self.upper:
+            return 0.0
+        # A half-line has no midpoint; about its end it grows into itself.
+        return self.lower if math.isinf(self.upper) else (self.lower + self.upper) / 2
+
+    def scaled(self, factor: float, discrete: bool = False) -> Self:
+        middle = Fraction(self._midpoint())
+
+        def grow(bound: float, direction: float) -> float:
+            if math.isinf(bound):
+                return bound
+            return round_towards(middle + Fraction(factor) * (Fraction(bound) - middle), direction)
+
+        return self._replace(lower=grow(self.lower, -math.inf), upper=grow(self.upper, math.inf))

@@ -1,0 +1,30 @@
+"""Memoryless nonlinearities in a sector."""
+
+from .._arguments import flag
+from .base import Interval
+
+
+class SectorBounded(Interval):
+    """Memoryless nonlinearities with ``lower * v**2 <= v * φ(v) <= upper * v**2``.
+
+    Parameters
+    ----------
+    lower, upper : float
+        The sector; `upper` may be ``inf``.
+    size : int
+        Number of scalar nonlinearities side by side: channel i is ``w[i] = φ_i(v[i])``.
+    time_varying : bool
+        Whether φ may also depend on time.
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> iqc.SectorBounded(0, 2, time_varying=True)
+    SectorBounded(0, 2, time_varying=True)
+    """
+
+    def __init__(
+        self, lower: float, upper: float, *, size: int = 1, time_varying: bool = False
+    ) -> None:
+        super().__init__(lower, upper, size)
+        self.time_varying = flag("time_varying", time_varying)

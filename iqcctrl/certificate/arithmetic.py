@@ -1,0 +1,201 @@
+"""Two kinds of matrix in which a sign can be trusted: enclosures and rationals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from flint import fmpq, fmpq_mat
+from scipy.linalg import solve_triangular
+
+from .._arguments import Array
+from .._products import EPS, UNDERFLOW, split_product
+
+# Radii are computed in floating point too; this covers their rounding for any size we accept.
+_OUTWARD = 1 + 1e-9
+
+
+class UndecidedError(ArithmeticError):
+    """The enclosure is too wide to tell."""
+
+
+def rational(values: Any) -> Array:
+    """Return an array of the rationals that `values` are."""
+    values = np.asarray(values)
+    entries = [
+        fmpq(*entry.as_integer_ratio()) if isinstance(entry, float) else fmpq(entry)
+        for entry in values.ravel().tolist()
+    ]
+    return np.array(entries, dtype=object).reshape(values.shape)
+
+
+def to_flint(values: Array) -> fmpq_mat:
+    return fmpq_mat(*values.shape, values.ravel().tolist())
+
+
+def from_flint(matrix: fmpq_mat) -> Array:
+    return np.array(matrix.entries(), dtype=object).reshape(matrix.nrows(), matrix.ncols())
+
+
+class Ball:
+    """A matrix known to lie within `radius` of `middle`, entry by entry."""
+
+    def __init__(self, middle: Array, radius: Array) -> None:
+        self.middle, self.radius, self.shape = middle, radius, middle.shape
+
+    @classmethod
+    def of(cls, values: Array) -> "Ball":
+        middle = values.astype(float)
+        if values.dtype != object:
+            return cls(middle, np.zeros(middle.shape))
+        return cls(middle, 4 * EPS * np.abs(middle) + UNDERFLOW)
+
+    @classmethod
+    def join(cls, parts: Sequence["Ball"], axis: int) -> "Ball":
+        middle = np.concatenate([part.middle for part in parts], axis)
+        return cls(middle, np.concatenate([part.radius for part in parts], axis))
+
+    @property
+    def T(self) -> "Ball":
+        return Ball(self.middle.T, self.radius.T)
+
+    def __getitem__(self, index: Any) -> "Ball":
+        return Ball(self.middle[index], self.radius[index])
+
+    def __neg__(self) -> "Ball":
+        return Ball(-self.middle, self.radius)
+
+    def __add__(self, other: "Ball") -> "Ball":
+        middle = self.middle + other.middle
+        return Ball(middle, (self.radius + other.radius + EPS * np.abs(middle)) * _OUTWARD)
+
+    def __mul__(self, factor: float) -> "Ball":
+        middle = self.middle * factor
+        return Ball(
+            middle, (self.radius * abs(factor) + EPS * np.abs(middle)) * _OUTWARD + UNDERFLOW
+        )
+
+    def __matmul__(self, other: "Ball") -> "Ball":
+        middle, radius = split_product(self.middle, other.middle)
+        if other.radius.any():
+            radius += np.abs(self.middle) @ other.radius
+        if self.radius.any():
+            radius += self.radius @ (np.abs(other.middle) + other.radius)
+        return Ball(middle, radius * _OUTWARD)
+
+    def is_positive_definite(self) -> bool:
+        """Decide it for every symmetric matrix in the ball, or raise UndecidedError.
+
+        A Cholesky factorisation that runs to the end factors a matrix within (n + 1) eps times
+        the trace of its argument (Rump, "Verification of positive definiteness", 2006).
+        """
+        size, diagonal = len(self.middle), np.diag(self.middle)
+        if not size:
+            return True
+        if not (np.isfinite(self.middle).all() and np.isfinite(self.radius).all()):
+            raise UndecidedError
+        if (diagonal + np.diag(self.radius) < 0).any():
+            return False
+        if (diagonal < 1e-250).any():
+            raise UndecidedError
+        scale = np.exp2(-np.round(np.log2(diagonal) / 2))
+        middle, radius = (matrix * np.outer(scale, scale) for matrix in (self.middle, self.radius))
+        # Only one triangle of the middle is read, so the larger of each pair of radii applies.
+        spread = np.maximum(radius, radius.T).sum(axis=1).max()
+        doubt = (spread + (size + 4) * EPS * np.trace(middle)) * _OUTWARD
+        if _factors(middle - doubt * np.eye(size)):
+            return True
+        if not _factors(middle + 4 * doubt * np.eye(size)):
+            return False
+        raise UndecidedError
+
+
+def _factors(matrix: Array) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
+class Exact:
+    """A matrix of rationals."""
+
+    def __init__(self, entries: Array) -> None:
+        self.entries, self.shape = entries, entries.shape
+
+    @classmethod
+    def of(cls, values: Array) -> "Exact":
+        return cls(rational(values))
+
+    @classmethod
+    def join(cls, parts: Sequence["Exact"], axis: int) -> "Exact":
+        return cls(np.concatenate([part.entries for part in parts], axis))
+
+    @property
+    def middle(self) -> Array:
+        return self.entries.astype(float)
+
+    @property
+    def T(self) -> "Exact":
+        return Exact(self.entries.T)
+
+    def __getitem__(self, index: Any) -> "Exact":
+        return Exact(self.entries[index])
+
+    def __neg__(self) -> "Exact":
+        return Exact(-self.entries)
+
+    def __add__(self, other: "Exact") -> "Exact":
+        return Exact(self.entries + other.entries)
+
+    def __mul__(self, factor: float) -> "Exact":
+        return Exact(self.entries * fmpq(*float(factor).as_integer_ratio()))
+
+    def __matmul__(self, other: "Exact") -> "Exact":
+        return Exact(from_flint(to_flint(self.entries) * to_flint(other.entries)))
+
+    def inverse(self) -> "Exact":
+        """Return the inverse; a singular matrix raises ZeroDivisionError."""
+        return Exact(from_flint(to_flint(self.entries).inv())) if self.entries.size else self
+
+    def is_zero(self) -> bool:
+        return not (self.entries != 0).any()
+
+    def is_positive_definite(self) -> bool:
+        """Decide it exactly. Floats only suggest a basis in which the answer is plain."""
+        matrix = self
+        for _ in range(3):
+            diagonal = np.diag(matrix.entries)
+            if not (diagonal > 0).all():
+                return False
+            if (np.abs(matrix.entries).sum(axis=1) < 2 * diagonal).all():
+                return True  # Gershgorin
+            basis = Exact.of(matrix._suggested_basis())
+            matrix = basis.T @ matrix @ basis
+        return self._pivots_are_positive(strictly=True)
+
+    def _suggested_basis(self) -> Array:
+        """Return a triangular, hence invertible, basis that nearly diagonalises the matrix."""
+        middle = self.middle
+        lower, work = np.eye(len(middle)), middle.copy()
+        pivots = np.ones(len(middle))
+        for k in range(len(middle)):
+            pivots[k] = max(work[k, k], 1e-15 * middle[k, k], 1e-300)
+            if work[k, k] <= 0:
+                break
+            lower[k + 1 :, k] = work[k + 1 :, k] / pivots[k]
+            work[k + 1 :, k + 1 :] -= np.outer(lower[k + 1 :, k], work[k, k + 1 :])
+        basis = solve_triangular(lower, np.diag(pivots**-0.5), lower=True, trans="T")
+        return np.triu(basis)
+
+    def is_positive_semidefinite(self) -> bool:
+        return self.is_positive_definite() or self._pivots_are_positive(strictly=False)
+
+    def _pivots_are_positive(self, strictly: bool) -> bool:
+        work = self.entries
+        while len(work):
+            pivot, row, work = work[0, 0], work[0, 1:], work[1:, 1:]
+            if pivot < 0 or (pivot == 0 and (strictly or (row != 0).any())):
+                return False
+            if pivot != 0:
+                work = work - np.outer(row, row / pivot)
+        return True

@@ -1,0 +1,163 @@
+"""A proof as the user handles it."""
+
+import os
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import control as ct
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._arguments import Array
+from ..claim import Constraint, algebraic_loop, constraints
+from ..export import picos_problem
+from ..multipliers import BoundMultiplier
+from ..progress import quietly
+from . import files
+from .check import EXACT_LIMIT, flaw
+from .lyapunov import LyapunovFunction
+from .proof import Proof
+
+if TYPE_CHECKING:
+    import picos
+
+
+class Certificate(Proof):
+    """A proof of one claim about one loop, which can be checked again, saved and inspected.
+
+    Attributes
+    ----------
+    statement : str
+        What is claimed; `value` is its number, and `loop` the loop.
+    theorem : str
+        "dissipativity" or "homotopy"; see docs/theory.md.
+    assumptions : tuple of str
+        What the proof takes on your word.
+    P : ndarray
+        The storage matrix, on the plant's own state and then the filters' states. The check
+        reads `storage`, the same matrix in the better-conditioned `coordinates`.
+    multipliers : tuple of BoundMultiplier
+        Ψ, M and the weights of each multiplier; `psi` and `M` join them.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> certificate = iqc.analyze(iqc.lure(ct.tf(1, [1, 1]), iqc.saturation())).certificate
+    >>> certificate.statement, certificate.verify(exact=True)
+    ('the loop is stable', True)
+    """
+
+    def verify(self, exact: bool = False) -> bool:
+        """Check the proof again, with no solver; `flaw` says why one fails.
+
+        Parameters
+        ----------
+        exact : bool
+            Use rational arithmetic, on up to 150 states with the filters'. Otherwise use floating
+            point with bounds on the rounding error.
+        """
+        return self.flaw(exact) is None
+
+    def flaw(self, exact: bool = False) -> str | None:
+        """Return the first hypothesis that fails, or None if the proof is sound."""
+        if exact and len(self.storage) > EXACT_LIMIT:
+            raise ValueError(
+                f"exact=True is out of reach: the certificate has {len(self.storage)} states with "
+                f"its filters, and the limit is {EXACT_LIMIT}. Use verify(), which bounds its "
+                "rounding errors"
+            )
+        with quietly():
+            return flaw(self, exact)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the certificate as self-contained JSON; `load_certificate` reads it."""
+        files.write(self, path)
+
+    @property
+    def value(self) -> float | None:
+        return self.claim.value
+
+    @property
+    def statement(self) -> str:
+        return self.claim.describe(self.loop.discrete)
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        found = [
+            f"your own multiplier holds for block {index}, {self.loop.blocks[index]}"
+            for index, multiplier in self.terms
+            if multiplier.assumed
+        ]
+        if self.theorem == "homotopy" and algebraic_loop(self.loop, self.claim)[1]:
+            found.append("the algebraic loop through your own block is well-posed")
+        return tuple(found)
+
+    @property
+    def P(self) -> Array:
+        change = block_diag(self.coordinates, np.eye(len(self.storage) - len(self.coordinates)))
+        P = change.T @ self.storage @ change
+        return (P + P.T) / 2
+
+    def constraints(self) -> list[Constraint]:
+        """Return the IQCs in floats, in the order of the weights and of the filters' states."""
+        return constraints(self.loop, self.claim, self.terms, self.theorem)
+
+    @property
+    def multipliers(self) -> tuple[BoundMultiplier, ...]:
+        found = []
+        for (_, multiplier), group in groupby(self.constraints(), lambda c: c.term):
+            first, *_ = own = list(group)
+            weights = self.weights[first.weights.start : own[-1].weights.stop].copy()
+            iqcs, dt = [constraint.iqc for constraint in own], self.loop.system.dt
+            found.append(BoundMultiplier(multiplier, first.block, iqcs, first.setting, dt, weights))
+        return tuple(found)
+
+    @property
+    def psi(self) -> ct.StateSpace:
+        filters = [bound.psi for bound in self.multipliers]
+        joined = (block_diag(np.zeros((0, 0)), *(getattr(f, m) for f in filters)) for m in "ABCD")
+        return ct.ss(*joined, self.loop.system.dt)
+
+    @property
+    def M(self) -> Array:
+        return block_diag(np.zeros((0, 0)), *(bound.middle() for bound in self.multipliers))
+
+    def lyapunov(
+        self, potentials: Sequence[Callable[[Any], float] | None] | None = None
+    ) -> LyapunovFunction:
+        """Return the Lyapunov function of this proof; see `LyapunovFunction`."""
+        return LyapunovFunction(self, self.P, potentials)
+
+    def to_picos(self) -> "picos.Problem":
+        """Return the LMI that this certificate solves; see `iqcctrl.to_picos`."""
+        return picos_problem(self.loop, self.claim, self.terms, self.theorem)
+
+    def __repr__(self) -> str:
+        lines = [f"Certificate: {self.statement}", f"loop: {self.loop}", f"theorem: {self.theorem}"]
+        lines += [f"block {index}: {multiplier}" for index, multiplier in self.terms]
+        return "\n  ".join(lines + [f"assumption: {text}" for text in self.assumptions])
+
+
+def load_certificate(path: str | os.PathLike[str]) -> Certificate:
+    """Read a certificate that `Certificate.save` wrote. Call its `verify` before you rely on it.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    Certificate
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, iqcctrl as iqc
+    >>> result = iqc.analyze(iqc.plants.gradient_descent(f=(1, 3)), rate=0.6)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.certificate.save(path := pathlib.Path(folder, "proof.json"))
+    ...     loaded = iqc.load_certificate(path)
+    >>> loaded.value, loaded.verify(exact=True)
+    (0.6, True)
+    """
+    return Certificate(**vars(files.read(path)))

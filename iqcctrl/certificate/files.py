@@ -1,0 +1,246 @@
+"""Certificate files; docs/certificates.md describes the format."""
+
+import json
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import blocks as block_kinds
+from .._arguments import Array, flag, integer, real, real_array
+from .._value import Value
+from ..blocks import Block
+from ..claim import Claim, algebraic_loop
+from ..loop import Loop
+from ..multipliers import BuiltIn, IQCMultiplier
+from ..systems import System, as_system
+from .proof import Proof
+
+FORMAT, VERSION = "iqcctrl certificate", 1
+#: A certificate at the limit of 3000 states takes about 600 MB.
+MOST_BYTES = 2**30
+
+_BLOCKS = {
+    name: kind
+    for name, kind in vars(block_kinds).items()
+    if isinstance(kind, type) and issubclass(kind, Block) and kind is not block_kinds.Interval
+}
+
+
+class _SavedMultiplier(IQCMultiplier):
+    """A user's multiplier with the cone that its class stated."""
+
+    def __init__(self, psi: Any, M: Any, hard: bool, rate: float | None, cone: Any) -> None:
+        super().__init__(psi, M, hard=hard, rate=rate)
+        self._cone = cone
+        self.checked_cone()
+
+    def cone(self) -> Any:
+        return self._cone
+
+    def __repr__(self) -> str:
+        return "IQCMultiplier(<your own>)"
+
+
+def write(proof: Proof, path: Any) -> None:
+    """Write `proof` so that `path` holds either its old contents or all of the new."""
+    target = _path(path).resolve()
+    loop = proof.loop
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "claim": {"kind": proof.claim.kind, "value": proof.claim.value},
+        "theorem": proof.theorem,
+        "plant": _system_data(loop.system),
+        "blocks": [_described(block, _BLOCKS) for block in loop.blocks],
+        "block_inputs": loop.inputs,
+        "block_outputs": loop.outputs,
+        **_solution_data(proof),
+        "well_posedness": proof.well_posedness and _solution_data(proof.well_posedness),
+    }
+    lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items()]
+    scratch = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with open(scratch, "x", encoding="utf-8", newline="\n") as file:
+            file.write("{\n" + ",\n".join(lines) + "\n}\n")
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            scratch.chmod(target.stat().st_mode)
+        os.replace(scratch, target)
+    except OSError as error:
+        message = f"cannot write the certificate to path: {error.strerror or error}"
+        raise type(error)(error.errno, message, str(path)) from None
+    finally:
+        if scratch.exists():
+            scratch.unlink()
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a file name, got {type(path).__name__}")
+    return Path(path).expanduser()
+
+
+def _system_data(system: System) -> dict[str, Any]:
+    matrices = {name: getattr(system, name).tolist() for name in "ABCD"}
+    names = {name: getattr(system, name) for name in ("inputs", "outputs", "states")}
+    return {**matrices, "dt": system.dt, **names}
+
+
+def _described(value: Value, kinds: dict[str, Any]) -> dict[str, Any]:
+    """Describe `value` as the class of this package that it is, or that it derives from."""
+    kind = next(kind for kind in type(value).__mro__ if kind in kinds.values())
+    plain = object.__new__(kind)
+    plain.__dict__.update(vars(value))
+    arguments = {name: "inf" if x == np.inf else x for name, x in plain.arguments().items()}
+    return {"type": kind.__name__, **arguments}
+
+
+def _multiplier_data(multiplier: IQCMultiplier) -> dict[str, Any]:
+    if not multiplier.assumed:
+        return _described(multiplier, BuiltIn.catalogue())
+    if type(multiplier).iqcs is not IQCMultiplier.iqcs:
+        raise ValueError(
+            f"{multiplier} cannot be saved, because its constraints are code; state it as an "
+            "IQCMultiplier with psi, M and cone()"
+        )
+    cone = multiplier.checked_cone()
+    return {
+        "type": "assumption",
+        "psi": _system_data(multiplier.filter),
+        "M": np.array(multiplier.M).tolist(),
+        "cone": None if cone is None else [lmi.tolist() for lmi in cone],
+        "hard": multiplier.hard,
+        "rate": multiplier.rate,
+    }
+
+
+def _solution_data(proof: Proof) -> dict[str, Any]:
+    return {
+        "multipliers": [{"block": index, **_multiplier_data(term)} for index, term in proof.terms],
+        "weights": proof.weights.tolist(),
+        "coordinates": proof.coordinates.tolist(),
+        "P": proof.storage.tolist(),
+        "side_P": [P.tolist() for P in proof.side_storages],
+        "lossless": proof.lossless,
+    }
+
+
+def read(path: Any) -> Proof:
+    """Return the proof in the file at `path`, unchecked."""
+    document = _parse(_path(path))
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f"{path} is not an iqcctrl certificate: it has no format {FORMAT!r}")
+    version = document.get("version")
+    if isinstance(version, bool) or not isinstance(version, int | float) or version < 1:
+        raise ValueError(f"{path} is damaged: its format version is {version!r}")
+    if version != VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {VERSION} that this release "
+            "reads; upgrade iqcctrl"
+        )
+    try:
+        return _proof(document)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: {error} is missing or unknown") from None
+    except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _parse(path: Path) -> Any:
+    too_large = f"{path} is too large for a certificate: the size limit is {MOST_BYTES >> 20} MiB"
+    if path.stat().st_size > MOST_BYTES:
+        raise ValueError(too_large)
+    with open(path, "rb") as file:
+        data = file.read(4096)
+        # json recognises UTF-8, UTF-16 and UTF-32, with or without a byte-order mark.
+        opening = data.decode(json.detect_encoding(data), "replace").lstrip()
+        if opening and not opening.startswith("{"):
+            raise ValueError(f"{path} is not an iqcctrl certificate: it is not a JSON object")
+        while len(data) <= MOST_BYTES and (more := file.read(max(len(data), 1 << 20))):
+            data += more
+    if len(data) > MOST_BYTES:
+        raise ValueError(too_large)
+    if not opening and len(data) < 4096:
+        raise ValueError(f"{path} is empty or truncated; save the certificate again")
+    try:
+        return json.loads(data, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(
+            f"{path} is truncated or is not valid JSON in UTF-8 or UTF-16 ({error}); restore it, "
+            "or save the certificate again"
+        ) from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    # A reader of the file would see one value and the check another.
+    if len(found := dict(pairs)) != len(pairs):
+        raise ValueError("a key appears twice")
+    return found
+
+
+def _proof(document: dict[str, Any]) -> Proof:
+    loop = Loop(
+        _system(document["plant"], "plant"),
+        [_construct(data, _BLOCKS) for data in document["blocks"]],
+        inputs=document["block_inputs"],
+        outputs=document["block_outputs"],
+    )
+    kind, value = document["claim"]["kind"], document["claim"]["value"]
+    if kind not in ("stability", "rate", "margin", "gain") or (kind == "stability") != (
+        value is None
+    ):
+        raise ValueError(f"the claim {document['claim']} is unknown")
+    claim = Claim(kind, None if value is None else real("the claim's value", value))
+    inner, static = document["well_posedness"], algebraic_loop(loop, claim)[0]
+    if inner is not None and static is not None:
+        inner = Proof(static, Claim("stability"), "dissipativity", *_solution(inner, static))
+    inner = inner if isinstance(inner, Proof) else None
+    return Proof(loop, claim, document["theorem"], *_solution(document, loop), inner)
+
+
+def _system(data: dict[str, Any], name: str) -> System:
+    system = as_system(tuple(data[matrix] for matrix in "ABCD"), name, data["dt"])
+    names = [tuple(map(str, data[key])) for key in ("inputs", "outputs", "states")]
+    if list(map(len, names)) != [len(system.inputs), len(system.outputs), len(system.states)]:
+        raise ValueError(f"the signal names of {name} do not match its matrices")
+    return System(system.A, system.B, system.C, system.D, system.dt, *names)
+
+
+def _construct(data: dict[str, Any], kinds: dict[str, Any]) -> Any:
+    arguments = {name: np.inf if value == "inf" else value for name, value in data.items()}
+    return kinds[arguments.pop("type")](**arguments)
+
+
+def _multiplier(data: dict[str, Any]) -> IQCMultiplier:
+    if data["type"] != "assumption":
+        return _construct({k: v for k, v in data.items() if k != "block"}, BuiltIn.catalogue())
+    hard = flag("hard", data["hard"])
+    return _SavedMultiplier(
+        _system(data["psi"], "psi"), data["M"], hard, data["rate"], data["cone"]
+    )
+
+
+def _square(name: str, data: Any) -> Array:
+    matrix = real_array(name, data)
+    if matrix.size and matrix.shape != (len(matrix), len(matrix)):
+        raise ValueError(f"{name} is not a square matrix")
+    return matrix if matrix.size else np.zeros((0, 0))
+
+
+def _solution(data: dict[str, Any], loop: Loop) -> tuple[Any, Array, Array, Array, Any, Any]:
+    last = len(loop.blocks) - 1
+    return (
+        tuple(
+            (integer("block", entry["block"], least=0, most=last), _multiplier(entry))
+            for entry in data["multipliers"]
+        ),
+        real_array("weights", data["weights"]),
+        _square("coordinates", data["coordinates"]),
+        _square("P", data["P"]),
+        tuple(_square("side_P", P) for P in data["side_P"]),
+        tuple(integer("lossless", index, least=0) for index in data["lossless"]),
+    )

@@ -1,0 +1,239 @@
+"""Closing a loop with concrete members of its blocks."""
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy.linalg import matrix_balance
+from scipy.optimize import root
+
+from ._arguments import Array, nonnegative
+from .blocks import Block, Delay, Gradient, SectorBounded, SlopeRestricted
+from .systems import Matrices, System, as_system, same_timebase
+
+PADE_ORDER = 8
+Function = Callable[[float, Array], Array]
+
+
+class IllPosedError(ValueError):
+    """The algebraic loop has no unique solution."""
+
+
+def static(gain: Array) -> Matrices:
+    return np.zeros((0, 0)), np.zeros((0, gain.shape[1])), np.zeros((len(gain), 0)), gain
+
+
+@cache
+def _unit_delay() -> Matrices:
+    unit = as_system(ct.tf(*ct.pade(1, PADE_ORDER)))
+    A, (scale, _) = matrix_balance(unit.A, permute=False, separate=True)
+    return A, unit.B / scale[:, None], unit.C * scale, unit.D
+
+
+def delay(length: float, size: int, discrete: bool) -> Matrices:
+    """Realise a delay: exactly in discrete time, and by Padé's approximant otherwise."""
+    if not length:
+        return static(np.eye(size))
+    if discrete:
+        count = int(length)
+        one = np.eye(count, k=-1), np.eye(count, 1), np.eye(1, count, count - 1), np.zeros((1, 1))
+    else:
+        A, B, C, D = _unit_delay()
+        one = A / length, B / length, C, D
+    A, B, C, D = (np.kron(np.eye(size), matrix) for matrix in one) if size > 1 else one
+    return A, B, C, D
+
+
+def side_by_side(members: Sequence[Matrices]) -> Matrices:
+    """Return the block-diagonal system of `members`."""
+    joined = []
+    for matrices in zip(static(np.zeros((0, 0))), *members, strict=True):
+        whole, row, column = np.zeros(np.sum([m.shape for m in matrices], axis=0)), 0, 0
+        for matrix in matrices:  # scipy's block_diag is too slow for the witness search
+            whole[row : row + len(matrix), column : column + matrix.shape[1]] = matrix
+            row, column = row + len(matrix), column + matrix.shape[1]
+        joined.append(whole)
+    return joined[0], joined[1], joined[2], joined[3]
+
+
+def feed_back(plant: Matrices, member: Matrices) -> Matrices:
+    """Add `member`, driven by the plant's leading outputs, to its leading inputs.
+
+    Every input and output of the plant is kept. The member's states come last.
+    """
+    (A, B, C, D), (a, b, c, d) = plant, member
+    (driven, read), states = d.shape, len(A)
+    around = D[:read, :driven] @ d
+    into = np.zeros((B.shape[1], len(a)))
+    into[:driven] = c
+    CD = np.concatenate([C, D @ into, D], axis=1)
+    v = CD[:read]
+    if around.any():
+        if np.abs(np.linalg.eigvals(around) - 1).min() < 1e-12:
+            raise IllPosedError("members make the loop ill-posed: I - D Δ is singular")
+        scale = matrix_balance(around, permute=False, separate=True)[1][0][:, None]
+        v = scale * np.linalg.solve(np.eye(read) - around * scale.T / scale, v / scale)
+    order = states + len(a)
+    AB = np.concatenate([np.concatenate([A, B @ into, B], axis=1) + B[:, :driven] @ (d @ v), b @ v])
+    AB[states:, states:order] += a
+    CD = CD + D[:, :driven] @ (d @ v)
+    return AB[:, :order], AB[:, order:], CD[:, :order], CD[:, order:]
+
+
+def close_loop(
+    plant: System, blocks: Sequence[Block], w: Sequence[int], v: Sequence[int], members: Any
+) -> ct.InputOutputSystem:
+    """Return the closed loop; see `Loop.close`."""
+    listed = isinstance(members, list | tuple) and (len(blocks) != 1 or len(members) == 1)
+    members = list(members) if listed else [members]
+    if len(members) != len(blocks):
+        raise ValueError(
+            f"members must have one entry per block ({len(blocks)}), got {len(members)}"
+        )
+    d = [i for i in range(len(plant.inputs)) if i not in w]
+    z = [i for i in range(len(plant.outputs)) if i not in v]
+    linear, functions, row, column = [], [], 0, 0
+    for index, (block, member) in enumerate(zip(blocks, members, strict=True)):
+        name, (outputs, inputs) = f"members[{index}]", block.shape
+        function = _function(name, block, member)
+        if function:
+            functions.append((function, slice(row, row + inputs), slice(column, column + outputs)))
+        linear.append(
+            static(np.zeros(block.shape)) if function else _linear(name, block, member, plant)
+        )
+        row, column = row + inputs, column + outputs
+    columns, rows = [*w, *d], [*v, *z]
+    ordered = plant.A, plant.B[:, columns], plant.C[rows], plant.D[rows][:, columns]
+    A, B, C, D = feed_back(ordered, side_by_side(linear))
+    # Without performance channels, a disturbance enters at w and v is read out.
+    into, out = (
+        (slice(column, None) if d else slice(column)),
+        (slice(row, None) if z else slice(row)),
+    )
+    added = (f"member_x[{i}]" for i in range(len(A) - len(plant.A)))
+    closed = replace(
+        plant,
+        **dict(zip("ABCD", (A, B[:, into], C[out], D[out, into]), strict=True)),
+        inputs=tuple(plant.inputs[i] for i in d or w),
+        outputs=tuple(plant.outputs[i] for i in z or v),
+        states=(*plant.states, *added),
+    )
+    if not functions:
+        return closed.to_control()
+    solve = _solver(functions, D[:row, :column])
+
+    def all_inputs(t: float, x: Array, u: Array) -> Array:
+        inputs = np.zeros(B.shape[1])
+        inputs[into] = u
+        inputs[:column] += solve(t, C[:row] @ x + D[:row] @ inputs)
+        return inputs
+
+    return ct.nlsys(
+        lambda t, x, u, params: A @ x + B @ all_inputs(t, x, u),
+        lambda t, x, u, params: C[out] @ x + D[out] @ all_inputs(t, x, u),
+        inputs=list(closed.inputs),
+        outputs=list(closed.outputs),
+        states=list(closed.states),
+        dt=plant.dt,
+    )
+
+
+def _linear(name: str, block: Block, member: Any, plant: System) -> Matrices:
+    if isinstance(block, Delay) and np.ndim(member) == 0 and not callable(member):
+        length = nonnegative(name, member)
+        if plant.dt and not length.is_integer():
+            raise ValueError(
+                f"{name} is a delay in samples; use {int(length)} or {int(length) + 1}"
+            )
+        return delay(length, block.size, bool(plant.dt))
+    system = as_system(member, name)
+    if len(system.A) and not same_timebase(system.dt or 0, plant.dt or 0):
+        raise ValueError(f"mixed timebases: {name} has dt={system.dt}, the plant dt={plant.dt}")
+    matrices = system.A, system.B, system.C, system.D
+    if system.D.shape == (1, 1) and block.shape[0] == block.shape[1]:
+        return side_by_side([matrices] * block.shape[0])
+    if system.D.shape != block.shape:
+        raise ValueError(
+            f"{name} must have the shape {block.shape} of {block}, not {system.D.shape}"
+        )
+    return matrices
+
+
+def _function(name: str, block: Block, member: Any) -> Function | None:
+    """Return a nonlinear member as a function of time and v, or None for a linear one."""
+    if not callable(member) or isinstance(member, ct.LTI):
+        return None
+    if isinstance(member, ct.NonlinearIOSystem):
+        if member.nstates:
+            raise TypeError(f"{name} has states and is not linear; use control.interconnect")
+        timed = lambda t, v: member.output(t, [], np.atleast_1d(v))  # noqa: E731
+    else:
+        timed = member if _takes_time(member) else lambda t, v: member(v)
+    scalar = block.shape[1] == 1 or isinstance(block, SectorBounded | SlopeRestricted)
+    pieces = block.evaluations if isinstance(block, Gradient) else 1
+
+    def function(t: float, v: Array) -> Array:
+        if block.shape[1] == 1:
+            w = timed(t, v[0])
+        elif scalar:
+            w = _channelwise(timed, t, v)
+        else:
+            w = [timed(t, piece) for piece in np.split(v, pieces)]
+        w = np.asarray(w, dtype=float).ravel()
+        if len(w) != block.shape[0]:
+            raise ValueError(f"{name} must return {block.shape[0]} values, got {len(w)}")
+        return w
+
+    function(0.0, np.zeros(block.shape[1]))  # fail now, not deep inside a simulation
+    return function
+
+
+def _channelwise(timed: Any, t: float, v: Array) -> Any:
+    try:
+        if np.size(w := timed(t, v)) == len(v):
+            return w
+    except (TypeError, ValueError):
+        pass  # a function of one number
+    return [timed(t, entry) for entry in v]
+
+
+def _takes_time(function: Any) -> bool:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return sum(p.default is p.empty for p in positional) == 2
+
+
+def _solver(functions: list[tuple[Function, slice, slice]], D: Array) -> Function:
+    """Return the map from the part of v that w does not affect at once, to w."""
+
+    def members(t: float, v: Array) -> Array:
+        w = np.zeros(D.shape[1])
+        for function, reads, drives in functions:
+            w[drives] = function(t, v[reads])
+        return w
+
+    def solve(t: float, known: Array) -> Array:
+        w = members(t, known)
+        for _ in range(D.shape[1] + 1):  # enough, unless there is an algebraic loop
+            v = known + D @ w
+            if np.array_equal(w, w := members(t, v)):
+                return w
+
+        def residual(v: Array) -> Array:
+            return v - known - D @ members(t, v)
+
+        for method in ("hybr", "lm", "broyden1"):
+            v = root(residual, known, method=method, tol=1e-13).x
+            if math.hypot(*residual(v)) <= 1e-8 * (math.hypot(*v, *known) + 1e-100):
+                return members(t, v)
+        raise IllPosedError(f"members leave the algebraic loop without a solution at t = {t}")
+
+    return solve

@@ -1,0 +1,36 @@
+"""Multipliers: how to prove something about a block."""
+
+from .base import BuiltIn, Hints, IQCMultiplier
+from .bound import BoundMultiplier
+from .delay_scaling import DelayScaling
+from .dynamic_scaling import DynamicScaling
+from .forms import IQC, Builder, Form, Setting
+from .full_block import FullBlock
+from .incremental import Incremental
+from .off_by_one import OffByOne
+from .parameter_scaling import ParameterScaling
+from .popov import Popov
+from .sector import Sector
+from .small_gain import SmallGain
+from .zames_falb import ZamesFalb
+
+__all__ = [
+    "IQC",
+    "BoundMultiplier",
+    "Builder",
+    "BuiltIn",
+    "DelayScaling",
+    "DynamicScaling",
+    "Form",
+    "FullBlock",
+    "Hints",
+    "IQCMultiplier",
+    "Incremental",
+    "OffByOne",
+    "ParameterScaling",
+    "Popov",
+    "Sector",
+    "Setting",
+    "SmallGain",
+    "ZamesFalb",
+]

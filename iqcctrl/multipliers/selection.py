@@ -1,0 +1,85 @@
+"""Which multiplier goes on which block."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..blocks import Block
+from .base import BuiltIn, Hints, IQCMultiplier
+from .full_block import FullBlock
+
+#: A block's position in the loop, and a multiplier on it.
+Term = tuple[int, IQCMultiplier]
+
+
+def assign(
+    blocks: Sequence[Block], multipliers: Any, dt: float | bool | None, rated: bool
+) -> list[Term]:
+    """Pair blocks with the multipliers that are valid for them, choosing where none is given."""
+    given: list[list[IQCMultiplier]] = [[] for _ in blocks]
+    if isinstance(multipliers, list | tuple):
+        if len(multipliers) != len(blocks):
+            raise ValueError(
+                f"multipliers must have one entry per block ({len(blocks)}), got "
+                f"{len(multipliers)}; combine multipliers for one block with +"
+            )
+        expressions = [(entry, [index]) for index, entry in enumerate(multipliers)]
+    else:
+        expressions = [(multipliers, list(range(len(blocks))))]
+    for expression, candidates in expressions:
+        for term in _terms(expression):
+            objections = {i: term.objection(blocks[i], dt, rated) for i in candidates}
+            if objections and all(objections.values()):
+                details = "; ".join(f"{blocks[i]}: {why}" for i, why in objections.items())
+                raise ValueError(f"multipliers: {term} is not valid for {details}")
+            for index, objection in objections.items():
+                if not objection and term not in given[index]:
+                    given[index].append(term)
+    return [
+        (index, term)
+        for index, block in enumerate(blocks)
+        if block.width != 0
+        for term in given[index] or _automatic(block, dt, rated)
+    ]
+
+
+def resolve(terms: Sequence[Term], blocks: Sequence[Block], hints: Hints) -> tuple[Term, ...]:
+    """Return `terms` with their orders and poles chosen."""
+    return tuple((index, term.resolve(blocks[index], hints)) for index, term in terms)
+
+
+def gain_bounds(blocks: Sequence[Block], dt: float | bool | None) -> tuple[Term, ...]:
+    """Return the static multipliers that can prove an algebraic loop well-posed."""
+    kinds = [kind() for kind in BuiltIn.catalogue().values() if kind.bounds_gain]
+    return tuple(
+        (index, term)
+        for index, block in enumerate(blocks)
+        for term in kinds
+        if not term.objection(block, dt, False)
+        and (term.recommended(block) or not isinstance(term, FullBlock))
+    )
+
+
+def _terms(expression: Any) -> tuple[IQCMultiplier, ...]:
+    if expression is None:
+        return ()
+    if not isinstance(expression, IQCMultiplier):
+        raise TypeError(
+            "multipliers must be a multiplier such as Sector() + Popov(), a list with one per "
+            f"block, or None; got {expression!r}"
+        )
+    return expression.terms
+
+
+def _automatic(block: Block, dt: float | bool | None, rated: bool) -> list[IQCMultiplier]:
+    candidates = [kind() for kind in BuiltIn.catalogue().values() if kind.recommended(block)]
+    valid = [term for term in candidates if not term.objection(block, dt, False)]
+    if not valid:
+        raise ValueError(
+            f"multipliers: no built-in multiplier describes {block}; give your own IQCMultiplier"
+        )
+    if chosen := [term for term in valid if not term.objection(block, dt, rated)]:
+        return sorted(chosen, key=lambda term: not term.bounds_gain)
+    raise ValueError(
+        f"cannot prove a convergence rate for {block}: {valid[0].objection(block, dt, rated)}; "
+        "ask for stability, a margin or a gain instead"
+    )

@@ -1,0 +1,38 @@
+"""The small-gain multiplier."""
+
+from ..blocks import Block, Delay, LTIDynamics, NormBounded
+from .base import BuiltIn
+from .forms import IQC, Builder, Setting
+
+
+class SmallGain(BuiltIn):
+    """The constraint ``∫ (bound² |v|² - |w|²) dt >= 0`` on every horizon, with no rate.
+
+    It holds for `NormBounded` and `LTIDynamics`, and for `Delay` with a bound of 1.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> loop = iqc.Loop(ct.tf(1, [1, 2]), iqc.NormBounded(1))
+    >>> round(iqc.stability_margin(loop, iqc.SmallGain()).value, 3)
+    2.0
+    """
+
+    bounds_gain = True
+
+    @classmethod
+    def recommended(cls, block: Block) -> bool:
+        return not isinstance(block, LTIDynamics | Delay)  # their scalings contain it
+
+    def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
+        if not isinstance(block, NormBounded | Delay):
+            return "it needs a NormBounded, LTIDynamics or Delay block"
+        return "a gain bound implies no rate-weighted constraint" if rated else None
+
+    def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
+        builder = Builder(block, setting)
+        w = builder.w / setting.number(block.bound) if isinstance(block, NormBounded) else builder.w
+        weight = builder.weight()
+        builder.add(weight, builder.v, builder.v)
+        builder.add(weight, w, w, -1)
+        return [builder.finish(hard=True)]

@@ -1,0 +1,154 @@
+"""The answer to a question."""
+
+import html
+from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import TYPE_CHECKING, Any
+
+import control as ct
+import numpy as np
+
+from .certificate import Certificate
+from .claim import Kind
+from .loop import Loop
+from .multipliers import IQCMultiplier
+from .plots.inequality import InequalityResponse, inequality_response
+from .systems import System
+
+if TYPE_CHECKING:
+    import picos
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What was proved about a loop, and how far that can be from the truth.
+
+    It is immutable, and true when `certified`.
+
+    Attributes
+    ----------
+    certified : bool
+        A certificate was found and passed the check.
+    value : float or None
+        The proved bound, always on the safe side; None if not certified, and for `analyze`.
+    attained : float or None
+        The worst value found for a concrete member; the truth lies between it and `value`.
+        For `analyze` it is a rate. It is inf for a margin at which no member fails, and for the
+        gain of an unstable member; None if a block has no known members.
+    witness : tuple or None
+        That member, one entry per block, ready for ``loop.close``.
+    certificate : Certificate or None
+    reason : str or None
+        Why there is no certificate.
+    multipliers : tuple
+        What was used on each block, with orders and poles as chosen; None for a fixed gain.
+    method : str or None
+        "lmi" or "frequency".
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> print(iqc.analyze(iqc.Loop(ct.tf(1, [1, 1]), iqc.SectorBounded(0, 3))))
+    Not certified: a witness violates the claim: with Δ = (3) the loop is unstable
+      attained: decay rate -2
+      witness: 3
+    """
+
+    question: Kind
+    loop: Loop
+    certificate: Certificate | None = None
+    value: float | None = None
+    attained: float | None = None
+    reason: str | None = None
+    multipliers: tuple[IQCMultiplier | None, ...] = ()
+    method: str | None = None
+    notes: tuple[str, ...] = ()
+    _members: tuple[Any, ...] | None = field(default=None, kw_only=True)
+
+    @property
+    def certified(self) -> bool:
+        return self.certificate is not None
+
+    @property
+    def witness(self) -> tuple[Any, ...] | None:
+        if self._members is None:
+            return None
+        return tuple(m.to_control() if isinstance(m, System) else _copy(m) for m in self._members)
+
+    def __bool__(self) -> bool:
+        return self.certified
+
+    def _proved(self) -> Certificate:
+        if self.certificate is None:
+            raise ValueError(f"this result has no certificate, because {self.reason}")
+        return self.certificate
+
+    def response(self, omega: Any = None) -> InequalityResponse:
+        """Return the numbers behind `plot`, at the frequencies `omega` or on a fitting grid."""
+        return inequality_response(self._proved(), omega)
+
+    def plot(
+        self, *, ax: Any = None, omega: Any = None, title: str | None = None
+    ) -> ct.ControlPlot:
+        """Plot the margin of the frequency-domain inequality, and for a SISO loop the phases."""
+        return self.response(omega).plot(ax=ax, title=title)
+
+    def to_picos(self) -> "picos.Problem":
+        """Return the LMI behind the certificate as a PICOS problem; see `iqcctrl.to_picos`."""
+        return self._proved().to_picos()
+
+    def _quantity(self) -> str:
+        if self.question in ("rate", "stability"):
+            return "rate" if self.loop.discrete else "decay rate"
+        return {"margin": "stability margin", "gain": "L2 gain"}[self.question]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        if self.certificate is None:
+            rows = [("Not certified", str(self.reason))]
+        elif self.value is None:
+            rows = [("Certified", self.certificate.statement)]
+        else:
+            upper = self.question == "gain" or (self.question == "rate" and self.loop.discrete)
+            shown = Context(7, ROUND_CEILING if upper else ROUND_FLOOR).create_decimal(self.value)
+            bound = f"at {'most' if upper else 'least'} {float(shown):.7g}"
+            rows = [("Certified", f"{self._quantity()} {bound}")]
+        if self.attained is not None:
+            rows.append(("attained", f"{self._quantity()} {self.attained:.7g}"))
+        if self._members:
+            rows.append(("witness", describe_members(self._members)))
+        labels = self.loop.system.inputs
+        start = 0
+        for block, multiplier in zip(self.loop.blocks, self.multipliers, strict=False):
+            if multiplier is not None:
+                rows.append((f"{block} at {labels[self.loop.inputs[start]]}", str(multiplier)))
+            start += block.shape[0]
+        if self.certificate is not None:
+            rows.append(("proof", f"{self.certificate.theorem} theorem, {self.method} method"))
+            rows += [("assumes", assumption) for assumption in self.certificate.assumptions]
+        return rows + [("note", note) for note in self.notes]
+
+    def __repr__(self) -> str:
+        return "\n  ".join(f"{name}: {text}" for name, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        rows = [cell("th", html.escape(a)) + cell("td", html.escape(b)) for a, b in self._rows()]
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+
+
+def _copy(member: Any) -> Any:
+    return member.copy() if isinstance(member, np.ndarray) else member
+
+
+def describe_members(members: tuple[Any, ...]) -> str:
+    def describe(member: Any) -> str:
+        if isinstance(member, System):
+            return f"an LTI system of order {len(member.A)}"
+        if isinstance(member, np.ndarray) and member.size > 16:
+            return f"a {member.shape[0]} x {member.shape[1]} matrix"
+        if isinstance(member, np.ndarray):
+            return "[" + "; ".join(" ".join(f"{x:.4g}" for x in row) for row in member) + "]"
+        return f"{member:.6g}"
+
+    return ", ".join(map(describe, members))

@@ -1,0 +1,1 @@
+"""Solvers for a `kyp.Problem`. Nothing that they return is trusted."""

@@ -1,0 +1,189 @@
+"""The exchange method: solve for the weights alone, at the frequencies that matter."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._arguments import Array
+from ..kyp import Candidate, Inequality, Problem, slack_units
+from ..response import Contour, local_minima, refine_minima
+from .backends import Backend
+from .metric import Envelope, adjoint, reach, with_inputs
+from .riccati import Riccati
+from .sdp import widest_point
+
+_EXCHANGES = 40
+# Shares of the spare margin to keep in reserve, and floors for directions that are hardly reached.
+# A low floor suits a nearly lossless inequality, but makes P large.
+_RESERVES = ((0.3, 1e-2), (0.1, 1e-6), (1e-3, 1e-3), (0.1, 1e-10))
+
+
+@dataclass(eq=False)
+class _Samples:
+    """The frequencies of one inequality, carried from one problem of a search to the next."""
+
+    #: Always in the small SDP; they fix its normalisation.
+    anchors: Array
+    #: In the small SDP because a solution once failed there.
+    added: Array = field(default_factory=lambda: np.zeros(0))
+    #: Where solutions are screened.
+    grid: Array = field(default_factory=lambda: np.zeros(0))
+    contour: Contour | None = None
+
+    def add(self, frequencies: Array) -> None:
+        self.added = np.union1d(self.added, frequencies)
+        self.grid = np.union1d(self.grid, frequencies)
+
+
+class _Sampled:
+    """An inequality on its samples, with each input scaled to the size of its supply there."""
+
+    def __init__(self, inequality: Inequality, samples: _Samples) -> None:
+        self.inequality, self.samples = inequality, samples
+        self._grid, self._z = samples.grid, inequality.outputs(samples.grid)
+        self._envelope = Envelope(inequality, self._z) if inequality.plant else None
+        self._z = self._scaled(self._z)
+
+    def _scaled(self, z: Array) -> Array:
+        return z * self._envelope.scale(z) if self._envelope else z
+
+    def _outputs(self, frequencies: Array) -> Array:
+        index = np.searchsorted(self._grid, frequencies).clip(max=len(self._grid) - 1)
+        z, new = self._z[index], self._grid[index] != frequencies
+        if new.any():
+            z[new] = self._scaled(self.inequality.outputs(frequencies[new]))
+        return z
+
+    def stack(self) -> Array:
+        if len(self._grid) != len(self.samples.grid):
+            self._grid, self._z = self.samples.grid, self._outputs(self.samples.grid)
+        chosen = np.r_[self.samples.anchors, self.samples.added]
+        return -self.inequality.quadratics(self._outputs(chosen))
+
+    def margins(self, M: Array, frequencies: Array) -> Array:
+        z = self._outputs(frequencies)
+        return np.linalg.eigvalsh(-adjoint(z) @ (M @ z))[:, 0]
+
+    def violations(self, weights: Array, level: float, zoom: bool) -> tuple[Array, float]:
+        """Return the frequencies to add so as to keep the margin near `level`, and its least."""
+        M, grid = self.inequality.form.middle(weights), self.samples.grid
+        margins = self.margins(M, grid)
+        if zoom:
+            found, lowest = refine_minima(lambda w: self.margins(M, w), grid, margins, 12)
+        else:
+            index = local_minima(margins, 24)
+            found, lowest = grid[index], margins[index]
+        return found[lowest < 0.8 * level], float(lowest.min())
+
+    def prune(self, weights: Array) -> None:
+        added, keep = self.samples.added, max(12, len(self.samples.anchors))
+        if len(added) > keep:
+            margins = self.margins(self.inequality.form.middle(weights), added)
+            self.samples.added = added[np.argsort(margins)[:keep]]
+
+
+class Exchange:
+    """Solves a run of problems that differ only in the value claimed."""
+
+    def __init__(self, backend: Backend, critical: float | None = None) -> None:
+        self._backend, self._critical = backend, critical
+        self._samples: dict[tuple[int, int], _Samples] = {}
+
+    def _samples_of(self, index: int, inequality: Inequality) -> _Samples:
+        contour, key = inequality.contour, (index, inequality.order)
+        samples = self._samples.get(key)
+        if samples is None or samples.contour != contour:
+            grid = contour.grid(inequality.poles)
+            if samples is None:
+                unknowns = len(np.unique(inequality.form.weight))
+                inputs = inequality.direct.shape[1]
+                count = 6 + (2 * unknowns if inputs == 1 else unknowns // max(inputs, 1))
+                spread = np.unique(np.linspace(0, len(grid) - 1, count).round().astype(int))
+                samples = self._samples[key] = _Samples(grid[spread])
+                if index == 0 and self._critical is not None:
+                    samples.add(np.array([self._critical]))
+            samples.grid = np.unique(np.r_[grid, samples.anchors, samples.added])
+            samples.contour = contour
+        return samples
+
+    def solve(self, problem: Problem) -> Candidate:
+        """Return weights that satisfy every inequality on a fine grid, which is no proof yet."""
+        if not problem.main.size:  # no weights to find, which will do only if there is no input
+            return Candidate(-1.0) if problem.main.direct.shape[1] else Candidate(1.0, np.zeros(0))
+        main = _Sampled(problem.main, self._samples_of(0, problem.main))
+        anchors = len(main.samples.anchors)
+        influence = np.abs(main.stack()[:anchors]).max(axis=(0, 1, 2), initial=0.0)
+        sampled = [main]
+        linear = problem.linear * slack_units(problem.linear, influence)[:, None]
+        fixed = [linear[:, None, None]]
+        for index, side in enumerate(problem.sides, start=1):
+            side = side.normalised(influence)
+            if side.order:
+                sampled.append(_Sampled(side, self._samples_of(index, side)))
+            else:
+                fixed.append(-side.quadratics(side.realisation()[1][None]))
+        for _ in range(_EXCHANGES):
+            stacks = [each.stack() for each in sampled]
+            point = widest_point(stacks + fixed, self._backend, anchors)
+            if point.y is None:
+                return Candidate(point.margin, reliable=point.reliable)
+            level = min(point.margin, *(np.linalg.eigvalsh(s @ point.y).min() for s in stacks))
+            for zoom in (False, True):
+                found = [each.violations(point.y, level, zoom) for each in sampled]
+                if not (holds := min(least for _, least in found) > 0.2 * level):
+                    break
+            for each, (frequencies, _) in zip(sampled, found, strict=True):
+                if holds:
+                    each.prune(point.y)
+                each.samples.add(frequencies)
+            if holds:
+                return Candidate(point.margin, point.y)
+        return Candidate(0.0, reliable=False)
+
+    def storages(self, problem: Problem, weights: Array) -> list[Array] | bool:
+        """Return each inequality's P; or else whether solving again may help."""
+        found = []
+        for index, inequality in enumerate([problem.main, *problem.sides]):
+            try:
+                P = (
+                    self._storage(index, inequality, weights)
+                    if inequality.order
+                    else np.zeros((0, 0))
+                )
+            except np.linalg.LinAlgError:
+                return False
+            if isinstance(P, bool):
+                return P
+            found.append(P)
+        return found
+
+    def _storage(self, index: int, inequality: Inequality, weights: Array) -> Array | bool:
+        samples, M = self._samples_of(index, inequality), inequality.form.middle(weights)
+
+        def spare(frequencies: Array) -> Array:
+            z = inequality.outputs(frequencies)
+            return -adjoint(z) @ (M @ z)
+
+        # The largest quadratic form in (state, input) that the inequality can spare on the grid.
+        root = adjoint(np.linalg.inv(np.linalg.cholesky(spare(samples.grid))))
+        scale, correlation = reach(with_inputs(inequality.states(samples.grid)) @ root)
+        for share, floor in _RESERVES:
+            reserve = share * np.linalg.inv(correlation + floor * np.eye(len(scale)))
+            riccati = Riccati(inequality, weights, scale, reserve)
+            if (P := riccati.storage()) is not None:
+                return P
+            crossings = riccati.crossings()
+            between = np.unique(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
+            failing = between[[not _is_definite(m) for m in spare(between)]] if len(between) else []
+            if len(failing):
+                samples.add(failing)
+                return True
+        return False
+
+
+def _is_definite(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True

@@ -1,0 +1,122 @@
+"""The KYP LMI, with P among the unknowns."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.linalg import null_space
+
+from .._arguments import Array
+from ..kyp import Candidate, Inequality, Problem, slack_units
+from .backends import Backend
+from .metric import Envelope, reach, with_inputs
+from .sdp import widest_point
+
+#: The solver's memory grows like the fourth power of the LMI's size: about 4 GB here.
+MOST_ROWS = 120
+_MIX_ROWS = 48
+# Directions of the state that the inputs hardly reach still get this share of a unit.
+_FLOOR = 1e-3
+_triangle = cache(np.triu_indices)
+
+
+def rows(problem: Problem) -> int:
+    """Return the size of the main LMI."""
+    return problem.main.order + problem.main.direct.shape[1]
+
+
+def _symmetric_products(first: Array, second: Array) -> Array:
+    """Return firstᵀ P second + secondᵀ P first, for each entry of P's triangle."""
+    i, j = _triangle(len(first))
+    half = first.T[:, None, i] * second.T[None, :, j]
+    half += first.T[:, None, j] * (second.T[None, :, i] * (i != j))
+    return half + half.transpose(1, 0, 2)
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """An LMI's terms in the weights and in P's triangle, each shaped (size, size, variables)."""
+
+    supply: Array
+    storage: Array
+    #: P is for the state divided by this.
+    scale: Array
+    #: The frequency-domain inequality summed over a grid, where that is known to be definite.
+    total: Array | None = None
+
+
+def _terms(inequality: Inequality, mix: bool = True) -> _Terms:
+    """Return the LMI in units in which each variable is about as large as it can get."""
+    contour, order = inequality.contour, inequality.order
+    scale, total = np.ones(order + inequality.direct.shape[1]), None
+    basis = np.eye(len(scale))
+    if order and len(scale) > order:
+        poles = inequality.poles
+        mix = mix and contour.encloses(poles)
+        frequencies = contour.grid(poles, step=1.0) if mix else contour.frequencies_of(poles)
+        if not contour.encloses(poles):  # a pole may lie on the contour
+            frequencies = 1.1 * frequencies + 0.1 * (np.abs(poles).max() or 1.0)
+        z, responses = inequality.outputs(frequencies), with_inputs(inequality.states(frequencies))
+        factors = Envelope(inequality, z).scale(z) if inequality.plant and mix else 1.0
+        scale, correlation = reach(responses * factors)
+        if mix:
+            basis = np.linalg.cholesky(correlation + _FLOOR**2 * basis)
+            total = inequality.traces(z * factors)
+    AB, CD = inequality.realisation(scale)
+    state, update, level = basis[:order], AB @ basis, contour.level
+    if contour.discrete:
+        storage = _symmetric_products(update - level * state, (update + level * state) / 2)
+    else:
+        storage = _symmetric_products(update + level * state, state)
+    return _Terms(inequality.quadratics((CD @ basis)[None])[0], storage, scale[:order], total)
+
+
+def solve(problem: Problem, backend: Backend) -> Candidate:
+    """Return weights and storages that seem to solve `problem`."""
+    # Mixing the variables makes the LMI dense, and would hide the rows that have to vanish.
+    main = _terms(problem.main, mix=rows(problem) <= _MIX_ROWS and not problem.lossless)
+    influence = np.abs(main.supply).max(axis=(0, 1), initial=0.0)
+    pieces = [main, *(_terms(side.normalised(influence)) for side in problem.sides)]
+    ends = np.cumsum([problem.main.size, *(piece.storage.shape[2] for piece in pieces)])
+
+    def spread(terms: Array, start: int) -> Array:
+        stack = np.zeros((*terms.shape[:-1], ends[-1]))
+        stack[..., start : start + terms.shape[-1]] = terms
+        return stack
+
+    stacks = []
+    for piece, start in zip(pieces, ends, strict=False):
+        stacks.append(spread(-piece.storage[None], start))
+        stacks[-1][..., : ends[0]] = -piece.supply
+    linear = problem.linear * slack_units(problem.linear, influence)[:, None]
+    stacks.append(spread(linear[:, None, None], 0))
+    order = problem.main.order
+    if problem.theorem == "dissipativity" and order:
+        identity = np.eye(order)
+        units = np.abs(main.storage).max()
+        stacks.append(spread(_symmetric_products(identity, identity)[None] * units, ends[0]))
+
+    subspace = None
+    if problem.lossless:  # those rows of the LMI have to vanish
+        lossless = np.add(problem.lossless, order)
+        kept = np.setdiff1d(range(stacks[0].shape[1]), lossless)
+        lengths = np.linalg.norm(stacks[0].reshape(-1, ends[-1]), axis=0)
+        lengths[lengths == 0] = 1
+        equations = stacks[0][0, lossless].reshape(-1, ends[-1]) / lengths
+        subspace = null_space(equations, rcond=1e-12) / lengths[:, None]
+        stacks[0] = stacks[0][:, kept][:, :, kept]
+        stacks = [stack @ subspace for stack in stacks]
+
+    # The trace would let P on an unreachable state stand in for a solution, with a margin of
+    # exactly zero that tells a search nothing. The frequency-domain sum does not.
+    normal = None if main.total is None else spread(-main.total / rows(problem), 0)
+    point = widest_point(stacks, backend, normal=normal)
+    if point.y is None:
+        return Candidate(point.margin, reliable=point.reliable)
+    weights, *triangles = np.split(point.y if subspace is None else subspace @ point.y, ends[:-1])
+    storages = []
+    for piece, triangle in zip(pieces, triangles, strict=True):
+        P = np.zeros((len(piece.scale), len(piece.scale)))
+        P[_triangle(len(P))] = triangle
+        storages.append((P + P.T - np.diag(np.diag(P))) / np.outer(piece.scale, piece.scale))
+    return Candidate(point.margin, weights, storages)

@@ -1,0 +1,59 @@
+"""The units in which a margin is measured.
+
+A margin of t should mean the same at every frequency and in every direction of the state.
+Otherwise a lightly damped pole or a large condition number leaves it below rounding error.
+"""
+
+import numpy as np
+
+from .._arguments import Array
+from ..kyp import Inequality
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().transpose(0, 2, 1)
+
+
+class Envelope:
+    """The size that the supply can have at a frequency, for each input, with no cancellation."""
+
+    def __init__(self, inequality: Inequality, z: Array) -> None:
+        self._form = form = inequality.form
+        terms, largest = self._terms(z), np.zeros(inequality.size)
+        np.maximum.at(largest, form.weight, terms.max(axis=(0, 2), initial=0.0))
+        self._units = 1 / np.where(largest > 0, largest, np.inf)[form.weight]
+        sizes = np.sort(self._units @ terms, axis=0)
+        self._floor = 0.01 * sizes[len(sizes) // 2] + 1e-12 * sizes[-1]
+        self._floor[self._floor == 0] = 1
+
+    def _terms(self, z: Array) -> Array:
+        form, size = self._form, np.abs(z)
+        return size[:, form.row] * size[:, form.column] * np.abs(form.coefficient)[:, None]
+
+    def scale(self, z: Array) -> Array:
+        """Return factors for the inputs, shaped to multiply `z`, that make the envelope one."""
+        return 1 / np.sqrt(self._units @ self._terms(z) + self._floor)[:, None]
+
+
+def with_inputs(states: Array) -> Array:
+    """Return the response of (state, input) from that of the state."""
+    count, _, inputs = states.shape
+    return np.concatenate(
+        [states, np.broadcast_to(np.eye(inputs), (count, inputs, inputs))], axis=1
+    )
+
+
+def reach(responses: Array) -> tuple[Array, Array]:
+    """Return the size of each variable over `responses`, and their correlation."""
+    flat = responses.transpose(1, 0, 2).reshape(responses.shape[1], -1)
+    flat = np.concatenate([flat.real, flat.imag], axis=1)
+    sizes = np.linalg.norm(flat, axis=1)
+    inputs, states = (
+        sizes[len(sizes) - responses.shape[2] :],
+        sizes[: len(sizes) - responses.shape[2]],
+    )
+    states[:] = np.maximum(states, 1e-8 * states.max(initial=0.0) or inputs.max(initial=0.0) or 1.0)
+    flat /= sizes[:, None]
+    correlation = flat @ flat.T
+    np.fill_diagonal(correlation, 1)
+    return sizes, correlation

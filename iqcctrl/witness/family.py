@@ -1,0 +1,117 @@
+"""A loop closed with linear members: its poles, and its response at one frequency."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Array
+from ..blocks import Block
+from ..claim import channels
+from ..closing import IllPosedError, feed_back, side_by_side
+from ..loop import Loop
+from ..model import Model
+from ..response import Contour
+from ..systems import as_system
+from .members import members_of
+
+
+class Family:
+    """The members of all blocks together, indexed by a point of one cube."""
+
+    def __init__(self, model: Model, blocks: Sequence[Block]) -> None:
+        self.model, self.contour = model, Contour(model.discrete)
+        self._places = channels(blocks)
+        self.members = []
+        for block, (w, v) in zip(blocks, self._places, strict=True):
+            own = model.peaks[np.ix_(v, w)].max() if block.width == np.inf else 1.0
+            self.members.append(members_of(block, self.contour, 1 / (own or 1.0)))
+        ends = np.cumsum([0, *(members.dimension for members in self.members)])
+        self._own = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        self.dimension = int(ends[-1])
+        #: The coordinates that belong to members of free phase, and those members' channels.
+        self.phased = np.repeat([m.free_phase for m in self.members], np.diff(ends)).astype(bool)
+        self._phased_w = np.repeat(
+            [m.free_phase for m in self.members], [block.shape[0] for block in blocks]
+        ).astype(bool)
+
+    def poles(self, point: Array, frequency: float | None = None) -> Array | None:
+        """Return the closed loop's poles, or None if it is ill-posed here or nearer the shift.
+
+        With no `frequency`, the members of free phase are zero.
+        """
+        model = self.model
+        pieces = [m.realisation(point[own], frequency) for m, own in self._pairs()]
+        a, b, c, d = side_by_side(pieces)
+        d = d - model.shift
+        around = model.D[: d.shape[1], : len(d)] @ d
+        if around.any():
+            roots = np.linalg.eigvals(around)
+            if (roots.real[roots.imag == 0] >= 1).any():
+                return None
+        try:
+            return np.linalg.eigvals(
+                feed_back((model.A, model.B, model.C, model.D), (a, b, c, d))[0]
+            )
+        except IllPosedError:
+            return None
+
+    def growth(self, poles: Array | None) -> float:
+        """Return how far the worst pole lies past the stability boundary."""
+        if poles is None:
+            return np.inf
+        if self.model.discrete:
+            return float(np.abs(poles).max(initial=0.0)) - 1
+        return float(poles.real.max(initial=-np.inf))
+
+    def _pairs(self) -> Any:
+        return zip(self.members, self._own, strict=True)
+
+    def deviations(self, points: Array, frequencies: Array) -> Array:
+        """Return Δ minus the shift at each point and frequency, padded to the plant's size."""
+        found = np.zeros((len(points), *self.model.D.shape[::-1]), dtype=complex)
+        for (members, own), (w, v) in zip(self._pairs(), self._places, strict=True):
+            place = np.s_[w[0] : w[-1] + 1, v[0] : v[-1] + 1]
+            found[:, *place] = (
+                members.responses(points[:, own], frequencies) - self.model.shift[place]
+            )
+        return found
+
+    def _closed(self, deviations: Array, frequencies: Array) -> Array:
+        G = self.model.response.cached(self.contour.points(frequencies))
+        around = np.eye(G.shape[1]) - G @ deviations
+        try:
+            return np.linalg.solve(around, G)
+        except np.linalg.LinAlgError:
+            return np.linalg.solve(around + 1e-15 * np.eye(G.shape[1]), G)
+
+    def gains(self, points: Array, frequencies: Array) -> Array:
+        """Return the gain of the performance channels at each point and frequency."""
+        driven, read = self.model.shift.shape
+        closed = self._closed(self.deviations(points, frequencies), frequencies)
+        return np.linalg.matrix_norm(closed[:, read:, driven:], ord=2)
+
+    def phased_roots(self, points: Array, frequencies: Array) -> Array:
+        """Return the largest eigenvalue around the members of free phase, the others closed."""
+        deviations = self.deviations(points, frequencies)
+        phased = np.zeros_like(deviations)
+        rows = np.flatnonzero(self._phased_w)
+        phased[:, rows] = deviations[:, rows]
+        roots = np.linalg.eigvals(self._closed(deviations - phased, frequencies) @ phased)
+        return roots[np.arange(len(roots)), np.abs(roots).argmax(axis=1)]
+
+    def turned(self, point: Array, angle: float) -> Array:
+        """Return `point` with every member of free phase turned by `angle`."""
+        point = point.copy()
+        for members, own in self._pairs():
+            if members.free_phase:
+                point[own.start] = (point[own.start] + angle / (4 * np.pi)) % 0.5
+        return point
+
+    def witness(self, loop: Loop, point: Array, frequency: float | None) -> tuple[Any, ...]:
+        found = [members.member(point[own], frequency) for members, own in self._pairs()]
+        return tuple(
+            replace(as_system(member), dt=loop.system.dt) if isinstance(member, tuple) else member
+            for member in found
+        )

@@ -1,0 +1,152 @@
+"""The linear members of each kind of block, as functions of a point in the unit cube."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Array
+from ..blocks import Block, Delay, Interval, NormBounded, Passive
+from ..closing import delay, side_by_side, static
+from ..response import Contour
+from ..systems import Matrices
+
+
+class Members:
+    """Constant gains in the hull of a block's extremes. Subclasses know larger families."""
+
+    #: The members are chosen for one frequency, and have any phase there.
+    free_phase = False
+
+    def __init__(self, block: Block, discrete: bool, unit: float) -> None:
+        self.block, self.discrete, self.unit = block, discrete, unit
+        self._extremes = np.array(block.extremes or [block.nominal])
+        self.dimension = len(self._extremes) - 1
+
+    def gains(self, points: Array) -> Array:
+        """Return the gain at each point, shaped (points, outputs, inputs)."""
+        gains = np.tile(self._extremes[0], (len(points), 1, 1))
+        for vertex, share in zip(self._extremes[1:], points.T, strict=True):
+            gains = gains + share[:, None, None] * (vertex - gains)
+        return gains
+
+    def responses(self, points: Array, frequencies: Array) -> Array:
+        return self.gains(points)
+
+    def realisation(self, point: Array, frequency: float | None) -> Matrices:
+        return static(self.gains(point[None])[0])
+
+    def member(self, point: Array, frequency: float | None) -> Any:
+        """Return the member as the user gets it: a number, a matrix, or (A, B, C, D)."""
+        realisation = self.realisation(point, frequency)
+        gain = realisation[3]
+        if len(realisation[0]):
+            return realisation
+        scalar = len(gain) == gain.shape[1] and np.array_equal(gain, gain[0, 0] * np.eye(len(gain)))
+        return float(gain[0, 0]) if scalar else gain
+
+
+class Gains(Members):
+    """Diagonal gains, equal on all evaluations of one function."""
+
+    def __init__(self, block: Interval | Passive, discrete: bool, unit: float) -> None:
+        self.block, self.discrete, self.unit = block, discrete, unit
+        self._lower, self._upper = getattr(block, "lower", 0.0), getattr(block, "upper", math.inf)
+        self._owner = np.zeros(block.shape[0], dtype=int)
+        for index, evaluations in enumerate(getattr(block, "functions", [])):
+            self._owner[np.ravel(evaluations)] = index
+        self.dimension = int(self._owner.max()) + 1 if block.width else 0
+
+    def gains(self, points: Array) -> Array:
+        share = points[:, self._owner] if self.dimension else np.zeros((len(points), 1))
+        if math.isinf(self._upper):
+            diagonal = self._lower + self.unit * np.sinh(14 * share)
+        else:
+            diagonal = np.clip(
+                (1 - share) * self._lower + share * self._upper, self._lower, self._upper
+            )
+        return diagonal[:, None] * np.eye(len(self._owner))
+
+
+class Delays(Members):
+    block: Delay
+
+    def __init__(self, block: Delay, discrete: bool, unit: float) -> None:
+        self.block, self.discrete, self.dimension = block, discrete, 1
+
+    def _lengths(self, points: Array) -> Array:
+        lengths = points[:, 0] * self.block.max_delay
+        return lengths.round() if self.discrete else lengths
+
+    def responses(self, points: Array, frequencies: Array) -> Array:
+        phases = np.exp(-1j * frequencies * self._lengths(points))
+        return phases[:, None, None] * np.eye(self.block.size)
+
+    def realisation(self, point: Array, frequency: float | None) -> Matrices:
+        return delay(self._lengths(point[None])[0], self.block.size, self.discrete)
+
+    def member(self, point: Array, frequency: float | None) -> Any:
+        length = self._lengths(point[None])[0]
+        return int(length) if self.discrete else float(length)
+
+
+class AllPasses(Members):
+    """Rank-one systems of the largest norm allowed, each entry a first-order all-pass."""
+
+    free_phase = True
+    block: NormBounded
+
+    def __init__(self, block: NormBounded, discrete: bool, unit: float) -> None:
+        self.block, self.discrete = block, discrete
+        self.dimension = 1 + sum(2 * size for size in block.shape if size > 1)
+
+    def _vectors(self, points: Array) -> tuple[Array, Array]:
+        vectors, start = [], 1
+        for size in self.block.shape:
+            vector = np.ones((len(points), 1), dtype=complex)
+            if size > 1:
+                parts = 2 * points[:, start : start + 2 * size] - (1 - 1e-9)
+                vector, start = parts[:, :size] + 1j * parts[:, size:], start + 2 * size
+            vectors.append(vector / np.linalg.norm(vector, axis=1, keepdims=True))
+        # Two turns, so that no phase lies only on the edge of the cube.
+        return vectors[0] * self.block.bound * np.exp(4j * np.pi * points[:, :1]), vectors[1]
+
+    def responses(self, points: Array, frequencies: Array) -> Array:
+        column, row = self._vectors(points)
+        return column[:, :, None] * row[:, None]
+
+    def realisation(self, point: Array, frequency: float | None) -> Matrices:
+        if frequency is None:
+            return static(np.zeros(self.block.shape))
+        column, row = (
+            side_by_side([self._all_pass(value, frequency) for value in vector[0]])
+            for vector in self._vectors(point[None])
+        )
+        (A, B, C, D), (a, b, c, d) = row, column
+        C, D = C.sum(axis=0, keepdims=True), D.sum(axis=0, keepdims=True)
+        b, d = b.sum(axis=1, keepdims=True), d.sum(axis=1, keepdims=True)
+        dynamics = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
+        return dynamics, np.r_[B, b @ D], np.c_[d @ C, c], d @ D
+
+    def _all_pass(self, value: complex, frequency: float) -> Matrices:
+        """Return a real system of constant gain that takes `value` at `frequency`."""
+        sign = 1 if value.imag <= 0 else -1
+        lag, gain = abs(np.angle(sign * value)), sign * abs(value)
+        if min(lag, math.pi - lag) < 1e-7:
+            return static(np.array([[math.copysign(gain, value.real)]]))
+        if not self.discrete:
+            corner = frequency / math.tan(lag / 2)
+            entries = -corner, 2 * corner, gain, -gain
+        else:
+            corner = math.tan(frequency / 2) / math.tan(lag / 2)
+            pole = (1 - corner) / (1 + corner)
+            entries = pole, 1 - pole**2, gain, -gain * pole
+        A, B, C, D = (np.array([[entry]]) for entry in entries)
+        return A, B, C, D
+
+
+def members_of(block: Block, contour: Contour, unit: float) -> Members:
+    """Return the family to search; `unit` is a typical gain, for a block with no bound."""
+    kinds = ((Interval | Passive, Gains), (Delay, Delays), (NormBounded, AllPasses))
+    family = next((family for kind, family in kinds if isinstance(block, kind)), Members)
+    return family(block, contour.discrete, unit)  # type: ignore[arg-type]
