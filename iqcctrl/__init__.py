@@ -32,4 +32,8 @@ from .multipliers import (
     SmallGain,
     ZamesFalb,
 )
+from .plots.circle import circle_plot, circle_response
+from .plots.popov import popov_plot, popov_response
 from .result import Result
+from .sweeping import sweep
+from .tuning import tune

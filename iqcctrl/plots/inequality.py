@@ -1,4 +1,204 @@
-class InequalityResponse: ...
+"""The frequency-domain inequality behind a certificate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._arguments import Array
+from ..blocks import Block, Interval, LTIDynamics, NormBounded
+from ..certificate import Certificate
+from ..kyp import Inequality, build
+from ..model import Model, prepare
+from ..progress import quietly
+from ..response import refine_minima
+from ._axes import axes_for, control_plot
+from ._frequencies import fine_grid, given_frequencies
 
 
-def inequality_response(*a): ...
+@dataclass(frozen=True, eq=False, repr=False)
+class InequalityResponse:
+    """The numbers behind ``result.plot()``, from ``result.response()``.
+
+    Attributes
+    ----------
+    omega : ndarray
+        Frequencies in radians per time unit. With a rate they lie on the circle of radius ρ, or
+        on the line Re s = -α.
+    margin : ndarray
+        The slack of the inequality in its worst direction, as a share of the size of its terms:
+        1 if nothing cancels and 0 if the inequality is about to fail. It has no unit.
+    critical_frequency, critical_margin : float or None
+        Where the margin is least over all frequencies, which can be 0 or inf, and its value there.
+        None if the loop has nothing uncertain, so that no frequency can fail.
+    plant_phase, multiplier_phase : ndarray or None
+        In degrees, if the loop has one uncertain block and that is scalar. The plant is
+        ``(1 + upper G) / (1 + lower G)`` for G in negative feedback, or ``G / (1 + lower G)`` if
+        there is no upper bound.
+    phase_limited : bool
+        Whether the inequality keeps the sum of the two phases within ±90°.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> loop = iqc.lure(ct.tf(1, [1, 3, 3, 1]), iqc.saturation())
+    >>> response = iqc.stability_margin(loop).response()
+    >>> round(response.critical_frequency, 1)  # the phase crossover, √3
+    1.7
+    """
+
+    omega: Array
+    margin: Array
+    critical_frequency: float | None
+    critical_margin: float | None
+    plant_phase: Array | None
+    multiplier_phase: Array | None
+    phase_limited: bool
+    title: str
+    dt: float | bool | None
+
+    def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
+        """Draw the margin, and under it the phases if there are any and `ax` is not one axes."""
+        axes = axes_for(ax, 1 if self.plant_phase is None else 2)
+        shown = np.argsort(self.omega)
+        shown = shown[self.omega[shown] > 0] if self.omega.any() else shown
+        omega = self.omega[shown]
+        lines = [axes[0].plot(omega, self.margin[shown], label="margin")]
+        axes[0].set_ylabel("Relative margin")
+        axes[0].set_yscale("log" if (self.margin[shown] > 0).all() else "linear")
+        if len(axes) > 1:
+            lines.append(self._draw_phases(axes[1], shown))
+        for each in axes:
+            each.set_xscale("log" if omega.any() else "linear")
+        if self.critical_frequency is None:
+            axes[0].set_yscale("linear")
+            lines[0][0].set_label("nothing is uncertain, so no frequency is critical")
+        else:
+            # 0 and inf are off a log axis, so they are marked at its ends.
+            place = np.clip(self.critical_frequency, omega[0], omega[-1])
+            label = f"critical: ω = {self.critical_frequency:.4g}".replace("inf", "∞")
+            for each, text in zip(axes, (label, None), strict=False):
+                each.axvline(place, color="C3", linestyle="--", linewidth=1, label=text)
+        axes[-1].set_xlabel(f"Frequency [rad/{'sample' if self.dt is True else 's'}]")
+        return control_plot(axes, lines, self.title if title is None else title)
+
+    def _draw_phases(self, ax: Any, shown: Array) -> list[Any]:
+        assert self.plant_phase is not None and self.multiplier_phase is not None
+        plant, multiplier = self.plant_phase[shown], self.multiplier_phase[shown]
+        lines = ax.plot(self.omega[shown], plant, label="shifted plant")
+        lines += ax.plot(self.omega[shown], multiplier, label="multiplier")
+        if self.phase_limited:
+            total = (plant + multiplier + 180) % 360 - 180
+            lines += ax.plot(self.omega[shown], total, label="sum, within ±90°")
+            ax.axhspan(-90, 90, color="0.5", alpha=0.12, linewidth=0)
+        ax.set_ylabel("Phase [deg]")
+        return lines
+
+    def __repr__(self) -> str:
+        critical = self.critical_frequency
+        least = "" if critical is None else f", least at ω = {critical:.4g}"
+        return f"<InequalityResponse: margin at {len(self.omega)} frequencies{least}>"
+
+
+def inequality_response(certificate: Certificate, omega: Any = None) -> InequalityResponse:
+    """Evaluate the inequality of `certificate` at `omega`, or on a grid that resolves it."""
+    loop, claim, dt = certificate.loop, certificate.claim, certificate.loop.system.dt
+    frequencies = None if omega is None else given_frequencies(omega, dt)
+    with quietly():
+        model = prepare(loop, performance=claim.kind == "gain", centred=claim.kind == "margin")
+        main = build(loop, model, certificate.terms, claim, certificate.theorem).main
+        grid = fine_grid(main.contour, main.poles)
+        critical = least = None
+        if main.direct.shape[1]:
+            margin = _margin(main, certificate.weights, grid)
+            grid = np.unique(np.r_[grid, main.contour.top])
+            where, lowest = _minima(margin, grid)
+            critical, least = float(where[0] / (dt or 1)), float(lowest[0])
+            grid = np.unique(np.r_[grid, where[where > grid[1]]])
+        frequencies = grid[np.isfinite(grid)] if frequencies is None else frequencies
+        margins = np.ones(len(frequencies)) if critical is None else margin(frequencies)
+        phases = _phases(certificate, model, main, frequencies)
+    return InequalityResponse(
+        frequencies / (dt or 1), margins, critical, least, *phases, _title(certificate), dt
+    )
+
+
+def _margin(main: Inequality, weights: Array, grid: Array) -> Callable[[Array], Array]:
+    """Return the least eigenvalue of -z* M z relative to a bound z* S z on its terms."""
+    M = main.form.middle(weights)
+    sizes = np.linalg.norm(main.outputs(grid), axis=2)
+    typical = np.median(sizes, axis=0)
+    typical = np.where(typical > 0, typical, 1.0)
+    # |a b| <= (t a² + b²/t) / 2, with t the ratio of typical sizes, so that units drop out.
+    bound = np.abs(M) @ typical / typical
+    used = bound > 0
+    root = np.sqrt(bound[used])
+    M = M[np.ix_(used, used)] / root / root[:, None]
+
+    def margin(frequencies: Array) -> Array:
+        basis = np.linalg.qr(root[:, None] * main.outputs(frequencies)[:, used])[0]
+        return np.linalg.eigvalsh(-basis.conj().transpose(0, 2, 1) @ M @ basis)[:, 0]
+
+    return margin
+
+
+def _minima(margin: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
+    """Return the frequencies and values of the lowest local minima, the lowest first."""
+    values = margin(grid)
+    where, lowest = refine_minima(margin, grid, values, 8, rounds=5)
+    # The margin is flat at both ends of the axis, where rounding alone would move a minimum.
+    where, lowest = np.r_[grid[[0, -1]], where], np.r_[values[[0, -1]], lowest]
+    handicap = (np.arange(len(where)) > 1) * (1e-6 * np.abs(lowest) + 1e-14)
+    order = np.argsort(lowest + handicap, kind="stable")
+    return where[order], lowest[order]
+
+
+def _bounds(block: Block) -> tuple[float, float]:
+    if isinstance(block, Interval):
+        return block.lower, block.upper
+    if isinstance(block, LTIDynamics | NormBounded):
+        return -block.bound, block.bound
+    return 0.0, math.inf
+
+
+def sector_form(certificate: Certificate, omega: Array) -> Array:
+    """Return Π of the one scalar block on ``(u, r) = (w - lower v, upper v - w)``, up to scale.
+
+    With no upper bound r is v. Entry (0, 1) is the multiplier of the classical criteria.
+    """
+    multipliers = certificate.multipliers
+    lower, upper = _bounds(multipliers[0].block)
+    signals = np.array([[0, 1], [1, lower]] if upper == math.inf else [[1, 1], [upper, lower]])
+    return signals.T @ sum(bound.pi(omega)[:, :2, :2] for bound in multipliers) @ signals
+
+
+def _phases(
+    certificate: Certificate, model: Model, main: Inequality, frequencies: Array
+) -> tuple[Array | None, Array | None, bool]:
+    found, loop = certificate.constraints(), certificate.loop
+    uncertain = [block.shape for block in loop.blocks if block.width != 0]
+    if uncertain != [(1, 1)] or not found:
+        return None, None, False
+    own, (lower, upper) = found[0], _bounds(found[0].block)
+    signals = model.signals(main.contour.points(frequencies))[:, :, own.w[0]]
+    v, w = signals[:, own.v[0]], signals[:, len(loop.outputs) + own.w[0]]
+    plant = (-v if upper == math.inf else w - upper * v) * (w - lower * v).conj()
+    pi = sector_form(certificate, frequencies / (loop.system.dt or 1))
+    # The inequality is a|u|² + b|r|² < 2|u|² Re(multiplier * plant).
+    limited = (np.einsum("kii->ik", pi).real >= -1e-6 * np.abs(pi[:, 0, 1])).all()
+    return _degrees(plant), _degrees(pi[:, 0, 1]), bool(limited)
+
+
+def _degrees(values: Array) -> Array:
+    return np.degrees(np.unwrap(np.angle(values)))
+
+
+def _title(certificate: Certificate) -> str:
+    rate = "rate" if certificate.loop.discrete else "decay rate"
+    names = {"rate": rate, "margin": "stability margin", "gain": "L2 gain"}
+    if certificate.value is None:
+        return "Certificate of stability"
+    return f"Certificate of {names[certificate.claim.kind]} {certificate.value:.7g}"

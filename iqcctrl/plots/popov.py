@@ -1,0 +1,285 @@
+"""The Popov plot, and its discrete-time counterpart, the Tsypkin plot."""
+
+import math
+from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from fractions import Fraction
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._arguments import Array
+from ..analysis import analyze, stability_margin
+from ..blocks import SectorBounded
+from ..blocks.base import round_towards
+from ..loop import Loop, lure
+from ..multipliers import IQCMultiplier, Popov, Sector
+from ..result import Result
+from ..systems import System
+from ._axes import axes_for, control_plot
+from ._locus import Locus, draw_arrow, draw_origin, locus, scalar_system, sector_bounds, view
+from .inequality import sector_form
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PopovResponse:
+    """A Popov or Tsypkin locus with its best line, from `popov_response`.
+
+    Attributes
+    ----------
+    omega, x, y : ndarray
+        The locus of ``H = G / (1 + lower G)``: x is Re H, and y is ω Im H, or in discrete time
+        ``Re((1/z - 1) H)``.
+    slope, q : float or None
+        The locus lies to the right of the line ``x = -1/slope + q y``. None if nothing is proved.
+    proved : (float, float) or None
+        The sector for which that proves stability; its width is `slope`. If H has poles on the
+        stability boundary, it starts just above `lower`, and the line is that of this shift.
+    sector : (float, float) or None
+        The sector that was asked about.
+    certified : bool
+        Whether `proved` holds `sector`; with no sector, whether anything was proved.
+    result : Result
+        The analysis behind the line, with its certificate.
+    notes : tuple of str
+        Conditions on the proof, or why there is none.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> iqc.popov_response(ct.tf(1, [1, 3, 3, 1]), 5)
+    <PopovResponse: proves the sector [0, 7.999]>
+    """
+
+    omega: Array
+    x: Array
+    y: Array
+    slope: float | None
+    q: float | None
+    proved: tuple[float, float] | None
+    sector: tuple[float, float] | None
+    result: Result
+    notes: tuple[str, ...]
+    _locus: Locus = field(kw_only=True)
+
+    @property
+    def certified(self) -> bool:
+        if self.proved is None or self.sector is None:
+            return self.proved is not None
+        return self.proved[0] <= self.sector[0] and self.sector[1] <= self.proved[1]
+
+    def plot(
+        self, *, ax: Any = None, label: str | None = None, title: str | None = None
+    ) -> ct.ControlPlot:
+        """Draw the locus and the line; see `popov_plot`."""
+        (ax,) = axes_for(ax)
+        curve, discrete = self._locus, self.result.loop.discrete
+        name = "Tsypkin" if discrete else "Popov"
+        lines = ax.plot(curve.broken(self.x), curve.broken(self.y), label=label or f"{name} locus")
+        draw_origin(ax)
+        marks: list[complex] = []
+        if self.slope is not None and self.q is not None:
+            marks.append(-1 / self.slope)
+        if self.sector and self.sector[1] > self.sector[0]:
+            marks.append(-1 / (self.sector[1] - self.sector[0]))
+            verdict = "proved" if self.certified else "not proved"
+            if self.proved and not self.certified and self.sector[1] <= self.proved[1]:
+                verdict = "proved but for its lower edge"
+            text = "sector [{:g}, {:g}]: ".format(*self.sector).replace("inf]", "∞)") + verdict
+            lines += ax.plot(marks[-1], 0, "kx", label=text, zorder=3)
+        unit = 1.0 if discrete else curve.speed  # y is a gain times a frequency
+        across, up = view(curve, self.x + 1j * self.y / unit, marks)
+        up = up * unit
+        if self.slope is not None and self.q is not None:
+            edge = marks[0] + self.q * up
+            text = f"{name} line, q = {self.q:.3g}"
+            lines[1:1] = ax.plot(edge, up, color="C3", linewidth=1.2, label=text)
+            ax.plot(marks[0], 0, "o", color="C3", markersize=4)
+            left = min(edge.min(), across[0])
+            ax.fill_betweenx(up, left, edge, color="C3", alpha=0.1, linewidth=0)
+        lower = self.sector[0] if self.sector else 0
+        H = "H" if lower else "G"
+        shifted = f",  H = G / (1 + {lower:g} G)".replace("+ -", "− ") if lower else ""
+        ax.set(xlim=across, ylim=up, xlabel=f"Re {H}{shifted}")
+        ax.set_ylabel(f"Re (1/z − 1) {H}" if discrete else f"ω Im {H}")
+        draw_arrow(ax, lines[0])
+        monotone = ", if monotone" if discrete and self.q else ""
+        title = f"{name} criterion {self._verdict()}{monotone}" if title is None else title
+        return control_plot([ax], [lines], title)
+
+    def _verdict(self) -> str:
+        if self.proved is None:
+            return "proves nothing"
+        # Rounded inwards, so that what is shown is proved too.
+        lower, upper = (
+            float(Context(4, rounding).create_decimal(repr(bound)))
+            for bound, rounding in zip(self.proved, (ROUND_CEILING, ROUND_FLOOR), strict=True)
+        )
+        return f"proves the sector [{lower:g}, {upper:g}]".replace("inf]", "∞)")
+
+    def __repr__(self) -> str:
+        return "\n  note: ".join([f"<PopovResponse: {self._verdict()}>", *self.notes])
+
+
+def popov_response(
+    sys: Any, sector: Any = None, *, omega: Any = None, dt: float | bool | None = None
+) -> PopovResponse:
+    """Return the Popov locus of `sys`, its best line, and the sector that the line proves.
+
+    The line is read from a checked certificate, so it does not depend on `omega`.
+
+    Parameters
+    ----------
+    sys : LTI system or tuple
+        G, with one input and one output, in negative feedback; any form that `lure` takes.
+        A discrete one gets the Tsypkin locus, whose line needs a monotone nonlinearity.
+    sector : (float, float), float, SectorBounded or SlopeRestricted, optional
+        The sector to test; a number k means (0, k). The plant is shifted by its lower bound.
+    omega : array_like, optional
+        Frequencies in radians per time unit; by default a grid that resolves every pole.
+    dt : float or True, optional
+        The timebase of a plant given as arrays.
+
+    Returns
+    -------
+    PopovResponse
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> round(iqc.popov_response(ct.tf([1, -0.2, -0.1], [1, 2, 1, 1])).slope, 2)
+    1.76
+    """
+    system = scalar_system(sys, dt)
+    bounds = None if sector is None else sector_bounds(sector)
+    lower = bounds[0] if bounds else 0.0
+    curve = locus(system, lower, omega)
+    multiplier, notes = _multiplier(system, sector)
+    result = _widest(system, lower, multiplier)
+    if len(curve.gaps) and not result and (nudged := _nudged(system, lower, multiplier, curve)):
+        notes.append(
+            f"with the gain {lower:g} the loop has poles on the stability boundary, so the "
+            f"sector that is proved starts at {nudged[0]:.9g}"
+        )
+        lower, result = nudged
+    slope = q = proved = None
+    if result:
+        slope, q = result.value or math.inf, _coefficient(result, curve.speed)
+        proved = lower, _add_down(lower, slope)
+    elif result.attained == 0:
+        notes.append(
+            f"the loop is not stable with the gain {lower:g}; give a sector whose lower bound "
+            "stabilises it"
+        )
+    else:
+        notes.append(str(result.reason))
+    H, omega = curve.values, curve.omega
+    y = (np.expm1(-1j * omega * system.dt) * H).real if system.dt else omega * H.imag
+    return PopovResponse(
+        omega, H.real, y, slope, q, proved, bounds, result, tuple(notes), _locus=curve
+    )
+
+
+def popov_plot(
+    sys: Any,
+    sector: Any = None,
+    *,
+    omega: Any = None,
+    dt: float | bool | None = None,
+    ax: Any = None,
+    label: str | None = None,
+    title: str | None = None,
+) -> ct.ControlPlot:
+    """Plot the Popov locus of `sys`, its best line, and the sector that the line proves.
+
+    Parameters
+    ----------
+    sys, sector, omega, dt
+        As for `popov_response`.
+    ax : matplotlib.axes.Axes, optional
+    label, title : str, optional
+        The name of the locus in the legend, and a title in place of the verdict.
+
+    Returns
+    -------
+    control.ControlPlot
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc, matplotlib.pyplot as plt
+    >>> plot = iqc.popov_plot(ct.tf(1, [1, 3, 3, 1]))
+    >>> plot.axes[0, 0].get_title()
+    'Popov criterion proves the sector [0, 7.999]'
+    >>> plt.close(plot.figure)
+    """
+    return popov_response(sys, sector, omega=omega, dt=dt).plot(ax=ax, label=label, title=title)
+
+
+def _multiplier(system: System, sector: Any) -> tuple[IQCMultiplier, list[str]]:
+    """Return the multiplier whose inequality is the line, and what the user has to know of it."""
+    vertical = "so the line is vertical: the circle criterion"
+    if getattr(sector, "time_varying", False):
+        return Sector(), [f"the nonlinearity is time-varying, {vertical}"]
+    if not system.dt:
+        if system.D.any():
+            return Sector(), [f"feedthrough leaves no derivative for a Popov term, {vertical}"]
+        return Sector() + Popov(), []
+    if isinstance(sector, SectorBounded):
+        return Sector(), [f"a SectorBounded block need not be monotone, {vertical}"]
+    # Σ w_k (v_k - v_(k-1)) >= 0 by convexity of the potential. OffByOne would also bound the
+    # slope from above, and its inequality is not a line in this plane.
+    psi = ct.ss(0, [[1, 0]], [[-1], [0]], np.eye(2), system.dt)
+    tsypkin = IQCMultiplier(psi, [[0, 1], [1, 0]], hard=True)
+    return Sector() + tsypkin, [
+        "the Tsypkin line needs a monotone nonlinearity: no slope below the sector's lower bound"
+    ]
+
+
+def _widest(system: System, lower: float, multiplier: IQCMultiplier) -> Result:
+    """Prove the widest sector from `lower`: a margin, or stability if it is unbounded."""
+
+    def loop(width: float) -> Loop:
+        if not lower:
+            return lure(system, SectorBounded(0, width))
+        # A fixed gain beside the block shifts the plant with no rounding, and does not grow.
+        A, B, C, D = system.A, system.B, system.C, system.D
+        twice = A, np.tile(B, 2), np.tile(C, (2, 1)), np.tile(D, (2, 2))
+        blocks = [SectorBounded(0, width), SectorBounded(lower, lower)]
+        return lure(twice, blocks, dt=system.dt or 0)
+
+    multipliers = [multiplier, None] if lower else [multiplier]
+    result = stability_margin(loop(1), multipliers)
+    if result and result.attained == math.inf:
+        return analyze(loop(math.inf), multipliers) or result
+    return result
+
+
+def _nudged(
+    system: System, lower: float, multiplier: IQCMultiplier, curve: Locus
+) -> tuple[float, Result] | None:
+    """Start the sector just above `lower`; further above only if that proves clearly more."""
+    best, width = None, 0.0
+    for share in (1e-6, 1e-4):
+        start = lower + float(f"{share / curve.gain:.0e}")
+        result = _widest(system, start, multiplier)
+        if result and (result.value or math.inf) > 1.01 * width:
+            best, width = (start, result), result.value or math.inf
+    return best
+
+
+def _coefficient(result: Result, speed: float) -> float:
+    """Return q of the multiplier ``1 + q s``, or of ``1 + q (1 - 1/z)``."""
+    assert result.certificate is not None
+    dt = result.loop.system.dt
+    omega = np.array([0, math.pi / dt if dt else speed])
+    still, moving = sector_form(result.certificate, omega)[:, 0, 1]
+    # Passivity can rest on the Popov term alone; the line is then horizontal.
+    ratio = (moving - still) / max(still.real, 1e-12 * abs(moving))
+    return float(ratio.real / 2 if dt else ratio.imag / speed)
+
+
+def _add_down(lower: float, width: float) -> float:
+    if math.isinf(width):
+        return width
+    return round_towards(Fraction(lower) + Fraction(width), -math.inf)

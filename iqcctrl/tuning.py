@@ -1,0 +1,318 @@
+"""The parameters with the best certified rate."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.stats.qmc import Halton
+
+from ._arguments import Array, integer, positive, real
+from .analysis import convergence_rate
+from .closing import IllPosedError
+from .loop import Loop, Multipliers
+from .model import prepare
+from .progress import Progress, working
+from .result import Result
+from .witness import worst_rate
+
+_MOST_PARAMETERS = 6
+# Costs are ρ - 1 or -α, so negative just when the loop converges. This one is worse than any.
+_INVALID = 1e300
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tuning:
+    """What `tune` found. It is immutable, and true when `certified`.
+
+    Attributes
+    ----------
+    parameters : float, tuple or dict
+        The best parameters, in the shape of the bounds. If nothing is certified, those whose
+        slowest known member is fastest.
+    result : Result
+        The analysis of the loop at `parameters`.
+    value : float or None
+        Its certified rate.
+    certified : bool
+    evaluations : int
+        How many loops were analysed.
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> best = iqc.tune(lambda step: iqc.plants.gradient_descent((1, 3), step), {"step": (0, 9)})
+    >>> round(best.parameters["step"], 4), round(best.value, 4), bool(best)
+    (0.5, 0.5, True)
+    """
+
+    _parameters: Any
+    result: Result
+    evaluations: int
+
+    @property
+    def parameters(self) -> Any:
+        return dict(self._parameters) if isinstance(self._parameters, dict) else self._parameters
+
+    @property
+    def value(self) -> float | None:
+        return self.result.value
+
+    @property
+    def certified(self) -> bool:
+        return self.result.certified
+
+    def __bool__(self) -> bool:
+        return self.certified
+
+    def __repr__(self) -> str:
+        return f"{self.result}\n  parameters: {self._parameters}"
+
+
+def tune(
+    make_loop: Callable[..., Loop],
+    bounds: Any,
+    multipliers: Multipliers = None,
+    *,
+    tol: float = 1e-3,
+    max_evaluations: int | None = None,
+    solver: str | None = None,
+    method: str = "auto",
+) -> Tuning:
+    """Return the parameters within `bounds` whose loop has the best certified rate.
+
+    The rate of the slowest linear member needs no solver, and no proof can beat it. So that is
+    optimised first, which finds a narrow stable region in wide bounds, and ends the search if the
+    proof there is tight. Otherwise the stable region is sampled and the best sample refined. The
+    rate returned is proved; that no other parameters do better is not.
+
+    Parameters
+    ----------
+    make_loop : callable
+        Takes the parameters and returns a `Loop`. Points where it raises ValueError are skipped.
+    bounds : (float, float), list of them, or dict of them
+        Low and high for each parameter, of up to six. Those of a dict are passed by name. A
+        positive range of two decades or more is searched on a log scale.
+    multipliers : IQCMultiplier or list, optional
+        As for `analyze`. Fixed ones make each analysis faster.
+    tol : float
+        Accuracy of the parameters, relative to the size of the stable region.
+    max_evaluations : int, optional
+        The most calls of `convergence_rate`; by default 80 for each parameter.
+    solver, method : str, optional
+        As for `analyze`.
+
+    Returns
+    -------
+    Tuning
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> best = iqc.tune(lambda step: iqc.plants.mirror_descent((1, 3), (1, 3), step), (1e-3, 1e3))
+    >>> round(best.parameters, 4), round(best.value, 4)
+    (0.6, 0.8)
+    """
+    if not callable(make_loop):
+        raise TypeError(f"make_loop must be a function that returns a Loop, got {make_loop!r}")
+    box = _Box(bounds)
+    if positive("tol", tol) >= 1:
+        raise ValueError(f"tol must be below 1, got {tol}")
+    budget = 80 * box.size if max_evaluations is None else max_evaluations
+    budget = integer("max_evaluations", budget, most=10**6)
+
+    def question(loop: Loop) -> Result:
+        return convergence_rate(loop, multipliers, solver=solver, method=method)
+
+    with working("tune") as progress:
+        search = _Search(make_loop, box, question, budget, progress)
+        best = search.run(tol)
+    return Tuning(box.parameters(best), search.results[best], len(search.results))
+
+
+Point = tuple[float, ...]
+
+
+class _Box:
+    """The bounds, as a map from the unit cube."""
+
+    def __init__(self, bounds: Any) -> None:
+        bounds = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
+        self.names = list(bounds) if isinstance(bounds, Mapping) else None
+        pairs = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
+        if not isinstance(pairs, list | tuple) or not pairs:
+            raise TypeError(
+                f"bounds must be (low, high), or a list or dict of such; got {bounds!r}"
+            )
+        self.single = self.names is None and not isinstance(pairs[0], list | tuple | np.ndarray)
+        self.pairs = [_pair(pair) for pair in ([pairs] if self.single else pairs)]
+        self.size = len(self.pairs)
+        if self.size > _MOST_PARAMETERS:
+            raise ValueError(
+                f"bounds has {self.size} parameters and the limit is {_MOST_PARAMETERS}; fix some"
+            )
+
+    def parameters(self, point: Point) -> Any:
+        values = []
+        for share, (low, high) in zip(point, self.pairs, strict=True):
+            wide = low > 0 and high >= 100 * low
+            value = low ** (1 - share) * high**share if wide else low + share * (high - low)
+            values.append(min(max(value, low), high))
+        if self.names:
+            return dict(zip(self.names, values, strict=True))
+        return values[0] if self.single else tuple(values)
+
+    def call(self, function: Callable[..., Any], point: Point) -> Any:
+        parameters = self.parameters(point)
+        if self.names:
+            return function(**parameters)
+        return function(parameters) if self.single else function(*parameters)
+
+
+def _pair(pair: Any) -> tuple[float, float]:
+    if not isinstance(pair, list | tuple | np.ndarray) or len(pair) != 2:
+        raise TypeError(f"bounds must hold pairs (low, high), got {pair!r}")
+    low, high = (real("each entry of bounds", bound) for bound in pair)
+    if low > high:
+        raise ValueError(f"bounds has low > high in ({low:g}, {high:g}); swap them")
+    return low, high
+
+
+class _Search:
+    """Points are in the unit cube. `floor` is the cheap lower bound on `cost`."""
+
+    def __init__(
+        self,
+        make_loop: Callable[..., Loop],
+        box: _Box,
+        question: Callable[[Loop], Result],
+        budget: int,
+        progress: Progress,
+    ) -> None:
+        self._make_loop, self._box, self._question = make_loop, box, question
+        self._budget, self._progress = budget, progress
+        self._floors: dict[Point, float] = {}
+        self._refusal: ValueError | None = None
+        self.results: dict[Point, Result] = {}
+
+    def floor(self, point: Point) -> float:
+        if point not in self._floors:
+            self._floors[point] = self._attained(point)
+        return self._floors[point]
+
+    def _attained(self, point: Point) -> float:
+        try:
+            loop = self._box.call(self._make_loop, point)
+        except ValueError as error:
+            self._refusal = error
+            return _INVALID
+        if not isinstance(loop, Loop):
+            raise TypeError(f"make_loop must return a Loop, got {type(loop).__name__}")
+        if any(block.opaque for block in loop.blocks) or not len(loop.system.A):
+            return -_INVALID  # nothing is known without a solver
+        try:
+            return min(_cost(loop, worst_rate(loop, prepare(loop)).value), _INVALID / 2)
+        except IllPosedError:
+            return _INVALID / 2
+
+    def _analyse(self, point: Point) -> None:
+        self._progress.detail = f"analysis {len(self.results) + 1}, {self._box.parameters(point)}"
+        self.results[point] = self._question(self._box.call(self._make_loop, point))
+
+    def cost(self, point: Point) -> float:
+        if point not in self.results and self.floor(point) < 0 and len(self.results) < self._budget:
+            self._analyse(point)
+        result = self.results.get(point)
+        if result is None or result.value is None:
+            return 1 + max(self.floor(point), 0)
+        return _cost(result.loop, result.value)
+
+    def _best(self) -> Point:
+        return min(self.results, key=self.cost)
+
+    def run(self, tol: float) -> Point:
+        size = self._box.size
+        samples = _samples(np.zeros(size), np.ones(size), 16 * size)
+        if min(map(self.floor, samples)) == _INVALID:
+            raise ValueError(
+                f"make_loop failed all over bounds: {self._refusal}"
+            ) from self._refusal
+        start = min(samples, key=self.floor)
+        if self.floor(start) > -_INVALID:
+            start = _descend(self.floor, start, np.full(size, 0.1), 1e-11, 500 * size)
+        self._analyse(start)
+        if self.floor(start) >= 0 or self._is_tight(start):
+            return start
+        low, high = self._stable_region(start)
+        samples = _samples(low, high, 48 * size)
+        # A few samples, the most promising first; more only while nothing is certified.
+        for point in sorted(samples[: 8 * size], key=self.floor):
+            if self.floor(point) < self.cost(self._best()):
+                self.cost(point)
+        for point in samples[8 * size :]:
+            if self.results[self._best()]:
+                break
+            self.cost(point)
+        if not self.results[self._best()]:
+            return start
+        _descend(self.cost, self._best(), 0.1 * (high - low), 10 * tol, self._budget)
+        return self._best()
+
+    def _is_tight(self, point: Point) -> bool:
+        result = self.results[point]
+        accuracy = 2e-6 * (1 if result.loop.discrete else -self.cost(point))
+        return result.certified and self.cost(point) - self.floor(point) <= accuracy
+
+    def _stable_region(self, centre: Point) -> tuple[Array, Array]:
+        """Return a box around the stable points: those seen, and along each axis from `centre`."""
+        for axis in range(len(centre)):
+            for outside in (0.0, 1.0):
+                inside = centre[axis]
+                for _ in range(40):
+                    middle = (inside + outside) / 2
+                    stable = self.floor((*centre[:axis], middle, *centre[axis + 1 :])) < 0
+                    inside, outside = (middle, outside) if stable else (inside, middle)
+                    if abs(outside - inside) < 1e-3 * abs(inside - centre[axis]):
+                        break
+        stable_points = np.array([point for point, floor in self._floors.items() if floor < 0])
+        return stable_points.min(axis=0), stable_points.max(axis=0)
+
+
+def _cost(loop: Loop, rate: float) -> float:
+    return rate - 1 if loop.discrete else -rate
+
+
+def _samples(low: Array, high: Array, count: int) -> list[Point]:
+    """Spread points over a box, more densely near its faces, where short steps lie."""
+    shares = np.sin(math.pi / 2 * Halton(len(low), scramble=False).random(count + 1)[1:]) ** 2
+    return [tuple(point) for point in (low + shares * (high - low)).tolist()]
+
+
+def _descend(
+    function: Callable[[Point], float], start: Point, reach: Array, tol: float, most: int
+) -> Point:
+    """Minimise by Nelder-Mead, from steps of `reach` down to `tol` times that."""
+
+    def place(steps: Array) -> Point:
+        # Mirrored at the faces, since clipping would flatten the simplex against them.
+        folded = np.abs(np.add(start, steps * reach)) % 2
+        return tuple(np.minimum(folded, 2 - folded).tolist())
+
+    size = len(start)
+    simplex = np.eye(size + 1, size, -1)
+    options = {"initial_simplex": simplex, "xatol": tol, "fatol": math.inf, "maxfev": most}
+    # A simplex can collapse on a ridge, and rates are maxima, full of ridges. So start again.
+    for _ in range(1 if size == 1 else 4):
+        before = function(start)
+        found = minimize(
+            lambda steps: function(place(steps)),
+            np.zeros(size),
+            method="Nelder-Mead",
+            options=options,
+        )
+        start = place(found.x)
+        if before - found.fun <= 1e-4 * abs(before):
+            break
+    return start
