@@ -51,6 +51,8 @@ def delay(length: float, size: int, discrete: bool) -> Matrices:
 
 def side_by_side(members: Sequence[Matrices]) -> Matrices:
     """Return the block-diagonal system of `members`."""
+    if len(members) == 1:
+        return members[0]
     joined = []
     for matrices in zip(static(np.zeros((0, 0))), *members, strict=True):
         whole, row, column = np.zeros(np.sum([m.shape for m in matrices], axis=0)), 0, 0

@@ -72,7 +72,8 @@ class Inquiry:
         critical = self.witness.frequency if self.witness else None
         hints = Hints(self.loop.discrete, level, _ranked_poles(self.model), critical)
         terms = resolve(self.terms, self.loop.blocks, hints)
-        return Prover(self.loop, self.model, terms, self._solver, self._method, critical)
+        known = self._tried[-1].critical if self._tried else [] if critical is None else [critical]
+        return Prover(self.loop, self.model, terms, self._solver, self._method, known)
 
     def _grow(self, improve: Callable[[Prover], bool]) -> None:
         """Offer richer and richer families to `improve`, for as long as it returns True."""

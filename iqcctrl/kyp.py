@@ -181,7 +181,7 @@ def build(
         nonnegative.append(size)
         size += 1
 
-    free = free_inputs(blocks, len(input_units))
+    free = free_inputs(blocks, outputs if claim.gain is None else len(input_units))
     plant_inputs = np.zeros((len(input_units), len(free) + hidden))
     plant_inputs[free, range(len(free))] = input_units[free]
     direct = np.eye(hidden, len(free) + hidden, len(free)) * np.array(hidden_units)[:, None]

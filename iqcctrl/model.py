@@ -1,8 +1,9 @@
 """A loop's plant, shifted to a nominal gain and put in units that suit floating point."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, matrix_balance, solve_continuous_lyapunov
@@ -29,6 +30,7 @@ class Model:
     #: Block-diagonal constant gain, (w, v) in shape, that has been closed around the plant.
     shift: Array
     coordinates: Array
+    _units: dict[Any, tuple[Array, Array]] = field(default_factory=dict)
 
     @cached_property
     def response(self) -> Response:
@@ -62,6 +64,12 @@ class Model:
 
     def units(self, blocks: Sequence[Block], gain: float | None = None) -> tuple[Array, Array]:
         """Return the natural size of each input and output, for these blocks and this gain."""
+        key = tuple(block.width for block in blocks), gain
+        if key not in self._units:
+            self._units = {key: self._balanced_units(blocks, gain)}
+        return self._units[key]
+
+    def _balanced_units(self, blocks: Sequence[Block], gain: float | None) -> tuple[Array, Array]:
         inputs, outputs, widths, coupling = self._coupling(blocks, gain)
         scale = np.ones(len(widths))
         # Scaling by the Perron vectors minimises the norm. Their damped form also serves a
@@ -121,7 +129,7 @@ def prepare(loop: Loop, *, performance: bool = False, centred: bool = False) -> 
     scaled = shifted[0] * scale / scale[:, None], shifted[1] / scale[:, None], shifted[2] * scale
     model = Model(*scaled, shifted[3], loop.blocks, loop.discrete, shift, np.diag(1 / scale))
     for _ in range(4):
-        if len(A) < 2 or not model.stable or (change := _gramian_balance(model)) is None:
+        if model.response.modal or not model.stable or (change := _gramian_balance(model)) is None:
             break
         forward, inverse, condition = change
         basis = basis @ forward

@@ -21,8 +21,6 @@ from .solvers.backends import backend
 from .solvers.frequency import Exchange
 
 METHODS = ("auto", "lmi", "frequency")
-#: The LMI is the faster method up to this many rows; docs/performance.md has the measurement.
-_CROSSOVER = 0
 # Up to this size a failed candidate is worth a second try by the other method or solver.
 _RETRY_ROWS = 32
 _RECOVERIES = 8
@@ -52,7 +50,7 @@ class Prover:
         terms: Sequence[Term],
         solver: Any,
         method: str,
-        critical: float | None = None,
+        critical: Sequence[float] = (),
     ) -> None:
         self.loop, self.model, self.terms = loop, model, tuple(terms)
         self._solver, self._method, self._backend = solver, method, backend(solver)
@@ -62,6 +60,10 @@ class Prover:
         self.trouble: str | None = None
         #: Why the homotopy theorem could not be used, if it could not.
         self.obstacle: str | None = None
+
+    @property
+    def critical(self) -> list[float]:
+        return self._exchange.critical
 
     def problem(self, claim: Claim) -> Problem:
         """Return the problem for `claim`: by homotopy, which asks less of P, wherever it applies."""
@@ -89,7 +91,9 @@ class Prover:
             raise TooLargeError(rows)
         # Only the LMI can ask for a positive P, or for equalities.
         needs_storage = problem.theorem == "dissipativity" and rows <= lmi.MOST_ROWS
-        small = self._method == "auto" and rows <= _CROSSOVER
+        # The LMI wins only with many inputs for its size; docs/performance.md has the timings.
+        inputs = problem.main.direct.shape[1]
+        small = self._method == "auto" and inputs >= 4 and rows <= min(4 * inputs, 40)
         return "lmi" if self._method == "lmi" or needs_storage or small else "frequency"
 
     def _solve(self, problem: Problem, method: str) -> Candidate:
@@ -130,8 +134,8 @@ class Prover:
         if candidate.weights is None and candidate.reliable:
             return None
         proof = self._checked(attempt, candidate)
-        if not proof and attempt.method == "frequency" and self._method == "auto":
-            if lmi.rows(problem) <= _RETRY_ROWS:
+        if not proof and self._method == "auto" and lmi.rows(problem) <= _RETRY_ROWS:
+            if attempt.method == "frequency":
                 attempt.method = "lmi"
                 proof = self._checked(attempt, lmi.solve(problem, self._backend))
         return proof or self._checked(attempt, self._second_opinion(problem))

@@ -46,7 +46,7 @@ def strongest(
     for _ in range(_MOST_ATTEMPTS):
         low, high = max(promising, default=floor), min([ceiling, *failed])
         if not low or high - low > ladder.step(low):
-            if not promising and (len(failed) > 1 if floor else _hopeless(prover, ladder, failed)):
+            if not promising and (failed if floor else _hopeless(prover, ladder, failed)):
                 return None
             margins = {strength: attempt.margin for strength, attempt in promising.items()}
             strength = _next(ladder, low, high, margins, failed, high - low > widths[-3] / 2)
@@ -86,17 +86,15 @@ def _next(
     slow: bool,
 ) -> float:
     """Choose the next strength in (low, high) from the margins seen so far."""
+    if low and not good and not bad:  # a richer family first has to beat the last one at all
+        return min(low + 3 * ladder.step(low), (low + high) / 2)
     if not bad:
         if ladder.guess is None or high < ladder.limit:
             return max(high - ladder.step(high) / 2, (low + high) / 2)
         rising = max(ladder.guess, low * 10 ** max(len(good), 0.5))
         return min(rising, high - ladder.step(high) / 2)
-    if not good:  # a richer family first has to beat the last one at all
-        return (
-            min(low + 3 * ladder.step(low), (low + high) / 2)
-            if low
-            else high / 2 ** (2 ** (len(bad) - 1) * 0.8)
-        )
+    if not good:
+        return high / 2 ** (2 ** (len(bad) - 1) * 0.8)
     middle = math.sqrt(low * high) if high > 3 * low else (low + high) / 2
     estimate = None if slow else _root(good, bad, low, high)
     if estimate is None:
@@ -124,6 +122,6 @@ def _root(
             root = a + at_a * (b - a) / (at_a - at_b)
             if low <= root <= high:
                 # A secant errs in proportion to both distances; one across a kink, by far more.
-                doubt = abs(root - a) * abs(root - b) * (1 if at_a * at_b > 0 else 4)
+                doubt = abs(root - a) * abs(root - b) * (1 if at_a * at_b > 0 else 2)
                 estimates.append((doubt, root))
     return min(estimates)[1] if estimates else None

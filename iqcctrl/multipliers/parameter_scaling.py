@@ -2,13 +2,18 @@
 
 import math
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
+from .._arguments import integer
 from ..blocks import Block, RealParameter
 from .base import BuiltIn, Hints
-from .basis import Scaling
+from .basis import Scaling, frequency_span
 from .forms import IQC, Builder, Setting, Signal, stack
+
+# The filter length and the degree for a rate-bounded parameter, at each level.
+_VARYING = ((0, 1), (1, 1), (2, 1), (2, 2), (3, 2))
 
 
 class ParameterScaling(Scaling, BuiltIn):
@@ -29,6 +34,9 @@ class ParameterScaling(Scaling, BuiltIn):
         By default the basis grows until the bound stops improving.
     poles : sequence of complex, optional
         Stable poles of the basis, chosen from the plant by default. Conjugates are implied.
+    degree : int, optional
+        For a rate-bounded δ in continuous time: carry δ²x and so on up to this power too, so that
+        the Lyapunov function has twice this degree in δ. Chosen with the basis by default.
 
     Examples
     --------
@@ -38,19 +46,39 @@ class ParameterScaling(Scaling, BuiltIn):
     [False, True]
     """
 
+    def __init__(
+        self, order: int | None = None, *, poles: Any = None, degree: int | None = None
+    ) -> None:
+        super().__init__(order, poles=poles)
+        self.degree = None if degree is None else integer("degree", degree, most=5)
+
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if not isinstance(block, RealParameter):
             return "it needs a RealParameter block"
         if math.isinf(block.max_rate) and (self.order or self.poles):
             return "dynamic scalings fail for an arbitrarily fast parameter; use order=0"
+        if dt and (self.degree or 1) > 1:
+            return "a degree above 1 needs continuous time"
         return self.unstable(dt)
 
     def resolve(self, block: Block, hints: Hints) -> "ParameterScaling":
         assert isinstance(block, RealParameter)
         if math.isinf(block.max_rate):
             return self._replace(order=0)
-        varying = [min(length, 6 // block.size) for length in (0, 1, 2, 3, 5)]
-        return self.chosen(block, hints, varying if block.max_rate else (0, 2, 5, 9, 14))
+        if not block.max_rate:
+            return self.chosen(block, hints, (0, 2, 5, 9, 14))
+        length, degree = _VARYING[hints.level]
+        if hints.discrete or length * block.size > 4:
+            length, degree = min(hints.level, max(1, 8 // block.size)), 1
+        chosen = self._replace(degree=self.degree or degree)
+        if self.poles:
+            return chosen.chosen(block, hints, ())
+        # A fast filter's state is nearly v and its derivatives, on which δ is best tracked.
+        pole = 0.0 if hints.discrete else -5 * frequency_span(hints)[1]
+        order = length if self.order is None else self.order
+        return (
+            chosen._replace(order=order, poles=((pole, 0.0),)) if order else self._replace(order=0)
+        )
 
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
         assert isinstance(block, RealParameter)
@@ -75,17 +103,21 @@ class ParameterScaling(Scaling, BuiltIn):
         return [builder.finish(hard=False)]
 
     def _rate_bounded(self, builder: Builder, block: RealParameter, u: Signal) -> IQC:
-        """Here u = δv for a δ in [0, 1], and the hidden signal is scaled to a gain in [-1, 1]."""
-        number, v = builder.setting.number, builder.v
+        """Scale δ to [0, 1], so that u = δv, and its rate to `speed` times a γ in [-1, 1]."""
+        number, degree = builder.setting.number, self.degree or 1
         A, B = (number(np.kron(matrix, np.eye(block.size))) for matrix in self.basis(builder))
         speed = number(block.max_rate) / (number(block.upper) - number(block.lower))
-        hidden = builder.input(len(A))
-        x = builder.system(A, B @ v)
-        delta_x = builder.system(A, B @ u + hidden * speed)
-        _add_static(builder, stack([u, delta_x]), stack([v - u, x - delta_x]))
-        moved = A @ x + B @ v if builder.setting.discrete else x
-        _add_static(builder, moved + hidden, moved - hidden)
-        return builder.finish(hard=True, hidden=len(A), storage=())
+        # Entry j of each list is δ^j times its first entry; p[0] is γx.
+        v = [builder.v, u, *(builder.input(block.size) for _ in range(degree - 1))]
+        p = [builder.input(len(A)) for _ in range(degree)]
+        x = [builder.system(A, B @ v[0])]
+        x += [builder.system(A, B @ v[j + 1] + p[j] * (speed * (j + 1))) for j in range(degree)]
+        before, after = stack([*v[:-1], *x[:-1], *p[:-1]]), stack([*v[1:], *x[1:], *p[1:]])
+        _add_static(builder, after, before - after)
+        moved = A @ x[0] + B @ v[0] if builder.setting.discrete else stack(x[:-1])
+        _add_static(builder, moved + stack(p), moved - stack(p))
+        hidden = sum(len(signal) for signal in (*v[2:], *p))
+        return builder.finish(hard=True, hidden=hidden, storage=())
 
 
 def _add_static(builder: Builder, u: Signal, r: Signal) -> None:

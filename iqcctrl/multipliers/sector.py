@@ -1,6 +1,6 @@
 """The sector multiplier: the circle criterion and the passivity theorem."""
 
-from ..blocks import Block, Interval, Passive, RealParameter
+from ..blocks import Block, Interval, Passive, SectorBounded
 from .base import BuiltIn
 from .forms import IQC, Builder, Setting
 
@@ -24,7 +24,8 @@ class Sector(BuiltIn):
 
     @classmethod
     def recommended(cls, block: Block) -> bool:
-        return not isinstance(block, RealParameter)
+        # Zames-Falb and the parameter scalings contain it.
+        return isinstance(block, SectorBounded | Passive)
 
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if isinstance(block, Passive):

@@ -44,7 +44,8 @@ def assign(
 
 def resolve(terms: Sequence[Term], blocks: Sequence[Block], hints: Hints) -> tuple[Term, ...]:
     """Return `terms` with their orders and poles chosen."""
-    return tuple((index, term.resolve(blocks[index], hints)) for index, term in terms)
+    resolved = ((index, term.resolve(blocks[index], hints)) for index, term in terms)
+    return tuple(dict.fromkeys(resolved))
 
 
 def gain_bounds(blocks: Sequence[Block], dt: float | bool | None) -> tuple[Term, ...]:
@@ -78,7 +79,7 @@ def _automatic(block: Block, dt: float | bool | None, rated: bool) -> list[IQCMu
             f"multipliers: no built-in multiplier describes {block}; give your own IQCMultiplier"
         )
     if chosen := [term for term in valid if not term.objection(block, dt, rated)]:
-        return sorted(chosen, key=lambda term: not term.bounds_gain)
+        return chosen[::-1]
     raise ValueError(
         f"cannot prove a convergence rate for {block}: {valid[0].objection(block, dt, rated)}; "
         "ask for stability, a margin or a gain instead"

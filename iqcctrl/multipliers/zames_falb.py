@@ -11,6 +11,7 @@ from ..blocks import Block, Gradient, SlopeRestricted
 from .base import BuiltIn, Hints
 from .basis import frequency_span
 from .forms import IQC, Builder, Potential, Setting, Signal
+from .sector import Sector
 
 _TAPS = (0, 1, 4, 10, 24)
 _POLES_PER_DECADE = (0, 0.5, 1, 2, 1)
@@ -66,8 +67,11 @@ class ZamesFalb(BuiltIn):
             return "poles apply in continuous time; in discrete time give order"
         return None
 
-    def resolve(self, block: Block, hints: Hints) -> "ZamesFalb":
+    def resolve(self, block: Block, hints: Hints) -> BuiltIn:
         assert isinstance(block, Gradient | SlopeRestricted)
+        static = not hints.level and self.order is None and self.poles is None
+        if static and len(block.functions[0]) == 1:
+            return Sector()
         # Each term costs two states a channel, and a weight for each pair of evaluations.
         most = max(1, min(48 // block.shape[0], 64 // len(block.functions[0]) ** 2))
         if hints.discrete:

@@ -1,12 +1,13 @@
 """The exchange method: solve for the weights alone, at the frequencies that matter."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._arguments import Array
 from ..kyp import Candidate, Inequality, Problem, slack_units
-from ..response import Contour, local_minima, refine_minima
+from ..response import local_minima, refine_minima
 from .backends import Backend
 from .metric import Envelope, adjoint, reach, with_inputs
 from .riccati import Riccati
@@ -28,11 +29,14 @@ class _Samples:
     added: Array = field(default_factory=lambda: np.zeros(0))
     #: Where solutions are screened.
     grid: Array = field(default_factory=lambda: np.zeros(0))
-    contour: Contour | None = None
+    #: The rate for which the grid was made, and how far the rate may move from it.
+    level: float = 0.0
+    leeway: float = 0.0
 
     def add(self, frequencies: Array) -> None:
-        self.added = np.union1d(self.added, frequencies)
-        self.grid = np.union1d(self.grid, frequencies)
+        if len(frequencies):
+            self.added = np.union1d(self.added, frequencies)
+            self.grid = np.union1d(self.grid, frequencies)
 
 
 class _Sampled:
@@ -43,12 +47,15 @@ class _Sampled:
         self._grid, self._z = samples.grid, inequality.outputs(samples.grid)
         self._envelope = Envelope(inequality, self._z) if inequality.plant else None
         self._z = self._scaled(self._z)
+        self._stacked: Array | None = None
 
     def _scaled(self, z: Array) -> Array:
         return z * self._envelope.scale(z) if self._envelope else z
 
     def _outputs(self, frequencies: Array) -> Array:
-        index = np.searchsorted(self._grid, frequencies).clip(max=len(self._grid) - 1)
+        if frequencies is self._grid:
+            return self._z
+        index = np.searchsorted(self._grid[:-1], frequencies)
         z, new = self._z[index], self._grid[index] != frequencies
         if new.any():
             z[new] = self._scaled(self.inequality.outputs(frequencies[new]))
@@ -57,11 +64,16 @@ class _Sampled:
     def stack(self) -> Array:
         if len(self._grid) != len(self.samples.grid):
             self._grid, self._z = self.samples.grid, self._outputs(self.samples.grid)
-        chosen = np.r_[self.samples.anchors, self.samples.added]
-        return -self.inequality.quadratics(self._outputs(chosen))
+        if self._stacked is not self.samples.added:
+            chosen = np.concatenate([self.samples.anchors, self.samples.added])
+            self._stack = -self.inequality.quadratics(self._outputs(chosen))
+            self._stacked = self.samples.added
+        return self._stack
 
     def margins(self, M: Array, frequencies: Array) -> Array:
         z = self._outputs(frequencies)
+        if z.shape[2] == 1:
+            return -(z[..., 0].conj() * (z[..., 0] @ M)).real.sum(axis=1)
         return np.linalg.eigvalsh(-adjoint(z) @ (M @ z))[:, 0]
 
     def violations(self, weights: Array, level: float, zoom: bool) -> tuple[Array, float]:
@@ -85,25 +97,31 @@ class _Sampled:
 class Exchange:
     """Solves a run of problems that differ only in the value claimed."""
 
-    def __init__(self, backend: Backend, critical: float | None = None) -> None:
-        self._backend, self._critical = backend, critical
+    def __init__(self, backend: Backend, critical: Sequence[float] = ()) -> None:
+        self._backend, self._critical = backend, np.array(critical)
         self._samples: dict[tuple[int, int], _Samples] = {}
+
+    @property
+    def critical(self) -> list[float]:
+        """The frequencies that have mattered so far, with which to start another family."""
+        main = (samples.added for (index, _), samples in self._samples.items() if index == 0)
+        return next(main, self._critical).tolist()
 
     def _samples_of(self, index: int, inequality: Inequality) -> _Samples:
         contour, key = inequality.contour, (index, inequality.order)
         samples = self._samples.get(key)
-        if samples is None or samples.contour != contour:
+        if samples is None or abs(samples.level - contour.level) > samples.leeway:
             grid = contour.grid(inequality.poles)
             if samples is None:
                 unknowns = len(np.unique(inequality.form.weight))
                 inputs = inequality.direct.shape[1]
-                count = 6 + (2 * unknowns if inputs == 1 else unknowns // max(inputs, 1))
+                count = 6 + (24 + 2 * unknowns if inputs == 1 else unknowns // max(inputs, 1))
                 spread = np.unique(np.linspace(0, len(grid) - 1, count).round().astype(int))
                 samples = self._samples[key] = _Samples(grid[spread])
-                if index == 0 and self._critical is not None:
-                    samples.add(np.array([self._critical]))
+                if index == 0:
+                    samples.add(self._critical)
             samples.grid = np.unique(np.r_[grid, samples.anchors, samples.added])
-            samples.contour = contour
+            samples.level, samples.leeway = contour.level, contour.clearance(inequality.poles) / 3
         return samples
 
     def solve(self, problem: Problem) -> Candidate:
@@ -128,7 +146,8 @@ class Exchange:
             if point.y is None:
                 return Candidate(point.margin, reliable=point.reliable)
             level = min(point.margin, *(np.linalg.eigvalsh(s @ point.y).min() for s in stacks))
-            for zoom in (False, True):
+            # The grid is fine enough for a wide margin.
+            for zoom in (False, True) if level < 0.02 else (False,):
                 found = [each.violations(point.y, level, zoom) for each in sampled]
                 if not (holds := min(least for _, least in found) > 0.2 * level):
                     break

@@ -90,7 +90,8 @@ class Family:
         """Return the gain of the performance channels at each point and frequency."""
         driven, read = self.model.shift.shape
         closed = self._closed(self.deviations(points, frequencies), frequencies)
-        return np.linalg.matrix_norm(closed[:, read:, driven:], ord=2)
+        closed = closed[:, read:, driven:]
+        return np.linalg.matrix_norm(closed, ord="fro" if 1 in closed.shape[1:] else 2)
 
     def phased_roots(self, points: Array, frequencies: Array) -> Array:
         """Return the largest eigenvalue around the members of free phase, the others closed."""

@@ -83,7 +83,7 @@ def _frequency_search(
 
     size = family.dimension
     members = np.r_[corners(size, 16), scatter(size, min(8 * size, 48))]
-    members = members[: max(4, 12_000 // len(grid))]
+    members = members[: max(4, (12_000 if size > 2 or len(grid) < 300 else 0) // len(grid))]
     places = np.linspace(0, 1, len(grid))
     points = np.c_[np.repeat(members, len(grid), axis=0), np.tile(places, len(members))]
     table = objective(points[:, :-1], np.tile(grid, len(members))).reshape(len(members), -1)

@@ -1,0 +1,82 @@
+"""The same problems, posed to other tools as their users would pose them."""
+
+import numpy as np
+
+SECTOR = 0.05
+
+
+def chain(states, channels=3):
+    """Return A, B, C of a lightly damped chain of unit masses with random inputs and outputs."""
+    masses, rng = states // 2, np.random.default_rng(0)
+    identity = np.eye(masses)
+    K = 2.1 * identity - np.eye(masses, k=1) - np.eye(masses, k=-1)
+    B = rng.standard_normal((masses, 3))[:, :channels] / np.sqrt(masses)
+    C = rng.standard_normal((3, masses))[:channels] / np.sqrt(masses)
+    A = np.block([[0 * K, identity], [-K, -0.05 * K - 0.02 * identity]])
+    return A, np.r_[0 * B, B], np.c_[C, 0 * C]
+
+
+def _gain_terms(states):
+    """Return [A B], [I 0] and the forms of the two sectors, of |z|² and of |d|²."""
+    A, B, C = chain(states)
+    outputs, inputs = np.c_[C, np.zeros((3, 3))], np.eye(3, states + 3, states)
+    sectors = [np.outer(w, SECTOR * v - w) for v, w in zip(outputs[:2], inputs[:2], strict=True)]
+    performance = np.outer(outputs[2], outputs[2]), np.outer(inputs[2], inputs[2])
+    return np.c_[A, B], np.eye(states, states + 3), [s + s.T for s in sectors], *performance
+
+
+def cvxpy_gain(states):
+    import cvxpy as cp
+
+    update, state, sectors, output, disturbance = _gain_terms(states)
+    P = cp.Variable((states, states), symmetric=True)
+    weights, square = cp.Variable(2, nonneg=True), cp.Variable()
+    half = state.T @ P @ update
+    supply = weights[0] * sectors[0] + weights[1] * sectors[1] + output - square * disturbance
+    cp.Problem(cp.Minimize(square), [half + half.T + supply << 0]).solve(solver="CLARABEL")
+    return float(np.sqrt(square.value))
+
+
+def picos_gain(states):
+    import picos
+
+    update, state, sectors, output, disturbance = _gain_terms(states)
+    P = picos.SymmetricVariable("P", states)
+    weights, square = picos.RealVariable("weights", 2, lower=0), picos.RealVariable("square")
+    half = picos.Constant(state.T) * P * picos.Constant(update)
+    supply = picos.Constant(output) - square * picos.Constant(disturbance)
+    supply += weights[0] * picos.Constant(sectors[0]) + weights[1] * picos.Constant(sectors[1])
+    problem = picos.Problem()
+    problem.set_objective("min", square)
+    problem.add_constraint(half + half.T + supply << 0)
+    problem.solve(solver="cvxopt", max_iterations=100)
+    return float(np.sqrt(square.value))
+
+
+def autolyap_rate(name, kappa, tol):
+    """Return AutoLyap's rate. It bisects on ρ², which at this `tol` is at most as accurate."""
+    from autolyap import IterationIndependent, SolverOptions, algorithms, problemclass
+
+    algorithm = {
+        "gradient_descent": lambda: algorithms.GradientMethod(2 / (1 + kappa)),
+        "nesterov": lambda: algorithms.NesterovConstant(1, kappa),
+        "triple_momentum": lambda: algorithms.TripleMomentum(1, kappa),
+    }[name]()
+    problem = problemclass.InclusionProblem([problemclass.SmoothStronglyConvex(1, kappa)])
+    linear = IterationIndependent.LinearConvergence
+    P, p, T, t = linear.get_parameters_distance_to_solution(algorithm)
+    found = linear.bisection_search_rho(
+        problem,
+        algorithm,
+        P,
+        T,
+        p=p,
+        t=t,
+        S_equals_T=True,
+        s_equals_t=True,
+        remove_C3=True,
+        tol=2 * tol,
+        solver_options=SolverOptions(backend="cvxpy", cvxpy_solver="CLARABEL"),
+        verbosity=0,
+    )
+    return float(np.sqrt(found["rho"]))
