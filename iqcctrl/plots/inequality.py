@@ -148,7 +148,7 @@ def _margin(main: Inequality, weights: Array, grid: Array) -> Callable[[Array], 
 def _minima(margin: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
     """Return the frequencies and values of the lowest local minima, the lowest first."""
     values = margin(grid)
-    where, lowest = refine_minima(margin, grid, values, 8, rounds=5)
+    where, lowest = refine_minima(margin, grid, values, 8)
     # The margin is flat at both ends of the axis, where rounding alone would move a minimum.
     where, lowest = np.r_[grid[[0, -1]], where], np.r_[values[[0, -1]], lowest]
     handicap = (np.arange(len(where)) > 1) * (1e-6 * np.abs(lowest) + 1e-14)

@@ -167,6 +167,7 @@ def popov_response(
     if result:
         slope, q = result.value or math.inf, _coefficient(result, curve.speed)
         proved = lower, _add_down(lower, slope)
+        notes += result.notes
     elif result.attained == 0:
         notes.append(
             f"the loop is not stable with the gain {lower:g}; give a sector whose lower bound "
