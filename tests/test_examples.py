@@ -1,0 +1,67 @@
+"""The example scripts run on a reduced grid, print a table, save a figure, and are right."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def run(name, **options):
+        script = Path(__file__).parents[1] / "examples" / f"{name}.py"
+        found = runpy.run_path(str(script))["main"](tmp_path, **options)
+        assert len(capsys.readouterr().out.splitlines()) > 1
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        return found
+
+    return run
+
+
+def test_popov(run):
+    margins = [result.value for result in run("popov").values()]
+    assert margins == pytest.approx([1.24307, 1.76369, 4.58945], rel=1e-3)
+
+
+def test_own_multiplier(run):
+    sector, popov, own, both = run("own_multiplier").values()
+    assert sector.value * (1 - 2e-4) <= own.value < popov.value < both.value / 1.5
+    assert both.certificate.assumptions and not popov.certificate.assumptions
+
+
+def test_continuous(run):
+    sector, popov = run("mirror_continuous", kappas=(20, 34))
+    assert [result.value for result in sector] == pytest.approx([0.729102, None], abs=1e-5)
+    assert [result.value for result in popov] == pytest.approx([1, 1], abs=1e-5)
+
+
+def test_discrete(run):
+    for kappa, proved, quadratic, baseline in run("mirror_discrete", kappas=(2, 100)):
+        assert 0 <= proved - quadratic <= 2e-6
+        # The same argument by hand, with the step 2 / (M (mu + L)), gives this rate.
+        by_hand = (1 - 4 / (kappa**0.5 * (1 + kappa**0.5) ** 2)) ** 0.5
+        assert proved + 0.01 < baseline <= by_hand + 1e-6
+
+
+def test_quadratic(run):
+    """The figures are the paper's, which truncates 0.99826 to 0.9982."""
+    found = run("mirror_quadratic", iterations=50)
+    assert found["optimum"] == pytest.approx([-0.1111, -10.1111], abs=5e-5)
+    assert found["eigenvalues"] == pytest.approx([0.9576, 11.4868], abs=5e-5)
+    assert list(found["rates"].values()) == pytest.approx([0.9804, 0.99826, 0.8461], abs=1e-5)
+    assert list(found["observed"].values()) == pytest.approx([0.9804, 0.8461], abs=1e-5)
+
+
+def test_projected(run):
+    ((paper, tuned, compact),) = run("mirror_projected", kappas=(5,), tol=0.03)
+    assert paper.value == pytest.approx(0.76229, abs=2e-4)
+    assert compact.value == pytest.approx(2 / 3, abs=1e-5)
+    assert compact.value < tuned.value < paper.value
+
+
+def test_the_bregman_divergence_is_a_popov_lyapunov_function(run):
+    certificate, times, V, divergence = run("mirror_bregman", points=30)
+    assert certificate.verify(exact=True)
+    assert np.allclose(V, divergence, rtol=1e-9, atol=1e-12)
+    assert (V[0] * np.exp(-2 * certificate.value * times) >= V).all()
