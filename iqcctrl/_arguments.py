@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Matrices = tuple[Array, Array, Array, Array]
 
 
 def real(name: str, value: Any, *, infinite: bool = False) -> float:
@@ -34,6 +35,14 @@ def positive(name: str, value: Any) -> float:
     if number <= 0:
         raise ValueError(f"{name} must be positive, got {number}")
     return number
+
+
+def optional_rate(rate: Any, discrete: bool) -> float | None:
+    if rate is None:
+        return None
+    if not 0 < nonnegative("rate", rate) <= 1 and discrete:
+        raise ValueError(f"rate must lie in (0, 1] in discrete time, got {rate}")
+    return real("rate", rate)
 
 
 def integer(name: str, value: Any, *, least: int = 1, most: int = 10_000) -> int:

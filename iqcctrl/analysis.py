@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._arguments import nonnegative, positive
+from ._arguments import optional_rate, positive
 from .claim import Claim
 from .export import picos_problem
 from .inquiry import Inquiry
@@ -60,7 +60,7 @@ def analyze(
     [True, True, False]
     """
     inquiry = Inquiry("stability" if rate is None else "rate", loop, multipliers, solver, method)
-    rate = _rate(loop, rate)
+    rate = optional_rate(rate, loop.discrete)
     with working("analyze") as progress:
         if (model := inquiry.prepare()) is None:
             return inquiry.ill_posed()
@@ -298,17 +298,9 @@ def to_picos(
     True
     """
     inquiry = Inquiry("stability" if rate is None else "rate", loop, multipliers, None, "auto")
-    claim = Claim(inquiry.kind, _rate(loop, rate))
+    claim = Claim(inquiry.kind, optional_rate(rate, loop.discrete))
     with quietly():
         if inquiry.prepare() is None:
             raise ValueError("loop is ill-posed at its nominal gains; check its feedthrough")
         prover = inquiry.prover(level=1)
         return picos_problem(loop, claim, prover.terms, prover.problem(claim).theorem)
-
-
-def _rate(loop: Loop, rate: float | None) -> float | None:
-    if rate is None:
-        return None
-    if not 0 < nonnegative("rate", rate) <= 1 and loop.discrete:
-        raise ValueError(f"rate must lie in (0, 1] in discrete time, got {rate}")
-    return float(rate)

@@ -14,8 +14,9 @@ from ._arguments import Array
 from .blocks import Block
 from .loop import Loop
 from .multipliers import IQC, Setting
+from .multipliers.screen import concave, goes_negative, graph, refuted, sweep
 from .multipliers.selection import Term
-from .response import Contour, Response
+from .response import Contour
 
 Kind = Literal["stability", "rate", "margin", "gain"]
 Theorem = Literal["dissipativity", "homotopy"]
@@ -95,7 +96,7 @@ def _smooth(blocks: Sequence[Block], D: Array) -> Array:
     """Find the outputs that depend on the state alone, once the fixed gains are closed."""
     quiet = np.zeros(D.shape[1], dtype=bool)
     for _ in range(len(blocks) + 1):
-        smooth = ~D[:, ~quiet].any(axis=1)
+        smooth = np.count_nonzero(D[:, ~quiet], axis=1) == 0
         for block, (w, v) in zip(blocks, channels(blocks), strict=True):
             quiet[w] = block.width == 0 and (smooth[v].all() or not block.nominal.any())
     return smooth
@@ -165,14 +166,19 @@ def star_condition(constraint: Constraint, weights: Array) -> bool:
     form, block = constraint.iqc.form, constraint.block
     if constraint.iqc.derivative or constraint.iqc.hidden:
         return False
-    contour = Contour(constraint.setting.discrete, constraint.setting.rate)
-    response = Response(form.A, form.B, form.C, form.D)
-    psi = response(contour.points(contour.grid(response.poles, step=0.05)))
-    M, (outputs, inputs) = form.middle(weights), block.shape
-    nominal, change = np.r_[np.eye(inputs), block.nominal], np.eye(inputs + outputs)[:, inputs:]
-    for sign, direction in ((1, nominal), (-1, change)):
-        z, size = psi @ direction, np.abs(psi) @ np.abs(direction)
-        slack = 1e-12 * (size.transpose(0, 2, 1) @ np.abs(M) @ size).max()
-        if np.linalg.eigvalsh(sign * z.conj().transpose(0, 2, 1) @ M @ z).min() < -slack:
-            return False
-    return True
+    psi, M = _swept(constraint), form.middle(weights)
+    return concave(psi, M, block.shape[0]) and not goes_negative(
+        psi, M, graph(block.nominal), 1e-12
+    )
+
+
+def is_refuted(constraint: Constraint, weights: Array) -> bool:
+    """Whether a constant gain in the block's class violates a user's IQC, given in floats."""
+    iqc = constraint.iqc
+    if iqc.derivative or iqc.hidden:
+        return False
+    return refuted(_swept(constraint), iqc.form.middle(weights), constraint.block.extremes)
+
+
+def _swept(constraint: Constraint) -> Array:
+    return sweep(constraint.iqc.form, Contour(constraint.setting.discrete, constraint.setting.rate))

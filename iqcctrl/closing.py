@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import matrix_balance
 from scipy.optimize import root
 
-from ._arguments import Array, nonnegative
+from ._arguments import Array, Matrices, nonnegative
 from .blocks import Block, Delay, Gradient, SectorBounded, SlopeRestricted
-from .systems import Matrices, System, as_system, same_timebase
+from .systems import System, as_system, same_timebase
 
 PADE_ORDER = 8
 Function = Callable[[float, Array], Array]
@@ -120,7 +120,10 @@ def close_loop(
     added = (f"member_x[{i}]" for i in range(len(A) - len(plant.A)))
     closed = replace(
         plant,
-        **dict(zip("ABCD", (A, B[:, into], C[out], D[out, into]), strict=True)),
+        A=A,
+        B=B[:, into],
+        C=C[out],
+        D=D[out, into],
         inputs=tuple(plant.inputs[i] for i in d or w),
         outputs=tuple(plant.outputs[i] for i in z or v),
         states=(*plant.states, *added),

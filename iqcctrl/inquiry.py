@@ -25,6 +25,8 @@ from .witness import Witness
 
 MOST_STATES = 3000
 MOST_CHANNELS = 100
+# After a family this costly has added nothing, a richer one is not worth the wait.
+_COSTLY = 700
 
 
 class Inquiry:
@@ -122,8 +124,11 @@ class Inquiry:
             if best is None:
                 return True
             step = ladder.step(best.strength)
-            stalls = stalls + 1 if best.strength - floor < 5 * step else 0
-            return stalls < patience and ladder.limit - best.strength > step
+            stalls = stalls + 1 if best.strength - floor < max(5 * step, 1e-3 * floor) else 0
+            return (
+                stalls < (1 if prover.cost > _COSTLY else patience)
+                and ladder.limit - best.strength > step
+            )
 
         self._grow(improve)
         if best is None:
@@ -196,7 +201,9 @@ class Inquiry:
         if all(prover.trouble for prover in self._tried):
             reason = f"the numerics could not decide: {last.trouble}; try another solver or method"
         else:
-            reason = "these multipliers are too weak, or the claim fails for a nonlinear or time-varying member; "
+            reason = (
+                "these multipliers are too weak (or a nonlinear or time-varying member fails); "
+            )
             if self._given is None:
                 reason += "try a higher order, or say more about the blocks"
             else:

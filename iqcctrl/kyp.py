@@ -163,7 +163,8 @@ def build(
     outputs, inputs = model.shift.shape
     signals, hidden = len(model.signals.C), sum(c.iqc.hidden for c in found)
     input_units, output_units = model.units(blocks, claim.gain)
-    pieces, hidden_units, size = [], [], 0
+    hidden_units: list[float] = []
+    pieces, size = [], 0
     for constraint in found:
         iqc, v, start = constraint.iqc, np.array(constraint.v), signals + len(hidden_units)
         reads = [

@@ -8,10 +8,11 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ._arguments import Matrices
 from .blocks import Block
 from .closing import close_loop
 from .multipliers import IQCMultiplier
-from .systems import Matrices, System, as_system
+from .systems import System, as_system
 
 Signals = str | int | Sequence[Any] | None
 Multipliers = IQCMultiplier | Sequence[IQCMultiplier | None] | None

@@ -6,15 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag, matrix_balance, solve_continuous_lyapunov
+from scipy.linalg import block_diag, matrix_balance, schur, solve_continuous_lyapunov
 
-from ._arguments import Array
+from ._arguments import Array, Matrices
 from ._products import split_product
 from .blocks import Block
 from .closing import feed_back, static
 from .loop import Loop
 from .response import Contour, Response
-from .systems import Matrices
 
 
 @dataclass(eq=False)
@@ -100,7 +99,11 @@ class Model:
         inputs, outputs = (np.zeros((size, len(parts))) for size in self.D.shape[::-1])
         for index, (w, v, _) in enumerate(parts):
             inputs[w, index] = outputs[v, index] = 1
-        gains = np.sqrt(outputs.T @ self.peaks**2 @ inputs)
+        for axis, members in enumerate((inputs, outputs)):
+            units = np.concatenate([np.ones(0), *(block.units[axis] for block in blocks)])
+            members[: len(units)] *= units[:, None]
+        readings = 1 / np.where(outputs > 0, outputs, np.inf)
+        gains = np.sqrt(readings.T**2 @ self.peaks**2 @ inputs**2)
         widths = np.array([width for *_, width in parts])
         own = np.diag(gains)
         widths = np.where(np.isfinite(widths), widths, 1 / np.where(own > 0, own, 1))
@@ -128,6 +131,15 @@ def prepare(loop: Loop, *, performance: bool = False, centred: bool = False) -> 
     basis = np.diag(scale)
     scaled = shifted[0] * scale / scale[:, None], shifted[1] / scale[:, None], shifted[2] * scale
     model = Model(*scaled, shifted[3], loop.blocks, loop.discrete, shift, np.diag(1 / scale))
+    for _ in range(2):
+        poles = np.abs(model.response.poles).max(initial=float(loop.discrete))
+        if model.response.modal or np.abs(model.A).max() < 100 * poles:
+            break
+        # Far from normal, where Gramians are lost to rounding; a scaled Schur form is not.
+        triangle, rotation = schur(model.A)
+        scale = _diagonal_balance(triangle, rotation.T @ model.B, model.C @ rotation, poles)
+        basis = basis @ rotation * scale
+        model = transformed(basis, (rotation / scale).T @ model.coordinates)
     for _ in range(4):
         if model.response.modal or not model.stable or (change := _gramian_balance(model)) is None:
             break
@@ -147,7 +159,7 @@ def _balancing_scale(matrix: Array) -> Array:
     return matrix_balance(matrix, permute=False, separate=True)[1][0]
 
 
-def _diagonal_balance(A: Array, B: Array, C: Array) -> Array:
+def _diagonal_balance(A: Array, B: Array, C: Array, speed: float = 0) -> Array:
     """Return powers of two that even out the rows and columns of the state."""
     if len(A) < 2:
         return np.ones(len(A))
@@ -159,7 +171,7 @@ def _diagonal_balance(A: Array, B: Array, C: Array) -> Array:
     scale = _balancing_scale(A)
     A = A * scale / scale[:, None]
     # A alone says nothing about states that it does not couple both ways.
-    size = 1e-2 * (np.abs(A).max() or 1.0)
+    size = speed or 1e-2 * (np.abs(A).max() or 1.0)
     into, out = size * weights(B / scale[:, None]), size * weights((C * scale).T)
     bordered = np.block([[A - np.diag(np.diag(A)), into[:, None]], [out, 0]])
     return scale * _balancing_scale(bordered)[:-1]

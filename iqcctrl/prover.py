@@ -56,6 +56,8 @@ class Prover:
         self._solver, self._method, self._backend = solver, method, backend(solver)
         self._exchange = Exchange(self._backend, critical)
         self._algebraic: dict[tuple[Block, ...], tuple[bool, Proof | None]] = {}
+        #: Weights times squared inputs: the size of one frequency in the last problem.
+        self.cost = 0
         #: Why the numerics, and not the multipliers, stopped the last proof.
         self.trouble: str | None = None
         #: Why the homotopy theorem could not be used, if it could not.
@@ -66,7 +68,7 @@ class Prover:
         return self._exchange.critical
 
     def problem(self, claim: Claim) -> Problem:
-        """Return the problem for `claim`: by homotopy, which asks less of P, wherever it applies."""
+        """Return the problem for `claim`: by homotopy, which asks less of P, if it applies."""
         if not self._well_posedness(claim)[0]:
             self.obstacle = "feedthrough or an unbounded block leaves well-posedness unproved"
         elif not Contour(self.loop.discrete, claim.rate).encloses(self.model.response.poles):
@@ -81,6 +83,7 @@ class Prover:
         """Solve for `claim`; a positive margin is a promise, which `prove` then tests."""
         problem = self.problem(claim)
         method = self._choose(problem)
+        self.cost = problem.main.size * problem.main.direct.shape[1] ** 2
         return Attempt(
             problem, self._solve(problem, method), method, self._well_posedness(claim)[1]
         )
@@ -134,10 +137,10 @@ class Prover:
         if candidate.weights is None and candidate.reliable:
             return None
         proof = self._checked(attempt, candidate)
-        if not proof and self._method == "auto" and lmi.rows(problem) <= _RETRY_ROWS:
-            if attempt.method == "frequency":
-                attempt.method = "lmi"
-                proof = self._checked(attempt, lmi.solve(problem, self._backend))
+        retry = self._method == "auto" and lmi.rows(problem) <= _RETRY_ROWS
+        if not proof and retry and attempt.method == "frequency":
+            attempt.method = "lmi"
+            proof = self._checked(attempt, lmi.solve(problem, self._backend))
         return proof or self._checked(attempt, self._second_opinion(problem))
 
     def _checked(self, attempt: Attempt, candidate: Candidate | None) -> Proof | None:

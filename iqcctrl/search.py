@@ -87,7 +87,7 @@ def _next(
 ) -> float:
     """Choose the next strength in (low, high) from the margins seen so far."""
     if low and not good and not bad:  # a richer family first has to beat the last one at all
-        return min(low + 3 * ladder.step(low), (low + high) / 2)
+        return min(low + 1.05 * ladder.step(low), (low + high) / 2)
     if not bad:
         if ladder.guess is None or high < ladder.limit:
             return max(high - ladder.step(high) / 2, (low + high) / 2)

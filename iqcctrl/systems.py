@@ -7,12 +7,9 @@ from typing import Any
 import control as ct
 import numpy as np
 import scipy.signal
-from scipy.linalg import block_diag, matrix_balance
-from slycot import tb01pd
 
-from ._arguments import Array, nonnegative, real_array, real_matrix
-
-Matrices = tuple[Array, Array, Array, Array]
+from ._arguments import Array, Matrices, nonnegative, real_matrix
+from .realisation import from_polynomials, from_roots
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,16 +84,18 @@ def _realise(model: Any, name: str) -> tuple[Any, Any]:
     if isinstance(model, ct.StateSpace):
         return (model.A, model.B, model.C, model.D), model.dt
     if isinstance(model, ct.TransferFunction):
-        return _from_polynomials(model.num, model.den, bool(model.dt), name), model.dt
+        return from_polynomials(model.num, model.den, name), model.dt
     if isinstance(model, scipy.signal.StateSpace):
         return (model.A, model.B, model.C, model.D), model.dt or 0
-    if isinstance(model, scipy.signal.lti | scipy.signal.dlti):
-        if isinstance(model, scipy.signal.ZerosPolesGain):
-            num, den = scipy.signal.zpk2tf(model.zeros, model.poles, model.gain)
-        else:
-            num, den = model.num, model.den
-        rows = [[row] for row in np.atleast_2d(num)]
-        return _from_polynomials(rows, [[den]] * len(rows), bool(model.dt), name), model.dt or 0
+    if isinstance(model, scipy.signal.ZerosPolesGain):
+        return from_roots(model.zeros, model.poles, model.gain, name), model.dt or 0
+    if isinstance(model, scipy.signal.TransferFunction):
+        rows = [[row] for row in np.atleast_2d(model.num)]
+        return from_polynomials(rows, [[model.den]] * len(rows), name), model.dt or 0
+    if _is_matrix(model) and len(model) == 4 and all(len(row) == 1 for row in model):
+        raise ValueError(
+            f"{name} is ambiguous: give a tuple for (A, B, C, D), or an array for a gain"
+        )
     if isinstance(model, tuple | list) and len(model) in (4, 5) and not _is_matrix(model):
         return model[:4], model[4] if len(model) == 5 else None
     if isinstance(model, numbers.Real | np.ndarray | list):
@@ -131,78 +130,3 @@ def _conform(matrices: Any, name: str) -> Matrices:
             f"C {C.shape} and D {D.shape}, where (n, n), (n, m), (p, n) and (p, m) are needed"
         )
     return A, B, C, D
-
-
-def _companion(num: Any, den: Any, name: str) -> Matrices:
-    """Realise one fraction without cancelling a common root, as control.ss would."""
-    num = np.trim_zeros(real_array(f"{name} numerator", num).ravel(), "f")
-    den = np.trim_zeros(real_array(f"{name} denominator", den).ravel(), "f")
-    if len(num) > len(den):
-        raise ValueError(f"{name} is improper (more zeros than poles); add the missing poles")
-    order = len(den) - 1
-    num, den = np.r_[np.zeros(len(den) - len(num)), num] / den[0], den / den[0]
-    A = np.eye(order, k=-1)
-    A[:1] = -den[1:]
-    return A, np.eye(order, 1), (num[1:] - num[0] * den[1:])[None], num[None, :1]
-
-
-def _from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Matrices:
-    rows, columns = len(nums), len(nums[0])
-    places = [(i, j) for i in range(rows) for j in range(columns)]
-    entries = [_companion(nums[i][j], dens[i][j], name) for i, j in places]
-    if len(entries) == 1:
-        return entries[0]
-    entries = [_balanced(*entry) for entry in entries]
-    A, B, C, D = (block_diag(*matrices) for matrices in zip(*entries, strict=True))
-    spread = np.eye(columns)[[j for _, j in places]]
-    gather = np.eye(rows)[[i for i, _ in places]].T
-    # A pole that several entries share is one mode, so its copies have to go.
-    size = np.abs(A).max(initial=0.0)
-    A, B, C = _minimal(A, B @ spread, gather @ C)
-    for own, *_ in entries:
-        poles = np.linalg.eigvals(own)
-        kept = np.linalg.eigvals(A)
-        unstable = np.abs(poles) > 1 - 1e-9 if discrete else poles.real >= -1e-12 * size
-        for pole in poles[unstable & (poles.imag >= 0)]:
-            growth = np.abs(kept) - abs(pole) if discrete else kept.real - pole.real
-            if not (growth >= -1e-6 * abs(pole) - 1e-12 * size).any():
-                # It was cancelled within its entry: a hidden mode, which must be reported.
-                mode = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])
-                mode = mode if pole.imag else mode[:1, :1]
-                A = block_diag(A, mode)
-                B, C = np.pad(B, ((0, len(mode)), (0, 0))), np.pad(C, ((0, 0), (0, len(mode))))
-    return A, B, C, gather @ D @ spread
-
-
-def _balanced(A: Array, B: Array, C: Array, D: Array) -> Matrices:
-    if not C.any():
-        return A, B, C, D
-    with np.errstate(all="ignore"):
-        A, (scale, _) = matrix_balance(A, permute=False, separate=True)
-    B, C = B / scale[:, None], C * scale
-    share = np.sqrt(np.linalg.norm(C) / np.linalg.norm(B))
-    return A, B * share, C / share, D
-
-
-def _minimal(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
-    """Drop redundant states, unless that changes any entry of the frequency response."""
-    states, inputs, outputs = len(A), B.shape[1], len(C)
-    if not states:
-        return A, B, C
-    width = max(inputs, outputs)
-    sizes = np.abs(np.linalg.eigvals(A))
-    points = np.r_[sizes[sizes > 0], 1.0][:: 1 + states // 20] * np.exp(1.37j) * 1.01
-
-    def response(a: Array, b: Array, c: Array) -> Array:
-        return np.array([c @ np.linalg.solve(s * np.eye(len(a)) - a, b) for s in points])
-
-    full = response(A, B, C)
-    allowed = 1e-8 * np.abs(full) + 1e-11 * np.abs(full).max(axis=0) + 1e-15 * np.abs(full).max()
-    for tolerance in (1e-9, 1e-12, 1e-15):
-        wide_B = np.pad(B, ((0, 0), (0, width - inputs)))
-        tall_C = np.pad(C, ((0, width - outputs), (0, 0)))
-        a, b, c, order = tb01pd(states, inputs, outputs, A.copy(), wide_B, tall_C, tol=tolerance)
-        reduced = a[:order, :order], b[:order, :inputs], c[:outputs, :order]
-        if order < states and (np.abs(response(*reduced) - full) <= allowed).all():
-            return reduced
-    return A, B, C

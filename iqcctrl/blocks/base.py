@@ -77,6 +77,11 @@ class Block(Value):
         return [(list(range(self.shape[0])), list(range(self.shape[1])))]
 
     @property
+    def units(self) -> tuple[Array, Array]:
+        """The relative sizes of the outputs and of the inputs, in which `width` is measured."""
+        return np.ones(self.shape[0]), np.ones(self.shape[1])
+
+    @property
     def extremes(self) -> list[Array]:
         """Some constant gains on the edge of the class."""
         return []

@@ -1,6 +1,7 @@
 """Time-varying matrices in a polytope."""
 
 from collections.abc import Iterable
+from fractions import Fraction
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +28,7 @@ class Polytopic(Block):
 
     memoryless = True
     star_shaped = True
+    _unrounded: Array | None = None
 
     def __init__(self, vertices: Iterable[Any]) -> None:
         if not isinstance(vertices, Iterable):
@@ -48,7 +50,7 @@ class Polytopic(Block):
     @property
     def centre(self) -> Array:
         points = self.vertices.reshape(len(self.vertices), -1).T
-        points = points / (np.abs(points).max() or 1.0)
+        points = points / np.maximum(np.abs(points).max(axis=1, keepdims=True), 1e-300)
         target = np.r_[np.zeros(len(points)), 1.0]
         _, distance = nnls(np.vstack([points, np.ones(len(self.vertices))]), target)
         if distance < 1e-12:
@@ -56,13 +58,33 @@ class Polytopic(Block):
         return self.vertices[0] + (self.vertices - self.vertices[0]).mean(axis=0)
 
     @property
+    def _spread(self) -> Array:
+        return np.ptp(self.vertices, axis=0)
+
+    @property
     def width(self) -> float:
-        return float(np.abs(self.vertices - self.vertices[0]).max())
+        return float(self._spread.max())
+
+    @property
+    def units(self) -> tuple[Array, Array]:
+        def inverse(sizes: Array) -> Array:
+            return 1 / np.where(sizes > 1e-100, sizes, 1)
+
+        spread = self._spread / (self.width or 1)
+        inputs = inverse(spread.max(axis=0))
+        return 1 / inverse((spread * inputs).max(axis=1)), inputs
 
     @property
     def extremes(self) -> list[Array]:
         return list(self.vertices)
 
     def scaled(self, factor: float, discrete: bool = False) -> Self:
-        centre = self.centre
-        return self._replace(vertices=centre + factor * (self.vertices - centre))
+        fractions = np.vectorize(Fraction, otypes=[object])
+        centre = fractions(self.centre)
+        grown = centre + Fraction(factor) * (fractions(self.vertices) - centre)
+        return self._replace(vertices=grown.astype(float), _unrounded=grown)
+
+    @property
+    def hull(self) -> list[Array]:
+        """Matrices whose hull holds the class and its nominal, with no rounding error."""
+        return self.extremes if self._unrounded is None else [self.nominal, *self._unrounded]

@@ -29,7 +29,7 @@ def rational(values: Any) -> Array:
 
 
 def to_flint(values: Array) -> fmpq_mat:
-    return fmpq_mat(*values.shape, values.ravel().tolist())
+    return fmpq_mat(values.shape[0], values.shape[1], values.ravel().tolist())
 
 
 def from_flint(matrix: fmpq_mat) -> Array:

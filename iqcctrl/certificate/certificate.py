@@ -80,7 +80,8 @@ class Certificate(Proof):
 
     @property
     def statement(self) -> str:
-        return self.claim.describe(self.loop.discrete)
+        provided = ", if your own multipliers hold" if self.assumptions else ""
+        return self.claim.describe(self.loop.discrete) + provided
 
     @property
     def assumptions(self) -> tuple[str, ...]:

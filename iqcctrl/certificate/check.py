@@ -11,7 +11,16 @@ import numpy as np
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
 from .._arguments import Array
-from ..claim import Claim, Constraint, algebraic_loop, constraints, free_inputs, star_condition
+from ..claim import (
+    Claim,
+    Constraint,
+    algebraic_loop,
+    channels,
+    constraints,
+    free_inputs,
+    is_refuted,
+    star_condition,
+)
 from ..multipliers import Form
 from .arithmetic import Ball, Exact, UndecidedError, from_flint, rational, to_flint
 from .proof import Proof
@@ -61,6 +70,7 @@ def _check(proof: Proof, Matrix: Any) -> None:
     if proof.lossless:
         weights, P = _enforce_equalities(proof, system, weights, P)
     _check_cones(proof, found, weights, Matrix)
+    _screen_assumptions(proof)
 
     lmi = _change(proof, system.state, system.update, P) + system.supply(weights)
     if proof.lossless:
@@ -94,6 +104,10 @@ def _check_statement(proof: Proof) -> None:
     for index, multiplier in proof.terms:
         _require(0 <= index < len(loop.blocks), "a multiplier has no block")
         block = loop.blocks[index]
+        _require(
+            getattr(multiplier, "order", 0) is not None or multiplier.assumed,
+            f"{multiplier} has no order",
+        )
         objection = multiplier.objection(block, loop.system.dt, claim.kind == "rate")
         _require(not objection, f"{multiplier} is not valid for {block}: {objection}")
         if claim.kind == "margin" and multiplier.assumed:
@@ -193,14 +207,28 @@ def _check_cones(proof: Proof, found: list[Constraint], weights: Array, Matrix: 
     for constraint in found:
         iqc, own = constraint.iqc, weights[constraint.weights]
         _require((own[iqc.nonnegative] >= 0).all() and (iqc.linear @ own >= 0).all(), outside)
-    for (form, own), P in zip(sides, proof.side_storages, strict=True):
+    for (form, place), P in zip(sides, proof.side_storages, strict=True):
         _require(P.shape == form.A.shape, "the side constraints do not match")
         z, update = Matrix.of(np.c_[form.C, form.D]), Matrix.of(np.c_[form.A, form.B])
-        lmi = z.T @ (Matrix.of(_middle(form, weights[own])) @ z)
+        lmi = z.T @ (Matrix.of(_middle(form, weights[place])) @ z)
         if len(P):
             lmi += -_change(proof, Matrix.of(np.eye(*update.shape)), update, Matrix.of(P))
         holds = lmi.is_positive_semidefinite if Matrix is Exact else lmi.is_positive_definite
         _require(holds(), outside)
+
+
+def _screen_assumptions(proof: Proof) -> None:
+    """Test the user's own multipliers, at these weights, as far as a sweep can."""
+    if not any(multiplier.assumed for _, multiplier in proof.terms):
+        return
+    for constraint in constraints(proof.loop, proof.claim, proof.terms, proof.theorem):
+        multiplier, weights = constraint.term[1], proof.weights[constraint.weights]
+        if multiplier.assumed:
+            wrong = is_refuted(constraint, weights)
+            _require(not wrong, f"a constant gain in {constraint.block} violates {multiplier}")
+        if proof.theorem == "homotopy" and constraint.needs_star_condition:
+            holds = star_condition(constraint, weights)
+            _require(holds, f"{multiplier} need not hold between the nominal gain and Δ")
 
 
 def _check_homotopy(
@@ -215,13 +243,6 @@ def _check_homotopy(
         if size:
             stable = _is_stable(proof, system.state[own], system.update[own], Matrix)
             _require(stable, "the nominal loop or a filter is not stable at this rate")
-    if any(constraint.needs_star_condition for constraint in found):
-        for constraint in constraints(loop, claim, proof.terms, proof.theorem):
-            if constraint.needs_star_condition:
-                _require(
-                    star_condition(constraint, proof.weights[constraint.weights]),
-                    f"{constraint.term[1]} need not hold between the nominal gain and Δ",
-                )
     algebraic, inner = algebraic_loop(loop, claim)[0], proof.well_posedness
     if algebraic is not None:
         unproved = "the algebraic loop is not shown to be well-posed"
@@ -257,9 +278,23 @@ def _enforce_equalities(
 
     Nothing here is trusted: the caller checks the result in full.
     """
-    order, size = system.state.shape
+    order = system.state.shape[0]
     rows = proof.lossless_rows(order)
-    _require(all(order <= row < size for row in rows), "the equalities name no input")
+    blocks, D = proof.claim.blocks(proof.loop), proof.loop.matrices(False)[3]
+    unbounded = [
+        i
+        for b, (w, _) in zip(blocks, channels(blocks), strict=True)
+        if b.width == math.inf
+        for i in w
+    ]
+    # With no strict margin on these inputs, only the lack of feedthrough keeps the loop well-posed.
+    allowed = [
+        k
+        for k, i in enumerate(free_inputs(blocks, D.shape[1]))
+        if i in unbounded and not D[:, i].any()
+    ]
+    fits = set(proof.lossless) <= set(allowed) and not proof.loop.discrete
+    _require(fits, "equality is allowed only for an unbounded block with no feedthrough")
     B, inverse = system.update[:, rows], system.state[:, :order].inverse()
     supplies = [system.supply(unit)[rows] for unit in rational(np.eye(len(weights)))]
     couplings = [(supply[:, :order] @ inverse @ B).entries for supply in supplies]

@@ -93,7 +93,7 @@ def _system_data(system: System) -> dict[str, Any]:
 def _described(value: Value, kinds: dict[str, Any]) -> dict[str, Any]:
     """Describe `value` as the class of this package that it is, or that it derives from."""
     kind = next(kind for kind in type(value).__mro__ if kind in kinds.values())
-    plain = object.__new__(kind)
+    plain: Value = object.__new__(kind)
     plain.__dict__.update(vars(value))
     arguments = {name: "inf" if x == np.inf else x for name, x in plain.arguments().items()}
     return {"type": kind.__name__, **arguments}
@@ -212,7 +212,8 @@ def _system(data: dict[str, Any], name: str) -> System:
 
 def _construct(data: dict[str, Any], kinds: dict[str, Any]) -> Any:
     arguments = {name: np.inf if value == "inf" else value for name, value in data.items()}
-    return kinds[arguments.pop("type")](**arguments)
+    del arguments["type"]
+    return kinds[data["type"]](**arguments)
 
 
 def _multiplier(data: dict[str, Any]) -> IQCMultiplier:

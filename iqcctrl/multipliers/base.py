@@ -7,13 +7,14 @@ from typing import Any, ClassVar
 import control as ct
 import numpy as np
 
-from .._arguments import Array, nonnegative, real_array
+from .._arguments import Array, nonnegative, optional_rate, real_array
 from .._value import Value
 from ..blocks import Block
-from ..response import Contour, Response
+from ..response import Contour
 from ..systems import as_system, same_timebase
 from .bound import BoundMultiplier
 from .forms import IQC, Builder, Setting
+from .screen import concave, refuted, sweep
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ class IQCMultiplier(Value):
         if block.width == 0:
             raise ValueError(f"block {block} is one fixed gain, which needs no multiplier")
         block.check_timebase(bool(dt))
-        setting = Setting(bool(dt), None if rate is None else nonnegative("rate", rate))
+        setting = Setting(bool(dt), optional_rate(rate, bool(dt)))
         iqcs = []
         for term in self.terms:
             if reason := term.objection(block, dt, rate is not None):
@@ -158,17 +159,8 @@ class IQCMultiplier(Value):
         return block.memoryless and not len(self.filter.A)
 
     def _fails_on(self, gains: list[Array]) -> bool:
-        psi, contour = self.filter, Contour(bool(self.filter.dt))
-        response = Response(psi.A, psi.B, psi.C, psi.D)
-        values = response(contour.points(contour.grid(response.poles)))
-        for gain in gains:
-            graph = np.r_[np.eye(gain.shape[1]), gain]
-            z, size = values @ graph, np.abs(values) @ np.abs(graph)
-            for M in self.M:
-                slack = 1e-7 * (size.transpose(0, 2, 1) @ np.abs(M) @ size).max()
-                if np.linalg.eigvalsh(z.conj().transpose(0, 2, 1) @ M @ z).min() < -slack:
-                    return True
-        return False
+        psi = sweep(self.filter, Contour(bool(self.filter.dt)))
+        return any(refuted(psi, M, gains) for M in self.M)
 
     def resolve(self, block: Block, hints: Hints) -> "IQCMultiplier":
         """Return this multiplier with its open choices made."""
@@ -206,8 +198,7 @@ class IQCMultiplier(Value):
         """A static IQC that is concave in w is hard: once v stops, the rest adds nothing."""
         if len(self.filter.A) or self.cone() is not None:
             return False
-        on_w = self.filter.D[:, block.shape[1] :]
-        return all(np.linalg.eigvalsh(on_w.T @ M @ on_w).max() <= 0 for M in self.M)
+        return all(concave(self.filter.D[None], M, block.shape[0]) for M in self.M)
 
     def checked_cone(self) -> list[Array] | None:
         cone = self.cone()

@@ -103,7 +103,7 @@ class Scaling:
             return []
         number, identity = target.setting.number, np.eye(len(signal))
         state = target.system(number(np.kron(A, identity)), number(np.kron(B, identity)) @ signal)
-        return [state[channels] for channels in np.arange(len(state)).reshape(len(A), -1)]
+        return [state[channels] for channels in np.arange(len(state)).reshape(len(A), -1).tolist()]
 
     def add_weighted(
         self, builder: Builder, products: list[tuple[Signal, Signal, int]], size: int

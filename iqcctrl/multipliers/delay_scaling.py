@@ -57,7 +57,7 @@ class DelayScaling(Scaling, BuiltIn):
             return [builder.finish(hard=False)]
         base, _, _, cubic = _powers(builder, v, block.max_delay)
         change, first, second, _ = _powers(builder, w - v, block.max_delay)
-        turned, slack = change + first / 2 + second / 12, cubic / setting.number(37.0)
+        turned, slack = change + first / 2 + second / 12, cubic / 37
         self.add_weighted(builder, [(base, turned, 1), (slack, slack, 1)], block.size)
         # The disk under the chord's own denominator: with constant weights, the two already
         # combine into the small disk around the arc.

@@ -30,13 +30,13 @@ class Setting:
     growth: tuple[float, Array] | None = None
 
     def number(self, value: Any) -> Any:
-        """Return a float, or an array of floats, in the number type of this setting."""
+        """Return a number, or an array of them, in the number type of this setting."""
+        if not isinstance(value, np.ndarray):
+            return fmpq(*value.as_integer_ratio()) if self.exact else value
         if not self.exact:
-            return value
-        if isinstance(value, np.ndarray):
-            entries = [self.number(entry) for entry in value.ravel().tolist()]
-            return np.array(entries, dtype=object).reshape(value.shape)
-        return fmpq(*float(value).as_integer_ratio())
+            return np.asarray(value, dtype=float)
+        entries = [self.number(entry) for entry in value.ravel().tolist()]
+        return np.array(entries, dtype=object).reshape(value.shape)
 
     @property
     def level(self) -> Any:
@@ -76,7 +76,8 @@ class Signal:
         return Signal(self.rows * factor)
 
     def __truediv__(self, divisor: Any) -> "Signal":
-        return Signal(self.rows / divisor)
+        # Dividing two Python integers would round.
+        return Signal(self.rows / (fmpq(divisor) if self.rows.dtype == object else divisor))
 
     def __rmatmul__(self, matrix: Array) -> "Signal":
         return Signal(matrix @ self.rows)

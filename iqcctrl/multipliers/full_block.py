@@ -47,17 +47,20 @@ class FullBlock(BuiltIn):
         builder = Builder(block, setting)
         outputs, inputs = block.shape
         if isinstance(block, Interval):
-            change = builder.sector_signals()[0]
+            reading, change = builder.v, builder.sector_signals()[0]
             concave = _scalars(block)
             corners = product((0.0, 1.0), repeat=len(concave))
             spread = np.array([np.isin(range(inputs), channels) for channels in concave])
             vertices: list[Array] = [setting.number(np.diag(c @ spread)) for c in corners]
         else:
-            base, width = setting.number(block.nominal), setting.number(block.width)
-            change = (builder.w - base @ builder.v) / width
+            assert isinstance(block, Polytopic)
+            base, (w_units, v_units) = setting.number(block.nominal), block.units
+            out, into = (setting.number(np.diag(u)) for u in (1 / (w_units * block.width), v_units))
+            change = out @ (builder.w - base @ builder.v)
+            reading = np.diag(1 / setting.number(v_units)) @ builder.v
             concave = [list(range(outputs))]
-            vertices = [(setting.number(vertex) - base) / width for vertex in block.extremes]
-        M, z = builder.symmetric(inputs + outputs), stack([builder.v, change])
+            vertices = [out @ (setting.number(vertex) - base) @ into for vertex in block.hull]
+        M, z = builder.symmetric(inputs + outputs), stack([reading, change])
         builder.add_matrix(M, z, z)
         for vertex in vertices:
             side = builder.positive()

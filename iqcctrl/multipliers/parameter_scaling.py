@@ -100,7 +100,8 @@ class ParameterScaling(Scaling, BuiltIn):
                 H = builder.matrix(block.size, block.size)
                 builder.add_matrix(H, first, passed)
                 side.add_matrix(H, probe, probed)
-        return [builder.finish(hard=False)]
+        # For a constant δ the supply is a multiple of v·(Z v), with Z causal and positive real.
+        return [builder.finish(hard=True)]
 
     def _rate_bounded(self, builder: Builder, block: RealParameter, u: Signal) -> IQC:
         """Scale δ to [0, 1], so that u = δv, and its rate to `speed` times a γ in [-1, 1]."""

@@ -71,7 +71,7 @@ def _terms(expression: Any) -> tuple[IQCMultiplier, ...]:
     return expression.terms
 
 
-def _automatic(block: Block, dt: float | bool | None, rated: bool) -> list[IQCMultiplier]:
+def _automatic(block: Block, dt: float | bool | None, rated: bool) -> Sequence[IQCMultiplier]:
     candidates = [kind() for kind in BuiltIn.catalogue().values() if kind.recommended(block)]
     valid = [term for term in candidates if not term.objection(block, dt, False)]
     if not valid:

@@ -1,8 +1,9 @@
 """The SDP solvers: Clarabel directly, and any other through PICOS."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import clarabel
@@ -62,7 +63,6 @@ def _clarabel(conic: Conic) -> tuple[Array | None, bool]:
     settings.verbose = settings.chordal_decomposition_enable = False
     settings.equilibrate_enable = False  # the problem arrives scaled
     settings.tol_gap_abs = settings.tol_feas = 1e-9
-    # A margin that is clear of zero need not be known accurately.
     settings.tol_gap_rel = 1e-9
     settings.max_iter = 80
     count = len(conic.normal)
@@ -86,7 +86,16 @@ def _no_quadratic(count: int) -> csc_matrix:
     return csc_matrix((count, count))
 
 
+@lru_cache(maxsize=64)
+def _full_pattern(shape: tuple[int, ...]) -> csc_matrix:
+    return csc_matrix(np.ones(shape))
+
+
 def _sparse(matrix: Array) -> csc_matrix:
+    if matrix.size < 2000:  # SciPy's constructor would take as long as the solve
+        full = copy(_full_pattern(matrix.shape))
+        full.data = matrix.ravel(order="F")
+        return full
     columns, rows = np.nonzero(matrix.T)
     starts = np.searchsorted(columns, np.arange(matrix.shape[1] + 1))
     return csc_matrix((matrix[rows, columns], rows, starts), shape=matrix.shape)

@@ -193,9 +193,9 @@ class Exchange:
                 return P
             crossings = riccati.crossings()
             between = np.unique(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
-            failing = between[[not _is_definite(m) for m in spare(between)]] if len(between) else []
-            if len(failing):
-                samples.add(failing)
+            failing = [not _is_definite(m) for m in spare(between)] if len(between) else []
+            if any(failing):
+                samples.add(between[failing])
                 return True
         return False
 

@@ -49,7 +49,7 @@ def _terms(inequality: Inequality, mix: bool = True) -> _Terms:
     """Return the LMI in units in which each variable is about as large as it can get."""
     contour, order = inequality.contour, inequality.order
     scale, total = np.ones(order + inequality.direct.shape[1]), None
-    basis = np.eye(len(scale))
+    basis: Array = np.eye(len(scale))
     if order and len(scale) > order:
         poles = inequality.poles
         mix = mix and contour.encloses(poles)

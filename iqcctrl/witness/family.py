@@ -91,7 +91,7 @@ class Family:
         driven, read = self.model.shift.shape
         closed = self._closed(self.deviations(points, frequencies), frequencies)
         closed = closed[:, read:, driven:]
-        return np.linalg.matrix_norm(closed, ord="fro" if 1 in closed.shape[1:] else 2)
+        return np.linalg.norm(closed, ord="fro" if 1 in closed.shape[1:] else 2, axis=(1, 2))
 
     def phased_roots(self, points: Array, frequencies: Array) -> Array:
         """Return the largest eigenvalue around the members of free phase, the others closed."""

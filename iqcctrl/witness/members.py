@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Array
+from .._arguments import Array, Matrices
 from ..blocks import Block, Delay, Interval, NormBounded, Passive
 from ..closing import delay, side_by_side, static
 from ..response import Contour
-from ..systems import Matrices
 
 
 class Members:

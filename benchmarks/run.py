@@ -1,0 +1,163 @@
+"""Time iqcctrl and its peers in one run, check that they agree, and print ratios and memory.
+
+python benchmarks/run.py [rates] [scaling] [crossover]
+
+Each measurement runs in a fresh process, whose peak memory is reported. Imports are not timed.
+The exit code is 1 if a target is missed or two answers disagree.
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+import warnings
+from dataclasses import dataclass
+from functools import partial
+
+import control as ct
+import numpy as np
+import peers
+
+import iqcctrl as iqc
+
+KAPPA, TOL = 100, 1e-6
+PATIENCE = 600
+misses = []
+
+
+@dataclass
+class Timing:
+    value: float | None
+    seconds: float
+    megabytes: float
+
+
+def _timed(jobs, repeats, warm_up):
+    warnings.simplefilter("ignore")  # the peers' own
+    for job in warm_up:
+        job()
+    values, seconds = [None] * len(jobs), np.zeros((repeats, len(jobs)))
+    for row in seconds:  # interleaved, so that all jobs meet the same machine
+        for index, job in enumerate(jobs):
+            start = time.perf_counter()
+            values[index] = job()
+            row[index] = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak /= 2**20 if sys.platform == "darwin" else 2**10
+    return [Timing(*pair, peak) for pair in zip(values, np.median(seconds, axis=0), strict=True)]
+
+
+def measure(*jobs, repeats=1, warm_up=()):
+    """Return the median time of each job. One that breaks down has no value."""
+    start = time.perf_counter()
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(_timed, (jobs, repeats, warm_up)).get(PATIENCE)
+        except Exception as error:
+            print(f"  ({jobs[0].func.__name__}{jobs[0].args} failed: {error!r:.80})")
+            return [Timing(None, time.perf_counter() - start, np.nan)] * len(jobs)
+
+
+def target(text, met):
+    print(f"  {'met ' if met else 'MISS'}  {text}")
+    if not met:
+        misses.append(text)
+
+
+def rate(name):
+    return iqc.convergence_rate(getattr(iqc.plants, name)(f=(1, KAPPA)), tol=TOL).value
+
+
+def gain(states, method="auto"):
+    block = iqc.SectorBounded(0, peers.SECTOR, time_varying=True)
+    return iqc.l2_gain(iqc.Loop(ct.ss(*peers.chain(states), 0), [block] * 2), method=method).value
+
+
+def margin(states):
+    plant = ct.ss(*peers.chain(states, channels=1), 0)
+    return iqc.stability_margin(iqc.lure(plant, iqc.SlopeRestricted(0, 1))).value
+
+
+def eigenvalues(size):
+    return abs(np.linalg.eigvals(np.random.default_rng(0).standard_normal((size, size)))).max()
+
+
+def coupled_margin(states, channels, method):
+    rng = np.random.default_rng(0)
+    A, B, C = (
+        rng.standard_normal(s) for s in [(states,) * 2, (states, channels), (channels, states)]
+    )
+    A -= (np.linalg.eigvals(A).real.max() + 0.3) * np.eye(states)
+    loop = iqc.Loop(ct.ss(A, B, C, 0), iqc.SectorBounded(0, 1, size=channels))
+    return iqc.stability_margin(loop, iqc.Sector() + iqc.Popov(), method=method).value
+
+
+def rates():
+    print(f"Algorithm rates at κ = {KAPPA}, tol = {TOL}")
+    for name in ("gradient_descent", "nesterov", "triple_momentum"):
+        jobs = partial(rate, name), partial(peers.autolyap_rate, name, KAPPA, TOL)
+        ours, peer = measure(*jobs, repeats=21, warm_up=jobs)
+        print(
+            f"  {name}: {ours.value:.7f} in {1e3 * ours.seconds:.1f} ms; "
+            f"AutoLyap {peer.value:.7f} in {1e3 * peer.seconds:.1f} ms"
+        )
+        ratio = peer.seconds / ours.seconds
+        target(f"{ratio:.1f} times faster (3)", ratio >= 3)
+        target("at least as tight, to within tol", ours.value <= peer.value + TOL)
+
+
+def scaling():
+    print("L2 gain of the chain of masses")
+    ours = {}
+    for states in (20, 40, 100, 200, 500, 1000):
+        tools = {"iqcctrl": gain}
+        tools |= {"CVXPY + Clarabel": peers.cvxpy_gain} if states <= 100 else {}
+        tools |= {"PICOS + CVXOPT": peers.picos_gain} if states <= 40 else {}
+        for name, tool in tools.items():
+            repeats = 7 if tool is gain and states <= 200 else 1
+            (found,) = measure(partial(tool, states), repeats=repeats, warm_up=[partial(tool, 2)])
+            own = ours.setdefault(states, found)
+            ratio = found.seconds / own.seconds
+            print(
+                f"  n = {states:4}  {name:17} {found.value or np.nan:9.5f} {found.seconds:8.3f} s "
+                f"{found.megabytes:6.0f} MB  ratio {ratio:.1f}"
+            )
+            if found is not own and found.value:
+                target("the gains agree to 1e-3", abs(found.value / own.value - 1) <= 1e-3)
+            if tool is peers.cvxpy_gain and states == 100:
+                target(f"{ratio:.0f} times faster (100)", ratio >= 100)
+    (dense,), large = measure(partial(eigenvalues, 2000), repeats=3), ours[1000]
+    ratio = large.seconds / dense.seconds
+    text = f"n = 1000 takes {ratio:.1f} eigenvalue problems of {dense.seconds:.2f} s (15)"
+    target(text, bool(large.value) and ratio <= 15)
+    target(f"n = 1000 takes {large.megabytes:.0f} MB (2000)", large.megabytes < 2000)
+    power = np.log10(large.seconds / ours[100].seconds)
+    target(f"time grows like n^{power:.2f} from 100 to 1000 (3)", power <= 3)
+    (found,) = measure(partial(margin, 200), repeats=3)
+    ratio = found.seconds / ours[200].seconds
+    text = f"a default margin at n = 200 takes {found.seconds:.2f} s, {ratio:.1f} gains (50)"
+    target(text, bool(found.value) and ratio <= 50)
+
+
+def crossover():
+    print("Time of method='lmi' over time of method='frequency', for a Popov margin")
+    sizes = (2, 4, 8, 12, 16, 24, 32)
+    print("  channels \\ states" + "".join(f"{states:7}" for states in sizes))
+    for channels in (1, 2, 3, 4, 6, 8):
+        ratios = []
+        for states in sizes:
+            jobs = (partial(coupled_margin, states, channels, m) for m in ("lmi", "frequency"))
+            lmi, frequency = measure(*jobs, repeats=3 if states < 24 else 1)
+            ratios.append(lmi.seconds / frequency.seconds)
+            if abs(lmi.value / frequency.value - 1) > 1e-3:
+                target(f"the methods agree at {states} states and {channels} channels", False)
+        print(f"  {channels:17}" + "".join(f"{ratio:7.1f}" for ratio in ratios))
+
+
+if __name__ == "__main__":
+    parts = {"rates": rates, "scaling": scaling, "crossover": crossover}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"unknown part {sorted(unknown)}; choose from {list(parts)}")
+    for name in sys.argv[1:] or parts:
+        parts[name]()
+    sys.exit(bool(misses))
