@@ -11,9 +11,10 @@ from .claim import Claim
 from .export import picos_problem
 from .inquiry import Inquiry
 from .loop import Loop, Multipliers
-from .progress import quietly, working
+from .progress import working
 from .result import Result
 from .search import Ladder
+from .settings import quietly
 from .witness import Witness, worst_gain, worst_margin, worst_rate
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ def analyze(
     """
     inquiry = Inquiry("stability" if rate is None else "rate", loop, multipliers, solver, method)
     rate = optional_rate(rate, loop.discrete)
-    with working("analyze") as progress:
+    with working("analyze", len(loop.system.A)) as progress:
         if (model := inquiry.prepare()) is None:
             return inquiry.ill_posed()
         if inquiry.has_members:
@@ -111,7 +112,7 @@ def convergence_rate(
     inquiry, tol = Inquiry("rate", loop, multipliers, solver, method), _tolerance(tol)
     if not len(loop.system.A):
         raise ValueError("loop has no states, so it has no convergence rate; use analyze")
-    with working("convergence_rate") as progress:
+    with working("convergence_rate", len(loop.system.A)) as progress:
         if (model := inquiry.prepare()) is None:
             return inquiry.ill_posed()
         if inquiry.has_members:
@@ -175,7 +176,7 @@ def stability_margin(
                 f"multipliers: {term} says nothing about {loop.blocks[index]} once that has "
                 "grown; call analyze on the larger block instead"
             )
-    with working("stability_margin") as progress:
+    with working("stability_margin", len(loop.system.A)) as progress:
         if (model := inquiry.prepare()) is None:
             return inquiry.ill_posed()
         scale = 1 / (model.loop_gain() or 1.0)
@@ -242,7 +243,7 @@ def l2_gain(
             "loop has no performance channels; give the plant an input and an output that no "
             "block takes"
         )
-    with working("l2_gain") as progress:
+    with working("l2_gain", len(loop.system.A)) as progress:
         if (model := inquiry.prepare()) is None:
             return inquiry.ill_posed()
         if inquiry.has_members:

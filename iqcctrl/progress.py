@@ -2,14 +2,18 @@
 
 import sys
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
 from tqdm import tqdm
 
+from .settings import quietly
+
 _DELAY = 3.0
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # or tqdm leaves a thread of its own running
 
 
 class Progress:
@@ -22,7 +26,7 @@ class Progress:
     def show(self) -> None:
         if self.done.wait(_DELAY):
             return
-        with tqdm(desc=self.title, bar_format="{desc} [{elapsed}]", leave=False) as bar:
+        with _Bar(desc=self.title, bar_format="{desc} [{elapsed}]", leave=False) as bar:
             bar.start_t -= _DELAY
             while True:
                 bar.set_description_str(f"{self.title}: {self.detail}")
@@ -30,38 +34,8 @@ class Progress:
                     return
 
 
-class _Silence:
-    """Mutes numerical warnings while any thread is at work; their filters are process-wide."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._saved = warnings.catch_warnings(action="ignore")
-                self._saved.__enter__()
-            self._users += 1
-
-    def __exit__(self, *details: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._saved.__exit__(None, None, None)
-
-
-_silence = _Silence()
-
-
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Hide the warnings of intermediate steps, whose results are checked anyway."""
-    with _silence, np.errstate(all="ignore"):
-        yield
-
-
-@contextmanager
-def working(title: str) -> Iterator[Progress]:
+def working(title: str, states: int | None = None) -> Iterator[Progress]:
     """Run a question quietly, with a progress display if someone is watching."""
     progress = Progress(title)
     watched = getattr(sys.stderr, "isatty", bool)()
@@ -70,7 +44,7 @@ def working(title: str) -> Iterator[Progress]:
         display = threading.Thread(target=progress.show, daemon=True)
         display.start()
     try:
-        with quietly():
+        with quietly(states):
             yield progress
     finally:
         progress.done.set()

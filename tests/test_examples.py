@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import control as ct
 import numpy as np
 import pytest
 
@@ -65,3 +66,10 @@ def test_the_bregman_divergence_is_a_popov_lyapunov_function(run):
     assert certificate.verify(exact=True)
     assert np.allclose(V, divergence, rtol=1e-9, atol=1e-12)
     assert (V[0] * np.exp(-2 * certificate.value * times) >= V).all()
+
+
+def test_servo(run):
+    margin, gain, worst = run("servo")
+    assert 1 < margin.value <= margin.attained
+    assert gain.attained <= gain.value < 2 * gain.attained
+    assert ct.linfnorm(worst)[0] == pytest.approx(gain.attained, rel=1e-3)

@@ -13,7 +13,7 @@ from .._arguments import Array
 from ..claim import Constraint, algebraic_loop, constraints
 from ..export import picos_problem
 from ..multipliers import BoundMultiplier
-from ..progress import quietly
+from ..settings import quietly
 from . import files
 from .check import EXACT_LIMIT, flaw
 from .lyapunov import LyapunovFunction

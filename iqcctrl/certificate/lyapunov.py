@@ -68,7 +68,7 @@ class LyapunovFunction:
         x = _trajectory("states", states, len(A))
         if w is None and len(self._P) > len(A):
             raise ValueError(
-                "w is needed, because a multiplier has memory; pass the blocks' outputs"
+                "w is needed, as a multiplier has memory; pass the blocks' outputs"
             )
         w = self._fixed_outputs(x) if w is None else _trajectory("w", w, D.shape[1])
         if w.shape[1:] != x.shape[1:]:

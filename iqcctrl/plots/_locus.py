@@ -12,8 +12,8 @@ from ..blocks import Gradient, SectorBounded, SlopeRestricted
 from ..closing import IllPosedError
 from ..loop import lure
 from ..model import prepare
-from ..progress import quietly
 from ..response import Contour
+from ..settings import quietly
 from ..systems import System, as_system
 from ._frequencies import fine_grid, given_frequencies, on_boundary
 

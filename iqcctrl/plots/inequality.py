@@ -13,8 +13,8 @@ from ..blocks import Block, Interval, LTIDynamics, NormBounded
 from ..certificate import Certificate
 from ..kyp import Inequality, build
 from ..model import Model, prepare
-from ..progress import quietly
 from ..response import refine_minima
+from ..settings import quietly
 from ._axes import axes_for, control_plot
 from ._frequencies import fine_grid, given_frequencies
 

@@ -13,7 +13,7 @@ _RESOLUTION = 1e-7
 _REFINEMENTS = 2
 _CAP = 30
 # Above this many variables, sparsity is worth more than an orthogonal basis.
-_DENSE_LIMIT = 400
+_DENSE_LIMIT = 1300
 
 
 @dataclass(frozen=True)
