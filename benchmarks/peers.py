@@ -54,7 +54,7 @@ def picos_gain(states):
 
 
 def autolyap_rate(name, kappa, tol):
-    """Return AutoLyap's rate. It bisects on ρ², which at this `tol` is at most as accurate."""
+    """Return AutoLyap's rate; it bisects on ρ²."""
     from autolyap import IterationIndependent, SolverOptions, algorithms, problemclass
 
     algorithm = {
@@ -75,7 +75,7 @@ def autolyap_rate(name, kappa, tol):
         S_equals_T=True,
         s_equals_t=True,
         remove_C3=True,
-        tol=2 * tol,
+        tol=tol,
         solver_options=SolverOptions(backend="cvxpy", cvxpy_solver="CLARABEL"),
         verbosity=0,
     )

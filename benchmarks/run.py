@@ -42,7 +42,10 @@ def _timed(jobs, repeats, warm_up):
             start = time.perf_counter()
             values[index] = job()
             row[index] = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = sum(
+        resource.getrusage(who).ru_maxrss
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
     peak /= 2**20 if sys.platform == "darwin" else 2**10
     return [Timing(*pair, peak) for pair in zip(values, np.median(seconds, axis=0), strict=True)]
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import picos
 
 # With no witness to bound it, a search stops this far beyond its natural scale.
-_CAP = 1e7
+_CAP = 1e6
 
 
 def analyze(
@@ -180,6 +180,7 @@ def stability_margin(
         if (model := inquiry.prepare()) is None:
             return inquiry.ill_posed()
         scale = 1 / (model.loop_gain() or 1.0)
+        cap = max(_CAP * scale, 10)
         if inquiry.has_members:
             shrunk = Loop(
                 loop.system,
@@ -191,13 +192,13 @@ def stability_margin(
             if centre.unstable:
                 inquiry.witness = Witness(0.0, centre.members, None, True, centre.ill_posed)
                 return inquiry.refuted()
-            inquiry.witness = worst_margin(loop, model, 1e-3 * scale, _CAP * scale)
+            inquiry.witness = worst_margin(loop, model, 1e-3 * scale, cap)
 
         def claim(factor: float) -> Claim:
             least = max(block.least_factor(factor, loop.discrete) for block in loop.blocks)
             return Claim("margin", least or factor)
 
-        ladder = Ladder(claim, lambda k: tol * k, _CAP * scale, guess=scale)
+        ladder = Ladder(claim, lambda k: tol * k, cap, guess=scale)
         if inquiry.witness:
             ladder = replace(ladder, limit=inquiry.witness.value, guess=None)
         return inquiry.optimise(ladder, progress, patience=2)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag, matrix_balance, schur, solve_continuous_lyapunov
 
 from ._arguments import Array, Matrices
+from ._interruptible import interruptible
 from ._products import split_product
 from .blocks import Block
 from .closing import feed_back, static
@@ -136,12 +137,13 @@ def prepare(loop: Loop, *, performance: bool = False, centred: bool = False) -> 
         if model.response.modal or np.abs(model.A).max() < 100 * poles:
             break
         # Far from normal, where Gramians are lost to rounding; a scaled Schur form is not.
-        triangle, rotation = schur(model.A)
+        triangle, rotation = interruptible(len(A), schur, model.A)
         scale = _diagonal_balance(triangle, rotation.T @ model.B, model.C @ rotation, poles)
         basis = basis @ rotation * scale
         model = transformed(basis, (rotation / scale).T @ model.coordinates)
     for _ in range(4):
-        if model.response.modal or not model.stable or (change := _gramian_balance(model)) is None:
+        benign = model.response.modal or len(A) == 2
+        if benign or not model.stable or (change := _gramian_balance(model)) is None:
             break
         forward, inverse, condition = change
         basis = basis @ forward
@@ -190,7 +192,7 @@ def _gramian_balance(model: Model) -> tuple[Array, Array, float] | None:
         source = drive @ drive.T
         # The added identity gives hidden states a size.
         source = source / (np.trace(source) or 1.0) + 1e-10 * identity
-        gramian = solve_continuous_lyapunov(dynamics, -source)
+        gramian = interruptible(2 * len(A), solve_continuous_lyapunov, dynamics, -source)
         if not np.isfinite(gramian).all():
             return None
         sizes, directions = np.linalg.eigh((gramian + gramian.T) / 2)

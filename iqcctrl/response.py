@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import rsf2csf, schur
 
 from ._arguments import Array
+from ._interruptible import interruptible
 
 _PANEL = 48
 _ZOOM = np.linspace(0, 1, 21)
@@ -98,12 +99,12 @@ def _reduced(A: Array) -> tuple[Array, Array | None, Array, Array]:
         reverse = np.eye(len(A))[::-1]
         triangle = A[::-1, ::-1].astype(complex) if (rows > columns).any() else None
         return np.diag(A)[::-1].astype(complex), triangle, reverse, reverse
-    poles, modes = np.linalg.eig(A)
+    poles, modes = interruptible(len(A), np.linalg.eig, A)
     with contextlib.suppress(np.linalg.LinAlgError):
         inverse = np.linalg.inv(modes)
         if np.abs(inverse).max() < _MODAL_CONDITION:
             return poles.astype(complex), None, modes, inverse
-    triangle, basis = rsf2csf(*schur(A), check_finite=False)
+    triangle, basis = rsf2csf(*interruptible(len(A), schur, A), check_finite=False)
     return np.diag(triangle), np.ascontiguousarray(triangle), basis, basis.conj().T
 
 

@@ -45,10 +45,10 @@ def strongest(
     ceiling, retreat, widths = ladder.limit, 1.0, [math.inf] * 3
     for _ in range(_MOST_ATTEMPTS):
         low, high = max(promising, default=floor), min([ceiling, *failed])
-        if not low or high - low > ladder.step(low):
+        margins = {strength: attempt.margin for strength, attempt in promising.items()}
+        if not low or not _closed(low, high, ladder.step(low), margins, failed):
             if not promising and (failed if floor else _hopeless(prover, ladder, failed)):
                 return None
-            margins = {strength: attempt.margin for strength, attempt in promising.items()}
             strength = _next(ladder, low, high, margins, failed, high - low > widths[-3] / 2)
             widths.append(high - low if promising else math.inf)
             tick(ladder.claim(strength))
@@ -64,11 +64,27 @@ def strongest(
         if proof := prover.prove(attempt):
             return Found(low, proof, attempt.method)
         # Give up a little of the bound, and more each time, for a margin that survives.
-        ceiling, retreat = max(low - retreat * ladder.step(low), low / 4), 4 * retreat + 1
+        ceiling, retreat = (
+            max(low - retreat * ladder.step(low), low / 4),
+            retreat * (2 if retreat < 8 else 16),
+        )
         promising = {strength: a for strength, a in promising.items() if strength < ceiling}
         if retreat > 1e8:
             break
     return None
+
+
+def _closed(
+    low: float, high: float, step: float, good: dict[float, float], bad: dict[float, float]
+) -> bool:
+    """Whether the bracket is one step wide, or so narrow that a straight line shows it is."""
+    if high - low <= step:
+        return True
+    if high - low > 30 * step or len(good) < 2 or bad.get(high, 0) >= 0:
+        return False
+    before = sorted(good)[-2]
+    slope = min((good[before] - good[low]) / (low - before), (good[low] - bad[high]) / (high - low))
+    return good[low] < 0.5 * step * slope
 
 
 def _hopeless(prover: Prover, ladder: Ladder, failed: dict[float, float]) -> bool:
@@ -90,9 +106,9 @@ def _next(
         return min(low + 1.05 * ladder.step(low), (low + high) / 2)
     if not bad:
         if ladder.guess is None or high < ladder.limit:
-            return max(high - ladder.step(high) / 2, (low + high) / 2)
+            return max(high - ladder.step(high) / 10, (low + high) / 2)
         rising = max(ladder.guess, low * 10 ** max(len(good), 0.5))
-        return min(rising, high - ladder.step(high) / 2)
+        return min(rising, high - ladder.step(high) / 10)
     if not good:
         return high / 2 ** (2 ** (len(bad) - 1) * 0.8)
     middle = math.sqrt(low * high) if high > 3 * low else (low + high) / 2

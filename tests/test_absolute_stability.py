@@ -89,10 +89,12 @@ def test_repetition_and_full_block_help_and_stay_sound():
         iqc.stability_margin(iqc.lure(plant, block), m) for m in (iqc.Sector(), iqc.FullBlock())
     ]
     assert margins[0].value * (1 - 1e-4) <= margins[1].value <= margins[1].attained
-    # Two integrators in a ring: different gains can destabilise it, and one repeated gain cannot.
+    # Different gains can destabilise this plant, and one repeated gain cannot.
     ring = ct.ss([], [], [], [[1, 2], [-2, -0.5]]) * ct.ss(-np.eye(2), np.eye(2), np.eye(2), 0)
     apart, repeated = (
-        iqc.stability_margin(iqc.lure(ring, iqc.saturation(size=2, repeated=flag)))
+        iqc.stability_margin(
+            iqc.lure(ring, iqc.saturation(size=2, repeated=flag)), iqc.ZamesFalb(poles=[1])
+        )
         for flag in (False, True)
     )
     assert apart.attained == pytest.approx(2) and repeated.value > 1.05 * apart.attained

@@ -3,6 +3,7 @@
 import _thread
 import dataclasses
 import io
+import os
 import sys
 import threading
 import warnings
@@ -15,7 +16,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import iqcctrl as iqc
-from iqcctrl import progress
+from iqcctrl import _interruptible, progress
 from iqcctrl.prover import Prover
 
 
@@ -52,7 +53,7 @@ def test_results_and_blocks_are_immutable():
 
 def test_printed_bound_is_rounded_to_the_safe_side():
     result = iqc.convergence_rate(iqc.plants.gradient_descent(f=(1, 10)))
-    assert "rate at most 0.8181824" in str(result) and result.value < 0.8181824
+    assert "rate at most 0.818182\n" in str(result) and 0.8181819 < result.value < 0.818182
     assert len(str(result).splitlines()) <= 6
 
 
@@ -82,3 +83,11 @@ def test_interrupt_reaches_the_user_and_leaves_no_thread(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         iqc.convergence_rate(iqc.plants.nesterov(f=(1, 10)))
     assert threading.active_count() <= threads
+
+
+def test_long_calls_run_in_a_process_that_can_be_stopped():
+    call = _interruptible.interruptible
+    assert call(10, os.getpid) == os.getpid() != call(5000, os.getpid)
+    assert call(5000, np.linalg.eigvals, np.diag([1.0, 2.0])).tolist() == [1, 2]
+    with pytest.raises(ValueError, match="Singular"):
+        call(5000, np.linalg.inv, np.zeros((2, 2)))

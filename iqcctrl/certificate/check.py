@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
 from .._arguments import Array
+from .._interruptible import interruptible
 from ..claim import (
     Claim,
     Constraint,
@@ -263,7 +264,7 @@ def _is_stable(proof: Proof, state: Any, update: Any, Matrix: Any) -> bool:
         A = A + (rate or 0) * identity
     # Asking each state to decay in proportion to its own speed keeps stiff plants decidable.
     speeds = np.abs(A).max(axis=0)
-    X = solve_continuous_lyapunov(A.T, -np.diag(speeds))
+    X = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -np.diag(speeds))
     if not np.isfinite(X).all():
         return False
     X = Matrix.of((X + X.T) / 2)

@@ -67,9 +67,7 @@ class LyapunovFunction:
         A, _, C, D = self._proof.loop.matrices(False)
         x = _trajectory("states", states, len(A))
         if w is None and len(self._P) > len(A):
-            raise ValueError(
-                "w is needed, as a multiplier has memory; pass the blocks' outputs"
-            )
+            raise ValueError("w is needed, as a multiplier has memory; pass the blocks' outputs")
         w = self._fixed_outputs(x) if w is None else _trajectory("w", w, D.shape[1])
         if w.shape[1:] != x.shape[1:]:
             raise ValueError(f"w has shape {w.shape}, which does not match states {x.shape}")
@@ -84,7 +82,7 @@ class LyapunovFunction:
         return values
 
     def _fixed_outputs(self, x: Array) -> Array:
-        """Return the outputs of the fixed gains: all that a channel with a derivative depends on."""
+        """Return w of the fixed gains alone: a channel with a derivative depends on no other."""
         _, _, C, D = self._proof.loop.matrices(False)
         blocks, gain = self._proof.claim.blocks(self._proof.loop), np.zeros(D.shape[::-1])
         for block, place in zip(blocks, channels(blocks), strict=True):

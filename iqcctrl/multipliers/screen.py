@@ -22,9 +22,9 @@ def graph(gain: Array) -> Array:
 def goes_negative(psi: Array, M: Array, direction: Array, slack: float) -> bool:
     """Whether Ψ* M Ψ is negative somewhere on `direction`, in each channel's own units."""
     z, size = psi @ direction, np.abs(psi) @ np.abs(direction)
-    units = np.sqrt((size * (np.abs(M) @ size)).sum(axis=1))
-    # A channel with no term of its own is measured by its largest value along the sweep.
-    units = np.maximum(units, 1e-6 * units.max(axis=0))
+    units = (size * (np.abs(M) @ size)).sum(axis=1)
+    # Where Ψ vanishes, only its rounding error is left, and that is relative to its peak.
+    units = np.sqrt(units + 1e-14 / slack * units.max(axis=0))
     z = z / np.where(units > 0, units, 1e-100)[:, None]
     return bool(np.linalg.eigvalsh(z.conj().transpose(0, 2, 1) @ M @ z).min() < -slack)
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 from .._arguments import Array
+from .._interruptible import interruptible
 
 _PICOS_SDP_SOLVERS = ("cvxopt", "mosek", "mskfsn", "qics", "smcp")
 
@@ -46,16 +47,20 @@ def backend(solver: Any) -> Backend:
         raise TypeError(f"solver must be a name such as 'clarabel' or 'cvxopt', got {solver!r}")
     name = "clarabel" if solver is None else solver.lower()
     if name == "clarabel":
-        return _clarabel
+        return partial(_solve, _clarabel)
     import picos  # slow to import, and not needed by default
 
     known = picos.solvers.all_solvers()
     if name in _PICOS_SDP_SOLVERS and known[name].available():
-        return partial(_picos, name)
+        return partial(_solve, partial(_picos, name))
     usable = ["clarabel", *(n for n in _PICOS_SDP_SOLVERS if n in known and known[n].available())]
     cause = "is unknown" if name not in known else "cannot solve semidefinite programs"
     cause = "is not installed" if name in known and not known[name].available() else cause
     raise ValueError(f"solver {solver!r} {cause}; choose from {usable}")
+
+
+def _solve(solver: Backend, conic: Conic) -> tuple[Array | None, bool]:
+    return interruptible(min(conic.rows.shape), solver, conic)
 
 
 def _clarabel(conic: Conic) -> tuple[Array | None, bool]:

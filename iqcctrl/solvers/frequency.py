@@ -11,7 +11,7 @@ from ..response import local_minima, refine_minima
 from .backends import Backend
 from .metric import Envelope, adjoint, reach, with_inputs
 from .riccati import Riccati
-from .sdp import widest_point
+from .sdp import least_eigenvalue, widest_point
 
 _EXCHANGES = 40
 # Shares of the spare margin to keep in reserve, and floors for directions that are hardly reached.
@@ -76,15 +76,18 @@ class _Sampled:
             return -(z[..., 0].conj() * (z[..., 0] @ M)).real.sum(axis=1)
         return np.linalg.eigvalsh(-adjoint(z) @ (M @ z))[:, 0]
 
-    def violations(self, weights: Array, level: float, zoom: bool) -> tuple[Array, float]:
+    def violations(self, weights: Array, level: float) -> tuple[Array, float]:
         """Return the frequencies to add so as to keep the margin near `level`, and its least."""
         M, grid = self.inequality.form.middle(weights), self.samples.grid
         margins = self.margins(M, grid)
-        if zoom:
-            found, lowest = refine_minima(lambda w: self.margins(M, w), grid, margins, 12)
-        else:
-            index = local_minima(margins, 24)
-            found, lowest = grid[index], margins[index]
+        index = local_minima(margins, 24)
+        found, lowest = grid[index], margins[index]
+        # Between samples a minimum dips by less than it rises to its neighbours.
+        sides = np.maximum(
+            margins[np.maximum(index - 1, 0)], margins[np.minimum(index + 1, len(grid) - 1)]
+        )
+        if (2 * lowest - sides < 0.2 * level).any():
+            found, lowest = refine_minima(lambda w: self.margins(M, w), grid, margins, 24)
         return found[lowest < 0.8 * level], float(lowest.min())
 
     def prune(self, weights: Array) -> None:
@@ -145,12 +148,9 @@ class Exchange:
             point = widest_point(stacks + fixed, self._backend, anchors)
             if point.y is None:
                 return Candidate(point.margin, reliable=point.reliable)
-            level = min(point.margin, *(np.linalg.eigvalsh(s @ point.y).min() for s in stacks))
-            # The grid is fine enough for a wide margin.
-            for zoom in (False, True) if level < 0.02 else (False,):
-                found = [each.violations(point.y, level, zoom) for each in sampled]
-                if not (holds := min(least for _, least in found) > 0.2 * level):
-                    break
+            level = min(point.margin, *(least_eigenvalue(s @ point.y) for s in stacks))
+            found = [each.violations(point.y, level) for each in sampled]
+            holds = min(least for _, least in found) > 0.2 * level
             for each, (frequencies, _) in zip(sampled, found, strict=True):
                 if holds:
                     each.prune(point.y)

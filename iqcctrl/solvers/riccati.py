@@ -6,6 +6,7 @@ from slycot import sb02md
 from slycot.exceptions import SlycotError
 
 from .._arguments import Array
+from .._interruptible import interruptible
 from ..kyp import Inequality
 
 # SciPy's solver copes with a nearly singular R, but its QZ iteration is slow beyond this.
@@ -60,7 +61,7 @@ class Riccati:
     def crossings(self) -> Array:
         """Return the frequencies at which the inequality, with its reserve, may change sign."""
         A, G, Q, _ = self._hamiltonian()
-        roots = np.linalg.eigvals(np.block([[A, -G], [-Q, -A.T]]))
+        roots = interruptible(2 * len(A), np.linalg.eigvals, np.block([[A, -G], [-Q, -A.T]]))
         roots = roots[roots.imag > 0]
         # Rounding moves them off the axis; a false alarm only costs one more sample.
         found = roots.imag[np.argsort(np.abs(roots.real) / np.abs(roots))[:40]]
@@ -85,7 +86,9 @@ class Riccati:
 
     def _schur(self) -> Array:
         A, G, Q, own = self._hamiltonian()
-        return sb02md(len(A), A, G, Q, "C", scal="G", ldwork=200 * len(A))[0] / np.outer(own, own)
+        n = len(A)
+        X = interruptible(2 * n, sb02md, n, A, G, Q, "C", scal="G", ldwork=200 * n)[0]
+        return X / np.outer(own, own)
 
     def _pencil(self) -> Array:
         Q, R = ((matrix + matrix.T) / 2 for matrix in (self.Q, self.R))
@@ -95,7 +98,9 @@ class Riccati:
         coupling = X @ self.B + self.S
         feedback = np.linalg.solve(self.R, coupling.T)
         residual = self.A.T @ X + X @ self.A + self.Q - coupling @ feedback
-        return X + solve_continuous_lyapunov((self.A - self.B @ feedback).T, -residual)
+        return X + interruptible(
+            2 * len(X), solve_continuous_lyapunov, (self.A - self.B @ feedback).T, -residual
+        )
 
     def _satisfies(self, P: Array) -> bool:
         change = np.zeros_like(self._supply)

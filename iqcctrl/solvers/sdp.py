@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg.lapack import dgeqp3, dorgqr, dtrtrs
 
 from .._arguments import Array
 from .backends import Backend, Conic, packing
@@ -68,7 +68,11 @@ def _mean_eigenvalue(stack: Array) -> Array:
 
 
 def _least(stacks: list[Array], y: Array) -> float:
-    return min(float(np.linalg.eigvalsh(stack @ y).min()) for stack in stacks)
+    return min(least_eigenvalue(stack @ y) for stack in stacks)
+
+
+def least_eigenvalue(matrices: Array) -> float:
+    return float((matrices.real if matrices.shape[1] == 1 else np.linalg.eigvalsh(matrices)).min())
 
 
 def _magnified(stack: Array, y: Array, floor: float) -> Array:
@@ -93,9 +97,9 @@ def _solve(
     count = stacks[0].shape[3]
     pieces, diagonals, sizes = [], [], []
     for stack in sorted(stacks, key=lambda stack: stack.shape[1]):
-        rows, columns, factors = packing(stack.shape[1])
-        pieces.append((stack[:, rows, columns] * factors[:, None]).reshape(-1, count))
-        diagonals.append(np.tile(rows == columns, len(stack)))
+        rows, columns, weights = packing(stack.shape[1])
+        pieces.append((stack[:, rows, columns] * weights[:, None]).reshape(-1, count))
+        diagonals.append(np.broadcast_to(rows == columns, (len(stack), len(rows))).ravel())
         sizes += [stack.shape[1]] * len(stack)
     matrix = np.concatenate(pieces)
     lengths = np.linalg.norm(matrix, axis=0)
@@ -104,16 +108,18 @@ def _solve(
         return None, -1.0, True
     matrix, normal, triangle = matrix[:, used] / lengths[used], normal[used] / lengths[used], None
     if orthogonal or count <= _DENSE_LIMIT:
-        matrix, triangle, order = qr(matrix, mode="economic", pivoting=True, check_finite=False)
-        rank = int((np.abs(np.diag(triangle)) > 1e-13).sum())
-        matrix, triangle, used = matrix[:, :rank], triangle[:rank, :rank], used[order[:rank]]
-        normal = solve_triangular(triangle, normal[order[:rank]], trans="T", check_finite=False)
+        # LAPACK directly: SciPy's wrappers cost more than a small problem does.
+        factors, order, reflections, _, _ = dgeqp3(matrix, lwork=64 * (len(used) + 1))
+        rank = int((np.abs(np.diag(factors)) > 1e-13).sum())
+        matrix = dorgqr(factors[:, :rank], reflections[:rank], lwork=64 * rank)[0]
+        triangle, order = factors[:rank, :rank], order[:rank] - 1
+        used, normal = used[order], dtrtrs(triangle, normal[order], trans=1)[0]
     rows = np.column_stack([matrix, -1.0 * np.concatenate(diagonals)])
     conic = Conic(rows, np.append(normal, 0), sizes.count(1), [size for size in sizes if size > 1])
     answer, converged = backend(conic)
     if answer is None or not np.isfinite(answer).all() or not answer[:-1] @ normal > 0.5:
         return None, -1.0, False
     y = np.zeros(count)
-    y[used] = answer[:-1] if triangle is None else solve_triangular(triangle, answer[:-1])
+    y[used] = answer[:-1] if triangle is None else dtrtrs(triangle, answer[:-1])[0]
     y[used] /= lengths[used]
     return y, float(answer[-1]), converged

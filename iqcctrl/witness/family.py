@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Array
+from .._interruptible import interruptible
 from ..blocks import Block
 from ..claim import channels
 from ..closing import IllPosedError, feed_back, side_by_side
@@ -51,11 +52,10 @@ class Family:
             if (roots.real[roots.imag == 0] >= 1).any():
                 return None
         try:
-            return np.linalg.eigvals(
-                feed_back((model.A, model.B, model.C, model.D), (a, b, c, d))[0]
-            )
+            closed = feed_back((model.A, model.B, model.C, model.D), (a, b, c, d))[0]
         except IllPosedError:
             return None
+        return interruptible(len(closed), np.linalg.eigvals, closed)
 
     def growth(self, poles: Array | None) -> float:
         """Return how far the worst pole lies past the stability boundary."""
