@@ -73,3 +73,10 @@ def test_servo(run):
     assert 1 < margin.value <= margin.attained
     assert gain.attained <= gain.value < 2 * gain.attained
     assert ct.linfnorm(worst)[0] == pytest.approx(gain.attained, rel=1e-3)
+
+
+def test_rates(capsys):
+    script = Path(__file__).parents[1] / "examples" / "mirror_rates.py"
+    results = runpy.run_path(str(script))["main"]()
+    assert len(capsys.readouterr().out.splitlines()) == len(results) + 1
+    assert [r.value for r in results] == pytest.approx([r.attained for r in results], abs=2e-6)

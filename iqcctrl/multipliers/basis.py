@@ -22,11 +22,19 @@ def _continuous_poles(hints: Hints) -> list[complex]:
     return [2 * (pole - 1) / (pole + 1) for pole in inside] or [-2 + 0j]
 
 
+def _critical(hints: Hints) -> float | None:
+    """Return the critical frequency in continuous time, unless it is as good as 0 or ∞."""
+    if not hints.critical:
+        return None
+    frequency = 2 * math.tan(hints.critical / 2) if hints.discrete else hints.critical
+    sizes = np.abs(_continuous_poles(hints))
+    return frequency if sizes.min() / 30 < frequency < sizes.max() * 30 else None
+
+
 def frequency_span(hints: Hints) -> tuple[float, float]:
     """Return the lowest and highest frequency at which the plant does something."""
     sizes = [abs(pole) for pole in _continuous_poles(hints)]
-    if hints.critical and math.isfinite(hints.critical) and not hints.discrete:
-        sizes.append(float(np.clip(hints.critical, min(sizes) / 30, max(sizes) * 30)))
+    sizes.append(_critical(hints) or sizes[0])
     return min(sizes), max(sizes)
 
 
@@ -34,10 +42,7 @@ def choose_poles(hints: Hints, length: int) -> list[complex]:
     """Return poles, one of each conjugate pair, for a basis of `length` functions."""
     plant = _continuous_poles(hints)
     low, high = frequency_span(hints)
-    centre = abs(plant[0])
-    if hints.critical and hints.critical < Contour(hints.discrete).top:
-        centre = 2 * math.tan(hints.critical / 2) if hints.discrete else hints.critical
-        centre = float(np.clip(centre, low / 30, high * 30))
+    centre = _critical(hints) or abs(plant[0])
     chosen = [complex(-centre)]
     spare = [complex(-size) for size in (3 * high, low / 3, centre, high, low)]
     resonant = complex(-0.3 * centre, centre)

@@ -59,11 +59,12 @@ class DelayScaling(Scaling, BuiltIn):
         change, first, second, _ = _powers(builder, w - v, block.max_delay)
         turned, slack = change + first / 2 + second / 12, cubic / 37
         self.add_weighted(builder, [(base, turned, 1), (slack, slack, 1)], block.size)
-        # The disk under the chord's own denominator: with constant weights, the two already
-        # combine into the small disk around the arc.
-        weight, delayed = builder.weight(), base + change
-        builder.add(weight, base, base)
-        builder.add(weight, delayed, delayed, -1)
+        # The unit disk plus twice the chord is a small disk around the arc. Stated on its own, it
+        # needs no weights that nearly cancel.
+        weight = builder.weight()
+        builder.add(weight, change, change, -1)
+        builder.add(weight, base, turned - change, 2)
+        builder.add(weight, slack, slack, 2)
         return [builder.finish(hard=False)]
 
 
