@@ -25,8 +25,8 @@ from .witness import Witness
 
 MOST_STATES = 3000
 MOST_CHANNELS = 100
-# After a family this costly has added nothing, a richer one is not worth the wait.
-_COSTLY = 700
+# After a family this costly, a richer one is worth the wait only if this share is at stake.
+_COSTLY, _WORTHWHILE = 700, 5e-3
 
 
 class Inquiry:
@@ -123,12 +123,12 @@ class Inquiry:
             best = strongest(prover, ladder, floor, tick) or best
             if best is None:
                 return True
-            step = ladder.step(best.strength)
-            stalls = stalls + 1 if best.strength - floor < max(5 * step, 1e-3 * floor) else 0
-            return (
-                stalls < (1 if prover.cost > _COSTLY else patience)
-                and ladder.limit - best.strength > step
-            )
+            step, gained = ladder.step(best.strength), best.strength - floor
+            gap = ladder.limit - best.strength
+            if prover.cost > _COSTLY:
+                return min(gained, gap) > max(step, _WORTHWHILE * best.strength)
+            stalls = stalls + 1 if gained < max(5 * step, 1e-3 * floor) else 0
+            return stalls < patience and gap > step
 
         self._grow(improve)
         if best is None:

@@ -128,9 +128,11 @@ def _root(
     good: dict[float, float], bad: dict[float, float], low: float, high: float
 ) -> float | None:
     """Estimate where the margin vanishes. It is often kinked there, or flat beyond."""
-    inside = sorted(good.items(), reverse=True)
-    outside = sorted(pair for pair in bad.items() if -1 < pair[1] < -1e-12)
-    pairs = [side[:2] for side in (inside, outside) if len(side) > 1]
+    inside = sorted(good.items(), reverse=True)[:2]
+    outside = sorted(pair for pair in bad.items() if -1 < pair[1] < -1e-12)[:2]
+    if len(outside) > 1 and _is_flat(outside[0], outside[1], low):
+        outside = []
+    pairs = [side for side in (inside, outside) if len(side) > 1]
     pairs += [[inside[0], outside[0]]] if outside else []
     estimates = []
     for (a, at_a), (b, at_b) in pairs:
@@ -141,3 +143,9 @@ def _root(
                 doubt = abs(root - a) * abs(root - b) * (1 if at_a * at_b > 0 else 2)
                 estimates.append((doubt, root))
     return min(estimates)[1] if estimates else None
+
+
+def _is_flat(near: tuple[float, float], far: tuple[float, float], low: float) -> bool:
+    """Whether two failures have much the same margin, and put its root far below them."""
+    slope = (near[1] - far[1]) / (far[0] - near[0])
+    return near[1] < 0.6 * far[1] and slope * (near[0] - low) < -2 * near[1]

@@ -67,8 +67,8 @@ def _clarabel(conic: Conic) -> tuple[Array | None, bool]:
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.chordal_decomposition_enable = False
     settings.equilibrate_enable = False  # the problem arrives scaled
-    settings.tol_gap_abs = settings.tol_feas = 1e-9
-    settings.tol_gap_rel = 1e-9
+    settings.iterative_refinement_enable = False  # half the time; sdp refines where it matters
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
     settings.max_iter = 80
     count = len(conic.normal)
     cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(conic.scalars)]
