@@ -119,13 +119,17 @@ class Prover:
         candidate = lmi.solve(problem, backend("cvxopt"))
         return candidate if candidate.reliable else None
 
-    def prove(self, attempt: Attempt) -> Proof | None:
-        """Return the proof that `attempt` promises, if it passes the check."""
+    def prove(self, attempt: Attempt, retry: bool = True) -> Proof | None:
+        """Return the proof that `attempt` promises, if it passes the check.
+
+        A small problem gets other reserves, methods and solvers too, unless `retry` is false.
+        """
         problem, candidate = attempt.problem, attempt.candidate
+        small = lmi.rows(problem) <= _RETRY_ROWS
         for _ in range(_RECOVERIES):
             if candidate.weights is None or candidate.storages is not None:
                 break
-            found = self._exchange.storages(problem, candidate.weights)
+            found = self._exchange.storages(problem, candidate.weights, hasty=small and not retry)
             if found is False:
                 self.trouble = "the Riccati equation was too ill-conditioned"
                 break
@@ -137,8 +141,9 @@ class Prover:
         if candidate.weights is None and candidate.reliable:
             return None
         proof = self._checked(attempt, candidate)
-        retry = self._method == "auto" and lmi.rows(problem) <= _RETRY_ROWS
-        if not proof and retry and attempt.method == "frequency":
+        if proof or not retry:
+            return proof
+        if small and self._method == "auto" and attempt.method == "frequency":
             attempt.method = "lmi"
             proof = self._checked(attempt, lmi.solve(problem, self._backend))
         return proof or self._checked(attempt, self._second_opinion(problem))

@@ -61,13 +61,16 @@ def strongest(
         if not promising:
             return None
         attempt = promising.pop(low)
-        if proof := prover.prove(attempt):
+        # Next to the limit, the rest of the step is cheaper to spend than a retry is.
+        safer = ladder.limit - 0.85 * ladder.step(low)
+        has_room = floor < safer < low
+        if proof := prover.prove(attempt, retry=not has_room):
             return Found(low, proof, attempt.method)
-        # Give up a little of the bound, and more each time, for a margin that survives.
-        ceiling, retreat = (
-            max(low - retreat * ladder.step(low), low / 4),
-            retreat * (2 if retreat < 8 else 16),
-        )
+        if has_room:
+            ceiling = safer
+        else:  # give up a little of the bound, and more each time, for a margin that survives
+            ceiling = max(low - retreat * ladder.step(low), low / 4)
+            retreat *= 2 if retreat < 8 else 16
         promising = {strength: a for strength, a in promising.items() if strength < ceiling}
         if retreat > 1e8:
             break

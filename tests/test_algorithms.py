@@ -7,6 +7,7 @@ import pytest
 
 import iqcctrl as iqc
 from iqcctrl import plants
+from iqcctrl.prover import Prover
 
 OFF_BY_ONE = iqc.Sector() + iqc.OffByOne()
 EXACT = {
@@ -21,6 +22,19 @@ EXACT = {
 @pytest.mark.parametrize("method", EXACT)
 def test_rates_known_in_closed_form_are_met_and_never_beaten(method, kappa):
     assert 0 <= iqc.convergence_rate(method(f=(1, kappa))).value - EXACT[method](kappa) <= 1e-5
+
+
+@pytest.mark.parametrize("kappa", [3, 30, 90, 99, 101, 110])
+def test_nearly_lossless_rate_is_proved_to_tol_without_a_search(kappa, monkeypatch):
+    honest, claims = Prover.attempt, []
+
+    def counted(prover, claim):
+        claims.append(claim)
+        return honest(prover, claim)
+
+    monkeypatch.setattr(Prover, "attempt", counted)
+    result = iqc.convergence_rate(plants.triple_momentum(f=(1, kappa)))
+    assert 0 < result.value - (1 - kappa**-0.5) <= 1e-6 and len(claims) <= 2
 
 
 # From the weighted off-by-one LMI of Lessard, Recht and Packard, solved on its own.

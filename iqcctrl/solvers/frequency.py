@@ -16,7 +16,7 @@ from .sdp import least_eigenvalue, widest_point
 _EXCHANGES = 40
 # Shares of the spare margin to keep in reserve, and floors for directions that are hardly reached.
 # A low floor suits a nearly lossless inequality, but makes P large.
-_RESERVES = ((0.3, 1e-2), (0.1, 1e-6), (1e-3, 1e-3), (0.1, 1e-10))
+_RESERVES = ((0.3, 1e-2), (0.3, 1e-4), (0.1, 1e-6), (1e-3, 1e-3), (0.1, 1e-10))
 
 
 @dataclass(eq=False)
@@ -159,13 +159,13 @@ class Exchange:
                 return Candidate(point.margin, point.y)
         return Candidate(0.0, reliable=False)
 
-    def storages(self, problem: Problem, weights: Array) -> list[Array] | bool:
+    def storages(self, problem: Problem, weights: Array, hasty: bool = False) -> list[Array] | bool:
         """Return each inequality's P; or else whether solving again may help."""
-        found = []
+        found, reserves = [], _RESERVES[:1] if hasty else _RESERVES
         for index, inequality in enumerate([problem.main, *problem.sides]):
             try:
                 P = (
-                    self._storage(index, inequality, weights)
+                    self._storage(index, inequality, weights, reserves)
                     if inequality.order
                     else np.zeros((0, 0))
                 )
@@ -176,7 +176,13 @@ class Exchange:
             found.append(P)
         return found
 
-    def _storage(self, index: int, inequality: Inequality, weights: Array) -> Array | bool:
+    def _storage(
+        self,
+        index: int,
+        inequality: Inequality,
+        weights: Array,
+        reserves: Sequence[tuple[float, float]],
+    ) -> Array | bool:
         samples, M = self._samples_of(index, inequality), inequality.form.middle(weights)
 
         def spare(frequencies: Array) -> Array:
@@ -186,7 +192,7 @@ class Exchange:
         # The largest quadratic form in (state, input) that the inequality can spare on the grid.
         root = adjoint(np.linalg.inv(np.linalg.cholesky(spare(samples.grid))))
         scale, correlation = reach(with_inputs(inequality.states(samples.grid)) @ root)
-        for share, floor in _RESERVES:
+        for share, floor in reserves:
             reserve = share * np.linalg.inv(correlation + floor * np.eye(len(scale)))
             riccati = Riccati(inequality, weights, scale, reserve)
             if (P := riccati.storage()) is not None:
