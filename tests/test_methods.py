@@ -45,6 +45,14 @@ def test_units_do_not_matter(seed):
         assert value / (speed if ask is iqc.convergence_rate else 1) == expected
 
 
+def test_bound_stays_tight_where_rounding_changes_the_plant():
+    """Here the transformed matrices, as floats, have a response up to about 0.3% off."""
+    ask, loop = question(25)
+    result = ask(in_other_states(loop, 25))
+    assert 1 - 1e-4 <= result.value / result.attained <= 1
+    assert result.certificate.verify(exact=True)
+
+
 @pytest.mark.parametrize("method", ["lmi", "frequency"])
 @pytest.mark.parametrize("dt", [0, 0.1])
 @pytest.mark.parametrize("damping", [1e-2, 1e-6])
