@@ -24,6 +24,10 @@ class System:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     states: tuple[str, ...]
+    #: What reading the user's model changed; every result repeats it.
+    notes: tuple[str, ...] = ()
+    #: Why an unstable mode here need not be one of the user's model, if that is so.
+    doubt: str | None = None
 
     def to_control(self) -> ct.StateSpace:
         matrices = (self.A.copy(), self.B.copy(), self.C.copy(), self.D.copy())

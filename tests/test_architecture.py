@@ -8,6 +8,7 @@ import iqcctrl
 
 PACKAGE = Path(iqcctrl.__file__).parent
 LAYERS = """
+    _limits _precision
     _arguments _value _products _interruptible settings progress realisation systems response
     blocks multipliers closing loop claim model kyp solvers export certificate witness
     plots._axes plots._frequencies plots._locus plots.inequality plots.sweep plots.__init__
