@@ -1,30 +1,131 @@
-"""Long library calls that Ctrl-C can stop.
+"""Work that a signal can stop: Ctrl-C, or a handler of the user's that raises.
 
 Python sees a signal only between calls, and one LAPACK call on a large model takes many seconds.
+When it does see one, the handler's exception starts wherever the work happens to be, and there it
+can pass for a numerical failure that is caught and retried.
 """
 
+import ctypes
+import os
 import pickle
+import re
+import secrets
+import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 # An eigenvalue problem of this order takes about a second, which outweighs starting a process.
 _LONG = 1200
+# Start-up code may print, so the answer follows a mark, and nothing else is printed after that.
 _WORKER = """
-import pickle, sys, warnings
+import os, pickle, sys, warnings
 warnings.simplefilter("ignore")
-sys.path[:] = pickle.load(sys.stdin.buffer)
-function, arguments, options = pickle.load(sys.stdin.buffer)
+source, sink = open(0, "rb"), open(os.dup(1), "wb")
+os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+mark, sys.path[:] = pickle.load(source)
+function, arguments, options = pickle.load(source)
 try:
     answer = True, function(*arguments, **options)
 except Exception as error:
     answer = False, repr(error)
-pickle.dump(answer, sys.stdout.buffer)
+sink.write(mark + pickle.dumps(answer))
+sink.flush()
+os._exit(0)
 """
+# Its input ends when we do, however that happens. A thread of the worker could not keep this
+# watch, because Fortran calls hold the interpreter lock.
+_GUARD = "import os, sys; os.read(0, 1); os.kill(int(sys.argv[1]), 9)"
+# The worker starts as shut off from its surroundings as this interpreter did.
+_FLAGS = {"isolated": "-I", "ignore_environment": "-E", "no_user_site": "-s", "no_site": "-S"}
+_PYTHON_NAME = re.compile(r"pythonw?[\d.]*[td]*(\.exe)?", re.IGNORECASE)
+
+_SIGNALS = tuple(signal.valid_signals())
+# More than a `struct sigaction` takes on any platform.
+_ACTION_BYTES = 512
+
+
+def _on_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def _set_handler(number: int, handler: Any) -> None:
+    """Change Python's handler, but not the flags or C handler that a host program has set."""
+    if os.name != "posix":
+        signal.signal(number, handler)
+        return
+    sigaction, action = ctypes.CDLL(None).sigaction, ctypes.create_string_buffer(_ACTION_BYTES)
+    failed = sigaction(number, None, action)
+    try:
+        signal.signal(number, handler)
+    finally:
+        if not failed:
+            sigaction(number, action, None)
+
+
+class _Relay:
+    """Stands in for a signal handler, and notes what it raises."""
+
+    def __init__(self, handler: Any, raised: list[tuple[int, BaseException]]) -> None:
+        self.handler, self._raised = handler, raised
+
+    def __call__(self, number: int, frame: Any) -> None:
+        try:
+            self.handler(number, frame)
+        except BaseException as error:
+            self._raised.append((number, error))
+            raise
+
+
+@contextmanager
+def noting_signals() -> Iterator[list[tuple[int, BaseException]]]:
+    """Yield a list that collects each signal whose handler raises, with the exception."""
+    raised: list[tuple[int, BaseException]] = []
+    relays = {}
+    try:
+        for number in _SIGNALS if _on_main_thread() else ():
+            handler = signal.getsignal(number)
+            # Nothing mistakes a KeyboardInterrupt for a failure, so usually nothing is touched.
+            if callable(handler) and handler is not signal.default_int_handler:
+                relays[number] = _Relay(handler, raised)
+                _set_handler(number, relays[number])
+        yield raised
+    finally:
+        for number, relay in relays.items():
+            if signal.getsignal(number) is relay:  # a handler may have replaced itself
+                _set_handler(number, relay.handler)
+
+
+_heeded = threading.local()
+
+
+@contextmanager
+def heeding_signals() -> Iterator[None]:
+    """End with the exception of a signal handler, even if something inside has caught it."""
+    outer = getattr(_heeded, "raised", [])
+    with noting_signals() as raised:
+        try:
+            _heeded.raised = raised
+            yield
+        except Exception as error:
+            if not raised or error is raised[0][1]:
+                raise
+        finally:
+            _heeded.raised = outer
+    if raised:
+        raise raised[0][1]
+
+
+def heed_signals() -> None:
+    """Inside `heeding_signals`, raise now what it would raise at its end."""
+    if raised := getattr(_heeded, "raised", None):
+        raise raised[0][1]
 
 
 def interruptible(order: int, function: Callable[..., T], *arguments: Any, **options: Any) -> T:
@@ -32,18 +133,64 @@ def interruptible(order: int, function: Callable[..., T], *arguments: Any, **opt
 
     An exception in that process arrives as a ValueError.
     """
-    on_main = threading.current_thread() is threading.main_thread()
-    if order >= _LONG and on_main and sys.executable and not getattr(sys, "frozen", False):
-        job = pickle.dumps(sys.path) + pickle.dumps((function, arguments, options))
-        try:
-            done = subprocess.run(
-                [sys.executable, "-P", "-c", _WORKER], input=job, capture_output=True
-            )
-            succeeded, answer = pickle.loads(done.stdout)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            pass  # no second process is to be had here
-        else:
+    if order >= _LONG and _on_main_thread():
+        heed_signals()
+        with heeding_signals():
+            outcome = _in_another_process((function, arguments, options))
+        if outcome is not None:
+            succeeded, answer = outcome
             if succeeded:
                 return answer
             raise ValueError(answer)
     return function(*arguments, **options)
+
+
+def _executable_is_this_python() -> bool:
+    """In a program that embeds Python, `sys.executable` may be that program, or any other."""
+    if not sys.executable or not sys.orig_argv or getattr(sys, "frozen", False):
+        return False
+    program, running = Path(os.path.realpath(sys.executable)), "/proc/self/exe"
+    if not _PYTHON_NAME.fullmatch(program.name):
+        return False
+    if os.path.exists(running):
+        return program.samefile(running)
+    homes = {Path(os.path.realpath(home)) for home in (sys.exec_prefix, sys.base_exec_prefix)}
+    return not homes.isdisjoint(program.parents[:2])
+
+
+def _in_another_process(call: Any) -> tuple[bool, Any] | None:
+    """Return whether `call` succeeded and its answer, or None if no process is to be had."""
+    mark = secrets.token_bytes(16)
+    flags = [flag for name, flag in _FLAGS.items() if getattr(sys.flags, name)]
+    try:
+        if not _executable_is_this_python():
+            return None
+        with ExitStack() as stack:
+            worker = stack.enter_context(_python(*flags, "-P", "-c", _WORKER))
+            # The worker has no job yet, so it cannot be left working without a guard.
+            stack.enter_context(_python("-I", "-S", "-c", _GUARD, str(worker.pid)))
+            printed, _ = worker.communicate(pickle.dumps((mark, sys.path)) + pickle.dumps(call))
+    except TimeoutError:  # we set no time limit, so it is the user's
+        raise
+    except OSError:
+        return None
+    start = printed.find(mark)
+    if start < 0 or worker.returncode:
+        return None
+    return pickle.loads(memoryview(printed)[start + len(mark) :])
+
+
+@contextmanager
+def _python(*arguments: str) -> Iterator["subprocess.Popen[bytes]"]:
+    with subprocess.Popen(
+        [sys.executable, *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+            process.wait()

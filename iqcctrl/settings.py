@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ._interruptible import heeding_signals
+
 # NumPy, SciPy and Slycot each bring a pool of BLAS threads. On matrices smaller than this the
 # pools only take the cores from each other.
 _THREADED_STATES = 600
@@ -41,8 +43,11 @@ _one_thread = _Shared(lambda: _controller().limit(limits=1, user_api="blas"))
 
 @contextmanager
 def quietly(states: int | None = None) -> Iterator[None]:
-    """Hide the warnings of steps whose results are checked anyway, and suit BLAS to the size."""
-    with _no_warnings, np.errstate(all="ignore"), ExitStack() as stack:
+    """Hide the warnings of steps whose results are checked anyway, and suit BLAS to the size.
+
+    Those steps catch their failures, but the exception of a signal handler still gets out.
+    """
+    with heeding_signals(), _no_warnings, np.errstate(all="ignore"), ExitStack() as stack:
         if states is not None and states < _THREADED_STATES:
             stack.enter_context(_one_thread)
         yield

@@ -1,6 +1,7 @@
-"""The SDP solvers: Clarabel directly, and any other through PICOS."""
+"""The SDP solvers: Clarabel and CVXOPT directly, and any other through PICOS."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
@@ -11,9 +12,15 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 from .._arguments import Array
-from .._interruptible import interruptible
+from .._interruptible import heed_signals, interruptible
 
 _PICOS_SDP_SOLVERS = ("cvxopt", "mosek", "mskfsn", "qics", "smcp")
+# These solvers break down when they are asked for more accuracy than they can reach.
+_TOLERANCES = (1e-8, 1e-6)
+# A solve that has not converged by then is only losing accuracy.
+_MOST_ITERATIONS = 60
+# PICOS numbers its variables, and sets a solver's options, in globals.
+_picos_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,17 @@ class Conic:
     normal: Array
     scalars: int
     sizes: list[int]
+
+    def matrices(self) -> Iterator[Array]:
+        """Yield the rows of each semidefinite matrix unpacked, one for each of its entries."""
+        start = self.scalars
+        for size in self.sizes:
+            rows, columns, factors = packing(size)
+            full = np.zeros((size, size, len(self.normal)))
+            packed = self.rows[start : start + len(rows)]
+            full[rows, columns] = full[columns, rows] = packed / factors[:, None]
+            yield full.reshape(size * size, -1)
+            start += len(rows)
 
 
 #: Returns y, or None after a breakdown, and whether the solver says that it converged.
@@ -48,6 +66,8 @@ def backend(solver: Any) -> Backend:
     name = "clarabel" if solver is None else solver.lower()
     if name == "clarabel":
         return partial(_solve, _clarabel)
+    if name == "cvxopt":
+        return partial(_solve, _cvxopt)
     import picos  # slow to import, and not needed by default
 
     known = picos.solvers.all_solvers()
@@ -60,6 +80,7 @@ def backend(solver: Any) -> Backend:
 
 
 def _solve(solver: Backend, conic: Conic) -> tuple[Array | None, bool]:
+    heed_signals()  # every search comes through here, so none goes on for long after a signal
     return interruptible(min(conic.rows.shape), solver, conic)
 
 
@@ -79,9 +100,11 @@ def _clarabel(conic: Conic) -> tuple[Array | None, bool]:
     try:
         solver = clarabel.DefaultSolver(_no_quadratic(count), objective, A, target, cones, settings)
         solution = solver.solve()
-    except (KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException:  # a Rust panic is not an Exception
+    except BaseException as error:
+        heed_signals()
+        # Clarabel fails with a plain Exception, or a Rust panic, whose class cannot be imported.
+        if type(error) is not Exception and type(error).__name__ != "PanicException":
+            raise
         return None, False
     return np.array(solution.x), str(solution.status) in ("Solved", "AlmostSolved")
 
@@ -106,8 +129,47 @@ def _sparse(matrix: Array) -> csc_matrix:
     return csc_matrix((matrix[rows, columns], rows, starts), shape=matrix.shape)
 
 
+def _cvxopt(conic: Conic) -> tuple[Array | None, bool]:
+    """Options go with the call. PICOS would put them in CVXOPT's globals, which threads share."""
+    from cvxopt import matrix, solvers
+
+    G = -np.concatenate([conic.rows[: conic.scalars], *conic.matrices()])
+    objective = np.zeros(len(conic.normal))
+    objective[-1] = -1
+    cones = {"l": int(conic.scalars), "q": [], "s": [int(size) for size in conic.sizes]}
+    inequalities = matrix(G), matrix(0.0, (len(G), 1)), cones
+    problem = matrix(objective), *inequalities, matrix(conic.normal[None]), matrix(1.0)
+    for tolerance in _TOLERANCES:
+        options = dict.fromkeys(("feastol", "abstol", "reltol"), tolerance)
+        options.update(maxiters=_MOST_ITERATIONS, show_progress=False)
+        for factorisation in ("chol", "ldl"):  # the fast one, and then the reliable one
+            try:
+                solution = solvers.conelp(*problem, kktsolver=factorisation, options=options)
+            except (ValueError, ArithmeticError):
+                heed_signals()
+                continue
+            if solution["status"] == "unknown" and factorisation == "chol":
+                continue
+            if solution["x"] is not None:
+                return np.array(solution["x"]).ravel(), solution["status"] == "optimal"
+            break
+    return None, False
+
+
 def _picos(name: str, conic: Conic) -> tuple[Array | None, bool]:
     import cvxopt.solvers
+
+    with _picos_lock:
+        saved = dict(cvxopt.solvers.options)  # PICOS overwrites these for SMCP
+        try:
+            return _through_picos(name, conic)
+        finally:
+            if cvxopt.solvers.options != saved:
+                cvxopt.solvers.options.clear()
+                cvxopt.solvers.options.update(saved)
+
+
+def _through_picos(name: str, conic: Conic) -> tuple[Array | None, bool]:
     import picos
 
     problem, y = picos.Problem(), picos.RealVariable("y", len(conic.normal))
@@ -115,33 +177,21 @@ def _picos(name: str, conic: Conic) -> tuple[Array | None, bool]:
     problem.add_constraint(picos.Constant(conic.normal[None]) * y == 1)
     if conic.scalars:
         problem.add_constraint(picos.Constant(conic.rows[: conic.scalars]) * y >= 0)
-    start = conic.scalars
-    for size in conic.sizes:
-        rows, columns, factors = packing(size)
-        full = np.zeros((size, size, len(conic.normal)))
-        packed = conic.rows[start : start + len(rows)]
-        full[rows, columns] = full[columns, rows] = packed / factors[:, None]
-        matrix = picos.Constant(full.reshape(size * size, -1)) * y
-        problem.add_constraint(matrix.reshaped((size, size)) >> 0)
-        start += len(rows)
-    saved = dict(cvxopt.solvers.options)  # PICOS overwrites these global settings
-    try:
-        # CVXOPT breaks down when it is asked for more accuracy than it can reach.
-        for tolerance in (1e-8, 1e-6):
-            try:
-                solution = problem.solve(
-                    solver=name,
-                    verbosity=-1,
-                    primals=None,
-                    duals=None,
-                    max_iterations=60,
-                    **{"*_tol": tolerance},
-                )
-                if y.value is not None:
-                    return np.array(y.value).ravel(), solution.claimedStatus == "optimal"
-            except Exception:
-                continue
-        return None, False
-    finally:
-        cvxopt.solvers.options.clear()
-        cvxopt.solvers.options.update(saved)
+    for size, rows in zip(conic.sizes, conic.matrices(), strict=True):
+        problem.add_constraint((picos.Constant(rows) * y).reshaped((size, size)) >> 0)
+    for tolerance in _TOLERANCES:
+        try:
+            solution = problem.solve(
+                solver=name,
+                verbosity=-1,
+                primals=None,
+                duals=None,
+                max_iterations=_MOST_ITERATIONS,
+                **{"*_tol": tolerance},
+            )
+        except Exception:  # each solver has its own kinds
+            heed_signals()
+            continue
+        if y.value is not None:
+            return np.array(y.value).ravel(), solution.claimedStatus == "optimal"
+    return None, False
