@@ -43,7 +43,6 @@ def main(folder="."):
     for label, system in {"witness": worst, "with the real saturation": saturating}.items():
         ax.plot(time, ct.input_output_response(system, time, load).outputs, label=label)
     ax.set(xlabel="time", ylabel="angle", title="Response to the worst load")
-    ax.axhline(2 * gain.value, color="k", linestyle="--", label="proved gain × amplitude")
     ax.legend(loc="lower right")
     Path(folder).mkdir(parents=True, exist_ok=True)
     figure.savefig(Path(folder, "servo.png"), dpi=100)

@@ -11,10 +11,61 @@ Array = NDArray[Any]
 Matrices = tuple[Array, Array, Array, Array]
 
 
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "toarray") or (hasattr(value, "__array__") and hasattr(value, "shape"))
+
+
+def _dense(value: Any) -> Array:
+    return np.asanyarray(value.toarray() if hasattr(value, "toarray") else value)
+
+
+def scalar(value: Any) -> Any:
+    """Return the one entry of an array or list, and anything else as it is.
+
+    `scipy.io.loadmat` gives every number as a 1 x 1 array.
+    """
+    if type(value) in (float, int, bool):
+        return value
+    if isinstance(value, list | tuple) and len(value) == 1:
+        entry = scalar(value[0])
+        return entry if isinstance(entry, numbers.Number) else value
+    if _is_array(value) and math.prod(value.shape) == 1:
+        value = np.ravel(_dense(value)).tolist()[0]
+        if isinstance(value, np.ndarray):  # a cell of a MATLAB file
+            return scalar(value)
+    return value.real if isinstance(value, complex) and not value.imag else value
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(scalar(value), numbers.Real)
+
+
+def is_vector(shape: tuple[int, ...]) -> bool:
+    """Whether an array of this shape is a number, a plain list, a row or a column."""
+    return sum(length != 1 for length in shape) <= 1
+
+
+def entries(value: Any) -> list[Any] | None:
+    """Return the entries of a list, a row or a column, or None if `value` is none of them."""
+    if _is_array(value):
+        return np.ravel(_dense(value)).tolist() if is_vector(value.shape) else None
+    if not isinstance(value, list | tuple):
+        return None
+    row = entries(value[0]) if len(value) == 1 else None
+    return list(value) if row is None else row
+
+
+def pair(name: str, value: Any, meaning: str) -> tuple[Any, Any]:
+    """Return the two entries of `value`, unchecked; `meaning` names them in the error."""
+    found = entries(value)
+    if found is None or len(found) != 2:
+        raise TypeError(f"{name} must be a pair {meaning}, got {value!r}")
+    return found[0], found[1]
+
+
 def real(name: str, value: Any, *, infinite: bool = False) -> float:
     """Return `value` as a float, which may be +inf only if `infinite`."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
+    value = scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {value!r}")
     number = float(value)
@@ -45,8 +96,19 @@ def optional_rate(rate: Any, discrete: bool) -> float | None:
     return real("rate", rate)
 
 
+def timebase(dt: Any) -> float | bool | None:
+    """Return python-control's `dt`: 0, a sample time, True for any, or None for unspecified."""
+    dt = scalar(dt)
+    if dt is None or dt is True:
+        return dt
+    return 0 if dt is False else nonnegative("dt", dt) or 0
+
+
 def integer(name: str, value: Any, *, least: int = 1, most: int = 10_000) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    """Return `value` as an int. MATLAB and JSON do not tell a whole float from one."""
+    value = scalar(value)
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not number or value % 1 != 0:
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if not least <= int(value) <= most:
         raise ValueError(f"{name} must be an integer from {least} to {most}, got {value}")
@@ -54,15 +116,16 @@ def integer(name: str, value: Any, *, least: int = 1, most: int = 10_000) -> int
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    """Return `value` as a bool. Only 0 and 1 stand for one: the text "no" would be true."""
+    value = scalar(value)
+    if not isinstance(value, numbers.Real) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 
 
 def shape_pair(value: Any) -> tuple[int, int]:
-    if not isinstance(value, tuple | list) or len(value) != 2:
-        raise TypeError(f"shape must be a pair (outputs, inputs), got {value!r}")
-    return integer("shape[0]", value[0]), integer("shape[1]", value[1])
+    outputs, inputs = pair("shape", value, "(outputs, inputs)")
+    return integer("shape[0]", outputs), integer("shape[1]", inputs)
 
 
 def real_array(name: str, value: Any) -> Array:

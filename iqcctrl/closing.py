@@ -12,8 +12,10 @@ import numpy as np
 from scipy.linalg import matrix_balance
 from scipy.optimize import root
 
-from ._arguments import Array, Matrices, nonnegative
+from ._arguments import Array, Matrices, entries, is_number, nonnegative
+from ._limits import MOST_STATES
 from .blocks import Block, Delay, Gradient, SectorBounded, SlopeRestricted
+from .settings import quietly
 from .systems import System, as_system, same_timebase
 
 PADE_ORDER = 8
@@ -30,7 +32,7 @@ def static(gain: Array) -> Matrices:
 
 @cache
 def _unit_delay() -> Matrices:
-    unit = as_system(ct.tf(*ct.pade(1, PADE_ORDER)))
+    unit = as_system(ct.tf(*ct.pade(1, PADE_ORDER), 0))  # whatever the user's default dt is
     A, (scale, _) = matrix_balance(unit.A, permute=False, separate=True)
     return A, unit.B / scale[:, None], unit.C * scale, unit.D
 
@@ -91,12 +93,15 @@ def close_loop(
     plant: System, blocks: Sequence[Block], w: Sequence[int], v: Sequence[int], members: Any
 ) -> ct.InputOutputSystem:
     """Return the closed loop; see `Loop.close`."""
+    if len(blocks) > 1 and isinstance(members, np.ndarray):  # a number for each block
+        members = entries(members) or members
     listed = isinstance(members, list | tuple) and (len(blocks) != 1 or len(members) == 1)
     members = list(members) if listed else [members]
     if len(members) != len(blocks):
         raise ValueError(
             f"members must have one entry per block ({len(blocks)}), got {len(members)}"
         )
+    _check_delays(blocks, members, bool(plant.dt))
     d = [i for i in range(len(plant.inputs)) if i not in w]
     z = [i for i in range(len(plant.outputs)) if i not in v]
     linear, functions, row, column = [], [], 0, 0
@@ -129,7 +134,8 @@ def close_loop(
         states=(*plant.states, *added),
     )
     if not functions:
-        return closed.to_control()
+        with quietly():  # NumPy deprecates how python-control makes a system with no states
+            return closed.to_control()
     solve = _solver(functions, D[:row, :column])
 
     def all_inputs(t: float, x: Array, u: Array) -> Array:
@@ -148,14 +154,38 @@ def close_loop(
     )
 
 
+def _delay_length(name: str, block: Block, member: Any, discrete: bool) -> float | None:
+    """Return the length of a delay that is given as a number, and None for any other member."""
+    if not isinstance(block, Delay) or not is_number(member):
+        return None
+    length = nonnegative(name, member)
+    if length == 1 and np.ndim(member) == 2:  # no other constant gain is a delay
+        raise ValueError(
+            f"{name} is ambiguous: give the number 1 for a delay of 1, or 0 for a gain of 1"
+        )
+    if discrete and not length.is_integer():
+        raise ValueError(f"{name} is a delay in samples; use {int(length)} or {int(length) + 1}")
+    return length
+
+
+def _check_delays(blocks: Sequence[Block], members: Sequence[Any], discrete: bool) -> None:
+    """Refuse delays that are too long before their dense matrices are made."""
+    states = 0.0
+    for index, (block, member) in enumerate(zip(blocks, members, strict=True)):
+        if length := _delay_length(f"members[{index}]", block, member, discrete):
+            states += (length if discrete else PADE_ORDER) * block.shape[0]
+    if states > MOST_STATES:
+        remedy = "shorter delays or a longer sample time" if discrete else "fewer delayed channels"
+        raise ValueError(
+            f"the delays in members take {states:.10g} states and the limit is {MOST_STATES}; "
+            f"use {remedy}"
+        )
+
+
 def _linear(name: str, block: Block, member: Any, plant: System) -> Matrices:
-    if isinstance(block, Delay) and np.ndim(member) == 0 and not callable(member):
-        length = nonnegative(name, member)
-        if plant.dt and not length.is_integer():
-            raise ValueError(
-                f"{name} is a delay in samples; use {int(length)} or {int(length) + 1}"
-            )
-        return delay(length, block.size, bool(plant.dt))
+    length = _delay_length(name, block, member, bool(plant.dt))
+    if length is not None:
+        return delay(length, block.shape[0], bool(plant.dt))
     system = as_system(member, name)
     if len(system.A) and not same_timebase(system.dt or 0, plant.dt or 0):
         raise ValueError(f"mixed timebases: {name} has dt={system.dt}, the plant dt={plant.dt}")

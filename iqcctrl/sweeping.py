@@ -1,10 +1,12 @@
 """Many analyses, in turn or on an executor."""
 
 import pickle
+import signal
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor, Future, as_completed
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,7 +14,11 @@ from typing import Any
 import control as ct
 from tqdm import tqdm
 
+from ._arguments import flag
+from ._interruptible import noting_signals
 from .plots.sweep import plot_sweep
+
+_TIMERS = {"SIGALRM": "ITIMER_REAL", "SIGVTALRM": "ITIMER_VIRTUAL", "SIGPROF": "ITIMER_PROF"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,6 +124,9 @@ def sweep(
 ) -> Sweep:
     """Call `function` on each of `values`. A call that raises does not lose the others.
 
+    An exception from a signal handler ends the sweep, unless the call itself set that handler or
+    started its timer: a time limit for each call gives a `Failure`.
+
     Parameters
     ----------
     function : callable
@@ -155,10 +164,29 @@ def sweep(
         )
     values = tuple(values)
     calls = [partial(_call, function, value) for value in values]
-    finished = enumerate(call() for call in calls) if executor is None else _run(executor, calls)
-    watched = progress and getattr(sys.stderr, "isatty", bool)()
-    results = dict(tqdm(finished, "sweep", len(calls), leave=False) if watched else finished)
+    in_turn = ((index, call()) for index, call in enumerate(calls))
+    finished = in_turn if executor is None else _run(executor, calls)
+    shown = progress is not None and flag("progress", progress)
+    watched = shown and getattr(sys.stderr, "isatty", bool)()
+    results, idle = {}, _idle_timers()
+    with noting_signals() as raised, closing(finished):
+        for index, outcome in (
+            tqdm(finished, "sweep", len(calls), leave=False) if watched else finished
+        ):
+            for number, error in raised:
+                if number not in idle and error is getattr(outcome, "exception", None):
+                    raise error
+            results[index] = outcome
     return Sweep(values, tuple(results[index] for index in range(len(calls))))
+
+
+def _idle_timers() -> set[int]:
+    """Return the signals of the timers that are not running."""
+    return {
+        getattr(signal, name)
+        for name, timer in _TIMERS.items()
+        if hasattr(signal, timer) and not signal.getitimer(getattr(signal, timer))[0]
+    }
 
 
 def _call(function: Callable[[Any], Any], value: Any) -> Any:
@@ -172,7 +200,9 @@ def _failure(error: BaseException) -> Failure:
     return Failure(error, "".join(traceback.format_exception(error)))
 
 
-def _run(executor: Any, calls: Sequence[Callable[[], Any]]) -> Iterator[tuple[int, Any]]:
+def _run(
+    executor: Any, calls: Sequence[Callable[[], Any]]
+) -> Generator[tuple[int, Any], None, None]:
     """Yield each call's index and outcome as it finishes."""
     futures: dict[Future[Any], int] = {}
     try:

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.stats.qmc import Halton
 
-from ._arguments import Array, integer, positive, real
+from ._arguments import Array, entries, integer, is_number, positive, real
+from ._interruptible import heed_signals
 from .analysis import convergence_rate
 from .closing import IllPosedError
 from .loop import Loop, Multipliers
@@ -118,7 +119,8 @@ def tune(
     if not callable(make_loop):
         raise TypeError(f"make_loop must be a function that returns a Loop, got {make_loop!r}")
     box = _Box(bounds)
-    if positive("tol", tol) >= 1:
+    tol = positive("tol", tol)
+    if tol >= 1:
         raise ValueError(f"tol must be below 1, got {tol}")
     budget = 80 * box.size if max_evaluations is None else max_evaluations
     budget = integer("max_evaluations", budget, most=10**6)
@@ -146,7 +148,7 @@ class _Box:
             raise TypeError(
                 f"bounds must be (low, high), or a list or dict of such; got {bounds!r}"
             )
-        self.single = self.names is None and not isinstance(pairs[0], list | tuple | np.ndarray)
+        self.single = self.names is None and (is_number(pairs[0]) or entries(pairs[0]) is None)
         self.pairs = [_pair(pair) for pair in ([pairs] if self.single else pairs)]
         self.size = len(self.pairs)
         if self.size > _MOST_PARAMETERS:
@@ -172,9 +174,10 @@ class _Box:
 
 
 def _pair(pair: Any) -> tuple[float, float]:
-    if not isinstance(pair, list | tuple | np.ndarray) or len(pair) != 2:
+    found = entries(pair)
+    if found is None or len(found) != 2:
         raise TypeError(f"bounds must hold pairs (low, high), got {pair!r}")
-    low, high = (real("each entry of bounds", bound) for bound in pair)
+    low, high = (real("each entry of bounds", bound) for bound in found)
     if low > high:
         raise ValueError(f"bounds has low > high in ({low:g}, {high:g}); swap them")
     return low, high
@@ -206,6 +209,7 @@ class _Search:
         try:
             loop = self._box.call(self._make_loop, point)
         except ValueError as error:
+            heed_signals()
             self._refusal = error
             return _INVALID
         if not isinstance(loop, Loop):

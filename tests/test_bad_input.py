@@ -80,6 +80,25 @@ CASES = [
     (lambda: loop.close([Gd]), "mixed timebases"),
     (lambda: loop.close([lambda v: [v, v]]), r"members\[0\] must return 1"),
     (lambda: analyze(lure(1 / s, slope)).plot(), "no certificate"),
+    (lambda: iqc.saturation(size=1.5), "size must be an integer, got 1.5"),
+    (lambda: iqc.saturation(size=inf), "size must be an integer, got inf"),
+    (lambda: iqc.saturation(size=nan), "size must be an integer, got nan"),
+    (lambda: iqc.saturation(size=np.array([[True]])), "size must be an integer, got True"),
+    (lambda: iqc.saturation(size=np.ones((1, 2))), "size must be an integer, got array"),
+    (lambda: iqc.saturation(repeated=2), "repeated must be True or False"),
+    (lambda: iqc.NormBounded(np.ma.masked_all((1, 1))), "bound must be a real number"),
+    (lambda: iqc.NormBounded(1, shape=np.ones((2, 2))), r"shape must be a pair \(outputs"),
+    (lambda: iqc.IQCMultiplier(np.eye(2), np.eye(2), hard="no"), "hard must be True or False"),
+    (lambda: iqc.sweep(abs, [1], progress="no"), "progress must be True or False"),
+    (lambda: Sector().bind(slope, "0"), "dt must be a real number"),
+    (lambda: iqc.DynamicScaling(poles=[[0.5, 0.2]]), r"ambiguous: give \[0.5, 0.2\] for two"),
+    (lambda: iqc.DynamicScaling(poles=-np.ones((3, 3))), "poles must be a list of 1 to 50"),
+    (lambda: iqc.circle_response(G, np.eye(2)), "sector must be"),
+    (lambda: iqc.circle_response(G, 1, omega=np.eye(2)), "omega must be a list"),
+    (lambda: lure(G, iqc.Delay(2)).close([np.eye(1)]), r"members\[0\] is ambiguous"),
+    (lambda: lure(Gd, iqc.Delay(2)).close(10**6), "1000000 states and the limit is 3000"),
+    (lambda: lure(Gd, iqc.Delay(2)).close(1e300), "shorter delays or a longer sample time"),
+    (lambda: Loop(named.sample(1), [iqc.Delay(2)] * 2).close([2000] * 2), "take 4000 states"),
 ]
 
 
@@ -87,3 +106,11 @@ CASES = [
 def test_error_names_the_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("response", [iqc.popov_response, iqc.circle_response])
+def test_plots_refuse_a_large_plant_before_any_work(response, monkeypatch):
+    monkeypatch.setattr("iqcctrl.plots._locus.prepare", None)
+    plant = -np.eye(3001), np.ones((3001, 1)), np.ones((1, 3001)), 0
+    with pytest.raises(ValueError, match="3001 states and the limit is 3000"):
+        response(plant, 1)

@@ -33,6 +33,9 @@ class Polytopic(Block):
     def __init__(self, vertices: Iterable[Any]) -> None:
         if not isinstance(vertices, Iterable):
             raise TypeError(f"vertices must be a list of matrices, got {vertices!r}")
+        if isinstance(vertices, np.ndarray) and vertices.dtype == object:
+            cells = vertices.ravel().tolist()  # a cell array of a MATLAB file is a row or a column
+            vertices = cells if all(np.ndim(cell) == 2 for cell in cells) else vertices
         matrices = [real_matrix(f"vertices[{i}]", vertex) for i, vertex in enumerate(vertices)]
         shapes = sorted({matrix.shape for matrix in matrices})
         if len(shapes) != 1 or not matrices[0].size:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import blocks as block_kinds
 from .._arguments import Array, flag, integer, real, real_array
+from .._interruptible import heeding_signals
 from .._value import Value
 from ..blocks import Block
 from ..claim import Claim, algebraic_loop
@@ -44,6 +45,7 @@ class _SavedMultiplier(IQCMultiplier):
         return "IQCMultiplier(<your own>)"
 
 
+@heeding_signals()
 def write(proof: Proof, path: Any) -> None:
     """Write `proof` so that `path` holds either its old contents or all of the new."""
     target = _path(path).resolve()
@@ -71,6 +73,8 @@ def write(proof: Proof, path: Any) -> None:
             scratch.chmod(target.stat().st_mode)
         os.replace(scratch, target)
     except OSError as error:
+        if error.errno is None:  # not from the file system
+            raise
         message = f"cannot write the certificate to path: {error.strerror or error}"
         raise type(error)(error.errno, message, str(path)) from None
     finally:
@@ -129,6 +133,7 @@ def _solution_data(proof: Proof) -> dict[str, Any]:
     }
 
 
+@heeding_signals()
 def read(path: Any) -> Proof:
     """Return the proof in the file at `path`, unchecked."""
     document = _parse(_path(path))
@@ -186,8 +191,8 @@ def _proof(document: dict[str, Any]) -> Proof:
     loop = Loop(
         _system(document["plant"], "plant"),
         [_construct(data, _BLOCKS) for data in document["blocks"]],
-        inputs=document["block_inputs"],
-        outputs=document["block_outputs"],
+        inputs=_signals("block_inputs", document["block_inputs"]),
+        outputs=_signals("block_outputs", document["block_outputs"]),
     )
     kind, value = document["claim"]["kind"], document["claim"]["value"]
     if kind not in ("stability", "rate", "margin", "gain") or (kind == "stability") != (
@@ -202,17 +207,28 @@ def _proof(document: dict[str, Any]) -> Proof:
     return Proof(loop, claim, document["theorem"], *_solution(document, loop), inner)
 
 
+def _signals(name: str, data: Any) -> Any:
+    """Return indices as integers, however the program that wrote the file spells them."""
+    if isinstance(data, list):
+        return [_signals(name, entry) for entry in data]
+    return integer(name, data, least=0, most=MOST_BYTES) if isinstance(data, float) else data
+
+
 def _system(data: dict[str, Any], name: str) -> System:
     system = as_system(tuple(data[matrix] for matrix in "ABCD"), name, data["dt"])
     names = [tuple(map(str, data[key])) for key in ("inputs", "outputs", "states")]
     if list(map(len, names)) != [len(system.inputs), len(system.outputs), len(system.states)]:
         raise ValueError(f"the signal names of {name} do not match its matrices")
-    return System(system.A, system.B, system.C, system.D, system.dt, *names)
+    inputs, outputs, states = names
+    return System(system.A, system.B, system.C, system.D, system.dt, inputs, outputs, states)
 
 
 def _construct(data: dict[str, Any], kinds: dict[str, Any]) -> Any:
     arguments = {name: np.inf if value == "inf" else value for name, value in data.items()}
     del arguments["type"]
+    if isinstance(poles := arguments.get("poles"), list):
+        # In a file, an inner list is a (real, imaginary) pair and never a row of two poles.
+        arguments["poles"] = [tuple(pole) if isinstance(pole, list) else pole for pole in poles]
     return kinds[data["type"]](**arguments)
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import control as ct
 import numpy as np
 
-from .._arguments import Array, nonnegative, optional_rate, real_array
+from .._arguments import Array, flag, nonnegative, optional_rate, real_array, timebase
 from .._value import Value
 from ..blocks import Block
 from ..response import Contour
@@ -81,7 +81,7 @@ class IQCMultiplier(Value):
         if not Contour(bool(self.filter.dt)).encloses(np.linalg.eigvals(self.filter.A)):
             raise ValueError("psi must be stable; move its unstable factors to the adjoint side")
         self.M = list(real_array("M", (matrices + mirrored) / 2))
-        self.hard = bool(hard)
+        self.hard = hard is not None and flag("hard", hard)
         self.rate = None if rate is None else nonnegative("rate", rate)
 
     @property
@@ -108,13 +108,14 @@ class IQCMultiplier(Value):
         return self.bind(block, self.filter.dt or 0).pi(omega, weights)
 
     def bind(
-        self, block: Block, dt: float | bool = 0, *, rate: float | None = None
+        self, block: Block, dt: float | bool | None = 0, *, rate: float | None = None
     ) -> BoundMultiplier:
         """Return Ψ, M and Π of this multiplier on `block`, in the timebase `dt`."""
         if not isinstance(block, Block):
             raise TypeError(f"block must be a block, such as SlopeRestricted(0, 1); got {block!r}")
         if block.width == 0:
             raise ValueError(f"block {block} is one fixed gain, which needs no multiplier")
+        dt = timebase(dt)
         block.check_timebase(bool(dt))
         setting = Setting(bool(dt), optional_rate(rate, bool(dt)))
         iqcs = []

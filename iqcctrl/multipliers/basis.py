@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import Array, integer, real_array
+from .._arguments import Array, integer, is_vector, real_array
 from ..blocks import Block
 from ..response import Contour
 from .base import Hints
@@ -149,16 +149,38 @@ def _section(re: float, im: float, discrete: bool) -> tuple[Array, Array, Array,
     return A, np.array([a, 0]), np.array([-a * inner, a * b]), outer
 
 
+def _holds_pairs(poles: Any, values: Array) -> bool:
+    """Tell (real, imaginary) pairs, as in a multiplier's `poles`, from a row of two poles."""
+    if values.ndim != 2 or values.shape[1] != 2 or values.imag.any():
+        return False
+    if len(values) != 1:
+        return True
+    if not isinstance(poles, list | tuple):  # an array, as from loadmat
+        return False
+    if isinstance(poles[0], tuple):
+        return True
+    first, second = values[0].real
+    if second < 0:  # a pair is kept with its upper half
+        return False
+    if max(abs(first), second) >= 1:  # as two poles, they are stable in neither timebase
+        return True
+    raise ValueError(
+        f"poles={poles!r} is ambiguous: give [{first:g}, {second:g}] for two real poles, or "
+        f"[{first:g} + {second:g}j] for the real and imaginary part of one"
+    )
+
+
 def _pole_pairs(poles: Any) -> Pairs:
     """Return (real, imaginary) pairs, one for each real pole or conjugate pair."""
     try:
         values = np.atleast_1d(np.array(poles, dtype=complex))
     except (TypeError, ValueError):
         raise TypeError(f"poles must be a list of numbers, got {poles!r}") from None
-    if values.ndim == 2 and values.shape[1] == 2:
+    if _holds_pairs(poles, values):
         values = values[:, 0] + 1j * values[:, 1]
-    if values.ndim != 1 or not 0 < len(values) <= 50:
+    if not is_vector(values.shape) or not 0 < values.size <= 50:
         raise ValueError(f"poles must be a list of 1 to 50 numbers, got {poles!r}")
+    values = values.ravel()
     kept = [pole for pole in values if pole.imag >= 0 or pole.conjugate() not in values]
     pairs = real_array("poles", [(pole.real, abs(pole.imag)) for pole in kept])
     return tuple((re, im) for re, im in pairs.tolist())

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from .._arguments import Array, real_array
 from ..blocks import Block
 from ..response import Contour, Response
+from ..settings import quietly
 from .forms import IQC, Setting
 
 
@@ -66,7 +67,9 @@ class BoundMultiplier:
         forms = [iqc.form for iqc in self._iqcs]
         A, B, C, D = (block_diag(*(getattr(form, name) for form in forms)) for name in "ABCD")
         select = np.eye(len(names))[selections]
-        return ct.ss(A, B @ select, C, D @ select, self._dt, inputs=names)
+        matrices = A, B @ select, C, D @ select
+        with quietly():  # NumPy deprecates how python-control makes a system with no states
+            return ct.ss(*matrices, self._dt, inputs=names, remove_useless_states=False)
 
     @property
     def M(self) -> list[Array]:

@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Array, positive, real
+from .._arguments import Array, pair, positive, real
 from ..systems import System
 
 Class = tuple[float, float]
 
 
-def function_class(name: str, pair: Any) -> Class:
+def function_class(name: str, bounds: Any) -> Class:
     """Return (mu, L) with 0 < mu <= L < inf."""
-    if not isinstance(pair, tuple | list | np.ndarray) or np.shape(pair) != (2,):
-        raise TypeError(f"{name} must be a pair (mu, L), got {pair!r}")
-    mu, L = positive(f"mu of {name}", pair[0]), positive(f"L of {name}", pair[1])
+    mu, L = pair(name, bounds, "(mu, L)")
+    mu, L = positive(f"mu of {name}", mu), positive(f"L of {name}", L)
     if mu > L:
         raise ValueError(f"mu of {name} ({mu}) exceeds its L ({L}); give {name}=(mu, L)")
     return mu, L

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Array, real_array
+from .._arguments import Array, is_vector, real_array
 from ..response import Contour
 
 
 def given_frequencies(omega: Any, dt: float | bool | None) -> Array:
     """Check frequencies in radians per time unit, and return them per sample if `dt` is set."""
     frequencies = real_array("omega", omega)
-    if frequencies.ndim > 1 or not frequencies.size or (frequencies < 0).any():
+    if not is_vector(frequencies.shape) or not frequencies.size or (frequencies < 0).any():
         raise ValueError("omega must be a list of frequencies, none of them negative")
     if dt and frequencies.max() * dt > math.pi * (1 + 1e-9):
         raise ValueError(f"omega must not exceed the Nyquist frequency, {math.pi / dt:.6g}")

@@ -1,13 +1,13 @@
 """What the Popov and circle plots share: their arguments, a locus, and a readable view."""
 
 import math
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._arguments import Array, real
+from .._arguments import Array, entries, is_number, real
+from .._limits import MOST_STATES
 from ..blocks import Gradient, SectorBounded, SlopeRestricted
 from ..closing import IllPosedError
 from ..loop import lure
@@ -25,6 +25,11 @@ def scalar_system(sys: Any, dt: float | bool | None) -> System:
             f"sys must have one input and one output, got {system.D.shape[1]} and "
             f"{system.D.shape[0]}; for several channels use stability_margin(loop).plot()"
         )
+    if len(system.A) > MOST_STATES:  # the locus comes before the analysis, which would refuse too
+        raise ValueError(
+            f"sys has {len(system.A)} states and the limit is {MOST_STATES}; reduce it with "
+            "control.balred"
+        )
     return system
 
 
@@ -33,9 +38,8 @@ def sector_bounds(sector: Any) -> tuple[float, float]:
         if sector.shape != (1, 1):
             raise ValueError(f"sector must have one channel, got {sector}; use size=1")
         return sector.lower, sector.upper
-    pair = (0, sector) if isinstance(sector, numbers.Real) else sector
-    pair = pair.tolist() if isinstance(pair, np.ndarray) else pair
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
+    pair = [0, sector] if is_number(sector) else entries(sector)
+    if pair is None or len(pair) != 2:
         raise TypeError(
             "sector must be (lower, upper), a number k for (0, k), or a SectorBounded or "
             f"SlopeRestricted block; got {sector!r}"
