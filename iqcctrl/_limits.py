@@ -4,3 +4,9 @@
 MOST_STATES = 3000
 #: Each frequency is a matrix inequality in this many inputs.
 MOST_CHANNELS = 100
+#: The roots of a longer denominator take seconds to find in high precision.
+MOST_FACTORED_ORDER = 100
+#: Every pole of a transfer matrix is compared with every other; past this, copies are kept.
+MOST_MERGED_POLES = 2500
+#: The Hankel matrix of a pole that is repeated more often, as in a long delay, is not worth it.
+MOST_REPEATS = 24

@@ -24,12 +24,14 @@ class Loop:
     Parameters
     ----------
     plant : LTI system, tuple or array_like
-        A python-control or scipy.signal system, ``(A, B, C, D)``, or a constant gain.
+        A python-control or scipy.signal system, ``(A, B, C, D)``, ``(num, den)``, or a constant
+        gain.
     blocks : Block or sequence of Block
         They take the plant's leading inputs and outputs, in order.
     inputs, outputs : str, int or sequence of them, optional
         The plant inputs that the blocks drive and the outputs that they read, by label or index.
-        The remaining inputs and outputs are the performance channels.
+        Several blocks may read one output. The remaining inputs and outputs are the performance
+        channels.
     dt : float or True, optional
         The timebase of a plant given as arrays; continuous time by default.
     multipliers : IQCMultiplier or list, optional
@@ -183,21 +185,27 @@ def _select(name: str, chosen: Signals, labels: tuple[str, ...], count: int) -> 
             )
         return tuple(range(count))
     indices = _indices(name, chosen, labels)
-    if len(indices) != count or len(set(indices)) != count:
+    driven = name == "inputs"  # an output can be read twice, but an input has one source
+    if len(indices) != count or (driven and len(set(indices)) != count):
         raise ValueError(
-            f"{name} must name {count} different signals to match the blocks' sizes, got "
-            f"{[labels[i] for i in indices]}; choose from {list(labels)}"
+            f"{name} must name {count} {'different ' * driven}signals to match the blocks' sizes, "
+            f"got {[labels[i] for i in indices]}; choose from {list(labels)}"
         )
     return tuple(indices)
 
 
 def _indices(name: str, chosen: Any, labels: tuple[str, ...]) -> list[int]:
+    if isinstance(chosen, np.ndarray | np.generic):
+        chosen = chosen.tolist()
+    if isinstance(chosen, float) and chosen.is_integer():
+        chosen = int(chosen)
     if isinstance(chosen, str):
+        chosen = chosen if chosen in labels else chosen.rstrip()  # MATLAB pads rows of text
         found = [i for i, label in enumerate(labels) if label == chosen]
         found = found or [i for i, label in enumerate(labels) if label.startswith(chosen + "[")]
     elif isinstance(chosen, numbers.Integral) and not isinstance(chosen, bool):
         found = [int(chosen) % len(labels)] if -len(labels) <= int(chosen) < len(labels) else []
-    elif isinstance(chosen, list | tuple | range | np.ndarray):
+    elif isinstance(chosen, list | tuple | range):
         return [index for item in chosen for index in _indices(name, item, labels)]
     else:
         raise TypeError(f"{name} must hold signal labels or indices, got {chosen!r}")

@@ -1,0 +1,159 @@
+"""Which poles of different entries are copies of one another, up to rounding."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from flint import acb, acb_poly
+from scipy.sparse.csgraph import connected_components
+
+from .._arguments import Array
+from .ratios import Ratio, boundary_points, nearest, rounded, side
+
+#: The relative error of a coefficient that came from products of polynomials or from control.tf.
+ROUNDING = 64 * float(np.finfo(float).eps)
+#: An error this many times larger is too much to put down to rounding, but too little to rule it out.
+GREY = 1e4
+#: The most that merging may change a response, even where rounding explains more. Copies of a
+#: stable pole can stay at no cost to a proof. The others must go, at up to the default `tol`.
+OPTIONAL_CHANGE, NEEDED_CHANGE = 1e-8, 1e-4
+
+
+def errors(exact: Any, speed: float) -> Array:
+    """Return how far rounding may have moved each coefficient, the highest power first.
+
+    Where control.tf should give a root at zero, it leaves trailing coefficients that are rounding
+    through and through. They are known by their size next to the following root, or to `speed`.
+    """
+    sizes = np.abs([nearest(c) for c in exact.coeffs()])
+    bounds = ROUNDING * sizes
+    for k in np.flatnonzero(sizes)[1:5]:
+        above = np.flatnonzero(sizes[k + 1 :]) + 1
+        scale = ((sizes[k] / sizes[k + above]) ** (1 / above)).min() if len(above) else speed
+        if (sizes[:k] <= bounds[k] * scale ** np.arange(k, 0, -1)).all():
+            bounds[:k] = 4 * sizes[:k] + bounds[k] * scale ** np.arange(k, 0, -1)
+    return bounds[::-1]
+
+
+def _radii(entry: Ratio, errors: Array) -> Array:
+    """Return roughly how far these errors in the denominator can move each pole."""
+    slack = np.log(np.polyval(errors, np.abs(entry.points)))[:, None]
+    apart = np.sort(np.abs(entry.points[:, None] - entry.points), axis=1)
+    # The nearest k poles may move as one pole of multiplicity k.
+    others = np.cumsum(np.log(np.c_[np.ones(len(apart)), apart[:, :0:-1]]), axis=1)[:, ::-1]
+    radii = np.exp((slack - others) / np.arange(1, len(apart) + 1))
+    return np.asarray(np.fmin.reduce(radii, axis=1))
+
+
+@dataclass(eq=False)
+class Copy:
+    """The poles that one entry has in a cluster."""
+
+    entry: Ratio
+    indices: list[int]
+    #: The distance to the entry's other poles, which is the scale on which it is compared.
+    gap: float
+    #: The relative change at that distance that rounding the denominator explains.
+    slack: float
+
+    @cached_property
+    def centre(self) -> Any:
+        return sum(self.entry.poles[i] for i in self.indices) / len(self.indices)
+
+    def change(self, pole: complex, distance: float) -> float:
+        """Bound the relative change, at this distance, from moving these poles to `pole`."""
+        offsets = [(self.entry.poles[i] - acb(pole)) / distance for i in self.indices]
+        return sum(abs(complex(c)) for c in acb_poly.from_roots(offsets).coeffs()[:-1])
+
+
+@dataclass(eq=False)
+class Cluster:
+    """Poles of several entries that rounding cannot tell apart; of a pair, the upper ones."""
+
+    copies: list[Copy]
+    #: Whether some of them are not stable, or as good as on the boundary.
+    critical: bool
+    #: The one pole that they all are, if rounding explains that and it changes little.
+    pole: complex | None = None
+    on_boundary: bool = False
+    entries: set[Ratio] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.entries = {copy.entry for copy in self.copies}
+
+
+def find_clusters(
+    entries: Sequence[Ratio], discrete: bool
+) -> tuple[list[Cluster], list[tuple[complex, Cluster | None]]]:
+    """Return the shared poles, and the poles that are not stable and might have a copy.
+
+    Each of the latter comes with its cluster if merging that would settle the matter.
+    """
+    owners = np.repeat(np.arange(len(entries)), [entry.order for entry in entries])
+    indices = np.concatenate([np.arange(entry.order) for entry in entries])
+    points = np.concatenate([entry.points for entry in entries])
+    lasting = np.array([side(p, discrete) >= 0 for entry in entries for p in entry.poles])
+    speed = float(np.abs(points).max()) or 1.0
+    slacks = [errors(entry.den, 0.0) for entry in entries]
+    near, far = (
+        np.concatenate([_radii(e, factor * s) for e, s in zip(entries, slacks, strict=True)])
+        for factor in (1, GREY)
+    )
+    apart = np.abs(points[:, None] - points)
+    count, labels = connected_components(apart <= near[:, None] + near, directed=False)
+    clusters: dict[int, Cluster] = {}
+    for label in range(count):
+        members = np.flatnonzero(labels == label)
+        if len(set(owners[members])) > 1 and points[members].imag.max() >= 0:
+            copies = [
+                _copy(entries[k], indices[members[owners[members] == k]], slacks[k], speed)
+                for k in np.unique(owners[members])
+            ]
+            clusters[label] = cluster = Cluster(copies, bool(lasting[members].any()))
+            _settle(cluster, bool(points[members].imag.min() <= 0), discrete)
+    # An eigenvalue solver scatters a double pole by the square root of the rounding.
+    suspect = apart <= far[:, None] + far + (not discrete) * ROUNDING**0.5 * speed
+    doubts = []
+    for k in np.flatnonzero(lasting & (points.imag >= 0)):
+        if len(twins := np.flatnonzero(suspect[k] & (owners != owners[k]))):
+            settled = (labels[twins] == labels[k]).all()
+            doubts.append((complex(points[k]), clusters.get(labels[k]) if settled else None))
+    return list(clusters.values()), doubts
+
+
+def _copy(entry: Ratio, indices: Array, errors: Array, speed: float) -> Copy:
+    centre = entry.points[indices].mean()
+    others = np.abs(np.delete(entry.points, indices) - centre)
+    size = abs(centre) if abs(centre) > ROUNDING**0.25 * speed else speed
+    gap = float(others.min()) if len(others) else float(size)
+    gap = min(gap, float(size)) if abs(centre) == size else gap
+    slack = np.polyval(errors, abs(centre) + gap) / others.prod() / gap ** len(indices)
+    return Copy(entry, indices.tolist(), gap, float(slack))
+
+
+def _settle(cluster: Cluster, real: bool, discrete: bool) -> None:
+    """Choose the pole: on the boundary if it may be, and else the best determined copy."""
+    best = min(cluster.copies, key=lambda copy: copy.slack * copy.gap)
+    centre = acb(best.centre.real) if real else best.centre
+
+    def explained(pole: complex) -> bool:
+        return all(copy.change(pole, copy.gap) <= 2 * copy.slack for copy in cluster.copies)
+
+    if not discrete or centre != 0:
+        edge = rounded(centre / abs(centre) if discrete else acb(0, centre.imag), discrete)
+        if explained(edge):
+            cluster.critical = True
+            if all(copy.change(edge, copy.gap) <= NEEDED_CHANGE for copy in cluster.copies):
+                cluster.pole, cluster.on_boundary = edge, True
+            return
+    pole = rounded(centre, discrete)
+    distance = abs(pole - boundary_points(np.array(pole), discrete))
+    most = NEEDED_CHANGE if cluster.critical else OPTIONAL_CHANGE
+    if (
+        distance
+        and explained(pole)
+        and all(c.change(pole, distance) <= most for c in cluster.copies)
+    ):
+        cluster.pole = pole
