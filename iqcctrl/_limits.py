@@ -10,3 +10,6 @@ MOST_FACTORED_ORDER = 100
 MOST_MERGED_POLES = 2500
 #: The Hankel matrix of a pole that is repeated more often, as in a long delay, is not worth it.
 MOST_REPEATS = 24
+#: States for the delays and FIR taps of a transfer function. They have no modal form, and this
+#: many take about a minute.
+MOST_TAPS = 1200

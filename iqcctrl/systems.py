@@ -95,6 +95,16 @@ def _given(*matrices: Any) -> Recipe:
     return lambda discrete, name: Realised(matrices)
 
 
+def _read_as(form: str, recipe: Recipe) -> Recipe:
+    """Have every result say how a tuple was read, where another reading is conceivable."""
+
+    def noted(discrete: bool, name: str) -> Realised:
+        realised = recipe(discrete, name)
+        return replace(realised, notes=(f"the {name} was read as {form}", *realised.notes))
+
+    return noted
+
+
 def _column(num: Any, den: Any, name: str) -> Recipe:
     """Read scipy's form: one denominator, and a numerator for each output."""
     nums, den = real_matrix(f"{name} numerator", num), real_array(f"{name} denominator", den)
@@ -130,7 +140,7 @@ def _read(model: Any, name: str) -> tuple[Recipe, Any]:
         )
     if isinstance(model, tuple | list) and len(model) in (4, 5) and not _is_matrix(model):
         if len(model) == 4 and _is_sampled_zpk(model, name):
-            return partial(from_roots, *model[:3]), model[3]
+            return _read_as("(zeros, poles, gain, dt)", partial(from_roots, *model[:3])), model[3]
         return _given(*model[:4]), model[4] if len(model) == 5 else None
     if isinstance(model, tuple | list) and len(model) in (2, 3):
         shapes = {_shape(item) for item in model}
@@ -162,13 +172,7 @@ def _read_short(model: Any, name: str) -> tuple[Recipe, Any]:
     if not last or last is True or (np.ndim(first), np.ndim(second)) == (2, 1):
         return _column(first, second, name), last
     if np.size(second) and np.ravel(second)[0] == 1 and 0 < last < 1:
-        recipe, note = _column(first, second, name), f"{name} was read as (num, den, dt)"
-
-        def noted(discrete: bool, name: str) -> Realised:
-            realised = recipe(discrete, name)
-            return replace(realised, notes=(note, *realised.notes))
-
-        return noted, last
+        return _read_as("(num, den, dt)", _column(first, second, name)), last
     raise ValueError(
         f"{name} is ambiguous: give control.tf(num, den, dt) or control.zpk(zeros, poles, gain)"
     )
@@ -184,7 +188,8 @@ def _is_sampled_zpk(model: Any, name: str) -> bool:
         return False
     if len(zeros) == len(poles) == 1 and not isinstance(poles, np.ndarray):
         raise ValueError(
-            f"{name} is ambiguous: give control.ss(A, B, C, D) or control.zpk(zeros, poles, gain, dt)"
+            f"{name} is ambiguous: give control.ss(A, B, C, D) or "
+            "control.zpk(zeros, poles, gain, dt)"
         )
     return True
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.signal as signal
+import scipy.sparse as sparse
 
 import iqcctrl as iqc
 
@@ -29,6 +30,11 @@ def popov_margin(plant, **options):
         signal.lti([-2, -1 + 1j, -1 - 1j], [-1, -1, -1, -2, -1 + 1j, -1 - 1j], 1),
         signal.lti(A, B, C, [[0]]),
         (A, B, C, 0),
+        (sparse.csr_matrix(A), sparse.csc_array(B), C, 0, np.zeros((1, 1))),
+        ([1], [1, 3, 3, 1]),
+        (1, np.array([[1, 3, 3, 1]]), 0),
+        [[1], [1, 3, 3, 1]],
+        ([], [-1, -1, -1], 1),
         [A, [1, 0, 0], [0, 0, 1], [[0]]],
         (s + 5) / (s + 5) / (s + 1) ** 3,
         ct.parallel(ct.ss(A, B, C, 0), ct.ss(A, B, C, 0)) * 0.5,
@@ -55,6 +61,14 @@ def test_integer_arrays_from_a_mat_file_do_not_wrap_around(tmp_path):
         (signal.dlti([], [0.5], 1), {}),
         ((0.5, 1, 1, 0, True), {}),
         ((0.5, 1, 1, 0), {"dt": 0.1}),
+        ((0.5, 1, 1, 0), {"dt": np.True_}),
+        ((0.5, 1, 1, 0, np.array([[0.1]])), {}),
+        (signal.dlti([1], [1, -0.5], dt=None), {}),
+        (signal.dlti(0.5, 1, 1, 0, dt=None), {}),
+        (ct.tf(1, [1, -0.5], None), {"dt": True}),
+        (([1], [1, -0.5]), {"dt": 0.1}),
+        (([1], [1, -0.5], 0.1), {}),
+        (([2], [2, -1], True), {}),
     ],
 )
 def test_discrete_forms(plant, options):
@@ -62,7 +76,8 @@ def test_discrete_forms(plant, options):
 
 
 @pytest.mark.parametrize(
-    "gain", [-2, [[-2]], np.array([[-2]]), ct.tf(-2, 1), ct.ss([], [], [], -2)]
+    "gain",
+    [-2, [[-2]], np.array([[-2]]), ct.tf(-2, 1), ct.ss([], [], [], -2), sparse.csr_matrix([[-2]])],
 )
 def test_static_gain(gain):
     assert popov_margin(gain) == pytest.approx(0.5, rel=2e-4)
@@ -76,6 +91,60 @@ def test_high_order_transfer_function(order, corner):
     assert 1 <= iqc.l2_gain(iqc.Loop(plant, [])).value <= 1.0002
     result = iqc.stability_margin(iqc.lure(plant, iqc.saturation()))
     assert result.value == pytest.approx(1, rel=2e-3) and result.value < result.attained
+
+
+@pytest.mark.parametrize("method", ["zoh", "bilinear"])
+@pytest.mark.parametrize("poles", [[-1], [-1, -2]])
+@pytest.mark.filterwarnings("ignore::scipy.signal.BadCoefficients")
+def test_what_cont2discrete_returns(poles, method):
+    expected = ct.c2d(ct.zpk([], poles, 3), 0.1, method)(np.exp(0.3j))
+    zpk = [], poles, 3
+    for form in (zpk, signal.zpk2tf(*zpk), signal.zpk2ss(*zpk)):
+        plant = iqc.Loop(signal.cont2discrete(form, 0.1, method), []).plant
+        assert plant.dt == 0.1 and plant(np.exp(0.3j)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "plant", [([-1], [-2, -3], 0.5), ([0.5], [0.9], 1, 0.1), ((1, 2), (0, 3)), (-1, 1, 1)]
+)
+def test_ambiguous_tuple_is_refused(plant):
+    with pytest.raises(ValueError, match="ambiguous"):
+        iqc.Loop(plant, [])
+
+
+@pytest.mark.parametrize(
+    ("plant", "gain"),
+    [
+        ((-1, 1, [1, 2], 0), [[1], [2]]),
+        ((-1, [1, 2], 1, 0), [[1, 2]]),
+        ((-1, 1, [1, 2], [3, 4]), [[4], [6]]),
+        ((-np.eye(2), [1, 2], [3, 4], 5), [[16]]),
+    ],
+)
+def test_squeezed_matrices(plant, gain):
+    assert iqc.Loop(plant, []).plant(0, squeeze=False) == pytest.approx(np.array(gain))
+
+
+def test_one_output_read_by_two_blocks():
+    plant = ct.ss(-3, [[1, 1, 1]], [[1], [2]], 0, inputs=["a", "b", "d"], outputs=["x", "z"])
+    loop = iqc.Loop(plant, [iqc.RealParameter(-1, 1)] * 2, outputs=["x", "x"])
+    assert iqc.stability_margin(loop).value == pytest.approx(1.5, rel=1e-3)
+    assert loop.close([1, 1]).dcgain() == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        [1.0, 0.0],
+        np.array([[1.0, 0.0]]),
+        np.uint8([[1], [0]]),
+        np.array(["b ", "aa"]),
+        np.array([[np.array(["b"]), np.array(["aa"])]], dtype=object),
+    ],
+)
+def test_signals_as_a_mat_file_holds_them(chosen):
+    plant = ct.ss(-3, [[1, 1]], [[1], [1]], 0, inputs=["aa", "b"])
+    assert iqc.Loop(plant, iqc.saturation(size=2), inputs=chosen).inputs == (1, 0)
 
 
 def test_stiff_plant():

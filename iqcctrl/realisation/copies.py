@@ -14,7 +14,7 @@ from .ratios import Ratio, boundary_points, nearest, rounded, side
 
 #: The relative error of a coefficient that came from products of polynomials or from control.tf.
 ROUNDING = 64 * float(np.finfo(float).eps)
-#: An error this many times larger is too much to put down to rounding, but too little to rule it out.
+#: Up to this many times more is too much to put down to rounding, but too little to rule it out.
 GREY = 1e4
 #: The most that merging may change a response, even where rounding explains more. Copies of a
 #: stable pole can stay at no cost to a proof. The others must go, at up to the default `tol`.
@@ -77,6 +77,7 @@ class Cluster:
     critical: bool
     #: The one pole that they all are, if rounding explains that and it changes little.
     pole: complex | None = None
+    #: Whether the copies had to be moved onto the boundary to agree.
     on_boundary: bool = False
     entries: set[Ratio] = field(init=False)
 
@@ -87,20 +88,21 @@ class Cluster:
 def find_clusters(
     entries: Sequence[Ratio], discrete: bool
 ) -> tuple[list[Cluster], list[tuple[complex, Cluster | None]]]:
-    """Return the shared poles, and the poles that are not stable and might have a copy.
+    """Return the shared poles, and the critical poles that might have a copy.
 
     Each of the latter comes with its cluster if merging that would settle the matter.
     """
     owners = np.repeat(np.arange(len(entries)), [entry.order for entry in entries])
     indices = np.concatenate([np.arange(entry.order) for entry in entries])
     points = np.concatenate([entry.points for entry in entries])
-    lasting = np.array([side(p, discrete) >= 0 for entry in entries for p in entry.poles])
     speed = float(np.abs(points).max()) or 1.0
     slacks = [errors(entry.den, 0.0) for entry in entries]
     near, far = (
         np.concatenate([_radii(e, factor * s) for e, s in zip(entries, slacks, strict=True)])
         for factor in (1, GREY)
     )
+    touching = np.abs(points - boundary_points(points, discrete)) <= near
+    critical = touching | [side(p, discrete) >= 0 for entry in entries for p in entry.poles]
     apart = np.abs(points[:, None] - points)
     count, labels = connected_components(apart <= near[:, None] + near, directed=False)
     clusters: dict[int, Cluster] = {}
@@ -111,13 +113,15 @@ def find_clusters(
                 _copy(entries[k], indices[members[owners[members] == k]], slacks[k], speed)
                 for k in np.unique(owners[members])
             ]
-            clusters[label] = cluster = Cluster(copies, bool(lasting[members].any()))
-            _settle(cluster, bool(points[members].imag.min() <= 0), discrete)
+            real, edge = bool(points[members].imag.min() <= 0), bool(touching[members].any())
+            clusters[label] = Cluster(copies, bool(critical[members].any()))
+            _settle(clusters[label], real, edge, discrete)
     # An eigenvalue solver scatters a double pole by the square root of the rounding.
     suspect = apart <= far[:, None] + far + (not discrete) * ROUNDING**0.5 * speed
     doubts = []
-    for k in np.flatnonzero(lasting & (points.imag >= 0)):
-        if len(twins := np.flatnonzero(suspect[k] & (owners != owners[k]))):
+    for k in np.flatnonzero(critical & (points.imag >= 0)):
+        twins = suspect[k] & (owners != owners[k]) & (critical | (labels == labels[k]))
+        if twins.any():
             settled = (labels[twins] == labels[k]).all()
             doubts.append((complex(points[k]), clusters.get(labels[k]) if settled else None))
     return list(clusters.values()), doubts
@@ -133,27 +137,24 @@ def _copy(entry: Ratio, indices: Array, errors: Array, speed: float) -> Copy:
     return Copy(entry, indices.tolist(), gap, float(slack))
 
 
-def _settle(cluster: Cluster, real: bool, discrete: bool) -> None:
-    """Choose the pole: on the boundary if it may be, and else the best determined copy."""
+def _settle(cluster: Cluster, real: bool, touching: bool, discrete: bool) -> None:
+    """Choose the pole: the best determined copy, or else the boundary if they all may be on it."""
     best = min(cluster.copies, key=lambda copy: copy.slack * copy.gap)
     centre = acb(best.centre.real) if real else best.centre
 
-    def explained(pole: complex) -> bool:
-        return all(copy.change(pole, copy.gap) <= 2 * copy.slack for copy in cluster.copies)
+    def fits(pole: complex, distance: float | None, most: float) -> bool:
+        return all(
+            copy.change(pole, copy.gap) <= 2 * copy.slack
+            and copy.change(pole, distance or copy.gap) <= most
+            for copy in cluster.copies
+        )
 
-    if not discrete or centre != 0:
-        edge = rounded(centre / abs(centre) if discrete else acb(0, centre.imag), discrete)
-        if explained(edge):
-            cluster.critical = True
-            if all(copy.change(edge, copy.gap) <= NEEDED_CHANGE for copy in cluster.copies):
-                cluster.pole, cluster.on_boundary = edge, True
-            return
     pole = rounded(centre, discrete)
-    distance = abs(pole - boundary_points(np.array(pole), discrete))
-    most = NEEDED_CHANGE if cluster.critical else OPTIONAL_CHANGE
-    if (
-        distance
-        and explained(pole)
-        and all(c.change(pole, distance) <= most for c in cluster.copies)
-    ):
+    distance = float(abs(pole - boundary_points(np.array(pole), discrete)))
+    most = NEEDED_CHANGE if cluster.critical and not touching else OPTIONAL_CHANGE
+    if distance and fits(pole, distance, most):
         cluster.pole = pole
+    elif touching and (pole or not discrete):
+        edge = rounded(centre / abs(centre) if discrete else acb(0, centre.imag), discrete)
+        if fits(edge, None, NEEDED_CHANGE):
+            cluster.pole, cluster.on_boundary = edge, True

@@ -1,6 +1,5 @@
 """From a transfer matrix to one realisation: exact first, then with shared poles merged."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,13 +9,13 @@ import numpy as np
 from flint import acb, fmpq_poly
 
 from .._arguments import Array, Matrices, real_array
-from .._limits import MOST_FACTORED_ORDER, MOST_MERGED_POLES, MOST_REPEATS, MOST_STATES
+from .._limits import MOST_FACTORED_ORDER, MOST_STATES, MOST_TAPS
 from .._precision import bits
 from .comparison import agrees
-from .copies import Cluster, find_clusters
+from .copies import errors
 from .forms import Part, cascade, companion, fits_floats, suits_companion
-from .merging import Split, merge
 from .ratios import Ratio, nearest, polynomial, precision, rational
+from .sharing import Shared, share
 
 _REMEDY = "give a state-space model"
 
@@ -49,15 +48,18 @@ def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realise
     with _working(max(entry.order for entry in entries), name):
         groups, by_rows = _groups(dynamic)
         require_states(sum(max(entry.order for entry in group) for group in groups), name)
+        _require_taps(sum(max(entry.zero_poles for entry in group) for group in groups), name)
         parts = [_exact(group, by_rows, discrete, name) for group in groups]
-        doubt, notes = None, []
-        if len(groups) > 1:
-            parts, doubt, copies_stay = _shared(dynamic, groups, parts, discrete)
-            notes += [f"{name} may hold copies of a pole that its entries share"] * copies_stay
-        matrices = _assemble(parts, entries, shape)
+        shared = share(dynamic, groups, parts, discrete) if len(groups) > 1 else Shared(parts)
+        matrices = _assemble(shared.parts, entries, shape)
+    notes = []
     if count := sum(entry.order for entry in dynamic) - len(matrices[0]):
         modes = "1 mode was" if count == 1 else f"{count} modes were"
-        notes.insert(0, f"{modes} merged: a pole that entries of {name} share is taken as one")
+        notes.append(f"{modes} merged: a pole that entries of the {name} share is taken as one")
+    if shared.copies_stay:
+        notes.append(f"the realisation of the {name} may hold copies of a pole that entries share")
+    doubt = shared.doubt or (None if discrete else _padding(dynamic))
+    doubt = doubt and f"{doubt}; {_REMEDY}"
     return Realised(matrices, tuple(notes), doubt)
 
 
@@ -65,6 +67,7 @@ def from_roots(zeros: Any, poles: Any, gain: Any, discrete: bool, name: str) -> 
     """Realise a zero-pole-gain model with its poles as they were given."""
     zeros, poles = (_paired(roots, name) for roots in (zeros, poles))
     _require_proper(len(zeros), len(poles), name)
+    _require_taps(poles.count(0), name)
     gain = real_array(f"{name} gain", gain)
     if gain.size != 1:
         raise ValueError(f"{name} gain must be one number, got an array of shape {gain.shape}")
@@ -80,6 +83,14 @@ def require_states(states: int, name: str) -> None:
         raise ValueError(
             f"{name} has {states} states and the limit is {MOST_STATES}; reduce the plant with "
             "control.balred and cover the error with an LTIDynamics block"
+        )
+
+
+def _require_taps(taps: int, name: str) -> None:
+    if taps > MOST_TAPS:
+        raise ValueError(
+            f"{name} needs {taps} states for its delays and FIR taps and the limit is {MOST_TAPS}; "
+            "reduce it with control.balred and cover the error with an LTIDynamics block"
         )
 
 
@@ -134,7 +145,7 @@ def _groups(entries: Sequence[Ratio]) -> tuple[list[list[Ratio]], bool]:
     keys: dict[int, str] = {}
     for entry in entries:
         if id(entry.den) not in keys:
-            keys[id(entry.den)] = str(entry.den.right_shift(_zero_poles(entry)))
+            keys[id(entry.den)] = str(entry.den.right_shift(entry.zero_poles))
     choices = []
     for by_rows in (False, True):
         groups: dict[tuple[int, str], list[Ratio]] = {}
@@ -143,10 +154,6 @@ def _groups(entries: Sequence[Ratio]) -> tuple[list[list[Ratio]], bool]:
             groups.setdefault((channel, keys[id(entry.den)]), []).append(entry)
         choices.append((list(groups.values()), by_rows))
     return min(choices, key=lambda choice: sum(max(e.order for e in g) for g in choice[0]))
-
-
-def _zero_poles(entry: Ratio) -> int:
-    return next(k for k in range(entry.order + 1) if entry.den[k])
 
 
 def _exact(group: Sequence[Ratio], by_rows: bool, discrete: bool, name: str) -> Part:
@@ -161,7 +168,7 @@ def _exact(group: Sequence[Ratio], by_rows: bool, discrete: bool, name: str) -> 
         )
         for e in group
     ]
-    long = longest.order - _zero_poles(longest) > MOST_FACTORED_ORDER
+    long = longest.order - longest.zero_poles > MOST_FACTORED_ORDER
     if (long and fits_floats(longest.den)) or suits_companion(longest.den, discrete):
         part = _companion(column)
     elif long:
@@ -192,87 +199,25 @@ def _cascade(column: Sequence[Ratio], discrete: bool, name: str) -> Part:
     raise ValueError(f"no realisation in floats was found that agrees with {name}; {_REMEDY}")
 
 
-def _shared(
-    entries: Sequence[Ratio], groups: Sequence[Sequence[Ratio]], exact: list[Part], discrete: bool
-) -> tuple[list[Part], str | None, bool]:
-    """Return the parts to use, the doubt about them, and whether copies may be left in them."""
-    orders = [entry.order - discrete * _zero_poles(entry) for entry in entries]
-    if sum(orders) > MOST_MERGED_POLES or max(orders) > MOST_FACTORED_ORDER:
-        doubt = f"the entries have too many poles to tell which ones they share; {_REMEDY}"
-        return exact, doubt, True
-    # Long delays are stable and exact as they are, so they need not be searched for copies.
-    if not any(orders) and max(entry.order for entry in entries) > MOST_REPEATS:
-        return exact, None, False
-    if sum(entry.order for entry in entries) > MOST_MERGED_POLES:
-        return exact, f"the entries are too long to tell which poles they share; {_REMEDY}", True
-    clusters, doubts = find_clusters(entries, discrete)
-    group_of = {entry: index for index, group in enumerate(groups) for entry in group}
+def _padding(entries: Sequence[Ratio]) -> str | None:
+    """Doubt a hidden mode at zero if it looks like the work of control.tf.
 
-    def copies(cluster: Cluster) -> int:
-        """Count the states that the exact realisation spends on a cluster."""
-        most: Counter[int] = Counter()
-        for copy in cluster.copies:
-            most[group_of[copy.entry]] = max(most[group_of[copy.entry]], len(copy.indices))
-        return most.total() * (2 if cluster.pole and cluster.pole.imag else 1)
-
-    ready = [
-        cluster
-        for cluster in clusters
-        if cluster.pole is not None and max(len(c.indices) for c in cluster.copies) <= MOST_REPEATS
-    ]
-    splits = [Split(entry, ready) for entry in entries] if ready else []
-    modes = {cluster: merge(cluster, splits) for cluster in ready}
-    spare = {cluster for cluster in ready if len(modes[cluster].part.A) < copies(cluster)}
-    needed = any(cluster.critical for cluster in spare)
-    parts, merged = exact, []
-    critical = [cluster for cluster in ready if cluster.critical]
-    for chosen in [ready] * bool(spare) + [critical] * (needed and critical != ready):
-        if chosen is not ready:
-            splits = [Split(entry, chosen) for entry in entries]
-            modes |= {cluster: merge(cluster, splits) for cluster in chosen}
-        found = _attempt(splits, {cluster: modes[cluster] for cluster in chosen}, discrete)
-        if found and (needed or _order(found) < _order(exact)):
-            parts, merged = found, chosen
-            break
-
-    def settled(cluster: Cluster | None) -> bool:
-        if cluster is None or cluster not in modes:
-            # Entries that share their states exactly hold no copies of one another's poles.
-            alone = cluster and len({group_of[entry] for entry in cluster.entries}) == 1
-            return bool(alone) and not merged
-        return not modes[cluster].unsure and (cluster in merged or cluster not in spare)
-
-    open_poles = [pole for pole, cluster in doubts if not settled(cluster)]
-    # Copies that were all just stable have been put on the boundary.
-    lasting = [cluster for _, cluster in doubts]
-    open_poles += [
-        c.pole for c in merged if c.on_boundary and c.pole is not None and c not in lasting
-    ]
-    doubt = None
-    if open_poles:
-        pole = open_poles[0]
-        shown = f"{pole if abs(pole.imag) > 1e-4 * abs(pole) else pole.real:.4g}"
-        doubt = f"the entries' poles near {shown} may or may not be one mode; {_REMEDY}"
-    left = [c for c in clusters if c not in merged and (c in spare or c not in modes)]
-    return parts, doubt, any(not settled(cluster) for cluster in left)
-
-
-def _attempt(splits: Sequence[Split], modes: dict[Cluster, Any], discrete: bool) -> list[Part]:
-    """Return the shared modes and what they leave of each entry, if that passes the comparison."""
-    for absorb in (False, True):
-        parts = [mode.part for mode in modes.values()]
-        parts += [split.remainder(modes, absorb, discrete) for split in splits if split.own]
-        if agrees(parts, [split.entry for split in splits], list(modes), discrete):
-            return parts
-    return []
-
-
-def _order(parts: Sequence[Part]) -> int:
-    return sum(len(part.A) for part in parts)
+    That brings the rows of a state-space model to one order by multiplying some of them by s/s.
+    """
+    if len({entry.row for entry in entries}) < 2 or len({entry.order for entry in entries}) > 1:
+        return None
+    most = max(entry.zero_poles for entry in entries)
+    padded = [entry for entry in entries if entry.zero_poles == most]
+    if not most or any(entry.num[0] for entry in padded):
+        return None
+    # A row that was not padded has fewer poles at zero, counting those that rounding moved.
+    if all(abs(nearest(e.den[most - 1])) <= errors(e.den, 0.0)[-most] for e in entries):
+        return None
+    return "a factor s/s in the entries may be a hidden mode, or padding by control.tf"
 
 
 def _assemble(parts: Sequence[Part], entries: Sequence[Ratio], shape: tuple[int, int]) -> Matrices:
-    states, start = _order(parts), 0
+    states, start = sum(len(part.A) for part in parts), 0
     A, B, C = np.zeros((states, states)), np.zeros((states, shape[1])), np.zeros((shape[0], states))
     for part in parts:
         own, start = slice(start, start + len(part.A)), start + len(part.A)

@@ -13,6 +13,9 @@ from .copies import GREY, ROUNDING, Cluster, Copy, errors
 from .forms import Part, cascade
 from .ratios import Ratio
 
+#: A pivot that keeps more than this share of its entry is no leftover of a cancellation.
+_CANCELLED = 1e-3
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -59,13 +62,17 @@ class Split:
             inverse.append(-sum(rest[i] * inverse[k - i] for i in range(1, k + 1)) / rest[0])
         series = num * acb_poly(inverse)
         sizes = np.array([abs(complex(series[k])) for k in range(count + 1)])
-        noise, steps = errors(self.entry.num, copy.gap), np.arange(count)
+        bounds, steps = errors(self.entry.num, copy.gap), np.arange(count)
         noise = [
-            np.polyval(np.polyder(noise, k), abs(cluster.pole)) / math.factorial(k) for k in steps
+            np.polyval(np.polyder(bounds, k), abs(cluster.pole)) / math.factorial(k) for k in steps
         ]
         error = np.convolve(noise, [abs(complex(c)) for c in inverse])[:count]
         error += np.convolve(sizes, (ROUNDING + 2 * copy.slack) / copy.gap**steps)[:count]
         error += abs(complex(copy.centre - pole)) * (steps + 1) * sizes[1:]
+        if cluster.on_boundary and copy.change(cluster.pole, copy.gap):
+            # Rounding scattered these poles, so it scattered the zeros that cancel some of them.
+            weighted = sizes[:count] * copy.gap**steps
+            error += copy.slack * (weighted.sum() - weighted.cumsum()) / copy.gap**steps
         return [series[k] for k in reversed(range(count))], error[::-1]
 
     def remainder(self, modes: dict[Cluster, Mode], absorb: bool, discrete: bool) -> Part:
@@ -126,7 +133,7 @@ def merge(cluster: Cluster, splits: Sequence[Split]) -> Mode:
         A = np.kron(A.real, np.eye(2)) + np.kron(A.imag, [[0, -1], [1, 0]])
         B = np.kron(B.real, [[1], [0]]) + np.kron(B.imag, [[0], [1]])
         C = np.kron(C.real, [[2, 0]]) + np.kron(C.imag, [[0, -2]])
-    return Mode(Part(A.real, B, C, rows, columns), made, unsure)
+    return Mode(Part(A.real, B, C, rows, columns), made, unsure and len(N) > depth)
 
 
 def _chains(terms: Array, noise: Array) -> tuple[Array, Array, Array, bool]:
@@ -151,7 +158,9 @@ def _chains(terms: Array, noise: Array) -> tuple[Array, Array, Array, bool]:
         while (sizes := np.abs(left[level]) * (np.abs(left[level]) > E[level])).any():
             i, j = np.unravel_index((sizes * weights[level]).argmax(), sizes.shape)
             row = top + int(i)
-            unsure |= sizes[i, j] < GREY * max(E[row, j], ROUNDING * np.abs(H).max())
+            # Suspect are what a cancellation left, and what is negligible in the user's units.
+            faint = min(GREY * E[row, j], _CANCELLED * abs(H[row, j]) + 10 * E[row, j])
+            unsure |= sizes[i, j] < max(faint, GREY * ROUNDING * np.abs(H).max())
             factors = left[: top + outputs, j] / left[row, j]
             pivot = np.eye(1, mix.shape[1], len(chosen))[0] - mix[row]
             spread = (E[: len(factors), j] + np.abs(factors) * E[row, j]) / abs(left[row, j])

@@ -80,6 +80,10 @@ class Ratio:
         return int(self.den.degree())
 
     @cached_property
+    def zero_poles(self) -> int:
+        return next(k for k in range(self.order + 1) if self.den[k])
+
+    @cached_property
     def feedthrough(self) -> Any:
         return self.num[self.order]
 
