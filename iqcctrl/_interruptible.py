@@ -5,21 +5,24 @@ When it does see one, the handler's exception starts wherever the work happens t
 can pass for a numerical failure that is caught and retried.
 """
 
+import _signal  # the wrappers in `signal` catch ValueError, and so would lose a handler's
 import ctypes
 import os
 import pickle
 import re
 import secrets
-import signal
 import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from traceback import walk_stack
+from types import CodeType
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 # An eigenvalue problem of this order takes about a second, which outweighs starting a process.
 _LONG = 1200
@@ -46,9 +49,11 @@ _GUARD = "import os, sys; os.read(0, 1); os.kill(int(sys.argv[1]), 9)"
 _FLAGS = {"isolated": "-I", "ignore_environment": "-E", "no_user_site": "-s", "no_site": "-S"}
 _PYTHON_NAME = re.compile(r"pythonw?[\d.]*[td]*(\.exe)?", re.IGNORECASE)
 
-_SIGNALS = tuple(signal.valid_signals())
+_SIGNALS = tuple(_signal.valid_signals())
+_sigaction = getattr(ctypes.CDLL(None), "sigaction", None) if os.name == "posix" else None
 # More than a `struct sigaction` takes on any platform.
 _ACTION_BYTES = 512
+_uninterrupted: set[CodeType] = set()
 
 
 def _on_main_thread() -> bool:
@@ -57,49 +62,65 @@ def _on_main_thread() -> bool:
 
 def _set_handler(number: int, handler: Any) -> None:
     """Change Python's handler, but not the flags or C handler that a host program has set."""
-    if os.name != "posix":
-        signal.signal(number, handler)
-        return
-    sigaction, action = ctypes.CDLL(None).sigaction, ctypes.create_string_buffer(_ACTION_BYTES)
-    failed = sigaction(number, None, action)
+    action = ctypes.create_string_buffer(_ACTION_BYTES)
+    saved = _sigaction is not None and not _sigaction(number, None, action)
     try:
-        signal.signal(number, handler)
+        _signal.signal(number, handler)
     finally:
-        if not failed:
-            sigaction(number, action, None)
+        if saved and _sigaction:
+            _sigaction(number, action, None)
+
+
+def uninterrupted(function: F) -> F:
+    """Mark a short function that must not stop half way; `heeding_signals` raises after it."""
+    _uninterrupted.add(function.__code__)
+    return function
 
 
 class _Relay:
     """Stands in for a signal handler, and notes what it raises."""
 
-    def __init__(self, handler: Any, raised: list[tuple[int, BaseException]]) -> None:
-        self.handler, self._raised = handler, raised
+    def __init__(self, handler: Any, raised: list[tuple[int, BaseException]], waits: bool) -> None:
+        self.handler, self._raised, self._waits = handler, raised, waits
 
     def __call__(self, number: int, frame: Any) -> None:
         try:
             self.handler(number, frame)
         except BaseException as error:
             self._raised.append((number, error))
-            raise
+            running = (each.f_code for each, _ in walk_stack(frame))
+            if not self._waits or _uninterrupted.isdisjoint(running):
+                raise
 
 
 @contextmanager
-def noting_signals() -> Iterator[list[tuple[int, BaseException]]]:
-    """Yield a list that collects each signal whose handler raises, with the exception."""
+def noting_signals(*, waits: bool = False) -> Iterator[list[tuple[int, BaseException]]]:
+    """Yield a list that collects each signal whose handler raises, with the exception.
+
+    With `waits`, one that arrives in an `uninterrupted` function is left to the caller to raise.
+    """
     raised: list[tuple[int, BaseException]] = []
-    relays = {}
+    relays: dict[int, _Relay] = {}
+
+    def restore() -> None:
+        for number, relay in relays.items():
+            if _signal.getsignal(number) is relay:  # a handler may have replaced itself
+                _set_handler(number, relay.handler)
+
     try:
         for number in _SIGNALS if _on_main_thread() else ():
-            handler = signal.getsignal(number)
+            handler = _signal.getsignal(number)
             # Nothing mistakes a KeyboardInterrupt for a failure, so usually nothing is touched.
-            if callable(handler) and handler is not signal.default_int_handler:
-                relays[number] = _Relay(handler, raised)
+            if callable(handler) and handler is not _signal.default_int_handler:
+                relays[number] = _Relay(handler, raised, waits)
                 _set_handler(number, relays[number])
         yield raised
     finally:
-        for number, relay in relays.items():
-            if signal.getsignal(number) is relay:  # a handler may have replaced itself
-                _set_handler(number, relay.handler)
+        try:
+            restore()
+        except BaseException:  # a signal just now
+            restore()
+            raise
 
 
 _heeded = threading.local()
@@ -109,7 +130,7 @@ _heeded = threading.local()
 def heeding_signals() -> Iterator[None]:
     """End with the exception of a signal handler, even if something inside has caught it."""
     outer = getattr(_heeded, "raised", [])
-    with noting_signals() as raised:
+    with noting_signals(waits=True) as raised:
         try:
             _heeded.raised = raised
             yield

@@ -2,15 +2,15 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from functools import cache
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ._interruptible import heeding_signals
+from ._interruptible import heeding_signals, uninterrupted
 
 # NumPy, SciPy and Slycot each bring a pool of BLAS threads. On matrices smaller than this the
 # pools only take the cores from each other.
@@ -41,13 +41,30 @@ _no_warnings = _Shared(lambda: warnings.catch_warnings(action="ignore"))
 _one_thread = _Shared(lambda: _controller().limit(limits=1, user_api="blas"))
 
 
-@contextmanager
-def quietly(states: int | None = None) -> Iterator[None]:
+class _Quiet:
+    """A class and not a generator, so that a signal cannot leave the settings half changed."""
+
+    def __init__(self, small: bool) -> None:
+        self._small = small
+
+    @uninterrupted
+    def __enter__(self) -> None:
+        with ExitStack() as stack:
+            stack.enter_context(heeding_signals())
+            stack.enter_context(_no_warnings)
+            stack.enter_context(np.errstate(all="ignore"))
+            if self._small:
+                stack.enter_context(_one_thread)
+            self._held = stack.pop_all()
+
+    @uninterrupted
+    def __exit__(self, *details: Any) -> None:
+        self._held.__exit__(*details)
+
+
+def quietly(states: int | None = None) -> AbstractContextManager[None]:
     """Hide the warnings of steps whose results are checked anyway, and suit BLAS to the size.
 
     Those steps catch their failures, but the exception of a signal handler still gets out.
     """
-    with heeding_signals(), _no_warnings, np.errstate(all="ignore"), ExitStack() as stack:
-        if states is not None and states < _THREADED_STATES:
-            stack.enter_context(_one_thread)
-        yield
+    return _Quiet(states is not None and states < _THREADED_STATES)

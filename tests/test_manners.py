@@ -24,7 +24,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import iqcctrl as iqc
-from iqcctrl import _interruptible, progress
+from iqcctrl import _interruptible, progress, settings
 from iqcctrl.prover import Prover
 from iqcctrl.solvers import backends
 
@@ -161,6 +161,21 @@ def test_exception_of_a_signal_handler_gets_out(place, kind, handle, monkeypatch
     call()  # the next call knows nothing of it
 
 
+@pytest.mark.parametrize("moment", ["__enter__", "__exit__"])
+def test_signal_does_not_leave_the_settings_half_changed(moment, handle, monkeypatch):
+    honest, before = getattr(settings._Shared, moment), (list(warnings.filters), np.geterr())
+
+    def signalled(*arguments):
+        signal.raise_signal(signal.SIGTERM)
+        return honest(*arguments)
+
+    handle(signal.SIGTERM, raising(TimeoutError()))
+    monkeypatch.setattr(settings._Shared, moment, signalled)
+    with pytest.raises(TimeoutError):
+        iqc.analyze(LOOP)
+    assert (warnings.filters, np.geterr()) == before
+
+
 def test_handler_that_does_not_raise_runs_and_may_replace_itself(handle, monkeypatch):
     honest = Prover.attempt
 
@@ -283,6 +298,7 @@ def test_embedded_python_works_in_its_own_process(name, value, monkeypatch):
 @pytest.mark.filterwarnings("error")  # also those that pyproject.toml lets the tests cause
 def test_deprecations_in_other_libraries_do_not_reach_the_user():
     bound = iqc.Sector().bind(iqc.saturation())
+    assert iqc.IQCMultiplier(np.eye(2), np.eye(2)).psi.nstates == 0
     assert bound.psi.nstates == 0 and bound.pi(1.0).shape == (2, 2)
     assert iqc.lure(0.5, iqc.saturation()).close(1).nstates == 0
     assert iqc.popov_response(ct.tf(1, [1, 3, 3, 1]), 5).certified

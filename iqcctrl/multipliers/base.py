@@ -11,6 +11,7 @@ from .._arguments import Array, flag, nonnegative, optional_rate, real_array, ti
 from .._value import Value
 from ..blocks import Block
 from ..response import Contour
+from ..settings import quietly
 from ..systems import as_system, same_timebase
 from .bound import BoundMultiplier
 from .forms import IQC, Builder, Setting
@@ -87,7 +88,8 @@ class IQCMultiplier(Value):
     @property
     def psi(self) -> ct.StateSpace:
         """The filter Ψ."""
-        return self.filter.to_control()
+        with quietly():  # NumPy deprecates how python-control makes a system with no states
+            return self.filter.to_control()
 
     @property
     def assumed(self) -> bool:
