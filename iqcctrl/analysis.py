@@ -15,7 +15,7 @@ from .progress import working
 from .result import Result
 from .search import Ladder
 from .settings import quietly
-from .witness import Witness, worst_gain, worst_margin, worst_rate
+from .witness import worst_gain, worst_margin, worst_rate
 
 if TYPE_CHECKING:
     import picos
@@ -66,10 +66,11 @@ def analyze(
         if (model := inquiry.prepare()) is None:
             return inquiry.ill_posed()
         if inquiry.has_members:
-            inquiry.witness = slowest = worst_rate(loop, model)
-            slow = rate is not None and (
-                slowest.value > rate if loop.discrete else slowest.value < rate
-            )
+            inquiry.witness = slowest = worst_rate(loop, model, accurate=True)
+            slow = False
+            if rate is not None and slowest.pole:
+                excess = slowest.value - rate if loop.discrete else rate - slowest.value
+                slow = excess > slowest.pole.error
             if slowest.unstable or slow:
                 return inquiry.refuted()
         return inquiry.decide(Claim(inquiry.kind, rate), progress)
@@ -116,7 +117,7 @@ def convergence_rate(
         if (model := inquiry.prepare()) is None:
             return inquiry.ill_posed()
         if inquiry.has_members:
-            inquiry.witness = worst_rate(loop, model)
+            inquiry.witness = worst_rate(loop, model, accurate=True)
             if inquiry.witness.unstable:
                 return inquiry.refuted()
         attained = inquiry.witness.value if inquiry.witness else None
@@ -190,7 +191,7 @@ def stability_margin(
             )
             centre = worst_rate(shrunk, model)
             if centre.unstable:
-                inquiry.witness = Witness(0.0, centre.members, None, True, centre.ill_posed)
+                inquiry.witness = replace(centre, value=0.0)
                 return inquiry.refuted()
             inquiry.witness = worst_margin(loop, model, 1e-3 * scale, cap)
 
@@ -267,7 +268,7 @@ def l2_gain(
 def _tolerance(tol: float) -> float:
     if not 1e-12 <= positive("tol", tol) < 1:
         raise ValueError(f"tol must lie between 1e-12 and 1, got {tol}")
-    return float(tol)
+    return positive("tol", tol)
 
 
 def to_picos(

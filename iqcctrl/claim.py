@@ -133,6 +133,13 @@ def constraints(
     return found
 
 
+def terms_in_use(
+    loop: Loop, claim: Claim, terms: Sequence[Term], theorem: Theorem
+) -> tuple[Term, ...]:
+    """Return `terms` without those that state nothing here, such as Popov's under feedthrough."""
+    return tuple(dict.fromkeys(c.term for c in constraints(loop, claim, terms, theorem)))
+
+
 def algebraic_loop(loop: Loop, claim: Claim) -> tuple[Loop | None, bool]:
     """Return the static loop whose stability shows the homotopy to be well-posed, if one is needed.
 
@@ -170,6 +177,15 @@ def star_condition(constraint: Constraint, weights: Array) -> bool:
     return concave(psi, M, block.shape[0]) and not goes_negative(
         psi, M, graph(block.nominal), 1e-12
     )
+
+
+def holds_when_shrunk(constraint: Constraint, weights: Array, theorem: Theorem) -> bool:
+    """Whether a user's IQC also covers its block shrunk towards the centre, as a margin needs.
+
+    The star condition gives a hard IQC only where Ψ is static.
+    """
+    usable = theorem == "homotopy" or not len(constraint.iqc.form.A)
+    return usable and star_condition(constraint, weights)
 
 
 def is_refuted(constraint: Constraint, weights: Array) -> bool:

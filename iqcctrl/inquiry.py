@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any
 
 import numpy as np
 
+from . import reasons
+from ._limits import MOST_CHANNELS, MOST_STATES
 from .certificate import Certificate
-from .claim import Claim, Kind, rough_outputs
+from .claim import Claim, Kind, rough_outputs, terms_in_use
 from .closing import IllPosedError
 from .loop import Loop
 from .model import Model, prepare
@@ -17,14 +20,12 @@ from .multipliers import Hints
 from .multipliers.selection import assign, resolve
 from .progress import Progress
 from .prover import METHODS, Prover, TooLargeError
-from .result import Result, describe_members
+from .result import Result
 from .search import Found, Ladder, strongest
 from .solvers.backends import backend
 from .solvers.lmi import MOST_ROWS
 from .witness import Witness
 
-MOST_STATES = 3000
-MOST_CHANNELS = 100
 # After a family this costly, a richer one is worth the wait only if this share is at stake.
 _COSTLY, _WORTHWHILE = 700, 5e-3
 
@@ -56,7 +57,9 @@ class Inquiry:
         #: Members of an opaque block are unknown, so nothing can be attained.
         self.has_members = not any(block.opaque for block in loop.blocks)
         self.witness: Witness | None = None
-        self.notes: list[str] = []
+        self.notes = list(loop.system.notes)
+        if not states:
+            self.notes.append("the plant has no states: it was read as a static gain")
         self._tried: list[Prover] = []
 
     def prepare(self) -> Model | None:
@@ -138,15 +141,15 @@ class Inquiry:
         return self._success(best, best.proof.claim.value)
 
     def _result(self, **fields: Any) -> Result:
-        attained, members = None, None
+        attained = members = frequency = None
         if self.witness:
             attained, members = float(self.witness.value), self.witness.members
-        elif self.kind == "margin" and self.has_members:
+            frequency = self.witness.frequency
+        elif self.kind == "margin" and self.has_members and fields.get("certificate"):
             attained = math.inf
         notes = tuple(self.notes)
-        return Result(
-            self.kind, self.loop, attained=attained, notes=notes, _members=members, **fields
-        )
+        fields |= {"_members": members, "_frequency": frequency}
+        return Result(self.kind, self.loop, attained=attained, notes=notes, **fields)
 
     def _by_block(self, terms: Any) -> tuple[Any, ...]:
         own = ([term for index, term in terms if index == i] for i in range(len(self.loop.blocks)))
@@ -155,6 +158,9 @@ class Inquiry:
     def _success(self, found: Found, value: float | None) -> Result:
         proof = found.proof
         self._note_omissions(proof.claim, proof.terms)
+        proof = replace(
+            proof, terms=terms_in_use(self.loop, proof.claim, proof.terms, proof.theorem)
+        )
         return self._result(
             certificate=Certificate(**vars(proof)),
             value=None if value is None else float(value),
@@ -182,37 +188,24 @@ class Inquiry:
     def refuted(self) -> Result:
         """Return the result for a claim that the witness violates."""
         assert self.witness is not None
-        if self.witness.ill_posed:
-            outcome = "is ill-posed there or at a smaller gain (I - DΔ is singular)"
-        elif self.witness.unstable:
-            outcome = "is unstable" + _hidden_modes(self.loop)
-        else:
-            outcome = f"converges only at rate {self.witness.value:.7g}"
-        members = f"with Δ = ({describe_members(self.witness.members)}) " * bool(self.loop.blocks)
-        reason = f"a witness violates the claim: {members}the loop {outcome}"
-        if not self.has_members:
+        reason = reasons.refutation(self.loop, self.witness)
+        if not self.has_members or self.loop.system.doubt:
             self.witness = None
-            reason = f"at the nominal gains the loop {outcome}; see the gain= argument of Block"
         return self._result(reason=reason)
 
     def _failure(self, claim: Claim) -> Result:
         last = self._tried[-1]
         self._note_omissions(claim, last.terms)
-        if all(prover.trouble for prover in self._tried):
+        if marginal := reasons.marginal(self.loop, self.model):
+            reason = marginal
+        elif self.kind == "margin" and last.obstacle and not self.has_members and last.trouble:
+            reason = reasons.UNSHRINKABLE
+        elif all(prover.trouble for prover in self._tried):
             reason = f"the numerics could not decide: {last.trouble}; try another solver or method"
         else:
-            reason = (
-                "these multipliers are too weak (or a nonlinear or time-varying member fails); "
-            )
-            if self._given is None:
-                reason += "try a higher order, or say more about the blocks"
-            else:
-                reason += "try multipliers=None, or add Popov(), ZamesFalb() or a higher order"
-            if last.obstacle:
-                reason += (
-                    f". Only hard IQCs with a positive P could be used, because {last.obstacle}"
-                )
-        return self._result(reason=reason, multipliers=self._by_block(last.terms))
+            reason = reasons.too_weak(self.loop, self.terms, self._given is not None, last.obstacle)
+        used = terms_in_use(self.loop, claim, last.terms, "homotopy")
+        return self._result(reason=reason, multipliers=self._by_block(used))
 
 
 def require_loop(loop: Any) -> None:
@@ -230,20 +223,3 @@ def _ranked_poles(model: Model) -> tuple[complex, ...]:
     poles = np.where(np.abs(poles.imag) > 1e-3 * np.abs(poles), poles, poles.real)
     damping = 1 - np.abs(poles) if model.discrete else -poles.real / (np.abs(poles) + 1e-300)
     return tuple(poles[np.lexsort((np.abs(poles), damping.round(6)))].tolist())
-
-
-def _hidden_modes(loop: Loop) -> str:
-    """Name an unstable mode that no block can move, if there is one (the Hautus test)."""
-    A, B, C, _ = loop.matrices(False)
-    if not loop.blocks or len(A) > 200:
-        return ""
-    size = np.abs(A).max(initial=0.0) or 1.0
-    for pole in np.linalg.eigvals(A):
-        if abs(pole) >= 1 - 1e-12 if loop.discrete else pole.real >= -1e-12 * size:
-            shifted = (A - pole * np.eye(len(A))) / size
-            for pencil, side in ((shifted, B), (shifted.T, C.T)):
-                side = side / np.maximum(np.abs(side).max(axis=0), 1e-300)
-                if np.linalg.svd(np.c_[pencil, side], compute_uv=False)[-1] < 1e-10:
-                    shown = f"{pole.real if not pole.imag else pole:.4g}"
-                    return f"; the plant has a hidden mode at {shown}, which no block can move"
-    return ""

@@ -6,35 +6,39 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag, matrix_balance, schur, solve_continuous_lyapunov
+from scipy.linalg import block_diag
 
 from ._arguments import Array, Matrices
-from ._interruptible import interruptible
-from ._products import split_product
+from ._limits import MOST_CHANNELS
 from .blocks import Block
 from .closing import feed_back, static
+from .conditioning import condition
 from .loop import Loop
 from .response import Contour, Response
 
 
 @dataclass(eq=False)
 class Model:
-    """The plant from (w - shift v, d) to (v, z), with the state ``coordinates @ x``."""
+    """The plant from (w - shift v, d) to (v, z), in the state of `Conditioned`."""
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
+    response: Response
     blocks: tuple[Block, ...]
     discrete: bool
     #: Block-diagonal constant gain, (w, v) in shape, that has been closed around the plant.
     shift: Array
     coordinates: Array
+    correction: Array
     _units: dict[Any, tuple[Array, Array]] = field(default_factory=dict)
 
-    @cached_property
-    def response(self) -> Response:
-        return Response(self.A, self.B, self.C, self.D)
+    def __post_init__(self) -> None:
+        self.A, self.B, self.C, self.D = (getattr(self.response, name) for name in "ABCD")
+
+    def stored(self, P: Array) -> Array:
+        """Return a storage matrix on this state and the filters', as one on `coordinates`."""
+        P, states = P.copy(), len(self.A)
+        P[:states] = self.correction.T @ P[:states]
+        P[:, :states] = P[:, :states] @ self.correction
+        return (P + P.T) / 2
 
     @cached_property
     def signals(self) -> Response:
@@ -112,95 +116,29 @@ class Model:
 
 
 def prepare(loop: Loop, *, performance: bool = False, centred: bool = False) -> Model:
-    """Shift `loop` to its blocks' nominal gains, or their centres, and balance its state."""
+    """Shift `loop` to its blocks' nominal gains, or their centres, and condition its state."""
     gains = [block.centre if centred else block.nominal for block in loop.blocks]
     shift = block_diag(*gains) if gains else np.zeros((0, 0))
-    A, B, C, D = loop.matrices(performance)
+    plant = _with_few_outputs(loop.matrices(performance), shift.shape[1])
 
-    def transformed(basis: Array, coordinates: Array) -> Model:
-        # The user's matrices may be far larger than the result, so plain products will not do.
-        mapped = split_product(coordinates, np.c_[split_product(A, basis)[0], B, basis])[0]
-        states, inputs = B.shape
-        AB = np.linalg.solve(mapped[:, states + inputs :], mapped[:, : states + inputs])
-        matrices = AB[:, :states], AB[:, states:], split_product(C, basis)[0], D
-        return Model(
-            *feed_back(matrices, static(shift)), loop.blocks, loop.discrete, shift, coordinates
-        )
+    def model(response: Response, coordinates: Array, correction: Array) -> Model:
+        return Model(response, loop.blocks, loop.discrete, shift, coordinates, correction)
 
-    shifted = feed_back((A, B, C, D), static(shift))
-    scale = _diagonal_balance(*shifted[:3])
-    basis = np.diag(scale)
-    scaled = shifted[0] * scale / scale[:, None], shifted[1] / scale[:, None], shifted[2] * scale
-    model = Model(*scaled, shifted[3], loop.blocks, loop.discrete, shift, np.diag(1 / scale))
-    for _ in range(2):
-        poles = np.abs(model.response.poles).max(initial=float(loop.discrete))
-        if model.response.modal or np.abs(model.A).max() < 100 * poles:
-            break
-        # Far from normal, where Gramians are lost to rounding; a scaled Schur form is not.
-        triangle, rotation = interruptible(len(A), schur, model.A)
-        scale = _diagonal_balance(triangle, rotation.T @ model.B, model.C @ rotation, poles)
-        basis = basis @ rotation * scale
-        model = transformed(basis, (rotation / scale).T @ model.coordinates)
-    for _ in range(4):
-        benign = model.response.modal or len(A) == 2
-        if benign or not model.stable or (change := _gramian_balance(model)) is None:
-            break
-        forward, inverse, condition = change
-        basis = basis @ forward
-        model = transformed(basis, inverse @ model.coordinates)
-        if condition < 300:
-            break
-    return model
+    def units(response: Response) -> tuple[Array, Array]:
+        return model(response, np.zeros(0), np.zeros(0)).units(loop.blocks)
+
+    found = condition(feed_back(plant, static(shift)), plant, shift, loop.discrete, units)
+    return model(found.response, found.coordinates, found.correction)
+
+
+def _with_few_outputs(plant: Matrices, read: int) -> Matrices:
+    """Replace many performance outputs by as few as have the same norm."""
+    A, B, C, D = plant
+    if len(C) - read <= max(sum(B.shape), MOST_CHANNELS):
+        return plant
+    rows: Any = np.linalg.qr(np.c_[C, D][read:], mode="r")
+    return A, B, np.r_[C[:read], rows[:, : len(A)]], np.r_[D[:read], rows[:, len(A) :]]
 
 
 def _typical(poles: Array) -> float:
     return 0.1 * float(np.abs(poles).max(initial=0.0)) or 1.0
-
-
-def _balancing_scale(matrix: Array) -> Array:
-    return matrix_balance(matrix, permute=False, separate=True)[1][0]
-
-
-def _diagonal_balance(A: Array, B: Array, C: Array, speed: float = 0) -> Array:
-    """Return powers of two that even out the rows and columns of the state."""
-    if len(A) < 2:
-        return np.ones(len(A))
-
-    def weights(matrix: Array) -> Array:
-        sizes = np.abs(matrix).max(axis=0, initial=0.0)
-        return (np.abs(matrix) / np.where(sizes > 0, sizes, 1)).sum(axis=1)
-
-    scale = _balancing_scale(A)
-    A = A * scale / scale[:, None]
-    # A alone says nothing about states that it does not couple both ways.
-    size = speed or 1e-2 * (np.abs(A).max() or 1.0)
-    into, out = size * weights(B / scale[:, None]), size * weights((C * scale).T)
-    bordered = np.block([[A - np.diag(np.diag(A)), into[:, None]], [out, 0]])
-    return scale * _balancing_scale(bordered)[:-1]
-
-
-def _gramian_balance(model: Model) -> tuple[Array, Array, float] | None:
-    """Return a balancing basis, its inverse and its condition number. No state is dropped."""
-    input_units, output_units = model.units(model.blocks)
-    A, B, C = model.A, model.B * input_units, model.C / np.maximum(output_units, 1e-300)[:, None]
-    identity = np.eye(len(A))
-    if model.discrete:  # the Cayley transform has the same Gramians
-        inverse = np.linalg.inv(A + identity)
-        A, B, C = identity - 2 * inverse, inverse @ B, C @ inverse
-    factors = []
-    for dynamics, drive in ((A, B), (A.T, C.T)):
-        source = drive @ drive.T
-        # The added identity gives hidden states a size.
-        source = source / (np.trace(source) or 1.0) + 1e-10 * identity
-        gramian = interruptible(2 * len(A), solve_continuous_lyapunov, dynamics, -source)
-        if not np.isfinite(gramian).all():
-            return None
-        sizes, directions = np.linalg.eigh((gramian + gramian.T) / 2)
-        if not sizes[-1] > 0:
-            return None
-        factors.append(directions * np.sqrt(np.maximum(sizes / sizes[-1], 1e-13)))
-    left, hankel, right = np.linalg.svd(factors[1].T @ factors[0])
-    forward = factors[0] @ right.T / np.sqrt(hankel)
-    inverse = np.linalg.inv(forward)
-    condition = np.linalg.norm(forward, axis=0).max() * np.linalg.norm(inverse, axis=1).max()
-    return forward, inverse, float(condition)

@@ -156,7 +156,7 @@ class Prover:
         numbers = (
             candidate.weights,
             self.model.coordinates,
-            P,
+            self.model.stored(P),
             tuple(sides),
             tuple(problem.lossless),
         )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import control as ct
 import numpy as np
 
+from .blocks import Block, Delay
 from .certificate import Certificate
 from .claim import Kind
 from .loop import Loop
@@ -17,6 +18,9 @@ from .systems import System
 
 if TYPE_CHECKING:
     import picos
+
+# Within this relative gap, the witness is what limits the proof.
+_TIGHT = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +69,7 @@ class Result:
     method: str | None = None
     notes: tuple[str, ...] = ()
     _members: tuple[Any, ...] | None = field(default=None, kw_only=True)
+    _frequency: float | None = field(default=None, kw_only=True)
 
     @property
     def certified(self) -> bool:
@@ -86,7 +91,14 @@ class Result:
 
     def response(self, omega: Any = None) -> InequalityResponse:
         """Return the numbers behind `plot`, at the frequencies `omega` or on a fitting grid."""
-        return inequality_response(self._proved(), omega)
+        return inequality_response(self._proved(), omega, self._frequency if self._tight else None)
+
+    @property
+    def _tight(self) -> bool:
+        if self.value is None or self.attained is None:
+            return False
+        origin = float(self.question == "rate" and self.loop.discrete)
+        return abs(self.value - self.attained) <= _TIGHT * abs(self.value - origin)
 
     def plot(
         self, *, ax: Any = None, omega: Any = None, title: str | None = None
@@ -116,7 +128,7 @@ class Result:
         if self.attained is not None:
             rows.append(("attained", f"{self._quantity()} {self.attained:.7g}"))
         if self._members:
-            rows.append(("witness", describe_members(self._members)))
+            rows.append(("witness", describe_members(self.loop, self._members)))
         labels = self.loop.system.inputs
         start = 0
         for block, multiplier in zip(self.loop.blocks, self.multipliers, strict=False):
@@ -141,8 +153,11 @@ def _copy(member: Any) -> Any:
     return member.copy() if isinstance(member, np.ndarray) else member
 
 
-def describe_members(members: tuple[Any, ...]) -> str:
-    def describe(member: Any) -> str:
+def describe_members(loop: Loop, members: tuple[Any, ...]) -> str:
+    def describe(block: Block, member: Any) -> str:
+        if isinstance(block, Delay) and loop.discrete and not np.ndim(member):
+            seconds = "" if loop.system.dt is True else f" ({member * loop.system.dt:.6g} s)"
+            return f"{member:.0f} sample{'s' * (member != 1)}{seconds}"
         if isinstance(member, System):
             return f"an LTI system of order {len(member.A)}"
         if isinstance(member, np.ndarray) and member.size > 16:
@@ -151,4 +166,4 @@ def describe_members(members: tuple[Any, ...]) -> str:
             return "[" + "; ".join(" ".join(f"{x:.4g}" for x in row) for row in member) + "]"
         return f"{member:.6g}"
 
-    return ", ".join(map(describe, members))
+    return ", ".join(map(describe, loop.blocks, members))

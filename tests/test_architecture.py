@@ -10,9 +10,11 @@ PACKAGE = Path(iqcctrl.__file__).parent
 LAYERS = """
     _limits _precision
     _arguments _value _products _interruptible settings progress realisation systems response
+    wide poles conditioning
     blocks multipliers closing loop claim model kyp solvers export certificate witness
     plots._axes plots._frequencies plots._locus plots.inequality plots.sweep plots.__init__
-    result prover search inquiry analysis plots.circle plots.popov tuning sweeping plants __init__
+    result reasons prover search inquiry analysis plots.circle plots.popov
+    tuning sweeping plants __init__
 """.split()  # noqa: SIM905
 
 

@@ -68,11 +68,11 @@ class Ball:
         middle = self.middle + other.middle
         return Ball(middle, (self.radius + other.radius + EPS * np.abs(middle)) * _OUTWARD)
 
-    def __mul__(self, factor: float) -> "Ball":
-        middle = self.middle * factor
-        return Ball(
-            middle, (self.radius * abs(factor) + EPS * np.abs(middle)) * _OUTWARD + UNDERFLOW
-        )
+    def __mul__(self, factor: Any) -> "Ball":
+        rounded = Ball.of(np.array(factor))
+        middle, size = self.middle * rounded.middle, np.abs(rounded.middle) + rounded.radius
+        radius = self.radius * size + np.abs(self.middle) * rounded.radius + EPS * np.abs(middle)
+        return Ball(middle, radius * _OUTWARD + UNDERFLOW)
 
     def __matmul__(self, other: "Ball") -> "Ball":
         middle, radius = split_product(self.middle, other.middle)
@@ -147,8 +147,8 @@ class Exact:
     def __add__(self, other: "Exact") -> "Exact":
         return Exact(self.entries + other.entries)
 
-    def __mul__(self, factor: float) -> "Exact":
-        return Exact(self.entries * fmpq(*float(factor).as_integer_ratio()))
+    def __mul__(self, factor: Any) -> "Exact":
+        return Exact(self.entries * rational(factor).item())
 
     def __matmul__(self, other: "Exact") -> "Exact":
         return Exact(from_flint(to_flint(self.entries) * to_flint(other.entries)))

@@ -19,10 +19,12 @@ from ..claim import (
     channels,
     constraints,
     free_inputs,
+    holds_when_shrunk,
     is_refuted,
     star_condition,
 )
 from ..multipliers import Form
+from ..poles import outermost
 from .arithmetic import Ball, Exact, UndecidedError, from_flint, rational, to_flint
 from .proof import Proof
 
@@ -173,13 +175,13 @@ class _Interconnection:
     def supply(self, weights: Array) -> Any:
         """Return the sum of the IQCs' quadratic forms and the performance term."""
         signals = [z for *_, z in self._outputs]
-        middles = [_middle(form, weights[own]) for form, own, _ in self._outputs]
+        of = self._matrix.of
+        weighted = [of(_middle(form, weights[own])) @ z for form, own, z in self._outputs]
         for signal, sign in zip(self._performance or (), (1, -1), strict=False):
             signals.append(signal)
-            middles.append(np.eye(signal.shape[0], dtype=object) * (sign * weights[-1]))
+            weighted.append(signal * (sign * weights[-1]))
         if not signals:
-            return self._matrix.of(np.zeros((self._size, self._size)))
-        weighted = [self._matrix.of(M) @ z for M, z in zip(middles, signals, strict=True)]
+            return of(np.zeros((self._size, self._size)))
         return self._matrix.join(signals, 0).T @ self._matrix.join(weighted, 0)
 
 
@@ -230,6 +232,9 @@ def _screen_assumptions(proof: Proof) -> None:
         if proof.theorem == "homotopy" and constraint.needs_star_condition:
             holds = star_condition(constraint, weights)
             _require(holds, f"{multiplier} need not hold between the nominal gain and Δ")
+        if proof.claim.kind == "margin" and constraint.needs_star_condition:
+            holds = holds_when_shrunk(constraint, weights, proof.theorem)
+            _require(holds, f"{multiplier} need not hold at the smaller factors of a margin")
 
 
 def _check_homotopy(
@@ -255,7 +260,7 @@ def _check_homotopy(
 
 
 def _is_stable(proof: Proof, state: Any, update: Any, Matrix: Any) -> bool:
-    """Propose a Lyapunov matrix in floating point, and test it rigorously."""
+    """Propose a Lyapunov matrix in floating point and test it; or else find the poles exactly."""
     A, rate = np.linalg.solve(state.middle, update.middle), proof.claim.rate
     identity = np.eye(len(A))
     if proof.loop.discrete:
@@ -265,11 +270,15 @@ def _is_stable(proof: Proof, state: Any, update: Any, Matrix: Any) -> bool:
     # Asking each state to decay in proportion to its own speed keeps stiff plants decidable.
     speeds = np.abs(A).max(axis=0)
     X = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -np.diag(speeds))
-    if not np.isfinite(X).all():
-        return False
-    X = Matrix.of((X + X.T) / 2)
-    decreases = (-_change(proof, state, update, X)).is_positive_definite()
-    return bool(decreases and (state.T @ X @ state).is_positive_definite())
+    if np.isfinite(X).all():
+        X = Matrix.of((X + X.T) / 2)
+        decreases = (-_change(proof, state, update, X)).is_positive_definite()
+        if decreases and (state.T @ X @ state).is_positive_definite():
+            return True
+    if Matrix is not Exact:
+        raise UndecidedError
+    pole = outermost(to_flint((state.inverse() @ update).entries), proof.loop.discrete, rate)
+    return pole is not None and pole.growth < 0
 
 
 def _enforce_equalities(

@@ -27,7 +27,12 @@ class SmallGain(BuiltIn):
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if not isinstance(block, NormBounded | Delay):
             return "it needs a NormBounded, LTIDynamics or Delay block"
-        return "a gain bound implies no rate-weighted constraint" if rated else None
+        if not rated:
+            return None
+        remedy = " (for a memoryless gain use SectorBounded(-bound, bound, time_varying=True))"
+        return "a gain bound implies no rate-weighted constraint" + remedy * (
+            type(block) is NormBounded
+        )
 
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
         builder = Builder(block, setting)

@@ -32,8 +32,9 @@ class InequalityResponse:
         The slack of the inequality in its worst direction, as a share of the size of its terms:
         1 if nothing cancels and 0 if the inequality is about to fail. It has no unit.
     critical_frequency, critical_margin : float or None
-        Where the margin is least over all frequencies, which can be 0 or inf, and its value there.
-        None if the loop has nothing uncertain, so that no frequency can fail.
+        The witness's frequency if the bound is tight, and else where the margin is least; it can
+        be 0 or inf. Then the least margin. None if the loop has nothing uncertain, so that no
+        frequency can fail.
     plant_phase, multiplier_phase : ndarray or None
         In degrees, if the loop has one uncertain block and that is scalar. The plant is
         ``(1 + upper G) / (1 + lower G)`` for G in negative feedback, or ``G / (1 + lower G)`` if
@@ -103,8 +104,13 @@ class InequalityResponse:
         return f"<InequalityResponse: margin at {len(self.omega)} frequencies{least}>"
 
 
-def inequality_response(certificate: Certificate, omega: Any = None) -> InequalityResponse:
-    """Evaluate the inequality of `certificate` at `omega`, or on a grid that resolves it."""
+def inequality_response(
+    certificate: Certificate, omega: Any = None, binding: float | None = None
+) -> InequalityResponse:
+    """Evaluate the inequality of `certificate` at `omega`, or on a grid that resolves it.
+
+    `binding` is the frequency of a witness that meets the bound, if there is one.
+    """
     loop, claim, dt = certificate.loop, certificate.claim, certificate.loop.system.dt
     frequencies = None if omega is None else given_frequencies(omega, dt)
     with quietly():
@@ -116,6 +122,8 @@ def inequality_response(certificate: Certificate, omega: Any = None) -> Inequali
             margin = _margin(main, certificate.weights, grid)
             grid = np.unique(np.r_[grid, main.contour.top])
             where, lowest = _minima(margin, grid)
+            if binding is not None:  # elsewhere the margin may be as small, but need not be
+                where = np.r_[binding, where]
             critical, least = float(where[0] / (dt or 1)), float(lowest[0])
             grid = np.unique(np.r_[grid, where[where > grid[1]]])
         frequencies = grid[np.isfinite(grid)] if frequencies is None else frequencies

@@ -10,7 +10,7 @@ from ..kyp import Candidate, Inequality, Problem, slack_units
 from ..response import local_minima, refine_minima
 from .backends import Backend
 from .metric import Envelope, adjoint, reach, with_inputs
-from .riccati import Riccati
+from .riccati import Riccati, lyapunov_storage
 from .sdp import least_eigenvalue, widest_point
 
 _EXCHANGES = 40
@@ -129,8 +129,10 @@ class Exchange:
 
     def solve(self, problem: Problem) -> Candidate:
         """Return weights that satisfy every inequality on a fine grid, which is no proof yet."""
-        if not problem.main.size:  # no weights to find, which will do only if there is no input
-            return Candidate(-1.0) if problem.main.direct.shape[1] else Candidate(1.0, np.zeros(0))
+        if not problem.main.direct.shape[1]:  # no input: the poles, which are inside, are all
+            return Candidate(1.0, np.zeros(0))
+        if not problem.main.size:
+            return Candidate(-1.0)
         main = _Sampled(problem.main, self._samples_of(0, problem.main))
         anchors = len(main.samples.anchors)
         influence = np.abs(main.stack()[:anchors]).max(axis=(0, 1, 2), initial=0.0)
@@ -183,6 +185,9 @@ class Exchange:
         weights: Array,
         reserves: Sequence[tuple[float, float]],
     ) -> Array | bool:
+        if not inequality.direct.shape[1]:
+            P = lyapunov_storage(inequality)
+            return False if P is None else P
         samples, M = self._samples_of(index, inequality), inequality.form.middle(weights)
 
         def spare(frequencies: Array) -> Array:

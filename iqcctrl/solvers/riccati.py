@@ -110,3 +110,19 @@ class Riccati:
         except LinAlgError:
             return False
         return bool(np.isfinite(P).all())
+
+
+def lyapunov_storage(inequality: Inequality) -> Array | None:
+    """Return P for an inequality with no input, which only says that the state decays."""
+    A, contour = inequality.realisation()[0], inequality.contour
+    identity = np.eye(len(A))
+    if contour.discrete:
+        A = identity - 2 * np.linalg.inv(A / contour.level + identity)
+    else:
+        A = A + contour.level * identity
+    weights = np.abs(A).max(axis=0) + np.abs(A).max(axis=1)
+    P = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -np.diag(weights))
+    # Rounding P errs by its own size, so the decay asked for has to be in proportion to it.
+    decay = np.abs(np.linalg.eigvals(A).real).min()
+    P = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -np.diag(weights) - decay * P)
+    return P if np.isfinite(P).all() else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import Array
 from .._interruptible import interruptible
-from ..blocks import Block
+from ..blocks import Block, Delay
 from ..claim import channels
 from ..closing import IllPosedError, feed_back, side_by_side
 from ..loop import Loop
@@ -25,9 +25,11 @@ class Family:
         self.model, self.contour = model, Contour(model.discrete)
         self._places = channels(blocks)
         self.members = []
+        speed = 1.0 if model.discrete else np.abs(model.response.poles).max(initial=0.0)
         for block, (w, v) in zip(blocks, self._places, strict=True):
             own = model.peaks[np.ix_(v, w)].max() if block.width == np.inf else 1.0
-            self.members.append(members_of(block, self.contour, 1 / (own or 1.0)))
+            unit = speed if isinstance(block, Delay) else 1 / (own or 1.0)
+            self.members.append(members_of(block, self.contour, unit))
         ends = np.cumsum([0, *(members.dimension for members in self.members)])
         self._own = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
         self.dimension = int(ends[-1])
@@ -36,17 +38,22 @@ class Family:
         self._phased_w = np.repeat(
             [m.free_phase for m in self.members], [block.shape[0] for block in blocks]
         ).astype(bool)
+        self._scalable = np.repeat(
+            [not isinstance(b, Delay) for b in blocks], [block.shape[0] for block in blocks]
+        ).astype(bool)
 
     def poles(self, point: Array, frequency: float | None = None) -> Array | None:
         """Return the closed loop's poles, or None if it is ill-posed here or nearer the shift.
 
-        With no `frequency`, the members of free phase are zero.
+        With no `frequency`, the members of free phase are zero. Poles too fast for a delay's
+        approximant are left out.
         """
         model = self.model
         pieces = [m.realisation(point[own], frequency) for m, own in self._pairs()]
         a, b, c, d = side_by_side(pieces)
         d = d - model.shift
-        around = model.D[: d.shape[1], : len(d)] @ d
+        # Gains pass through every value on their way from the shift, and delays do not.
+        around = model.D[: d.shape[1], : len(d)] @ (d * self._scalable[:, None])
         if around.any():
             roots = np.linalg.eigvals(around)
             if (roots.real[roots.imag == 0] >= 1).any():
@@ -55,7 +62,15 @@ class Family:
             closed = feed_back((model.A, model.B, model.C, model.D), (a, b, c, d))[0]
         except IllPosedError:
             return None
-        return interruptible(len(closed), np.linalg.eigvals, closed)
+        poles = interruptible(len(closed), np.linalg.eigvals, closed)
+        reach = min((m.reach(point[own]) for m, own in self._pairs()), default=np.inf)
+        if reach == np.inf:
+            return poles
+        return poles[np.abs(np.log(poles + 0j) if model.discrete else poles) <= reach]
+
+    def outermost(self, poles: Array) -> complex:
+        """Return the pole furthest past the stability boundary."""
+        return complex(poles[(np.abs(poles) if self.model.discrete else poles.real).argmax()])
 
     def growth(self, poles: Array | None) -> float:
         """Return how far the worst pole lies past the stability boundary."""

@@ -4,11 +4,19 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.signal import cont2discrete
 
 from .._arguments import Array, Matrices
 from ..blocks import Block, Delay, Interval, NormBounded, Passive
 from ..closing import delay, side_by_side, static
 from ..response import Contour
+
+# Padé's approximant holds up to this lag. The shortest destabilising delay lags by less than 2π.
+_TRUSTED_PHASE = 7.0
+# A longer sampled delay is approximated too, as each sample is a state.
+_EXACT_SAMPLES = 100
+# Starting points for each factor of e in the range of a long delay.
+_SAMPLES_PER_FOLD = 6
 
 
 class Members:
@@ -16,6 +24,8 @@ class Members:
 
     #: The members are chosen for one frequency, and have any phase there.
     free_phase = False
+    #: How many starting points a search should spend on each coordinate.
+    samples = 7
 
     def __init__(self, block: Block, discrete: bool, unit: float) -> None:
         self.block, self.discrete, self.unit = block, discrete, unit
@@ -34,6 +44,10 @@ class Members:
 
     def realisation(self, point: Array, frequency: float | None) -> Matrices:
         return static(self.gains(point[None])[0])
+
+    def reach(self, point: Array) -> float:
+        """Return the speed up to which `realisation` is true to the member."""
+        return math.inf
 
     def member(self, point: Array, frequency: float | None) -> Any:
         """Return the member as the user gets it: a number, a matrix, or (A, B, C, D)."""
@@ -68,21 +82,38 @@ class Gains(Members):
 
 
 class Delays(Members):
+    """Delays, spaced logarithmically where the longest is many times the plant's fastest time."""
+
     block: Delay
 
-    def __init__(self, block: Delay, discrete: bool, unit: float) -> None:
+    def __init__(self, block: Delay, discrete: bool, speed: float) -> None:
         self.block, self.discrete, self.dimension = block, discrete, 1
+        self._warp = math.log(max(block.max_delay * speed / _TRUSTED_PHASE, 1.0))
+        self.samples = 7 + round(_SAMPLES_PER_FOLD * self._warp)
 
     def _lengths(self, points: Array) -> Array:
-        lengths = points[:, 0] * self.block.max_delay
+        shares = points[:, 0]
+        if self._warp:
+            shares = np.minimum(np.sinh(self._warp * shares) / np.sinh(self._warp), 1)
+        lengths = shares * self.block.max_delay
         return lengths.round() if self.discrete else lengths
 
     def responses(self, points: Array, frequencies: Array) -> Array:
         phases = np.exp(-1j * frequencies * self._lengths(points))
         return phases[:, None, None] * np.eye(self.block.size)
 
+    def _is_exact(self, length: float) -> bool:
+        return not length or (self.discrete and length <= _EXACT_SAMPLES)
+
     def realisation(self, point: Array, frequency: float | None) -> Matrices:
-        return delay(self._lengths(point[None])[0], self.block.size, self.discrete)
+        length = self._lengths(point[None])[0]
+        if self._is_exact(length) or not self.discrete:
+            return delay(length, self.block.size, self.discrete)
+        return cont2discrete(delay(length, self.block.size, False), 1, "bilinear")[:4]
+
+    def reach(self, point: Array) -> float:
+        length = self._lengths(point[None])[0]
+        return math.inf if self._is_exact(length) else _TRUSTED_PHASE / length
 
     def member(self, point: Array, frequency: float | None) -> Any:
         length = self._lengths(point[None])[0]
@@ -145,7 +176,7 @@ class AllPasses(Members):
 
 
 def members_of(block: Block, contour: Contour, unit: float) -> Members:
-    """Return the family to search; `unit` is a typical gain, for a block with no bound."""
+    """Return the family to search; `unit` is a typical gain, or for a delay a speed."""
     kinds = ((Interval | Passive, Gains), (Delay, Delays), (NormBounded, AllPasses))
     family = next((family for kind, family in kinds if isinstance(block, kind)), Members)
     return family(block, contour.discrete, unit)  # type: ignore[arg-type]

@@ -2,44 +2,71 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
 from .._arguments import Array
-from ..blocks import Block, NormBounded
+from ..blocks import Block, Delay, NormBounded
 from ..loop import Loop
 from ..model import Model
+from ..poles import Pole
 from ..response import local_minima
 from .climb import climb, corners, scatter
+from .confirm import ClosedLoop
 from .family import Family
 
 _COARSE_STEPS = 0.25 ** np.arange(1, 9, 2)
 _FINE_STEPS = 0.25 ** np.arange(1, 9)
 # With more states than this, each eigenvalue problem costs too much for a local search.
 _SMALL = 40
+# A pole this near the boundary, relative to the fastest, may be on it: rounding splits a double
+# pole by the square root of its own size.
+_SUSPECT = 1e-7
+# How far past a crossing a witness is put, in turn, until the user's matrices confirm it.
+_NUDGES = (1e-9, 1e-7, 1e-5, 1e-3, 1e-2)
 
 
 @dataclass(frozen=True)
 class Witness:
-    """Members, one per block, and the value that they attain."""
+    """Members, one per block, and the value that they attain on the user's own matrices."""
 
     value: float
     members: tuple[Any, ...]
     #: Where they do the harm, in radians per time unit or per sample.
     frequency: float | None = None
+    #: The closed loop has a pole on or past the boundary, or is ill-posed.
     unstable: bool = False
     ill_posed: bool = False
+    #: The pole behind `value` or `unstable`, if it was confirmed.
+    pole: Pole | None = None
 
 
-def _critical(family: Family, poles: Array | None) -> float | None:
-    if poles is None or not len(poles):
-        return None
-    if family.model.discrete:
-        return abs(float(np.angle(poles[np.abs(poles).argmax()])))
-    return abs(float(poles[poles.real.argmax()].imag))
+def _judged(
+    loop: Loop, family: Family, point: Array, frequency: float | None = None, accurate: bool = False
+) -> Witness:
+    """Return the members at `point` with their rate, as far as the user's matrices confirm it."""
+    members, poles = family.witness(loop, point, frequency), family.poles(point, frequency)
+    if poles is None:
+        members = tuple(
+            0 * m if isinstance(b, Delay) else m for b, m in zip(loop.blocks, members, strict=True)
+        )
+        return Witness(_rate(loop, math.inf), members, None, True, True)
+    if not len(poles):
+        return Witness(_rate(loop, family.growth(poles)), members)
+    place, growth = family.outermost(poles), family.growth(poles)
+    pole, size = None, 1.0 if loop.discrete else np.abs(poles).max()
+    if accurate or growth >= -_SUSPECT * size:
+        pole = ClosedLoop(loop, members).pole(place, accurate)
+        place, growth = (pole.place, pole.growth) if pole else (place, min(growth, 0.0))
+    frequency = abs(float(np.angle(place)) if loop.discrete else place.imag)
+    return Witness(_rate(loop, growth), members, frequency, bool(pole and growth >= 0), pole=pole)
+
+
+def _rate(loop: Loop, growth: float) -> float:
+    return 1 + growth if loop.discrete else 0.0 - growth
 
 
 def _starts(family: Family, count: int) -> Array:
@@ -64,7 +91,8 @@ def _least_stable(family: Family, enough: float = math.inf) -> tuple[Array, floa
         points[:, active] = inner
         return growths(points)
 
-    points = _starts(family, min(7 * int(active.sum()), 40))
+    wanted = sum(m.samples * m.dimension for m in family.members if not m.free_phase)
+    points = _starts(family, min(wanted, max([40, *(m.samples for m in family.members)])))
     values = growths(points)
     point, value = points[values.argmax()], float(values.max())
     if len(family.model.A) <= _SMALL and value < enough:
@@ -116,44 +144,53 @@ def _phased_search(family: Family, start: Array | None = None) -> tuple[Array, f
     return _frequency_search(family, lambda p, w: np.abs(family.phased_roots(p, w)), start)
 
 
-def _destabilising(loop: Loop, model: Model, blocks: list[Block], place: Array) -> Witness:
+def _destabilising(loop: Loop, model: Model, blocks: list[Block], place: Array) -> Witness | None:
     """Scale and turn the members of free phase so that they put a pole just past the axis."""
     family = Family(model, blocks)
     frequency = float(_frequencies(_inner_grid(family), place[-1]))
     root = family.phased_roots(place[None, :-1], np.array([frequency]))[0]
-    share = min(1.0, (1 + 1e-7) / abs(root))
-    family = Family(model, [b.scaled(share) if isinstance(b, NormBounded) else b for b in blocks])
-    point = family.turned(place[:-1], -float(np.angle(root)))
-    return Witness(float(loop.discrete), family.witness(loop, point, frequency), frequency, True)
+    # Whether more gain or less moves the pole outward depends on the slope of the phase.
+    wanted = (1 + sign * nudge for nudge in _NUDGES[1:] for sign in (1, -1))
+    for share in dict.fromkeys(min(1.0, size / abs(root)) for size in wanted):
+        scaled = [b.scaled(share) if isinstance(b, NormBounded) else b for b in blocks]
+        family = Family(model, scaled)
+        point = family.turned(place[:-1], -float(np.angle(root)))
+        if (found := _judged(loop, family, point, frequency)).unstable:
+            return replace(found, frequency=_reported(family, place[-1]))
+    return None
 
 
-def worst_rate(loop: Loop, model: Model) -> Witness:
-    """Return the slowest member found, with its spectral radius or its decay rate."""
+def _reported(family: Family, place: float) -> float:
+    """Return the frequency at a place in the grid, whose ends stand for those of the axis."""
+    ends = {0.0: 0.0, 1.0: family.contour.top}
+    return ends.get(place, float(_frequencies(_inner_grid(family), place)))
+
+
+def worst_rate(loop: Loop, model: Model, accurate: bool = False) -> Witness:
+    """Return the slowest member found, with its spectral radius or its decay rate.
+
+    Instability is always confirmed, and the rate of a stable member if `accurate`.
+    """
     family = Family(model, loop.blocks)
-    point, growth = _least_stable(family)
-    poles = family.poles(point)
-    # A pole that rounding alone separates from the boundary is on it.
-    size = 1.0 if loop.discrete or poles is None else np.abs(poles).max(initial=0.0)
-    unstable = bool(growth >= -2e-15 * size)
-    if not unstable and model.stable and family.phased.any():
+    slowest = _judged(loop, family, _least_stable(family)[0], accurate=accurate)
+    if not slowest.unstable and model.stable and family.phased.any():
         place, radius = _phased_search(family)
         if radius >= 1:
-            return _destabilising(loop, model, list(loop.blocks), place)
-    growth = max(growth, 0.0) if unstable else growth
-    value = 1 + growth if loop.discrete else 0.0 - growth
-    members = family.witness(loop, point, None)
-    return Witness(value, members, _critical(family, poles), unstable, poles is None)
+            return _destabilising(loop, model, list(loop.blocks), place) or slowest
+    return slowest
 
 
 def worst_gain(loop: Loop, model: Model) -> Witness:
     """Return the member of largest gain found; the gain is inf if it is unstable."""
     slowest = worst_rate(loop, model)
-    if slowest.unstable or not model.stable:
-        return Witness(math.inf, slowest.members, slowest.frequency, True, slowest.ill_posed)
+    if slowest.unstable:
+        return replace(slowest, value=math.inf)
     family = Family(model, loop.blocks)
     place, gain = _frequency_search(family, family.gains)
     frequency = float(_frequencies(_inner_grid(family), place[-1]))
-    return Witness(gain, family.witness(loop, place[:-1], frequency), frequency)
+    members = family.witness(loop, place[:-1], frequency)
+    gain = ClosedLoop(loop, members).gain(frequency, gain)
+    return Witness(gain, members, _reported(family, place[-1]))
 
 
 def worst_margin(loop: Loop, model: Model, least: float, most: float) -> Witness | None:
@@ -165,36 +202,34 @@ def worst_margin(loop: Loop, model: Model, least: float, most: float) -> Witness
     def grown(factor: float) -> Family:
         return Family(model, blocks(factor))
 
-    found = _real_margin(grown, least, most)
+    def confirmed(factor: float, judge: Callable[[float], Witness | None]) -> Witness | None:
+        for nudged in (factor * (1 + nudge) for nudge in _NUDGES):
+            if (found := judge(nudged)) and found.unstable:
+                return replace(found, value=nudged)
+        return None
+
     witness = None
-    if found:
-        factor, point = found
-        family = grown(factor)
-        poles = family.poles(point)
-        members = family.witness(loop, point, None)
-        witness = Witness(factor, members, _critical(family, poles), True, poles is None)
-    if grown(1).phased.any() and (
-        phased := _phased_margin(grown, least, found[0] if found else most)
-    ):
-        factor, place = phased
-        unstable = _destabilising(loop, model, blocks(factor), place)
-        witness = Witness(factor, unstable.members, unstable.frequency, True)
+    if real := _real_margin(grown, least, most):
+        witness = confirmed(real[0], lambda k: _judged(loop, grown(k), real[1]))
+    most = witness.value if witness else most
+    if grown(1).phased.any() and (phased := _phased_margin(grown, least, most)):
+        found = confirmed(phased[0], lambda k: _destabilising(loop, model, blocks(k), phased[1]))
+        witness = found or witness
     return witness
 
 
 def _first_crossing(excess: Callable[[float], float], stable: float, unstable: float) -> float:
-    """Return a factor just past the one at which `excess` turns nonnegative."""
+    """Return the factor at which `excess` turns nonnegative."""
     for _ in range(60):
         if excess(stable) < 0:
             break
         stable, unstable = stable / 2, stable
     else:
         return unstable
-    root = brentq(
-        lambda k: math.atan(excess(k)), stable, unstable, xtol=1e-300, rtol=1e-10, disp=False
+    tolerance = _NUDGES[0] / 10
+    return brentq(
+        lambda k: math.atan(excess(k)), stable, unstable, xtol=1e-300, rtol=tolerance, disp=False
     )
-    nudged = (root * (1 + nudge) for nudge in (3e-10, 1e-8, 1e-6, 1e-4))
-    return next((k for k in nudged if k < unstable and excess(k) >= 0), unstable)
 
 
 def _real_margin(
@@ -217,9 +252,7 @@ def _real_margin(
     for factor, point in sorted(trials, key=lambda trial: trial[0])[
         : None if small or delayed else 12
     ]:
-        if factor > most or len(unit.model.A) + _added_states(grown(factor)) > 400 + len(
-            unit.model.A
-        ):
+        if factor > most:
             break
         if along(point)(factor) >= 0:
             best = _first_crossing(along(point), factor / 1.03, factor), point
@@ -232,11 +265,6 @@ def _real_margin(
             break
         best = _first_crossing(along(point), factor / 1.1, factor), point
     return best
-
-
-def _added_states(family: Family) -> float:
-    sampled = [getattr(m.block, "max_delay", 0) * m.block.shape[0] for m in family.members]
-    return sum(sampled) if family.model.discrete else 0
 
 
 def _locus_crossings(family: Family, point: Array) -> list[float]:

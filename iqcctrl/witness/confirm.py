@@ -1,0 +1,191 @@
+"""What a witness does to the user's own matrices, with the true members.
+
+The search works on a conditioned model and approximates long delays. Neither is used here.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from flint import fmpq_mat
+from scipy.linalg import block_diag, lu_factor, lu_solve
+
+from .._arguments import Array, Matrices
+from .._precision import bits
+from .._products import EPS
+from ..blocks import Block, Delay
+from ..closing import delay, side_by_side, static
+from ..loop import Loop
+from ..poles import MOST_EXACT, Pole, outermost
+from ..systems import System
+from ..wide import BITS, MOST_WIDE, exact, narrow, wide
+
+# Newton's method needs few steps from the search's pole, unless the pole is repeated.
+_STEPS = 12
+# A value that floats give to this relative accuracy is not worth computing again.
+_ACCURATE = 1e-9
+# The relative change in the data that a few roundings, as in a conversion, can make.
+_ROUNDING = 8 * EPS
+# Only a pole this near the boundary, relative to the largest entry, is tested against rounding.
+_NEAR = 1e-4
+
+
+class ClosedLoop:
+    """A loop with one linear member of each block."""
+
+    def __init__(self, loop: Loop, members: Sequence[Any]) -> None:
+        self._loop, self._pairs = loop, list(zip(loop.blocks, members, strict=True))
+        self._plant, self._discrete = loop.matrices(False), loop.discrete
+
+    def pole(self, near: complex, accurate: bool = False) -> Pole | None:
+        """Return a pole whose side of the boundary is certain: the one at `near`, or the worst.
+
+        It is on the boundary if rounding the user's numbers could have moved it off.
+        """
+        rough = self._newton(near)
+        decided = rough is not None and rough.error < abs(rough.growth)
+        if rough and decided and (not accurate or rough.error < _ACCURATE * abs(rough.growth)):
+            return rough
+        if (member := self._rational_member()) is not None:
+            return self._exact_pole(member)
+        fine = self._secant(near) if len(self._plant[0]) <= MOST_WIDE else None
+        return fine if fine and fine.error < abs(fine.growth) else rough if decided else None
+
+    def gain(self, frequency: float, estimate: float) -> float:
+        """Return the gain of the performance channels, which the search put at `estimate`."""
+        point = np.exp(1j * frequency) if self._discrete else 1j * frequency
+        _, B, C, D = self._loop.matrices(True)
+        delta = self._delta(point)[0]
+        driven, read = delta.shape
+        left, right = np.c_[C[read:], D[read:, :driven]], np.r_[B, delta @ D[:read]][:, driven:]
+
+        def norm(solution: Array) -> float:
+            finite = np.isfinite(solution).all()
+            return float(np.linalg.norm(solution + D[read:, driven:], 2)) if finite else math.nan
+
+        pencil = self._pencil(point)
+        value = norm(left @ lu_solve(lu_factor(pencil), right) if len(pencil) else left @ right)
+        if abs(value - estimate) <= _ACCURATE * estimate or len(B) > MOST_WIDE:
+            return float(np.fmin(value, estimate))
+        with bits(BITS):
+            solution = self._wide_pencil(point).solve(wide(right + 0j), algorithm="approx")
+            return norm(narrow(wide(left + 0j) * solution))
+
+    def _delta(self, point: complex) -> tuple[Array, Array]:
+        """Return Δ and its derivative at a point of the complex plane."""
+        pieces = [_response(*pair, point, self._discrete) for pair in self._pairs]
+        values, slopes = ([np.zeros((0, 0)), *(piece[i] for piece in pieces)] for i in (0, 1))
+        return block_diag(*values), block_diag(*slopes)
+
+    def _pencil(self, point: complex) -> Array:
+        """Return the matrix on (x, w) that is singular at a pole."""
+        (A, B, C, D), delta = self._plant, self._delta(point)[0]
+        diagonal = np.diag(np.repeat([point, 1 + 0j], B.shape))
+        return diagonal - np.r_[np.c_[A, B], delta @ np.c_[C, D]]
+
+    def _wide_pencil(self, point: complex) -> Any:
+        (A, B, C, D), delta = self._plant, self._delta(point)[0]
+        diagonal = np.diag(np.repeat([point, 1 + 0j], B.shape))
+        closing, plant = block_diag(np.eye(len(A)), delta) + 0j, np.block([[A, B], [C, D]]) + 0j
+        return wide(diagonal) - wide(closing) * wide(plant)
+
+    def _pole_at(self, place: complex, error: float) -> Pole:
+        growth = abs(place) - 1 if self._discrete else place.real
+        return Pole(complex(place), float(growth), float(error + EPS * abs(place)))
+
+    def _newton(self, place: complex) -> Pole | None:
+        """Follow the pencil's least singular direction to a pole, and bound its rounding error."""
+        A, B, C, D = self._plant
+        left = right = np.random.default_rng(0).standard_normal(sum(B.shape)) + 0j
+        for _ in range(_STEPS):
+            pencil, (delta, slope) = self._pencil(place), self._delta(place)
+            if not np.isfinite(pencil).all():
+                return None
+            factors = lu_factor(pencil)
+            pivots = np.einsum("ii->i", factors[0])
+            pivots[pivots == 0] = EPS**2 * np.abs(pencil).max()
+            for _ in range(2):
+                right, left = (
+                    lu_solve(factors, vector / np.linalg.norm(vector), trans, check_finite=False)
+                    for vector, trans in ((right, 0), (left, 1))
+                )
+            rate = left @ np.r_[right[: len(A)], -slope @ (np.c_[C, D] @ right)]
+            sizes = np.r_[np.abs(np.c_[A, B]), np.abs(delta) @ np.abs(np.c_[C, D])]
+            terms = np.abs(left) @ (sizes + np.abs(pencil)) @ np.abs(right)
+            step, noise = left @ pencil @ right / rate, _ROUNDING * terms / abs(rate)
+            place -= step
+            if abs(step) <= noise:
+                # A cluster of k poles is k times as far off as its step suggests.
+                return self._pole_at(place, len(pencil) * 2 * noise)
+        return None
+
+    def _secant(self, place: complex) -> Pole | None:
+        """Find a root of the pencil's determinant in high precision."""
+        before = place + math.sqrt(EPS) * (abs(place) or 1.0)
+        with bits(BITS):
+            last = self._wide_pencil(before).det()
+            for _ in range(4 * _STEPS):
+                value = self._wide_pencil(place).det()
+                step = complex(value / (value - last)) * (place - before)
+                before, last, place = place, value, place - step
+                if not np.isfinite(place):
+                    return None
+                if abs(step) <= _ROUNDING * abs(place):
+                    return self._pole_at(place, len(self._plant[0]) * _ROUNDING * abs(place))
+        return None
+
+    def _rational_member(self) -> Matrices | None:
+        """Return the members as one system, if they have an exact one that is small enough."""
+        lengths = [m * block.shape[0] for block, m in self._pairs if isinstance(block, Delay)]
+        if (any(lengths) and not self._discrete) or len(self._plant[0]) + sum(lengths) > MOST_EXACT:
+            return None
+        return side_by_side([_realisation(*pair) for pair in self._pairs])
+
+    def _exact_pole(self, member: Matrices) -> Pole | None:
+        def worst(plant: Sequence[Array]) -> Pole | None:
+            try:
+                return outermost(_closed(plant, member), self._discrete)
+            except ZeroDivisionError:
+                return None
+
+        pole = worst(self._plant)
+        size = max(np.abs(self._plant[0]).max(initial=0.0), self._discrete)
+        if pole is None or not 0 < pole.growth < _NEAR * size:
+            return pole
+        rng = np.random.default_rng(0)
+        for _ in range(2):
+            moved = worst([m * (1 + _ROUNDING * rng.uniform(-1, 1, m.shape)) for m in self._plant])
+            if moved is None or abs(moved.growth - pole.growth) > pole.growth / 4:
+                return Pole(pole.place, 0.0, pole.growth)
+        return pole
+
+
+def _realisation(block: Block, member: Any) -> Matrices:
+    if isinstance(block, Delay):
+        return delay(member, block.size, True)
+    if isinstance(member, System):
+        return member.A, member.B, member.C, member.D
+    return static(member if np.ndim(member) else member * np.eye(*block.shape))
+
+
+def _response(block: Block, member: Any, point: complex, discrete: bool) -> tuple[Array, Array]:
+    if isinstance(block, Delay) and member:
+        exponent, slope = (np.log(point), 1 / np.complex128(point)) if discrete else (point, 1)
+        value = np.exp(-member * exponent) * np.eye(block.size)
+        return value, -member * slope * value
+    a, b, c, d = _realisation(block, member)
+    if not len(a):
+        return d, 0 * d
+    resolvent = np.linalg.pinv(point * np.eye(len(a)) - a, rcond=0)
+    return d + c @ resolvent @ b, -c @ resolvent @ resolvent @ b
+
+
+def _closed(plant: Sequence[Array], member: Matrices) -> fmpq_mat:
+    """Return the closed loop's A, exactly: both systems side by side, with crossed wires."""
+    A, B, C, D = (exact(block_diag(*pair)) for pair in zip(plant, member, strict=True))
+    driven, read = member[3].shape
+    if not driven:
+        return A
+    wires = exact(np.roll(np.eye(driven + read), read, axis=1))
+    return A + B * (exact(np.eye(driven + read)) - wires * D).solve(wires * C)
