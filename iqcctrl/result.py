@@ -10,14 +10,16 @@ import numpy as np
 
 from .blocks import Block, Delay
 from .certificate import Certificate
-from .claim import Kind
+from .claims import Claim, Witness
+from .claims.base import catalogue
 from .loop import Loop
+from .lti.system import System
 from .multipliers import IQCMultiplier
-from .plots.inequality import InequalityResponse, inequality_response
-from .systems import System
 
 if TYPE_CHECKING:
     import picos
+
+    from .plots.inequality import InequalityResponse
 
 # Within this relative gap, the witness is what limits the proof.
 _TIGHT = 0.01
@@ -59,7 +61,7 @@ class Result:
       witness: 3
     """
 
-    question: Kind
+    question: str
     loop: Loop
     certificate: Certificate | None = None
     value: float | None = None
@@ -68,8 +70,15 @@ class Result:
     multipliers: tuple[IQCMultiplier | None, ...] = ()
     method: str | None = None
     notes: tuple[str, ...] = ()
-    _members: tuple[Any, ...] | None = field(default=None, kw_only=True)
-    _frequency: float | None = field(default=None, kw_only=True)
+    _claim: Claim | None = field(default=None, kw_only=True)
+    _witness: Witness | None = field(default=None, kw_only=True)
+
+    @property
+    def claim(self) -> Claim:
+        """What was proved, or else what was asked."""
+        if self.certificate is not None:
+            return self.certificate.claim
+        return self._claim or catalogue()[self.question]()
 
     @property
     def certified(self) -> bool:
@@ -77,9 +86,10 @@ class Result:
 
     @property
     def witness(self) -> tuple[Any, ...] | None:
-        if self._members is None:
+        if self._witness is None:
             return None
-        return tuple(m.to_control() if isinstance(m, System) else _copy(m) for m in self._members)
+        members = self._witness.members
+        return tuple(m.to_control() if isinstance(m, System) else _copy(m) for m in members)
 
     def __bool__(self) -> bool:
         return self.certified
@@ -89,16 +99,15 @@ class Result:
             raise ValueError(f"this result has no certificate, because {self.reason}")
         return self.certificate
 
-    def response(self, omega: Any = None) -> InequalityResponse:
+    def response(self, omega: Any = None) -> "InequalityResponse":
         """Return the numbers behind `plot`, at the frequencies `omega` or on a fitting grid."""
-        return inequality_response(self._proved(), omega, self._frequency if self._tight else None)
+        from .plots.inequality import inequality_response  # plots build on results
 
-    @property
-    def _tight(self) -> bool:
-        if self.value is None or self.attained is None:
-            return False
-        origin = float(self.question == "rate" and self.loop.discrete)
-        return abs(self.value - self.attained) <= _TIGHT * abs(self.value - origin)
+        binding = None
+        if self._witness and self.value is not None:
+            tight = self.claim.gap(self._witness.value, self.loop.discrete) <= _TIGHT
+            binding = self._witness.frequency if tight else None
+        return inequality_response(self._proved(), omega, binding)
 
     def plot(
         self, *, ax: Any = None, omega: Any = None, title: str | None = None
@@ -110,25 +119,21 @@ class Result:
         """Return the LMI behind the certificate as a PICOS problem; see `iqcctrl.to_picos`."""
         return self._proved().to_picos()
 
-    def _quantity(self) -> str:
-        if self.question in ("rate", "stability"):
-            return "rate" if self.loop.discrete else "decay rate"
-        return {"margin": "stability margin", "gain": "L2 gain"}[self.question]
-
     def _rows(self) -> list[tuple[str, str]]:
+        quantity = self.claim.quantity(self.loop.discrete)
         if self.certificate is None:
             rows = [("Not certified", str(self.reason))]
         elif self.value is None:
             rows = [("Certified", self.certificate.statement)]
         else:
-            upper = self.question == "gain" or (self.question == "rate" and self.loop.discrete)
+            upper = self.claim.is_upper_bound(self.loop.discrete)
             shown = Context(7, ROUND_CEILING if upper else ROUND_FLOOR).create_decimal(self.value)
             bound = f"at {'most' if upper else 'least'} {float(shown):.7g}"
-            rows = [("Certified", f"{self._quantity()} {bound}")]
+            rows = [("Certified", f"{quantity} {bound}")]
         if self.attained is not None:
-            rows.append(("attained", f"{self._quantity()} {self.attained:.7g}"))
-        if self._members:
-            rows.append(("witness", describe_members(self.loop, self._members)))
+            rows.append(("attained", f"{quantity} {self.attained:.7g}"))
+        if self._witness and self._witness.members:
+            rows.append(("witness", describe_members(self.loop, self._witness.members)))
         labels = self.loop.system.inputs
         start = 0
         for block, multiplier in zip(self.loop.blocks, self.multipliers, strict=False):

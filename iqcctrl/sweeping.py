@@ -14,8 +14,8 @@ from typing import Any
 import control as ct
 from tqdm import tqdm
 
-from ._arguments import flag
-from ._interruptible import noting_signals
+from ._support.arguments import flag
+from ._support.interruptible import noting_signals
 from .plots.sweep import plot_sweep
 
 _TIMERS = {"SIGALRM": "ITIMER_REAL", "SIGVTALRM": "ITIMER_VIRTUAL", "SIGPROF": "ITIMER_PROF"}

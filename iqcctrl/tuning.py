@@ -9,14 +9,15 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.stats.qmc import Halton
 
-from ._arguments import Array, entries, integer, is_number, positive, real
-from ._interruptible import heed_signals
+from ._support.arguments import Array, entries, integer, is_number, positive, real
+from ._support.interruptible import heed_signals
+from ._support.progress import Progress, working
 from .analysis import convergence_rate
-from .closing import IllPosedError
+from .claims import Stability
 from .loop import Loop, Multipliers
-from .model import prepare
-from .progress import Progress, working
+from .lti.connect import IllPosedError
 from .result import Result
+from .solvers.scaled_plant import prepare
 from .witness import worst_rate
 
 _MOST_PARAMETERS = 6
@@ -217,7 +218,9 @@ class _Search:
         if any(block.opaque for block in loop.blocks) or not len(loop.system.A):
             return -_INVALID  # nothing is known without a solver
         try:
-            return min(_cost(loop, worst_rate(loop, prepare(loop)).value), _INVALID / 2)
+            return min(
+                _cost(loop, worst_rate(loop, prepare(loop, Stability())).value), _INVALID / 2
+            )
         except IllPosedError:
             return _INVALID / 2
 

@@ -37,10 +37,10 @@ from scipy.linalg import block_diag, expm
 from scipy.optimize import brentq, minimize_scalar
 
 import iqcctrl as iqc
+from iqcctrl._support.quiet import quietly
+from iqcctrl.analysis.search import Search
 from iqcctrl.certificate.check import flaw
-from iqcctrl.claim import Claim
-from iqcctrl.inquiry import Inquiry
-from iqcctrl.progress import quietly
+from iqcctrl.claims import Claim, Gain, Margin, Rate, Stability
 
 #: How far inside the boundary the control lies, if the mirror image of the false claim fails.
 INSIDE = 0.03
@@ -187,16 +187,16 @@ def from_growth(rng, plant, block, growth, centre, shrink=None) -> Boundary:
         decay = rng.uniform(0.1, 0.5)
         loop = plant.hastened(-decay - growth).loop(block)
         value = (lambda x: math.exp(-x)) if plant.discrete else float
-        return lambda past: (loop, Claim("rate", value(decay * (1 + past))))
+        return lambda past: (loop, Rate(value(decay * (1 + past))))
     if kind == "stability":
-        return lambda past: (plant.hastened(past * spread - growth).loop(block), Claim("stability"))
+        return lambda past: (plant.hastened(past * spread - growth).loop(block), Stability())
     factor = rng.uniform(1, 3)
     loop = plant.hastened(1e-9 - growth).loop(shrink(factor))
-    return lambda past: (loop, Claim("margin", factor * (1 + past)))
+    return lambda past: (loop, Margin(factor * (1 + past)))
 
 
 def from_gain(loop, gain) -> Boundary:
-    return lambda past: (loop, Claim("gain", gain * (1 - past)))
+    return lambda past: (loop, Gain(gain * (1 - past)))
 
 
 def constant_gain(rng, discrete, feedthrough, kind) -> Boundary:
@@ -340,8 +340,8 @@ def periodic_orbit(rng, discrete, feedthrough, kind) -> Boundary:
 
     make = iqc.Gradient if kind == "Gradient" else partial(iqc.SlopeRestricted, odd=odd)
     if rng.random() < 0.5:
-        return lambda past: (plant.loop(make(0, slope * (1 + past))), Claim("stability"))
-    return lambda past: (plant.loop(make(0, 1)), Claim("margin", slope * (1 + past)))
+        return lambda past: (plant.loop(make(0, slope * (1 + past))), Stability())
+    return lambda past: (plant.loop(make(0, 1)), Margin(slope * (1 + past)))
 
 
 def complex_gain(rng, discrete, feedthrough, kind) -> Boundary:
@@ -358,7 +358,7 @@ def complex_gain(rng, discrete, feedthrough, kind) -> Boundary:
     if rng.random() < 0.5:
         plant, bound = random_plant(rng, discrete, feedthrough, *shape), rng.uniform(0.3, 3)
         margin = 1 / (plant.norm() * bound)
-        return lambda past: (loop(plant, bound, shape), Claim("margin", margin * (1 + past)))
+        return lambda past: (loop(plant, bound, shape), Margin(margin * (1 + past)))
     plant, bound = random_plant(rng, discrete, feedthrough, 2, 2), rng.uniform(0.3, 0.9)
 
     def farthest(G):  # δ / (1 - a δ) maps the disk of δ onto a disk
@@ -385,7 +385,7 @@ def passive(rng, discrete, feedthrough) -> Boundary:
             A, C = np.array([[-b, -c], [1, 0]]), -np.array([[1, b * (1 + past)]])
             return Plant(A, np.eye(2, 1), C, np.zeros((1, 1)), False)
 
-    return lambda past: (at(past).loop(iqc.Passive()), Claim("stability"))
+    return lambda past: (at(past).loop(iqc.Passive()), Stability())
 
 
 def delay_margin(plant):
@@ -415,8 +415,8 @@ def delay(rng, discrete, feedthrough) -> Boundary:
         longest = delay_margin(plant)
         need(longest < 5)
         if rng.random() < 0.5:
-            return lambda past: (loop(plant, longest * (1 + past)), Claim("stability"))
-        return lambda past: (loop(plant, 1), Claim("margin", longest * (1 + past)))
+            return lambda past: (loop(plant, longest * (1 + past)), Stability())
+        return lambda past: (loop(plant, 1), Margin(longest * (1 + past)))
     longest = int(rng.integers(1, 6))
     num, den = (np.poly(A) for A in (plant.A - plant.B @ plant.C, plant.A))
     num = num + (plant.D[0, 0] - 1) * den
@@ -428,7 +428,7 @@ def delay(rng, discrete, feedthrough) -> Boundary:
     need(excess(1) > 0)
     gain = brentq(excess, 0, 1, xtol=1e-14)
     need(excess(gain * (1 + 1e-6)) > 0 and excess(gain * (1 + 1e-3)) > 0)
-    return lambda past: (loop(plant.times(gain * (1 + past)), longest), Claim("stability"))
+    return lambda past: (loop(plant.times(gain * (1 + past)), longest), Stability())
 
 
 def mixed(rng, discrete, feedthrough) -> Boundary:
@@ -446,7 +446,7 @@ def mixed(rng, discrete, feedthrough) -> Boundary:
     else:
         second = iqc.LTIDynamics if rng.random() < 0.6 else iqc.NormBounded
         limit = 1 / max(each.norm() for each in closed)
-    return lambda past: (plant.loop([first, second(limit * (1 + past))]), Claim("stability"))
+    return lambda past: (plant.loop([first, second(limit * (1 + past))]), Stability())
 
 
 def _each(construction, *kinds):
@@ -506,10 +506,10 @@ def draw(seed):
 def prove(case, loop, claim):
     """Return a checked proof or None, and the multipliers, with no witness search on the way."""
     with quietly():
-        inquiry = Inquiry(claim.kind, loop, None, case.solver, case.method)
-        if inquiry.prepare() is None:
+        search = Search(loop, claim, None, case.solver, case.method)
+        if search.prepare() is None:
             return None, None
-        prover = inquiry.prover(case.level)
+        prover = search.prover(case.level)
         # The solver's margin is ignored, so that the check also sees the answers it should refuse.
         proof = prover.prove(prover.attempt(claim))
     own = [[term for i, term in prover.terms if i == index] for index in range(len(loop.blocks))]

@@ -1,20 +1,16 @@
-"""Imports point one way, and the check stands apart from the solvers."""
+"""Imports point one way, the check stands apart from the solvers, and claims are only asked."""
 
 import ast
 from importlib.util import resolve_name
 from pathlib import Path
 
 import iqcctrl
+from iqcctrl.claims.base import catalogue, is_built_in
 
 PACKAGE = Path(iqcctrl.__file__).parent
 LAYERS = """
-    _limits _precision
-    _arguments _value _products _interruptible settings progress realisation systems response
-    wide poles conditioning
-    blocks multipliers closing loop claim model kyp solvers export certificate witness
-    plots._axes plots._frequencies plots._locus plots.inequality plots.sweep plots.__init__
-    result reasons prover search inquiry analysis plots.circle plots.popov
-    tuning sweeping plants __init__
+    _support lti blocks multipliers loop claims solvers certificate witness result analysis
+    plots tuning sweeping plants __init__
 """.split()  # noqa: SIM905
 
 
@@ -22,10 +18,11 @@ def layer(module):
     return next(name for name in LAYERS if f"{module}.".startswith(f"{name}."))
 
 
-def imports(path):
-    """Return the layers that a file imports, wherever in the file it does so."""
+def imports(path, lazy=True):
+    """Return the layers that a file imports; unless `lazy`, only as it is itself imported."""
     package, found = ".".join(path.parent.relative_to(PACKAGE.parent).parts), set()
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    tree = ast.parse(path.read_text("utf-8"))
+    for node in ast.walk(tree) if lazy else tree.body:
         if isinstance(node, ast.ImportFrom) and node.level:
             source = resolve_name("." * node.level + (node.module or ""), package)
             found |= {
@@ -37,14 +34,26 @@ def imports(path):
 def test_imports_point_one_way():
     for path in PACKAGE.rglob("*.py"):
         own = layer(".".join(path.relative_to(PACKAGE).with_suffix("").parts))
-        assert imports(path) <= set(LAYERS[: LAYERS.index(own) + 1]), path.name
+        allowed = set(LAYERS[: LAYERS.index(own) + 1])
+        assert imports(path, lazy=False) <= allowed, path.name
+        # A result's plot methods hand over to the plots when they are called.
+        assert imports(path) <= allowed | ({"plots"} if own == "result" else set()), path.name
 
 
 def test_the_check_shares_only_definitions_with_the_solvers():
-    for name in ("check", "arithmetic", "proof", "files"):
-        assert not imports(PACKAGE / "certificate" / f"{name}.py") & {
-            "model",
-            "kyp",
-            "solvers",
-            "export",
-        }
+    for path in (PACKAGE / "certificate").glob("*.py"):
+        assert path.name == "certificate.py" or "solvers" not in imports(path), path.name
+
+
+def test_few_public_modules_lie_at_the_root():
+    assert len(list(PACKAGE.glob("[!_]*.py"))) <= 5
+
+
+def test_no_file_outside_the_claims_tests_for_a_kind_of_claim():
+    kinds = {kind: claim.__name__ for kind, claim in catalogue().items() if is_built_in(claim)}
+    for path in set(PACKAGE.rglob("*.py")) - set((PACKAGE / "claims").glob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            typed = isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
+            for part in ast.walk(node) if typed or isinstance(node, ast.Compare) else ():
+                assert getattr(part, "id", None) not in kinds.values(), path.name
+                assert not isinstance(part, ast.Constant) or part.value not in kinds, path.name

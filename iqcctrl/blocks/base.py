@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import Array, integer, real, real_matrix, shape_pair
-from .._value import Value
+from .._support.arguments import Array, integer, real, real_matrix, shape_pair
+from .._support.value import Value
 
 
 def round_towards(exact: Fraction, direction: float) -> float:

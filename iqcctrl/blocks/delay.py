@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arguments import Array, integer, nonnegative
+from .._support.arguments import Array, integer, nonnegative
 from .base import Block, round_towards
 from .parameter import RealParameter
 

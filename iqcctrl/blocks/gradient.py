@@ -1,6 +1,6 @@
 """Gradients of convex functions."""
 
-from .._arguments import integer, nonnegative, real
+from .._support.arguments import integer, nonnegative, real
 from .base import Interval
 
 

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arguments import Array, nonnegative, shape_pair
+from .._support.arguments import Array, nonnegative, shape_pair
 from .base import Block, round_towards
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from .._arguments import nonnegative, real
+from .._support.arguments import nonnegative, real
 from .base import Interval
 
 

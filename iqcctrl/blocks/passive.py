@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._arguments import Array, integer
+from .._support.arguments import Array, integer
 from .base import Block
 
 

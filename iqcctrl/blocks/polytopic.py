@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import nnls
 
-from .._arguments import Array, real_array, real_matrix
+from .._support.arguments import Array, real_array, real_matrix
 from .base import Block
 
 

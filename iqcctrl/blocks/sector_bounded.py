@@ -1,6 +1,6 @@
 """Memoryless nonlinearities in a sector."""
 
-from .._arguments import flag
+from .._support.arguments import flag
 from .base import Interval
 
 

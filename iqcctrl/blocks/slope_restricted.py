@@ -1,6 +1,6 @@
 """Memoryless, time-invariant nonlinearities of bounded slope."""
 
-from .._arguments import flag
+from .._support.arguments import flag
 from .base import Interval
 
 

@@ -7,11 +7,13 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 from scipy.linalg import solve_triangular
 
-from .._arguments import Array
-from .._products import EPS, UNDERFLOW, split_product
+from .._support.arguments import Array
+from .._support.products import EPS, UNDERFLOW, split_product
 
 # Radii are computed in floating point too; this covers their rounding for any size we accept.
 _OUTWARD = 1 + 1e-9
+# Rows that are multiplied at a time; any size gives the same product.
+_STRIP = 200
 
 
 class UndecidedError(ArithmeticError):
@@ -36,6 +38,17 @@ def from_flint(matrix: fmpq_mat) -> Array:
     return np.array(matrix.entries(), dtype=object).reshape(matrix.nrows(), matrix.ncols())
 
 
+def _apply(Matrix: Any, values: Array, other: Any) -> Any:
+    """Return ``values @ other``. A large matrix is sparse here, so it is taken in strips."""
+    if len(values) <= _STRIP:
+        return Matrix.of(values) @ other
+    strips = np.array_split(values, len(values) // _STRIP + 1)
+    read = [np.flatnonzero((strip != 0).any(axis=0)) for strip in strips]
+    return Matrix.join(
+        [Matrix.of(s[:, r]) @ other[r] for s, r in zip(strips, read, strict=True)], 0
+    )
+
+
 class Ball:
     """A matrix known to lie within `radius` of `middle`, entry by entry."""
 
@@ -48,6 +61,10 @@ class Ball:
         if values.dtype != object:
             return cls(middle, np.zeros(middle.shape))
         return cls(middle, 4 * EPS * np.abs(middle) + UNDERFLOW)
+
+    @classmethod
+    def apply(cls, values: Array, other: "Ball") -> "Ball":
+        return _apply(cls, values, other)
 
     @classmethod
     def join(cls, parts: Sequence["Ball"], axis: int) -> "Ball":
@@ -125,6 +142,10 @@ class Exact:
     @classmethod
     def of(cls, values: Array) -> "Exact":
         return cls(rational(values))
+
+    @classmethod
+    def apply(cls, values: Array, other: "Exact") -> "Exact":
+        return _apply(cls, values, other)
 
     @classmethod
     def join(cls, parts: Sequence["Exact"], axis: int) -> "Exact":

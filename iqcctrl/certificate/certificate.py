@@ -9,11 +9,13 @@ import control as ct
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._arguments import Array
-from ..claim import Constraint, algebraic_loop, constraints
-from ..export import picos_problem
+from .._support.arguments import Array
+from .._support.quiet import quietly
+from ..claims.base import is_built_in
+from ..claims.constraints import Constraint, constraints
+from ..claims.hypotheses import algebraic_loop
 from ..multipliers import BoundMultiplier
-from ..settings import quietly
+from ..solvers.export import picos_problem
 from . import files
 from .check import EXACT_LIMIT, flaw
 from .lyapunov import LyapunovFunction
@@ -80,7 +82,8 @@ class Certificate(Proof):
 
     @property
     def statement(self) -> str:
-        provided = ", if your own multipliers hold" if self.assumptions else ""
+        assumed = len(self.assumptions) > (not is_built_in(type(self.claim)))
+        provided = ", if your own multipliers hold" if assumed else ""
         return self.claim.describe(self.loop.discrete) + provided
 
     @property
@@ -90,6 +93,10 @@ class Certificate(Proof):
             for index, multiplier in self.terms
             if multiplier.assumed
         ]
+        if not is_built_in(type(self.claim)):
+            found.append(
+                f"the supply of your own {type(self.claim).__name__} implies its statement"
+            )
         if self.theorem == "homotopy" and algebraic_loop(self.loop, self.claim)[1]:
             found.append("the algebraic loop through your own block is well-posed")
         return tuple(found)

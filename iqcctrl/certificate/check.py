@@ -8,28 +8,22 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag, solve_continuous_lyapunov
+from scipy.linalg import solve_continuous_lyapunov
 
-from .._arguments import Array
-from .._interruptible import interruptible
-from ..claim import (
-    Claim,
-    Constraint,
-    algebraic_loop,
-    channels,
-    constraints,
-    free_inputs,
-    holds_when_shrunk,
-    is_refuted,
-    star_condition,
-)
-from ..multipliers import Form
-from ..poles import outermost
+from .._support.arguments import Array
+from .._support.interruptible import interruptible
+from ..claims import Stability
+from ..claims.constraints import constraints
+from ..claims.hypotheses import algebraic_loop, holds_when_shrunk, is_refuted, star_condition
+from ..claims.supply import Performance
+from ..loop.channels import channels, free_inputs
+from ..lti.poles import MOST_EXACT, outermost
 from .arithmetic import Ball, Exact, UndecidedError, from_flint, rational, to_flint
+from .interconnection import Interconnection, middle
 from .proof import Proof
 
 #: The most states, filters included, for which rational arithmetic takes seconds.
-EXACT_LIMIT = 150
+EXACT_LIMIT = MOST_EXACT
 
 
 class Flaw(Exception):
@@ -64,15 +58,17 @@ def _check(proof: Proof, Matrix: Any) -> None:
     _check_statement(proof)
     loop, claim = proof.loop, proof.claim
     found = constraints(loop, claim, proof.terms, proof.theorem, exact=True)
-    count = sum(constraint.iqc.size for constraint in found) + (claim.kind == "gain")
+    performance = claim.terms(loop, exact=True)
+    count = sum(each.iqc.size for each in [*found, performance] if each)
     _require(proof.weights.shape == (count,), "the weights do not match the multipliers")
-    system = _Interconnection(proof, found, Matrix)
+    system = Interconnection(proof, found, performance, Matrix)
     order = system.state.shape[0]
     _require(proof.storage.shape == (order, order), "P does not match the plant and its filters")
     weights, P = rational(proof.weights), Matrix.of(proof.storage)
     if proof.lossless:
         weights, P = _enforce_equalities(proof, system, weights, P)
-    _check_cones(proof, found, weights, Matrix)
+    _check_cones(proof, system, weights, Matrix)
+    _check_bounds(system, performance, weights, P)
     _screen_assumptions(proof)
 
     lmi = _change(proof, system.state, system.update, P) + system.supply(weights)
@@ -86,19 +82,17 @@ def _check(proof: Proof, Matrix: Any) -> None:
         state = system.state[:, :order]
         _require((state.T @ P @ state).is_positive_definite(), "P is not positive definite")
     else:
-        _check_homotopy(proof, found, system, Matrix)
+        _check_homotopy(proof, system, Matrix)
 
 
 def _check_statement(proof: Proof) -> None:
     """Check that the claim means something and that each multiplier is a theorem for its block."""
     loop, claim = proof.loop, proof.claim
-    _require(proof.theorem in ("dissipativity", "homotopy"), "the theorem is unknown")
-    _require(claim.kind in ("stability", "rate", "margin", "gain"), "the claim is unknown")
-    if claim.kind != "stability":
-        value = math.nan if claim.value is None else claim.value
-        top = 1 if claim.kind == "rate" and loop.discrete else math.inf
-        zero = value == 0 and claim.kind == "rate" and not loop.discrete
-        _require(zero or (0 < value <= top and math.isfinite(value)), "the value is out of range")
+    _require(proof.theorem in claim.theorems, "the theorem is unknown, or cannot prove this claim")
+    _require(claim.in_range(loop.discrete), "the value is out of range")
+    _require(
+        not claim.performance or all(loop.performance_shape), "there is no performance channel"
+    )
     for array in (proof.weights, proof.coordinates, proof.storage, *proof.side_storages):
         _require(np.isfinite(array).all(), "the certificate holds NaN or inf")
     for P in (proof.storage, *proof.side_storages):
@@ -111,84 +105,9 @@ def _check_statement(proof: Proof) -> None:
             getattr(multiplier, "order", 0) is not None or multiplier.assumed,
             f"{multiplier} has no order",
         )
-        objection = multiplier.objection(block, loop.system.dt, claim.kind == "rate")
+        objection = multiplier.objection(block, loop.system.dt, claim.rated)
         _require(not objection, f"{multiplier} is not valid for {block}: {objection}")
-        if claim.kind == "margin" and multiplier.assumed:
-            _require(block.grows_affinely, f"{multiplier} does not carry over to a grown {block}")
-
-
-class _Interconnection:
-    """The plant and its filters, as linear maps of (state, filter states, free inputs).
-
-    The plant's state is ``T ξ`` for some T close to the inverse of the proof's coordinates, and
-    w is the nominal gain times v plus a free input. Both are invertible changes of variable.
-    """
-
-    def __init__(self, proof: Proof, found: list[Constraint], Matrix: Any) -> None:
-        claim, of = proof.claim, Matrix.of
-        A, B, C, D = proof.loop.matrices(claim.kind == "gain")
-        blocks, states = claim.blocks(proof.loop), len(A)
-        free = free_inputs(blocks, B.shape[1])
-        order = states + sum(len(constraint.iqc.form.A) for constraint in found)
-        size = order + len(free) + sum(constraint.iqc.hidden for constraint in found)
-
-        def variables(start: int, count: int) -> Any:
-            return of(np.eye(count, size, start))
-
-        def widened(matrix: Any) -> Any:
-            return Matrix.join([matrix, of(np.zeros((matrix.shape[0], size - states)))], 1)
-
-        nominal = block_diag(np.zeros((0, 0)), *(block.nominal for block in blocks))
-        (driven, read), gain = nominal.shape, np.zeros(D.shape[::-1])
-        gain[:driven, :read] = nominal
-        solved = (Exact.of(np.eye(len(gain))) + -(Exact.of(gain) @ Exact.of(D))).inverse()
-        feedback = of((solved @ Exact.of(gain)).entries)
-        W, T = of(proof.coordinates), of(np.linalg.inv(proof.coordinates))
-        A, B, C, D = of(A), of(B), of(C), of(D)
-        sensed = widened(C @ T)
-        inputs = feedback @ sensed + of(solved.entries[:, free]) @ variables(order, len(free))
-        outputs, motion = sensed + D @ inputs, widened(A @ T) + B @ inputs
-        if any(constraint.iqc.derivative for constraint in found):
-            velocity = C @ motion
-            velocity = velocity + D @ (feedback @ velocity)
-
-        state, update = [widened(W @ T), variables(states, order - states)], [W @ motion]
-        self._outputs: list[tuple[Form, slice, Any]] = []
-        next_state, next_hidden = states, order + len(free)
-        for constraint in found:
-            iqc, form = constraint.iqc, constraint.iqc.form
-            reads = [
-                variables(next_state, len(form.A)),
-                outputs[constraint.v],
-                inputs[constraint.w],
-            ]
-            reads += [velocity[constraint.v]] if iqc.derivative else []
-            signals = Matrix.join([*reads, variables(next_hidden, iqc.hidden)], 0)
-            both = of(np.block([[form.A, form.B], [form.C, form.D]])) @ signals
-            update.append(both[: len(form.A)])
-            self._outputs.append((form, constraint.weights, both[len(form.A) :]))
-            next_state, next_hidden = next_state + len(form.A), next_hidden + iqc.hidden
-        self.state, self.update = Matrix.join(state, 0), Matrix.join(update, 0)
-        self._performance = claim.gain and (outputs[read:], inputs[driven:] * claim.gain)
-        self._matrix, self._size = Matrix, size
-
-    def supply(self, weights: Array) -> Any:
-        """Return the sum of the IQCs' quadratic forms and the performance term."""
-        signals = [z for *_, z in self._outputs]
-        of = self._matrix.of
-        weighted = [of(_middle(form, weights[own])) @ z for form, own, z in self._outputs]
-        for signal, sign in zip(self._performance or (), (1, -1), strict=False):
-            signals.append(signal)
-            weighted.append(signal * (sign * weights[-1]))
-        if not signals:
-            return of(np.zeros((self._size, self._size)))
-        return self._matrix.join(signals, 0).T @ self._matrix.join(weighted, 0)
-
-
-def _middle(form: Form, weights: Array) -> Array:
-    M = np.zeros((len(form.C), len(form.C)), dtype=object)
-    np.add.at(M, (form.row, form.column), weights[form.weight] * rational(form.coefficient))
-    return M
+        _require(not (objection := claim.objection(block, multiplier)), str(objection))
 
 
 def _change(proof: Proof, state: Any, update: Any, P: Any) -> Any:
@@ -202,18 +121,35 @@ def _change(proof: Proof, state: Any, update: Any, P: Any) -> Any:
     return half + half.T
 
 
-def _check_cones(proof: Proof, found: list[Constraint], weights: Array, Matrix: Any) -> None:
+def _check_bounds(
+    system: Interconnection, performance: Performance | None, weights: Array, P: Any
+) -> None:
+    """Check what the claim asks beyond a cone: positive weights, and forms below the storage."""
+    if not performance:
+        return
+    own = weights[system.cones[-1][1]]
+    _require((own[performance.strict] > 0).all(), "the weights lie outside the claim's cone")
+    for form in performance.below_storage:
+        room = system.state.T @ P @ system.state + -system.claim_form(form, weights)
+        if not isinstance(room, Exact):  # it is singular in the inputs that the form does not read
+            raise UndecidedError
+        read = np.flatnonzero((room.entries != 0).any(axis=0))
+        _require(
+            room[read][:, read].is_positive_semidefinite(), "P does not bound the claim's form"
+        )
+
+
+def _check_cones(proof: Proof, system: Interconnection, weights: Array, Matrix: Any) -> None:
     outside = "the weights lie outside the multiplier's cone"
-    _require(proof.claim.kind != "gain" or weights[-1] > 0, outside)
-    sides = [(form, c.weights) for c in found for form in c.iqc.positive]
+    sides = [(form, place) for iqc, place in system.cones for form in iqc.positive]
     _require(len(sides) == len(proof.side_storages), "the side constraints do not match")
-    for constraint in found:
-        iqc, own = constraint.iqc, weights[constraint.weights]
+    for iqc, place in system.cones:
+        own = weights[place]
         _require((own[iqc.nonnegative] >= 0).all() and (iqc.linear @ own >= 0).all(), outside)
     for (form, place), P in zip(sides, proof.side_storages, strict=True):
         _require(P.shape == form.A.shape, "the side constraints do not match")
         z, update = Matrix.of(np.c_[form.C, form.D]), Matrix.of(np.c_[form.A, form.B])
-        lmi = z.T @ (Matrix.of(_middle(form, weights[place])) @ z)
+        lmi = z.T @ (Matrix.of(middle(form, weights[place])) @ z)
         if len(P):
             lmi += -_change(proof, Matrix.of(np.eye(*update.shape)), update, Matrix.of(P))
         holds = lmi.is_positive_semidefinite if Matrix is Exact else lmi.is_positive_definite
@@ -232,19 +168,17 @@ def _screen_assumptions(proof: Proof) -> None:
         if proof.theorem == "homotopy" and constraint.needs_star_condition:
             holds = star_condition(constraint, weights)
             _require(holds, f"{multiplier} need not hold between the nominal gain and Δ")
-        if proof.claim.kind == "margin" and constraint.needs_star_condition:
+        if proof.claim.grows and constraint.needs_star_condition:
             holds = holds_when_shrunk(constraint, weights, proof.theorem)
             _require(holds, f"{multiplier} need not hold at the smaller factors of a margin")
 
 
-def _check_homotopy(
-    proof: Proof, found: list[Constraint], system: _Interconnection, Matrix: Any
-) -> None:
+def _check_homotopy(proof: Proof, system: Interconnection, Matrix: Any) -> None:
     loop, claim = proof.loop, proof.claim
     _require(not proof.lossless, "the homotopy theorem needs a strict inequality")
     # The system is block triangular, so each diagonal block is tested on its own.
     start = 0
-    for size in [len(loop.system.A), *(len(constraint.iqc.form.A) for constraint in found)]:
+    for size in [len(loop.system.A), *(len(iqc.form.A) for iqc, _ in system.cones)]:
         own, start = np.s_[start : start + size, start : start + size], start + size
         if size:
             stable = _is_stable(proof, system.state[own], system.update[own], Matrix)
@@ -256,7 +190,7 @@ def _check_homotopy(
         assert inner is not None
         # Only the numbers are taken from the inner proof; what it is about is rebuilt here.
         numbers = inner.weights, inner.coordinates, inner.storage, inner.side_storages
-        _check(Proof(algebraic, Claim("stability"), "dissipativity", inner.terms, *numbers), Matrix)
+        _check(Proof(algebraic, Stability(), "dissipativity", inner.terms, *numbers), Matrix)
 
 
 def _is_stable(proof: Proof, state: Any, update: Any, Matrix: Any) -> bool:
@@ -282,7 +216,7 @@ def _is_stable(proof: Proof, state: Any, update: Any, Matrix: Any) -> bool:
 
 
 def _enforce_equalities(
-    proof: Proof, system: _Interconnection, weights: Array, P: Exact
+    proof: Proof, system: Interconnection, weights: Array, P: Exact
 ) -> tuple[Array, Exact]:
     """Move the weights and P, exactly, onto equalities such as P B = Cᵀ that floats cannot meet.
 

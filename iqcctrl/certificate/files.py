@@ -3,20 +3,23 @@
 import json
 import os
 import secrets
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import blocks as block_kinds
-from .._arguments import Array, flag, integer, real, real_array
-from .._interruptible import heeding_signals
-from .._value import Value
+from .._support.arguments import Array, flag, integer, real, real_array
+from .._support.interruptible import heeding_signals
+from .._support.value import Value
 from ..blocks import Block
-from ..claim import Claim, algebraic_loop
+from ..claims import Claim, Stability
+from ..claims.base import catalogue
+from ..claims.hypotheses import algebraic_loop
 from ..loop import Loop
+from ..lti.system import System, as_system
 from ..multipliers import BuiltIn, IQCMultiplier
-from ..systems import System, as_system
 from .proof import Proof
 
 FORMAT, VERSION = "iqcctrl certificate", 1
@@ -53,7 +56,7 @@ def write(proof: Proof, path: Any) -> None:
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "claim": {"kind": proof.claim.kind, "value": proof.claim.value},
+        "claim": _claim_data(proof.claim),
         "theorem": proof.theorem,
         "plant": _system_data(loop.system),
         "blocks": [_described(block, _BLOCKS) for block in loop.blocks],
@@ -86,6 +89,25 @@ def _path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, got {type(path).__name__}")
     return Path(path).expanduser()
+
+
+def _claim_data(claim: Claim) -> dict[str, Any]:
+    if catalogue().get(claim.kind) is not type(claim):
+        raise ValueError(f"{type(claim).__name__} cannot be saved; give it a kind of its own")
+    return {"kind": claim.kind, **asdict(claim)}
+
+
+def _claim(data: dict[str, Any]) -> Claim:
+    numbers = {
+        k: v if v is None else real(f"the claim's {k}", v) for k, v in data.items() if k != "kind"
+    }
+    if data["kind"] not in catalogue():
+        raise ValueError(f"the claim {data} is unknown; if it is your own, define its class first")
+    claim = catalogue()[data["kind"]](**numbers)
+    # A claim that has no number is never a question, and one that has must state it.
+    if (data["value"] is None) == type(claim)().is_question:
+        raise ValueError(f"the claim {data} is unknown")
+    return claim
 
 
 def _system_data(system: System) -> dict[str, Any]:
@@ -194,15 +216,10 @@ def _proof(document: dict[str, Any]) -> Proof:
         inputs=_signals("block_inputs", document["block_inputs"]),
         outputs=_signals("block_outputs", document["block_outputs"]),
     )
-    kind, value = document["claim"]["kind"], document["claim"]["value"]
-    if kind not in ("stability", "rate", "margin", "gain") or (kind == "stability") != (
-        value is None
-    ):
-        raise ValueError(f"the claim {document['claim']} is unknown")
-    claim = Claim(kind, None if value is None else real("the claim's value", value))
+    claim = _claim(document["claim"])
     inner, static = document["well_posedness"], algebraic_loop(loop, claim)[0]
     if inner is not None and static is not None:
-        inner = Proof(static, Claim("stability"), "dissipativity", *_solution(inner, static))
+        inner = Proof(static, Stability(), "dissipativity", *_solution(inner, static))
     inner = inner if isinstance(inner, Proof) else None
     return Proof(loop, claim, document["theorem"], *_solution(document, loop), inner)
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Array, real_array
+from .._support.arguments import Array, real_array
 from ..blocks import Interval
-from ..claim import Constraint, channels, constraints
+from ..claims.constraints import Constraint, constraints
+from ..loop.channels import channels
 from ..multipliers.forms import Potential
 from .proof import Proof
 

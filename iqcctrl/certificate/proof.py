@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from .._arguments import Array
-from ..claim import Claim, Theorem
+from .._support.arguments import Array
+from ..claims import Claim, Theorem
 from ..loop import Loop
 from ..multipliers.selection import Term
 
@@ -16,7 +16,7 @@ class Proof:
     claim: Claim
     theorem: Theorem
     terms: tuple[Term, ...]
-    #: The multipliers' weights, then that of ``|z|² - gain² |d|²`` if a gain is claimed.
+    #: The multipliers' weights, then those of the claim's supply.
     weights: Array
     #: `storage` acts on ``coordinates @ x`` and then on the filters' states.
     coordinates: Array

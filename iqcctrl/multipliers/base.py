@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import control as ct
 import numpy as np
 
-from .._arguments import Array, flag, nonnegative, optional_rate, real_array, timebase
-from .._value import Value
+from .._support.arguments import Array, flag, nonnegative, optional_rate, real_array, timebase
+from .._support.quiet import quietly
+from .._support.value import Value
 from ..blocks import Block
-from ..response import Contour
-from ..settings import quietly
-from ..systems import as_system, same_timebase
+from ..lti.contour import Contour
+from ..lti.system import as_system, same_timebase
 from .bound import BoundMultiplier
 from .forms import IQC, Builder, Setting
 from .screen import concave, refuted, sweep

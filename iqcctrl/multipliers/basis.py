@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import Array, integer, is_vector, real_array
+from .._support.arguments import Array, integer, is_vector, real_array
 from ..blocks import Block
-from ..response import Contour
+from ..lti.contour import Contour
 from .base import Hints
 from .forms import Builder, Filter, Signal
 
@@ -157,17 +157,8 @@ def _holds_pairs(poles: Any, values: Array) -> bool:
         return True
     if not isinstance(poles, list | tuple):  # an array, as from loadmat
         return False
-    if isinstance(poles[0], tuple):
-        return True
-    first, second = values[0].real
-    if second < 0:  # a pair is kept with its upper half
-        return False
-    if max(abs(first), second) >= 1:  # as two poles, they are stable in neither timebase
-        return True
-    raise ValueError(
-        f"poles={poles!r} is ambiguous: give [{first:g}, {second:g}] for two real poles, or "
-        f"[{first:g} + {second:g}j] for the real and imaginary part of one"
-    )
+    # A multiplier prints its pairs as nested lists, each with its upper half.
+    return isinstance(poles[0], tuple) or bool(values[0, 1].real >= 0)
 
 
 def _pole_pairs(poles: Any) -> Pairs:

@@ -7,10 +7,11 @@ import control as ct
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._arguments import Array, real_array
+from .._support.arguments import Array, real_array
+from .._support.quiet import quietly
 from ..blocks import Block
-from ..response import Contour, Response
-from ..settings import quietly
+from ..lti.contour import Contour
+from ..lti.response import Response
 from .forms import IQC, Setting
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from flint import fmpq
 
-from .._arguments import Array
+from .._support.arguments import Array
 from ..blocks import Block, Interval
 
 
@@ -210,11 +210,11 @@ class Filter:
         for (i, j), weight in np.ndenumerate(weights):
             self.add_entry(int(weight), a, i, b, j, sign)
 
-    def form(self) -> Form:
+    def form(self, terms: list[tuple[int, int, int, float]] | None = None) -> Form:
         width = len(self._inputs) + len(self._states)
         empty = Signal(np.zeros((0, width), dtype=object if self.setting.exact else float))
         AB, CD = stack([empty, *self._updates]).rows, stack([empty, *self._outputs]).rows
-        entries = np.array(self._entries).reshape(-1, 4).T
+        entries = np.array(self._entries if terms is None else terms).reshape(-1, 4).T
         weight, row, column = entries[:3].astype(int)
         x, u = self._states, self._inputs
         return Form(AB[:, x], AB[:, u], CD[:, x], CD[:, u], weight, row, column, entries[3])

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from .._arguments import Array
+from .._support.arguments import Array
 from ..blocks import Block, Interval, Polytopic, SectorBounded, SlopeRestricted
 from .base import BuiltIn
 from .forms import IQC, Builder, Setting, stack

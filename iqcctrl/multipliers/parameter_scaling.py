@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import integer
+from .._support.arguments import integer
 from ..blocks import Block, RealParameter
 from .base import BuiltIn, Hints
 from .basis import Scaling, frequency_span

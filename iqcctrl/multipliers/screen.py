@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from .._arguments import Array
-from ..response import Contour, Response
-from ..systems import System
+from .._support.arguments import Array
+from ..lti.contour import Contour
+from ..lti.response import Response
+from ..lti.system import System
 from .forms import Form
 
 

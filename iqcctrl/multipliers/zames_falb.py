@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import flag, integer, real_array
+from .._support.arguments import flag, integer, real_array
 from ..blocks import Block, Gradient, SlopeRestricted
 from .base import BuiltIn, Hints
 from .basis import frequency_span

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Array, pair, positive, real
-from ..systems import System
+from .._support.arguments import Array, pair, positive, real
+from ..lti.system import System
 
 Class = tuple[float, float]
 

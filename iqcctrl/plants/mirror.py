@@ -2,7 +2,7 @@
 
 import math
 
-from .._arguments import flag, real
+from .._support.arguments import flag, real
 from ..blocks import Gradient
 from ..loop import Loop
 from ..multipliers import Incremental, OffByOne, Sector

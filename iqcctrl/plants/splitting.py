@@ -2,7 +2,7 @@
 
 import math
 
-from .._arguments import positive
+from .._support.arguments import positive
 from ..blocks import Gradient
 from ..loop import Loop
 from ._common import Class, function_class, realise, step_or, symbols

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Array, is_vector, real_array
-from ..response import Contour
+from .._support.arguments import Array, is_vector, real_array
+from ..lti.contour import Contour
 
 
 def given_frequencies(omega: Any, dt: float | bool | None) -> Array:

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Array, entries, is_number, real
-from .._limits import MOST_STATES
+from .._support.arguments import Array, entries, is_number, real
+from .._support.limits import MOST_STATES
+from .._support.quiet import quietly
 from ..blocks import Gradient, SectorBounded, SlopeRestricted
-from ..closing import IllPosedError
+from ..claims import Stability
 from ..loop import lure
-from ..model import prepare
-from ..response import Contour
-from ..settings import quietly
-from ..systems import System, as_system
+from ..lti.connect import IllPosedError
+from ..lti.contour import Contour
+from ..lti.system import System, as_system
+from ..solvers.scaled_plant import prepare
 from ._frequencies import fine_grid, given_frequencies, on_boundary
 
 
@@ -74,7 +75,7 @@ def locus(system: System, shift: float, omega: Any) -> Locus:
     frequencies = None if omega is None else given_frequencies(omega, system.dt)
     with quietly():
         try:
-            response = prepare(lure(system, SectorBounded(shift, shift))).response
+            response = prepare(lure(system, SectorBounded(shift, shift)), Stability()).response
         except IllPosedError:
             raise ValueError(
                 f"sector: the loop is ill-posed at the lower bound {shift:g}, where 1 + lower * D "

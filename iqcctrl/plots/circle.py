@@ -7,7 +7,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._arguments import Array
+from .._support.arguments import Array
 from ..analysis import analyze
 from ..blocks import SectorBounded
 from ..loop import lure

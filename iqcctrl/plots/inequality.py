@@ -8,13 +8,13 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._arguments import Array
+from .._support.arguments import Array
+from .._support.quiet import quietly
 from ..blocks import Block, Interval, LTIDynamics, NormBounded
 from ..certificate import Certificate
-from ..kyp import Inequality, build
-from ..model import Model, prepare
-from ..response import refine_minima
-from ..settings import quietly
+from ..lti.minima import refine_minima
+from ..solvers.problem import Inequality, build
+from ..solvers.scaled_plant import ScaledPlant, prepare
 from ._axes import axes_for, control_plot
 from ._frequencies import fine_grid, given_frequencies
 
@@ -114,7 +114,7 @@ def inequality_response(
     loop, claim, dt = certificate.loop, certificate.claim, certificate.loop.system.dt
     frequencies = None if omega is None else given_frequencies(omega, dt)
     with quietly():
-        model = prepare(loop, performance=claim.kind == "gain", centred=claim.kind == "margin")
+        model = prepare(loop, claim)
         main = build(loop, model, certificate.terms, claim, certificate.theorem).main
         grid = fine_grid(main.contour, main.poles)
         critical = least = None
@@ -184,7 +184,7 @@ def sector_form(certificate: Certificate, omega: Array) -> Array:
 
 
 def _phases(
-    certificate: Certificate, model: Model, main: Inequality, frequencies: Array
+    certificate: Certificate, model: ScaledPlant, main: Inequality, frequencies: Array
 ) -> tuple[Array | None, Array | None, bool]:
     found, loop = certificate.constraints(), certificate.loop
     uncertain = [block.shape for block in loop.blocks if block.width != 0]
@@ -205,8 +205,7 @@ def _degrees(values: Array) -> Array:
 
 
 def _title(certificate: Certificate) -> str:
-    rate = "rate" if certificate.loop.discrete else "decay rate"
-    names = {"rate": rate, "margin": "stability margin", "gain": "L2 gain"}
     if certificate.value is None:
-        return "Certificate of stability"
-    return f"Certificate of {names[certificate.claim.kind]} {certificate.value:.7g}"
+        return f"Certificate of {certificate.claim.kind}"
+    quantity = certificate.claim.quantity(certificate.loop.discrete)
+    return f"Certificate of {quantity} {certificate.value:.7g}"

@@ -9,14 +9,14 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._arguments import Array
+from .._support.arguments import Array
 from ..analysis import analyze, stability_margin
 from ..blocks import SectorBounded
 from ..blocks.base import round_towards
 from ..loop import Loop, lure
+from ..lti.system import System
 from ..multipliers import IQCMultiplier, Popov, Sector
 from ..result import Result
-from ..systems import System
 from ._axes import axes_for, control_plot
 from ._locus import Locus, draw_arrow, draw_origin, locus, scalar_system, sector_bounds, view
 from .inequality import sector_form

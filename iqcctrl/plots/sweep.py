@@ -53,5 +53,4 @@ def _number(value: Any) -> float:
 
 
 def _quantity(result: Any) -> str:
-    rate = "Rate ρ" if result.loop.discrete else "Decay rate α"
-    return {"margin": "Stability margin", "gain": "L2 gain"}.get(result.question, rate)
+    return str(result.claim.label(result.loop.discrete))

@@ -11,14 +11,19 @@ import clarabel
 import numpy as np
 from scipy.sparse import csc_matrix
 
-from .._arguments import Array
-from .._interruptible import heed_signals, interruptible
+from .._support.arguments import Array
+from .._support.interruptible import heed_signals, interruptible
 
+# A hundred times finer than the margins that `sdp` believes.
+_ACCURACY = 1e-9
+_PICOS_ACCURACIES = 1e-8, 1e-6
+# Below this many entries SciPy's sparse constructor takes as long as the solve.
+_TINY = 2000
 _PICOS_SDP_SOLVERS = ("cvxopt", "mosek", "mskfsn", "qics", "smcp")
 # These solvers break down when they are asked for more accuracy than they can reach.
-_TOLERANCES = (1e-8, 1e-6)
+_TOLERANCES = _PICOS_ACCURACIES
 # A solve that has not converged by then is only losing accuracy.
-_MOST_ITERATIONS = 60
+_MOST_ITERATIONS = 80
 # PICOS numbers its variables, and sets a solver's options, in globals.
 _picos_lock = threading.Lock()
 
@@ -89,8 +94,8 @@ def _clarabel(conic: Conic) -> tuple[Array | None, bool]:
     settings.verbose = settings.chordal_decomposition_enable = False
     settings.equilibrate_enable = False  # the problem arrives scaled
     settings.iterative_refinement_enable = False  # half the time; sdp refines where it matters
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
-    settings.max_iter = 80
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _ACCURACY
+    settings.max_iter = _MOST_ITERATIONS
     count = len(conic.normal)
     cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(conic.scalars)]
     cones += [clarabel.PSDTriangleConeT(size) for size in conic.sizes]
@@ -120,7 +125,7 @@ def _full_pattern(shape: tuple[int, ...]) -> csc_matrix:
 
 
 def _sparse(matrix: Array) -> csc_matrix:
-    if matrix.size < 2000:  # SciPy's constructor would take as long as the solve
+    if matrix.size < _TINY:
         full = copy(_full_pattern(matrix.shape))
         full.data = matrix.ravel(order="F")
         return full

@@ -5,15 +5,27 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._arguments import Array
-from ..kyp import Candidate, Inequality, Problem, slack_units
-from ..response import local_minima, refine_minima
+from .._support.arguments import Array
+from ..lti.minima import local_minima, refine_minima
 from .backends import Backend
 from .metric import Envelope, adjoint, reach, with_inputs
+from .problem import Candidate, Inequality, Problem, slack_units
 from .riccati import Riccati, lyapunov_storage
 from .sdp import least_eigenvalue, widest_point
 
+# An exchange that has not settled by now is cycling on rounding errors.
 _EXCHANGES = 40
+# The lowest local minima that are looked at in each exchange.
+_MINIMA = 24
+# Weights hold if they keep the first share of the SDP's margin everywhere. Frequencies that keep
+# less than the second join the SDP.
+_HOLDS, _JOINS = 0.2, 0.8
+# Added frequencies that are kept for the next problem, however slack.
+_KEPT = 12
+# Anchors that any inequality gets, and more for a scalar one, whose samples cost only a row each.
+_ANCHORS, _SCALAR_ANCHORS = 6, 24
+# A grid serves while the rate moves by less than this share of its distance to the poles.
+_LEEWAY = 1 / 3
 # Shares of the spare margin to keep in reserve, and floors for directions that are hardly reached.
 # A low floor suits a nearly lossless inequality, but makes P large.
 _RESERVES = ((0.3, 1e-2), (0.3, 1e-4), (0.1, 1e-6), (1e-3, 1e-3), (0.1, 1e-10))
@@ -80,18 +92,18 @@ class _Sampled:
         """Return the frequencies to add so as to keep the margin near `level`, and its least."""
         M, grid = self.inequality.form.middle(weights), self.samples.grid
         margins = self.margins(M, grid)
-        index = local_minima(margins, 24)
+        index = local_minima(margins, _MINIMA)
         found, lowest = grid[index], margins[index]
         # Between samples a minimum dips by less than it rises to its neighbours.
         sides = np.maximum(
             margins[np.maximum(index - 1, 0)], margins[np.minimum(index + 1, len(grid) - 1)]
         )
-        if (2 * lowest - sides < 0.2 * level).any():
-            found, lowest = refine_minima(lambda w: self.margins(M, w), grid, margins, 24)
-        return found[lowest < 0.8 * level], float(lowest.min())
+        if (2 * lowest - sides < _HOLDS * level).any():
+            found, lowest = refine_minima(lambda w: self.margins(M, w), grid, margins, _MINIMA)
+        return found[lowest < _JOINS * level], float(lowest.min())
 
     def prune(self, weights: Array) -> None:
-        added, keep = self.samples.added, max(12, len(self.samples.anchors))
+        added, keep = self.samples.added, max(_KEPT, len(self.samples.anchors))
         if len(added) > keep:
             margins = self.margins(self.inequality.form.middle(weights), added)
             self.samples.added = added[np.argsort(margins)[:keep]]
@@ -118,13 +130,18 @@ class Exchange:
             if samples is None:
                 unknowns = len(np.unique(inequality.form.weight))
                 inputs = inequality.direct.shape[1]
-                count = 6 + (24 + 2 * unknowns if inputs == 1 else unknowns // max(inputs, 1))
+                count = _ANCHORS + (
+                    _SCALAR_ANCHORS + 2 * unknowns if inputs == 1 else unknowns // inputs
+                )
                 spread = np.unique(np.linspace(0, len(grid) - 1, count).round().astype(int))
                 samples = self._samples[key] = _Samples(grid[spread])
                 if index == 0:
                     samples.add(self._critical)
             samples.grid = np.unique(np.r_[grid, samples.anchors, samples.added])
-            samples.level, samples.leeway = contour.level, contour.clearance(inequality.poles) / 3
+            samples.level, samples.leeway = (
+                contour.level,
+                _LEEWAY * contour.clearance(inequality.poles),
+            )
         return samples
 
     def solve(self, problem: Problem) -> Candidate:
@@ -152,7 +169,7 @@ class Exchange:
                 return Candidate(point.margin, reliable=point.reliable)
             level = min(point.margin, *(least_eigenvalue(s @ point.y) for s in stacks))
             found = [each.violations(point.y, level) for each in sampled]
-            holds = min(least for _, least in found) > 0.2 * level
+            holds = min(least for _, least in found) > _HOLDS * level
             for each, (frequencies, _) in zip(sampled, found, strict=True):
                 if holds:
                     each.prune(point.y)

@@ -1,22 +1,29 @@
 """The KYP LMI, with P among the unknowns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from scipy.linalg import null_space
 
-from .._arguments import Array
-from ..kyp import Candidate, Inequality, Problem, slack_units
+from .._support.arguments import Array
+from ..multipliers import Form
 from .backends import Backend
 from .metric import Envelope, reach, with_inputs
+from .problem import Candidate, Inequality, Problem, slack_units
 from .sdp import widest_point
 
 #: The solver's memory grows like the fourth power of the LMI's size: about 4 GB here.
 MOST_ROWS = 120
+# Up to this size a dense LMI in well-scaled variables beats a sparse one in badly scaled ones.
 _MIX_ROWS = 48
 # Directions of the state that the inputs hardly reach still get this share of a unit.
 _FLOOR = 1e-3
+# Equalities whose singular values are below this are repeats of others, but for rounding.
+_REPEATED = 1e-12
+# The share of its speed by which an unstable plant is probed off its poles.
+_CLEARANCE = 0.1
 _triangle = cache(np.triu_indices)
 
 
@@ -42,10 +49,12 @@ class _Terms:
     #: P is for the state divided by this.
     scale: Array
     #: The frequency-domain inequality summed over a grid, where that is known to be definite.
-    total: Array | None = None
+    total: Array | None
+    #: The terms, in the weights and in P, of each form that the storage has to exceed.
+    below: list[tuple[Array, Array]]
 
 
-def _terms(inequality: Inequality, mix: bool = True) -> _Terms:
+def _terms(inequality: Inequality, mix: bool = True, below: Sequence[Form] = ()) -> _Terms:
     """Return the LMI in units in which each variable is about as large as it can get."""
     contour, order = inequality.contour, inequality.order
     scale, total = np.ones(order + inequality.direct.shape[1]), None
@@ -55,7 +64,7 @@ def _terms(inequality: Inequality, mix: bool = True) -> _Terms:
         mix = mix and contour.encloses(poles)
         frequencies = contour.grid(poles, step=1.0) if mix else contour.frequencies_of(poles)
         if not contour.encloses(poles):  # a pole may lie on the contour
-            frequencies = 1.1 * frequencies + 0.1 * (np.abs(poles).max() or 1.0)
+            frequencies = frequencies + _CLEARANCE * (frequencies + (np.abs(poles).max() or 1.0))
         z, responses = inequality.outputs(frequencies), with_inputs(inequality.states(frequencies))
         factors = Envelope(inequality, z).scale(z) if inequality.plant and mix else 1.0
         scale, correlation = reach(responses * factors)
@@ -68,13 +77,22 @@ def _terms(inequality: Inequality, mix: bool = True) -> _Terms:
         storage = _symmetric_products(update - level * state, (update + level * state) / 2)
     else:
         storage = _symmetric_products(update + level * state, state)
-    return _Terms(inequality.quadratics((CD @ basis)[None])[0], storage, scale[:order], total)
+    bounded = []
+    for form in below:
+        # An input that the form does not read would leave the inequality singular.
+        read = np.flatnonzero((np.arange(len(scale)) < order) | CD[form.row].any(axis=0))
+        own = np.eye(order, len(read))
+        terms = replace(inequality, form=form).quadratics(CD[None][:, :, read])[0]
+        bounded.append((terms, _symmetric_products(own, own / 2)))
+    supply = inequality.quadratics((CD @ basis)[None])[0]
+    return _Terms(supply, storage, scale[:order], total, bounded)
 
 
 def solve(problem: Problem, backend: Backend) -> Candidate:
     """Return weights and storages that seem to solve `problem`."""
     # Mixing the variables makes the LMI dense, and would hide the rows that have to vanish.
-    main = _terms(problem.main, mix=rows(problem) <= _MIX_ROWS and not problem.lossless)
+    mix = rows(problem) <= _MIX_ROWS and not problem.lossless
+    main = _terms(problem.main, mix, problem.below_storage)
     influence = np.abs(main.supply).max(axis=(0, 1), initial=0.0)
     pieces = [main, *(_terms(side.normalised(influence)) for side in problem.sides)]
     ends = np.cumsum([problem.main.size, *(piece.storage.shape[2] for piece in pieces)])
@@ -96,6 +114,11 @@ def solve(problem: Problem, backend: Backend) -> Candidate:
         units = np.abs(main.storage).max()
         stacks.append(spread(_symmetric_products(identity, identity)[None] * units, ends[0]))
 
+    for terms, storage in main.below:
+        stacks.append(spread(storage[None], ends[0]))
+        stacks[-1][..., : ends[0]] = -terms
+        stacks[-1] *= np.abs(main.storage).max(initial=0.0) or 1.0
+
     subspace = None
     if problem.lossless:  # those rows of the LMI have to vanish
         lossless = np.add(problem.lossless, order)
@@ -103,7 +126,7 @@ def solve(problem: Problem, backend: Backend) -> Candidate:
         lengths = np.linalg.norm(stacks[0].reshape(-1, ends[-1]), axis=0)
         lengths[lengths == 0] = 1
         equations = stacks[0][0, lossless].reshape(-1, ends[-1]) / lengths
-        subspace = null_space(equations, rcond=1e-12) / lengths[:, None]
+        subspace = null_space(equations, rcond=_REPEATED) / lengths[:, None]
         stacks[0] = stacks[0][:, kept][:, :, kept]
         stacks = [stack @ subspace for stack in stacks]
 

@@ -6,8 +6,14 @@ Otherwise a lightly damped pole or a large condition number leaves it below roun
 
 import numpy as np
 
-from .._arguments import Array
-from ..kyp import Inequality
+from .._support.arguments import Array
+from .problem import Inequality
+
+# Where the supply vanishes, as at infinite frequency, its size counts as this share of the median,
+# or of the peak if even the median is lost in the peak's rounding.
+_OF_MEDIAN, _OF_PEAK = 1e-2, 1e-12
+# The least size of a state beside the largest: P holds squares, and floats hold 16 digits.
+_UNREACHED = 1e-8
 
 
 def adjoint(matrices: Array) -> Array:
@@ -23,7 +29,7 @@ class Envelope:
         np.maximum.at(largest, form.weight, terms.max(axis=(0, 2), initial=0.0))
         self._units = 1 / np.where(largest > 0, largest, np.inf)[form.weight]
         sizes = np.sort(self._units @ terms, axis=0)
-        self._floor = 0.01 * sizes[len(sizes) // 2] + 1e-12 * sizes[-1]
+        self._floor = np.maximum(_OF_MEDIAN * sizes[len(sizes) // 2], _OF_PEAK * sizes[-1])
         self._floor[self._floor == 0] = 1
 
     def _terms(self, z: Array) -> Array:
@@ -52,7 +58,9 @@ def reach(responses: Array) -> tuple[Array, Array]:
         sizes[len(sizes) - responses.shape[2] :],
         sizes[: len(sizes) - responses.shape[2]],
     )
-    states[:] = np.maximum(states, 1e-8 * states.max(initial=0.0) or inputs.max(initial=0.0) or 1.0)
+    states[:] = np.maximum(
+        states, _UNREACHED * states.max(initial=0.0) or inputs.max(initial=0.0) or 1.0
+    )
     flat /= sizes[:, None]
     correlation = flat @ flat.T
     np.fill_diagonal(correlation, 1)

@@ -5,12 +5,17 @@ from scipy.linalg import LinAlgError, solve_continuous_are, solve_continuous_lya
 from slycot import sb02md
 from slycot.exceptions import SlycotError
 
-from .._arguments import Array
-from .._interruptible import interruptible
-from ..kyp import Inequality
+from .._support.arguments import Array
+from .._support.interruptible import interruptible
+from .._support.products import EPS
+from .problem import Inequality
 
 # SciPy's solver copes with a nearly singular R, but its QZ iteration is slow beyond this.
 _QZ_LIMIT = 150
+# How many of the Hamiltonian's roots, the nearest to the axis, are tried as crossings.
+_CROSSINGS = 40
+# Columns of workspace at which LAPACK's blocked routines reach full speed.
+_WORKSPACE = 200
 
 
 class Riccati:
@@ -53,7 +58,7 @@ class Riccati:
         feedback, gain = (np.linalg.solve(self.R, matrix.T) for matrix in (self.S, self.B))
         # Fast states have small entries in P; this evens them out.
         speeds = np.maximum(np.abs(self.A).max(axis=1), np.abs(self.A).max(axis=0))
-        own = np.sqrt(np.maximum(speeds, 1e-16 * speeds.max()))
+        own = np.sqrt(np.maximum(speeds, EPS * speeds.max()))
         A = (self.A - self.B @ feedback) * own / own[:, None]
         outer = np.outer(own, own)
         return A, self.B @ gain / outer, (self.Q - self.S @ feedback) * outer, own
@@ -64,7 +69,7 @@ class Riccati:
         roots = interruptible(2 * len(A), np.linalg.eigvals, np.block([[A, -G], [-Q, -A.T]]))
         roots = roots[roots.imag > 0]
         # Rounding moves them off the axis; a false alarm only costs one more sample.
-        found = roots.imag[np.argsort(np.abs(roots.real) / np.abs(roots))[:40]]
+        found = roots.imag[np.argsort(np.abs(roots.real) / np.abs(roots))[:_CROSSINGS]]
         if self._contour.discrete:
             found = 2 * np.arctan(found**self._sign)
         return np.sort(found)
@@ -87,7 +92,7 @@ class Riccati:
     def _schur(self) -> Array:
         A, G, Q, own = self._hamiltonian()
         n = len(A)
-        X = interruptible(2 * n, sb02md, n, A, G, Q, "C", scal="G", ldwork=200 * n)[0]
+        X = interruptible(2 * n, sb02md, n, A, G, Q, "C", scal="G", ldwork=_WORKSPACE * n)[0]
         return X / np.outer(own, own)
 
     def _pencil(self) -> Array:

@@ -5,13 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dgeqp3, dorgqr, dtrtrs
 
-from .._arguments import Array
+from .._support.arguments import Array
 from .backends import Backend, Conic, packing
 
 # Margins below this are within the solver's own error.
 _RESOLUTION = 1e-7
-_REFINEMENTS = 2
-_CAP = 30
+# Each refinement gains up to five digits, and two reach those of floats.
+_REFINEMENTS, _STRONGEST_ZOOM = 2, 1e-5
+# A refinement magnifies eigenvalues up to this many times the one that failed.
+_ZOOM_REACH = 10
+# How far the mean eigenvalue may exceed the normalisation, and the slack that shows it is not held.
+_CAP, _CAP_SLACK = 30, 0.1
+# A margin is real above the rounding of a sum of products, both as magnified and as it was.
+_ROUNDING_MAGNIFIED, _ROUNDING = 1e-11, 1e-15
+# A unit column that adds less than this to the others' span is a combination of them.
+_DEPENDENT = 1e-13
+# Columns of workspace at which LAPACK's blocked routines reach full speed.
+_WORKSPACE = 64
 # Above this many variables, sparsity is worth more than an orthogonal basis.
 _DENSE_LIMIT = 1300
 
@@ -45,7 +55,7 @@ def widest_point(
         if y is not None and _least(stacks, y) > _RESOLUTION:
             return Point(y, claimed, True)
         if y is not None and converged and claimed < -_RESOLUTION:
-            if room @ y > 0.1:
+            if room @ y > _CAP_SLACK:
                 return Point(None, claimed, True)
             estimate = claimed  # the cap may be what made it fail
     for attempt in range(_REFINEMENTS + 1):
@@ -54,11 +64,11 @@ def widest_point(
         if y is None:
             return Point(None, estimate if attempt else -1.0, converged or attempt > 0)
         least = _least(stacks, y)
-        if least > max(1e-11, 1e-15 / zoom):
+        if least > max(_ROUNDING_MAGNIFIED, _ROUNDING / zoom):
             return Point(y, max(least, claimed) * zoom, True)
         if converged and claimed < -_RESOLUTION:
             return Point(None, estimate or claimed * zoom, True)
-        floor = min(max(10 * abs(least), 1e-5), 1.0)
+        floor = min(max(_ZOOM_REACH * abs(least), _STRONGEST_ZOOM), 1.0)
         stacks, zoom = [_magnified(stack, y, floor) for stack in stacks], zoom * floor
     return Point(None, estimate, converged)
 
@@ -109,15 +119,15 @@ def _solve(
     matrix, normal, triangle = matrix[:, used] / lengths[used], normal[used] / lengths[used], None
     if orthogonal or count <= _DENSE_LIMIT:
         # LAPACK directly: SciPy's wrappers cost more than a small problem does.
-        factors, order, reflections, _, _ = dgeqp3(matrix, lwork=64 * (len(used) + 1))
-        rank = int((np.abs(np.diag(factors)) > 1e-13).sum())
-        matrix = dorgqr(factors[:, :rank], reflections[:rank], lwork=64 * rank)[0]
+        factors, order, reflections, _, _ = dgeqp3(matrix, lwork=_WORKSPACE * (len(used) + 1))
+        rank = int((np.abs(np.diag(factors)) > _DEPENDENT).sum())
+        matrix = dorgqr(factors[:, :rank], reflections[:rank], lwork=_WORKSPACE * rank)[0]
         triangle, order = factors[:rank, :rank], order[:rank] - 1
         used, normal = used[order], dtrtrs(triangle, normal[order], trans=1)[0]
     rows = np.column_stack([matrix, -1.0 * np.concatenate(diagonals)])
     conic = Conic(rows, np.append(normal, 0), sizes.count(1), [size for size in sizes if size > 1])
     answer, converged = backend(conic)
-    if answer is None or not np.isfinite(answer).all() or not answer[:-1] @ normal > 0.5:
+    if answer is None or not np.isfinite(answer).all() or not answer[:-1] @ normal > 1 / 2:
         return None, -1.0, False
     y = np.zeros(count)
     y[used] = answer[:-1] if triangle is None else dtrtrs(triangle, answer[:-1])[0]

@@ -1,5 +1,6 @@
 """The worst linear members of a class: they bound the truth from the other side."""
 
-from .searches import Witness, worst_gain, worst_margin, worst_rate
+from .searches import worst_rate
+from .survey import LinearSurvey
 
-__all__ = ["Witness", "worst_gain", "worst_margin", "worst_rate"]
+__all__ = ["LinearSurvey", "worst_rate"]

@@ -1,13 +1,23 @@
-"""Derivative-free maximisation on the unit cube, many points at a time."""
+"""Derivative-free maximisation on the unit cube, many points at a time.
+
+SciPy's minimisers take one point a call, and one call scores hundreds here for the same cost.
+"""
 
 from collections.abc import Callable
 from itertools import product
 
 import numpy as np
 
-from .._arguments import Array
+from .._support.arguments import Array
 
 Objective = Callable[[Array], Array]
+
+# Points are drawn this far outside the cube and clipped, since the worst is mostly on a face.
+_OVERHANG = 0.25
+# The last few moves are continued by these multiples, which follows a ridge.
+_MEMORY, _CARRY = 3, (0.5, 1, 3)
+# A smaller relative gain is rounding.
+_PROGRESS = 1e-8
 
 
 def corners(dimension: int, most: int) -> Array:
@@ -25,7 +35,9 @@ def scatter(dimension: int, count: int) -> Array:
     """Return fixed points that cover the cube, its edges and its faces."""
     if dimension < 2:
         return np.linspace(0, 1, count + 2)[1:-1, None][: count * dimension, :dimension]
-    return np.clip(np.random.default_rng(1).uniform(-0.25, 1.25, (count, dimension)), 0, 1)
+    return np.clip(
+        np.random.default_rng(1).uniform(-_OVERHANG, 1 + _OVERHANG, (count, dimension)), 0, 1
+    )
 
 
 def climb(
@@ -36,11 +48,13 @@ def climb(
     for _ in range(rounds if len(point) else 0):
         directions = np.r_[axes, rng.normal(size=(wander, len(point))) / np.sqrt(len(point))]
         moves = (np.r_[directions, -directions][:, None] * steps[:, None]).reshape(-1, len(point))
-        momentum = [(point - past) * factor for past in trail[-4:-1] for factor in (0.5, 1, 3)]
+        momentum = [
+            (point - past) * factor for past in trail[-1 - _MEMORY : -1] for factor in _CARRY
+        ]
         trials = np.clip(point + np.array([*moves, *momentum]), 0, 1)
         trials = trials[(trials != point).any(axis=1)]
         values = objective(trials)
-        if not values.max() > value + 1e-8 * abs(value):
+        if not values.max() > value + _PROGRESS * abs(value):
             break
         point, value = trials[values.argmax()], float(values.max())
         trail.append(point)

@@ -11,15 +11,16 @@ import numpy as np
 from flint import fmpq_mat
 from scipy.linalg import block_diag, lu_factor, lu_solve
 
-from .._arguments import Array, Matrices
-from .._precision import bits
-from .._products import EPS
+from .._support.arguments import Array, Matrices
+from .._support.precision import bits
+from .._support.products import EPS
+from .._support.wide import BITS, MOST_WIDE, exact, narrow, wide
 from ..blocks import Block, Delay
-from ..closing import delay, side_by_side, static
+from ..claims.evidence import Score
 from ..loop import Loop
-from ..poles import MOST_EXACT, Pole, outermost
-from ..systems import System
-from ..wide import BITS, MOST_WIDE, exact, narrow, wide
+from ..lti.connect import delay, side_by_side, static
+from ..lti.poles import MOST_EXACT, Pole, outermost
+from ..lti.system import System
 
 # Newton's method needs few steps from the search's pole, unless the pole is repeated.
 _STEPS = 12
@@ -52,25 +53,26 @@ class ClosedLoop:
         fine = self._secant(near) if len(self._plant[0]) <= MOST_WIDE else None
         return fine if fine and fine.error < abs(fine.growth) else rough if decided else None
 
-    def gain(self, frequency: float, estimate: float) -> float:
-        """Return the gain of the performance channels, which the search put at `estimate`."""
+    def score(self, score: Score, frequency: float, estimate: float) -> float:
+        """Return the score of the response from d to z, which the search put at `estimate`."""
         point = np.exp(1j * frequency) if self._discrete else 1j * frequency
         _, B, C, D = self._loop.matrices(True)
         delta = self._delta(point)[0]
         driven, read = delta.shape
         left, right = np.c_[C[read:], D[read:, :driven]], np.r_[B, delta @ D[:read]][:, driven:]
 
-        def norm(solution: Array) -> float:
-            finite = np.isfinite(solution).all()
-            return float(np.linalg.norm(solution + D[read:, driven:], 2)) if finite else math.nan
+        def scored(solution: Array) -> float:
+            if not np.isfinite(solution).all():
+                return math.nan
+            return float(score((solution + D[read:, driven:])[None], np.array([frequency]))[0])
 
         pencil = self._pencil(point)
-        value = norm(left @ lu_solve(lu_factor(pencil), right) if len(pencil) else left @ right)
-        if abs(value - estimate) <= _ACCURATE * estimate or len(B) > MOST_WIDE:
+        value = scored(left @ lu_solve(lu_factor(pencil), right) if len(pencil) else left @ right)
+        if abs(value - estimate) <= _ACCURATE * abs(estimate) or len(B) > MOST_WIDE:
             return float(np.fmin(value, estimate))
         with bits(BITS):
             solution = self._wide_pencil(point).solve(wide(right + 0j), algorithm="approx")
-            return norm(narrow(wide(left + 0j) * solution))
+            return scored(narrow(wide(left + 0j) * solution))
 
     def _delta(self, point: complex) -> tuple[Array, Array]:
         """Return Δ and its derivative at a point of the complex plane."""

@@ -6,22 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Array
-from .._interruptible import interruptible
+from .._support.arguments import Array
+from .._support.interruptible import interruptible
+from .._support.products import EPS
 from ..blocks import Block, Delay
-from ..claim import channels
-from ..closing import IllPosedError, feed_back, side_by_side
 from ..loop import Loop
-from ..model import Model
-from ..response import Contour
-from ..systems import as_system
+from ..loop.channels import channels
+from ..lti.connect import IllPosedError, feed_back, side_by_side
+from ..lti.contour import Contour
+from ..lti.system import as_system
+from ..solvers.scaled_plant import ScaledPlant
 from .members import members_of
 
 
 class Family:
     """The members of all blocks together, indexed by a point of one cube."""
 
-    def __init__(self, model: Model, blocks: Sequence[Block]) -> None:
+    def __init__(self, model: ScaledPlant, blocks: Sequence[Block]) -> None:
         self.model, self.contour = model, Contour(model.discrete)
         self._places = channels(blocks)
         self.members = []
@@ -99,14 +100,12 @@ class Family:
         try:
             return np.linalg.solve(around, G)
         except np.linalg.LinAlgError:
-            return np.linalg.solve(around + 1e-15 * np.eye(G.shape[1]), G)
+            return np.linalg.solve(around + 4 * EPS * np.eye(G.shape[1]), G)
 
-    def gains(self, points: Array, frequencies: Array) -> Array:
-        """Return the gain of the performance channels at each point and frequency."""
+    def responses(self, points: Array, frequencies: Array) -> Array:
+        """Return the response from d to z at each point and frequency."""
         driven, read = self.model.shift.shape
-        closed = self._closed(self.deviations(points, frequencies), frequencies)
-        closed = closed[:, read:, driven:]
-        return np.linalg.norm(closed, ord="fro" if 1 in closed.shape[1:] else 2, axis=(1, 2))
+        return self._closed(self.deviations(points, frequencies), frequencies)[:, read:, driven:]
 
     def phased_roots(self, points: Array, frequencies: Array) -> Array:
         """Return the largest eigenvalue around the members of free phase, the others closed."""

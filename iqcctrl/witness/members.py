@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.signal import cont2discrete
 
-from .._arguments import Array, Matrices
+from .._support.arguments import Array, Matrices
 from ..blocks import Block, Delay, Interval, NormBounded, Passive
-from ..closing import delay, side_by_side, static
-from ..response import Contour
+from ..lti.connect import delay, side_by_side, static
+from ..lti.contour import Contour
 
 # Padé's approximant holds up to this lag. The shortest destabilising delay lags by less than 2π.
 _TRUSTED_PHASE = 7.0
@@ -17,6 +17,12 @@ _TRUSTED_PHASE = 7.0
 _EXACT_SAMPLES = 100
 # Starting points for each factor of e in the range of a long delay.
 _SAMPLES_PER_FOLD = 6
+# An unbounded gain is tried up to e^14, about a million, times the typical one.
+_UNBOUNDED_FOLDS = 14
+# Keeps the centre of the cube from being the zero vector, which has no direction.
+_OFF_CENTRE = 1e-9
+# An all-pass with less phase than this is a constant; its pole would be all but lost.
+_REAL_PHASE = 1e-7
 
 
 class Members:
@@ -73,7 +79,7 @@ class Gains(Members):
     def gains(self, points: Array) -> Array:
         share = points[:, self._owner] if self.dimension else np.zeros((len(points), 1))
         if math.isinf(self._upper):
-            diagonal = self._lower + self.unit * np.sinh(14 * share)
+            diagonal = self._lower + self.unit * np.sinh(_UNBOUNDED_FOLDS * share)
         else:
             diagonal = np.clip(
                 (1 - share) * self._lower + share * self._upper, self._lower, self._upper
@@ -135,7 +141,7 @@ class AllPasses(Members):
         for size in self.block.shape:
             vector = np.ones((len(points), 1), dtype=complex)
             if size > 1:
-                parts = 2 * points[:, start : start + 2 * size] - (1 - 1e-9)
+                parts = 2 * points[:, start : start + 2 * size] - (1 - _OFF_CENTRE)
                 vector, start = parts[:, :size] + 1j * parts[:, size:], start + 2 * size
             vectors.append(vector / np.linalg.norm(vector, axis=1, keepdims=True))
         # Two turns, so that no phase lies only on the edge of the cube.
@@ -162,7 +168,7 @@ class AllPasses(Members):
         """Return a real system of constant gain that takes `value` at `frequency`."""
         sign = 1 if value.imag <= 0 else -1
         lag, gain = abs(np.angle(sign * value)), sign * abs(value)
-        if min(lag, math.pi - lag) < 1e-7:
+        if min(lag, math.pi - lag) < _REAL_PHASE:
             return static(np.array([[math.copysign(gain, value.real)]]))
         if not self.discrete:
             corner = frequency / math.tan(lag / 2)

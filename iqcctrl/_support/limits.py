@@ -1,0 +1,17 @@
+"""The largest models that are taken on; docs/performance.md states them."""
+
+#: Dense matrices of twice this order, as in the Riccati equation, take a few gigabytes.
+MOST_STATES = 3000
+#: Each frequency is a matrix inequality in this many inputs.
+MOST_CHANNELS = 100
+#: The roots of a longer denominator take seconds to find in high precision.
+MOST_FACTORED_ORDER = 100
+#: Every pole of a transfer matrix is compared with every other; past this, copies are kept.
+MOST_MERGED_POLES = 2500
+#: The Hankel matrix of a pole that is repeated more often, as in a long delay, is not worth it.
+MOST_REPEATS = 24
+#: States for the delays and FIR taps of a transfer function. They have no modal form, and this
+#: many take about a minute.
+MOST_TAPS = 1200
+#: The check holds a dense matrix of this order for the outputs of a gain.
+MOST_OUTPUTS = 4000

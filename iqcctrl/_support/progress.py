@@ -1,0 +1,52 @@
+"""A progress display that appears only on a terminal, and only for long work."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+from .quiet import quietly
+
+_DELAY = 3.0
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # or tqdm leaves a thread of its own running
+
+
+class Progress:
+    """Shows what is being tried. A thread redraws it, since one step can take a minute."""
+
+    def __init__(self, title: str) -> None:
+        self.title, self.detail = title, "preparing"
+        self.done = threading.Event()
+
+    def show(self) -> None:
+        if self.done.wait(_DELAY):
+            return
+        with _Bar(desc=self.title, bar_format="{desc} [{elapsed}]", leave=False) as bar:
+            bar.start_t -= _DELAY
+            while True:
+                bar.set_description_str(f"{self.title}: {self.detail}")
+                if self.done.wait(0.5):
+                    return
+
+
+@contextmanager
+def working(title: str, states: int | None = None) -> Iterator[Progress]:
+    """Run a question quietly, with a progress display if someone is watching."""
+    progress = Progress(title)
+    watched = getattr(sys.stderr, "isatty", bool)()
+    display = None
+    if watched and threading.current_thread() is threading.main_thread():
+        display = threading.Thread(target=progress.show, daemon=True)
+        display.start()
+    try:
+        with quietly(states):
+            yield progress
+    finally:
+        progress.done.set()
+        if display:
+            display.join()

@@ -1,0 +1,232 @@
+"""From a claim to a checked proof, with one family of multipliers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..blocks import Block
+from ..certificate.check import flaw
+from ..certificate.proof import Proof
+from ..claims import Claim, Stability
+from ..claims.hypotheses import algebraic_loop, star_condition
+from ..loop import Loop
+from ..lti.connect import IllPosedError
+from ..lti.contour import Contour
+from ..multipliers.selection import Term, gain_bounds
+from ..solvers import lmi
+from ..solvers.backends import backend
+from ..solvers.frequency import Exchange
+from ..solvers.problem import Candidate, Problem, build
+from ..solvers.scaled_plant import ScaledPlant, prepare
+
+METHODS = ("auto", "lmi", "frequency")
+# Up to this size a failed candidate is worth a second try by the other method or solver.
+_RETRY_ROWS = 32
+# Each recovery adds the frequencies that the grid missed; more than a few means a breakdown.
+_RECOVERIES = 8
+# The LMI wins with this many inputs, up to these sizes; docs/performance.md has the timings.
+_LMI_INPUTS, _LMI_ROWS_PER_INPUT, _LMI_ROWS = 4, 4, 40
+
+
+@dataclass(eq=False)
+class Attempt:
+    """A solver's answer to one claim."""
+
+    problem: Problem
+    candidate: Candidate
+    method: str
+    well_posedness: Proof | None
+
+    @property
+    def margin(self) -> float:
+        return self.candidate.margin
+
+
+class Prover:
+    """Tries claims about one loop with one family of multipliers."""
+
+    def __init__(
+        self,
+        loop: Loop,
+        model: ScaledPlant,
+        terms: Sequence[Term],
+        solver: Any,
+        method: str,
+        critical: Sequence[float] = (),
+    ) -> None:
+        self.loop, self.model, self.terms = loop, model, tuple(terms)
+        self._solver, self._method, self._backend = solver, method, backend(solver)
+        self._exchange = Exchange(self._backend, critical)
+        self._algebraic: dict[tuple[Block, ...], tuple[bool, Proof | None]] = {}
+        #: Weights times squared inputs: the size of one frequency in the last problem.
+        self.cost = 0
+        #: Why the numerics, and not the multipliers, stopped the last proof.
+        self.trouble: str | None = None
+        #: Why the homotopy theorem could not be used, if it could not.
+        self.obstacle: str | None = None
+
+    @property
+    def critical(self) -> list[float]:
+        return self._exchange.critical
+
+    def problem(self, claim: Claim) -> Problem:
+        """Return the problem for `claim`: by homotopy, which asks less of P, if it applies."""
+        if "homotopy" not in claim.theorems:
+            self.obstacle = f"a claim of {claim.quantity(self.loop.discrete)} needs them"
+        elif not self._well_posedness(claim)[0]:
+            self.obstacle = "feedthrough or an unbounded block leaves well-posedness unproved"
+        elif not Contour(self.loop.discrete, claim.rate).encloses(self.model.response.poles):
+            self.obstacle = "the nominal loop is not stable at this rate (see gain= of Block)"
+        elif _star_shaped(problem := build(self.loop, self.model, self.terms, claim, "homotopy")):
+            return problem
+        else:
+            self.obstacle = "your multiplier need not hold between the nominal gain and Δ"
+        return build(self.loop, self.model, self.terms, claim, "dissipativity")
+
+    def attempt(self, claim: Claim) -> Attempt:
+        """Solve for `claim`; a positive margin is a promise, which `prove` then tests."""
+        problem = self.problem(claim)
+        method = self._choose(problem)
+        self.cost = problem.main.size * problem.main.direct.shape[1] ** 2
+        return Attempt(
+            problem, self._solve(problem, method), method, self._well_posedness(claim)[1]
+        )
+
+    def _choose(self, problem: Problem) -> str:
+        rows = lmi.rows(problem)
+        if self._method == "lmi" and rows > lmi.MOST_ROWS:
+            raise TooLargeError(rows)
+        # Only the LMI can ask for a positive P, or for equalities.
+        needs_storage = problem.theorem == "dissipativity" and rows <= lmi.MOST_ROWS
+        inputs = problem.main.direct.shape[1]
+        small = self._method == "auto" and inputs >= _LMI_INPUTS
+        small = small and rows <= min(_LMI_ROWS_PER_INPUT * inputs, _LMI_ROWS)
+        return "lmi" if self._method == "lmi" or needs_storage or small else "frequency"
+
+    def _solve(self, problem: Problem, method: str) -> Candidate:
+        if not lmi.rows(problem):  # a static loop of fixed gains: nothing is left to prove
+            return Candidate(1.0, np.zeros(0), [np.zeros((0, 0))])
+        if method == "lmi":
+            candidate = lmi.solve(problem, self._backend)
+        else:
+            candidate = self._exchange.solve(problem)
+        if not candidate.reliable:
+            self.trouble = "the solver did not converge"
+            return self._second_opinion(problem) or candidate
+        return candidate
+
+    def _second_opinion(self, problem: Problem) -> Candidate | None:
+        if self._solver is not None or lmi.rows(problem) > _RETRY_ROWS:
+            return None
+        if self._method == "frequency" and problem.theorem == "homotopy":
+            return None
+        candidate = lmi.solve(problem, backend("cvxopt"))
+        return candidate if candidate.reliable else None
+
+    def prove(self, attempt: Attempt, retry: bool = True) -> Proof | None:
+        """Return the proof that `attempt` promises, if it passes the check.
+
+        A small problem gets other reserves, methods and solvers too, unless `retry` is false.
+        """
+        problem, candidate = attempt.problem, attempt.candidate
+        small = lmi.rows(problem) <= _RETRY_ROWS
+        for _ in range(_RECOVERIES):
+            if candidate.weights is None or candidate.storages is not None:
+                break
+            found = self._exchange.storages(problem, candidate.weights, hasty=small and not retry)
+            if found is False:
+                self.trouble = "the Riccati equation was too ill-conditioned"
+                break
+            candidate = (
+                self._exchange.solve(problem)
+                if found is True
+                else replace(candidate, storages=found)
+            )
+        if candidate.weights is None and candidate.reliable:
+            return None
+        proof = self._checked(attempt, candidate)
+        if proof or not retry:
+            return proof
+        if small and self._method == "auto" and attempt.method == "frequency":
+            attempt.method = "lmi"
+            proof = self._checked(attempt, lmi.solve(problem, self._backend))
+        return proof or self._checked(attempt, self._second_opinion(problem))
+
+    def _checked(self, attempt: Attempt, candidate: Candidate | None) -> Proof | None:
+        if candidate is None or candidate.weights is None or candidate.storages is None:
+            return None
+        problem = attempt.problem
+        P, *sides = ((matrix + matrix.T) / 2 for matrix in candidate.storages)
+        numbers = (
+            candidate.weights,
+            self.model.coordinates,
+            self.model.stored(P),
+            tuple(sides),
+            tuple(problem.lossless),
+        )
+        proof = Proof(self.loop, problem.claim, "dissipativity", self.terms, *numbers)
+        if problem.theorem == "homotopy":
+            # The direct proof needs fewer hypotheses, so it is preferred where it applies.
+            if (
+                "dissipativity" in problem.claim.theorems
+                and _is_direct(problem, P)
+                and not flaw(proof)
+            ):
+                return proof
+            proof = replace(proof, theorem="homotopy", well_posedness=attempt.well_posedness)
+        if found := flaw(proof):
+            self.trouble = f"the solver's answer failed the check ({found})"
+            return None
+        return proof
+
+    def _well_posedness(self, claim: Claim) -> tuple[bool, Proof | None]:
+        blocks = claim.blocks(self.loop)
+        if blocks not in self._algebraic:
+            self._algebraic = {blocks: self._prove_static(algebraic_loop(self.loop, claim)[0])}
+        return self._algebraic[blocks]
+
+    def _prove_static(self, static: Loop | None) -> tuple[bool, Proof | None]:
+        if static is None:
+            return True, None
+        terms = gain_bounds(static.blocks, static.system.dt)
+        try:
+            model = prepare(static, Stability())
+        except IllPosedError:
+            return False, None
+        problem = build(static, model, terms, Stability(), "dissipativity")
+        if problem.lossless:
+            return False, None
+        prover = Prover(static, model, terms, self._solver, "lmi")
+        proof = prover.prove(Attempt(problem, prover._solve(problem, "lmi"), "lmi", None))
+        return proof is not None, proof
+
+
+class TooLargeError(ValueError):
+    def __init__(self, rows: int) -> None:
+        super().__init__(
+            f"method='lmi' would need too much memory: the LMI has {rows} rows and the limit is "
+            f"{lmi.MOST_ROWS}. Use method='frequency', or reduce the model with control.balred"
+        )
+
+
+def _star_shaped(problem: Problem) -> bool:
+    """Screen each of the user's matrices; a general cone is left to the check."""
+    return all(
+        star_condition(constraint, weights)
+        for constraint in problem.constraints
+        if constraint.needs_star_condition and constraint.iqc.nonnegative.all()
+        for weights in np.eye(constraint.iqc.size)
+    )
+
+
+def _is_direct(problem: Problem, P: np.ndarray) -> bool:
+    """Whether the same numbers may be a proof by dissipativity."""
+    if not all(constraint.iqc.hard for constraint in problem.constraints):
+        return False
+    try:
+        np.linalg.cholesky(P)
+    except np.linalg.LinAlgError:
+        return False
+    return True

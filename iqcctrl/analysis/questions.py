@@ -1,0 +1,209 @@
+"""The public questions: each names a claim and hands it to the search."""
+
+from typing import TYPE_CHECKING
+
+from .._support.arguments import optional_rate
+from .._support.quiet import quietly
+from ..claims import Claim, Gain, Margin, Rate, Stability
+from ..loop import Loop, Multipliers
+from ..result import Result
+from ..solvers.export import picos_problem
+from .search import Search, answer, require_loop
+
+if TYPE_CHECKING:
+    import picos
+
+
+def analyze(
+    loop: Loop,
+    multipliers: Multipliers = None,
+    *,
+    rate: float | None = None,
+    solver: str | None = None,
+    method: str = "auto",
+) -> Result:
+    """Prove that the loop is stable, or that it converges at `rate`.
+
+    Parameters
+    ----------
+    loop : Loop
+    multipliers : IQCMultiplier or list, optional
+        One expression, whose terms go on every block that they fit, or a list with an entry per
+        block. Blocks that get none have theirs chosen, and grown while the bound improves.
+    rate : float, optional
+        ρ in (0, 1] in discrete time, or α >= 0 in continuous time; see `convergence_rate`.
+    solver : str, optional
+        "clarabel", "cvxopt" or another SDP solver of PICOS. By default Clarabel, with CVXOPT as
+        a second opinion.
+    method : {"auto", "lmi", "frequency"}
+        Solve the KYP LMI, or solve for the multiplier alone and recover P afterwards.
+
+    Returns
+    -------
+    Result
+        Its `value` is None; `attained` is the rate of the slowest member found.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> loop = iqc.lure(ct.tf(1, [1, 0]), iqc.SectorBounded(1, 5))
+    >>> [iqc.analyze(loop, rate=rate).certified for rate in (None, 0.9, 1.1)]
+    [True, True, False]
+    """
+    return answer("analyze", Search(loop, _decay(loop, rate), multipliers, solver, method))
+
+
+def _decay(loop: Loop, rate: float | None) -> Claim:
+    require_loop(loop)
+    return Stability() if rate is None else Rate(optional_rate(rate, loop.discrete))
+
+
+def convergence_rate(
+    loop: Loop,
+    multipliers: Multipliers = None,
+    *,
+    tol: float = 1e-6,
+    solver: str | None = None,
+    method: str = "auto",
+) -> Result:
+    """Return the fastest rate of convergence that can be proved.
+
+    In discrete time that is the least ρ with ``|x_k| <= c ρ**k |x_0|``, per sample. In continuous
+    time it is the greatest α with ``|x(t)| <= c exp(-α t) |x_0|``.
+
+    Parameters
+    ----------
+    loop : Loop
+    multipliers : IQCMultiplier or list, optional
+        As for `analyze`.
+    tol : float
+        Accuracy of the search: absolute for ρ (and at most 2% of 1 - ρ), relative for α.
+    solver, method : str, optional
+        As for `analyze`.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> result = iqc.convergence_rate(iqc.plants.mirror_descent(f=(1, 3), phi=(1, 3)))
+    >>> round(result.value, 5), round(result.attained, 5)
+    (0.8, 0.8)
+    """
+    return answer("convergence_rate", Search(loop, Rate(), multipliers, solver, method), tol)
+
+
+def stability_margin(
+    loop: Loop,
+    multipliers: Multipliers = None,
+    *,
+    tol: float = 1e-4,
+    solver: str | None = None,
+    method: str = "auto",
+) -> Result:
+    """Return the greatest factor by which every block's range can provably grow.
+
+    A range grows about zero if it holds zero, and otherwise about its midpoint. A margin above 1
+    means that the loop is stable as it stands.
+
+    Parameters
+    ----------
+    loop : Loop
+    multipliers : IQCMultiplier or list, optional
+        As for `analyze`. Your own describe the block as it stands, and grow with it.
+    tol : float
+        Relative accuracy of the search.
+    solver, method : str, optional
+        As for `analyze`.
+
+    Returns
+    -------
+    Result
+        `attained` is the least factor found at which a linear member is unstable.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> loop = iqc.lure(ct.tf(1, [1, 3, 3, 1]), iqc.saturation())
+    >>> result = iqc.stability_margin(loop)
+    >>> round(result.value, 2), round(result.attained, 2)
+    (8.0, 8.0)
+    """
+    return answer("stability_margin", Search(loop, Margin(), multipliers, solver, method), tol)
+
+
+def l2_gain(
+    loop: Loop,
+    multipliers: Multipliers = None,
+    *,
+    tol: float = 1e-4,
+    solver: str | None = None,
+    method: str = "auto",
+) -> Result:
+    """Return the least bound that can be proved on the worst-case gain of the performance channels.
+
+    With no blocks it is the H∞ norm.
+
+    Parameters
+    ----------
+    loop : Loop
+        The plant's inputs and outputs that no block takes are the performance channels.
+    multipliers : IQCMultiplier or list, optional
+        As for `analyze`.
+    tol : float
+        Relative accuracy of the search.
+    solver, method : str, optional
+        As for `analyze`.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> plant = ct.ss(-2, [[1, 1]], [[1], [1]], 0)  # dx/dt = -2x + w + d, v = z = x
+    >>> round(iqc.l2_gain(iqc.Loop(plant, iqc.SectorBounded(-1, 1))).value, 3)
+    1.0
+    """
+    return answer("l2_gain", Search(loop, Gain(), multipliers, solver, method), tol)
+
+
+def to_picos(
+    loop: Loop, multipliers: Multipliers = None, *, rate: float | None = None
+) -> "picos.Problem":
+    """Return the LMI of `analyze` as a PICOS problem, for you to extend and solve.
+
+    Its variables are "P", on the plant's state and then the filters', the multipliers' "weights",
+    and the "margin" that it maximises. The LMI is feasible if the optimal margin is positive.
+    What PICOS returns does not pass through the check.
+
+    Parameters
+    ----------
+    loop : Loop
+    multipliers : IQCMultiplier or list, optional
+        As for `analyze`; open orders are set to the first that has memory.
+    rate : float, optional
+        As for `analyze`.
+
+    Returns
+    -------
+    picos.Problem
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> problem = iqc.to_picos(iqc.plants.gradient_descent(f=(1, 3)), iqc.Sector(), rate=0.6)
+    >>> solution = problem.solve()
+    >>> problem.variables["margin"].value > 0
+    True
+    """
+    claim = _decay(loop, rate)
+    search = Search(loop, claim, multipliers, None, "auto")
+    with quietly():
+        if search.prepare() is None:
+            raise ValueError("loop is ill-posed at its nominal gains; check its feedthrough")
+        prover = search.prover(level=1)
+        return picos_problem(loop, claim, prover.terms, prover.problem(claim).theorem)

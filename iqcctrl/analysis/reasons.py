@@ -1,0 +1,124 @@
+"""Why there is no certificate, and what the user can do about it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..blocks import Block, NormBounded, RealParameter, SectorBounded, SlopeRestricted
+from ..claims import Claim, Witness
+from ..loop import Loop
+from ..multipliers.selection import Term
+from ..result import describe_members
+from ..solvers.conditioning import diagonal_balance
+from ..solvers.scaled_plant import ScaledPlant
+from ..witness import worst_rate
+
+# A mode that decays this much more slowly than the loop moves is as good as undamped.
+_MARGINAL = 1e-7
+# A mode coupled to the channels by less than this is hidden, but for rounding.
+_HIDDEN = 1e-10
+# Beyond this order the test for a hidden mode takes longer than the advice is worth.
+_MOST_TESTED = 200
+
+
+def refutation(loop: Loop, claim: Claim, witness: Witness) -> str:
+    """Say how the witness violates the claim."""
+    pole = witness.pole
+    if witness.ill_posed:
+        outcome = "is ill-posed there or at a smaller gain (I - DΔ is singular)"
+    elif not witness.unstable:
+        verb = "converges only at rate" if claim.rated else f"attains {claim.name}"
+        outcome = f"{verb} {witness.value:.7g}"
+    elif pole and not pole.growth:
+        nearly = " to within the rounding of its matrices" * bool(pole.error)
+        outcome = f"has a pole at {_place(pole.place)}, on the stability boundary{nearly}"
+    else:
+        outcome = "is unstable"
+    if loop.system.doubt and not witness.ill_posed:
+        return f"could not decide: {loop.system.doubt}"
+    if pole and witness.unstable and _is_hidden(loop, pole.place):
+        unmoved = "no block can move" if loop.blocks else "does not show in the response"
+        outcome += (
+            f"; the plant has a hidden mode at {_place(pole.place)}, which {unmoved}. If it is an "
+            "artefact of the model, remove it with ct.minreal"
+        )
+    if any(block.opaque for block in loop.blocks):
+        return f"at the nominal gains the loop {outcome}; see the gain= argument of Block"
+    members = f"with Δ = ({describe_members(loop, witness.members)}) " * bool(loop.blocks)
+    return f"a witness violates the claim: {members}the loop {outcome}"
+
+
+def marginal(loop: Loop, model: ScaledPlant) -> str | None:
+    """Say that no solver would do better, if a member has a pole that hardly decays."""
+    poles = model.response.poles
+    if not len(poles) or any(block.opaque for block in loop.blocks):
+        return None
+    slowest = worst_rate(loop, model)
+    decay = 1 - slowest.value if loop.discrete else slowest.value
+    speed = 1.0 if loop.discrete else max(np.median(np.abs(poles)), slowest.frequency or 0)
+    if slowest.unstable or decay > _MARGINAL * speed:
+        return None
+    members = f"with Δ = ({describe_members(loop, slowest.members)}) " * bool(loop.blocks)
+    return (
+        f"could not decide: {members}a pole cannot be told from the stability boundary, so the "
+        "loop is at best marginally stable; add damping, or keep the ranges away from that member"
+    )
+
+
+UNSHRINKABLE = (
+    "a margin covers every smaller factor too, but your multiplier need not hold between the "
+    "block's centre and Δ; give Block a gain= that the multiplier allows, or use analyze"
+)
+
+
+def too_weak(loop: Loop, terms: Sequence[Term], given: bool, obstacle: str | None) -> str:
+    """Say that the multipliers do not reach, and list only remedies that apply to this loop."""
+    remedies = ["multipliers=None"] * given
+    for index, term in terms:
+        frozen = getattr(loop.blocks[index], "max_rate", 0) == math.inf
+        if hasattr(term, "order") and not frozen:
+            remedies.append(f"a higher order for {type(term).__name__}")
+    remedies += filter(None, map(_narrower, loop.blocks))
+    remedies = list(dict.fromkeys(remedies)) or ["smaller ranges; stability_margin finds how small"]
+    reason = "these multipliers are too weak (or a nonlinear or time-varying member fails); try "
+    reason += ", or ".join(remedies)
+    if obstacle:
+        reason += f". Only hard IQCs with a positive P could be used, because {obstacle}"
+    return reason
+
+
+def _narrower(block: Block) -> str | None:
+    """Return what the user may also know about the block, which admits more multipliers."""
+    if block.width == 0:
+        return None
+    if isinstance(block, SectorBounded) and not block.time_varying:
+        return "SlopeRestricted if the slope is bounded too"
+    if isinstance(block, SlopeRestricted) and not block.odd:
+        return "odd=True if the function is odd"
+    if isinstance(block, RealParameter) and block.max_rate:
+        return "a smaller max_rate"
+    return "LTIDynamics if the block is LTI" if type(block) is NormBounded else None
+
+
+def _place(pole: complex) -> str:
+    real = 0.0 if abs(pole.real) < _HIDDEN * abs(pole) else pole.real
+    return f"{real:.4g}" + f" ± {abs(pole.imag):.4g}j" * (abs(pole.imag) > _MARGINAL * abs(pole))
+
+
+def _is_hidden(loop: Loop, pole: complex) -> bool:
+    """Hautus's test, on the blocks' channels or, with no blocks, on all."""
+    A, B, C, _ = loop.matrices(not loop.blocks)
+    if not B.size or not C.size or len(A) > _MOST_TESTED:
+        return False
+    scale = diagonal_balance(A, B, C)
+    A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
+    for dynamics, side in ((A, B), (A.T, C.T)):
+        # Each row in its own speed, so that a fast state does not make the slow ones look hidden.
+        speeds = np.abs(dynamics).max(axis=1, keepdims=True) + abs(pole)
+        speeds[speeds == 0] = 1
+        shifted, side = (dynamics - pole * np.eye(len(A))) / speeds, side / speeds
+        side = side / np.where(side.any(axis=0), np.abs(side).max(axis=0), 1)
+        if np.linalg.svd(np.c_[shifted, side], compute_uv=False)[-1] < _HIDDEN:
+            return True
+    return False

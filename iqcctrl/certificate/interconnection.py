@@ -1,0 +1,97 @@
+"""The user's own matrices joined to the multipliers' filters, in rigorous arithmetic."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._support.arguments import Array
+from ..claims.constraints import Constraint
+from ..claims.supply import Performance
+from ..loop.channels import free_inputs
+from ..multipliers import IQC, Form
+from .arithmetic import Exact, rational
+from .proof import Proof
+
+
+class Interconnection:
+    """The plant and its filters, as linear maps of (state, filter states, free inputs).
+
+    The plant's state is ``T ξ`` for some T close to the inverse of the proof's coordinates, and
+    w is the nominal gain times v plus a free input. Both are invertible changes of variable.
+    """
+
+    def __init__(
+        self, proof: Proof, found: list[Constraint], performance: Performance | None, Matrix: Any
+    ) -> None:
+        claim, of = proof.claim, Matrix.of
+        A, B, C, D = proof.loop.matrices(claim.performance)
+        blocks, states = claim.blocks(proof.loop), len(A)
+        free = free_inputs(blocks, B.shape[1])
+        order = states + sum(len(each.iqc.form.A) for each in [*found, performance] if each)
+        size = order + len(free) + sum(constraint.iqc.hidden for constraint in found)
+
+        def variables(start: int, count: int) -> Any:
+            return of(np.eye(count, size, start))
+
+        def widened(matrix: Any) -> Any:
+            return Matrix.join([matrix, of(np.zeros((matrix.shape[0], size - states)))], 1)
+
+        nominal = block_diag(np.zeros((0, 0)), *(block.nominal for block in blocks))
+        (driven, read), gain = nominal.shape, np.zeros(D.shape[::-1])
+        gain[:driven, :read] = nominal
+        solved = (Exact.of(np.eye(len(gain))) + -(Exact.of(gain) @ Exact.of(D))).inverse()
+        feedback = of((solved @ Exact.of(gain)).entries)
+        W, T = of(proof.coordinates), of(np.linalg.inv(proof.coordinates))
+        A, B, C, D = of(A), of(B), of(C), of(D)
+        sensed = widened(C @ T)
+        inputs = feedback @ sensed + of(solved.entries[:, free]) @ variables(order, len(free))
+        outputs, motion = sensed + D @ inputs, widened(A @ T) + B @ inputs
+        if any(constraint.iqc.derivative for constraint in found):
+            velocity = C @ motion
+            velocity = velocity + D @ (feedback @ velocity)
+
+        state, update = [widened(W @ T), variables(states, order - states)], [W @ motion]
+        places = [(c.iqc, c.v, c.w) for c in found]
+        if performance:
+            rest = list(range(read, outputs.shape[0])), list(range(driven, inputs.shape[0]))
+            places.append((performance.iqc, *rest))
+        #: Each IQC, the claim's last, with the place of its weights; and its filter's output.
+        self.cones: list[tuple[IQC, slice]] = []
+        self._filtered = []
+        next_state, next_hidden, next_weight = states, order + len(free), 0
+        for iqc, v, w in places:
+            form = iqc.form
+            reads = [variables(next_state, len(form.A)), outputs[v], inputs[w]]
+            reads += [velocity[v]] if iqc.derivative else []
+            signals = Matrix.join([*reads, variables(next_hidden, iqc.hidden)], 0)
+            both = Matrix.apply(np.block([[form.A, form.B], [form.C, form.D]]), signals)
+            update.append(both[: len(form.A)])
+            self._filtered.append(both[len(form.A) :])
+            self.cones.append((iqc, slice(next_weight, next_weight + iqc.size)))
+            next_state, next_hidden = next_state + len(form.A), next_hidden + iqc.hidden
+            next_weight += iqc.size
+        self.state, self.update = Matrix.join(state, 0), Matrix.join(update, 0)
+        self._matrix, self._size = Matrix, size
+
+    def supply(self, weights: Array) -> Any:
+        """Return the sum of the quadratic forms of the IQCs and the claim."""
+        Matrix = self._matrix
+        if not self.cones:
+            return Matrix.of(np.zeros((self._size, self._size)))
+        weighted = [
+            Matrix.apply(middle(iqc.form, weights[own]), z)
+            for (iqc, own), z in zip(self.cones, self._filtered, strict=True)
+        ]
+        return Matrix.join(self._filtered, 0).T @ Matrix.join(weighted, 0)
+
+    def claim_form(self, form: Form, weights: Array) -> Any:
+        """Return another quadratic form on the filter of the claim's supply."""
+        z, own = self._filtered[-1], self.cones[-1][1]
+        return z.T @ self._matrix.apply(middle(form, weights[own]), z)
+
+
+def middle(form: Form, weights: Array) -> Array:
+    M = np.zeros((len(form.C), len(form.C)), dtype=object)
+    np.add.at(M, (form.row, form.column), weights[form.weight] * rational(form.coefficient))
+    return M

@@ -1,0 +1,189 @@
+"""The interface of every claim."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal, Self
+
+from .._support.arguments import Array
+from ..blocks import Block
+from ..loop import Loop
+from ..multipliers import IQCMultiplier, Setting
+from .evidence import CAP, Ladder, Survey, Witness
+from .supply import Performance, Supply
+
+Theorem = Literal["dissipativity", "homotopy"]
+
+
+@dataclass(frozen=True)
+class Claim:
+    """Something that can be proved about a loop; with no `value`, a question for the best one.
+
+    The solvers, the check, the search, the witnesses and the files know a claim only through this
+    interface. The defaults suit an upper bound on the channels from d to z, for which a subclass
+    gives `kind`, `name`, `supply` and `score`. Further fields must be numbers; they are saved.
+
+    Examples
+    --------
+    >>> from iqcctrl.claims import Gain
+    >>> Gain(2.0).describe(discrete=False)
+    'the loop is stable and its L2 gain is at most 2.0'
+    """
+
+    value: float | None = None
+
+    #: Its name in files and in ``result.question``, and that of its number in printouts.
+    kind: ClassVar[str]
+    name: ClassVar[str]
+    #: What can prove it. Dissipativity alone means hard IQCs and a positive P.
+    theorems: ClassVar[tuple[Theorem, ...]] = ("homotopy", "dissipativity")
+    #: It is about the channels that no block takes, and adds a `supply` on them.
+    performance: ClassVar[bool] = True
+    #: It depends on z through |z| alone, so that the search may compress many outputs.
+    isotropic: ClassVar[bool] = False
+    #: The IQCs have to hold with the weight of `rate`.
+    rated: ClassVar[bool] = False
+    #: It is about the blocks grown by `factor`, and by every smaller one.
+    grows: ClassVar[bool] = False
+    #: What `attained` is if no member fails.
+    unattained: ClassVar[float | None] = None
+
+    # The statement
+
+    @property
+    def is_question(self) -> bool:
+        return self.value is None
+
+    def at(self, value: float) -> Self:
+        return replace(self, value=value)
+
+    def quantity(self, discrete: bool) -> str:
+        """Return what its number is called."""
+        return self.name
+
+    def label(self, discrete: bool) -> str:
+        """Return what an axis of its values is called."""
+        return self.name[0].upper() + self.name[1:]
+
+    def is_upper_bound(self, discrete: bool) -> bool:
+        """Whether a smaller value is the stronger claim."""
+        return True
+
+    def describe(self, discrete: bool) -> str:
+        side = "most" if self.is_upper_bound(discrete) else "least"
+        return f"the loop is stable and its {self.quantity(discrete)} is at {side} {self.value!r}"
+
+    def in_range(self, discrete: bool) -> bool:
+        """Whether the claim's numbers make it a statement that its theorem covers."""
+        return self.value is not None and 0 < self.value < math.inf
+
+    def require(self, loop: Loop) -> None:
+        """Raise ValueError if the claim means nothing for `loop`."""
+        if self.performance and 0 in loop.performance_shape:
+            raise ValueError(
+                "loop has no performance channels; give the plant an input and an output that no "
+                "block takes"
+            )
+
+    # The inequality
+
+    @property
+    def rate(self) -> float | None:
+        """The ρ or α that weights the inequality."""
+        return None
+
+    @property
+    def factor(self) -> float | None:
+        """The factor by which the blocks are grown."""
+        return None
+
+    @property
+    def gain(self) -> float | None:
+        """The size of z per unit of d, if the claim implies one; the search's units follow it."""
+        return self.value if self.performance else None
+
+    def blocks(self, loop: Loop) -> tuple[Block, ...]:
+        """Return the blocks that the claim is about."""
+        return loop.blocks
+
+    def anchor(self, block: Block) -> Array:
+        """Return a constant gain that lies in the block's class at every value of the claim."""
+        return block.nominal
+
+    def objection(self, block: Block, multiplier: IQCMultiplier) -> str | None:
+        """Say why a multiplier that is valid for the block cannot serve this claim."""
+        return None
+
+    def supply(self, supply: Supply) -> None:
+        """Add the claim's own terms to the dissipation inequality."""
+        raise NotImplementedError(f"{type(self).__name__} must define supply")
+
+    def terms(self, loop: Loop, exact: bool = False, outputs: int = 0) -> Performance | None:
+        """Return the finished supply, in floats or rationals, on all outputs or on this many."""
+        if not self.performance:
+            return None
+        rows, columns = loop.performance_shape
+        supply = Supply(columns, outputs or rows, Setting(loop.discrete, self.rate, exact))
+        self.supply(supply)
+        return supply.finished()
+
+    # The members
+
+    def score(self, responses: Array, frequencies: Array) -> Array:
+        """Return the value that each response from d to z attains at its frequency."""
+        raise NotImplementedError(f"{type(self).__name__} must define score or worst")
+
+    def worst(self, survey: Survey) -> Witness | None:
+        """Return the worst linear member that the survey finds."""
+        return survey.highest(self.score)
+
+    def worst_possible(self, discrete: bool) -> float:
+        """Return the value of a loop that is ill-posed."""
+        return math.inf if self.is_upper_bound(discrete) else -math.inf
+
+    def is_refuted_by(self, witness: Witness, discrete: bool) -> bool:
+        """Whether the witness violates the claim, or for a question every value of it."""
+        if witness.unstable or self.value is None:
+            return witness.unstable
+        excess = witness.value - self.value
+        return excess > 0 if self.is_upper_bound(discrete) else excess < 0
+
+    def gap(self, attained: float, discrete: bool) -> float:
+        """Return how far `attained` lies from the value, relative to it."""
+        assert self.value is not None
+        return abs(attained - self.value) / abs(self.value) if self.value else math.inf
+
+    # The search
+
+    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
+        """Return the values in order of strength, up to what a member attains."""
+        ladder = Ladder(lambda u: self.at(1 / u), lambda u: tol * u, math.inf)
+        if attained and 0 < attained < math.inf:
+            return replace(ladder, limit=1 / attained)
+        return replace(ladder, limit=CAP / survey.nominal_gain, guess=1 / survey.nominal_gain)
+
+    def needs_memory(self, discrete: bool) -> bool:
+        """Whether static multipliers so rarely prove it that they are not worth a first try."""
+        return False
+
+    def variant(self, share: float, survey: Survey) -> Self | None:
+        """Return the claim with its free scalar at this share of its range, if it has one.
+
+        An outer search finds the share in (0, 1) that proves the most.
+        """
+        return None
+
+
+def catalogue() -> dict[str, type[Claim]]:
+    """Return every claim that has been defined, by kind; the first to take a kind keeps it."""
+    found: dict[str, type[Claim]] = {}
+    classes = Claim.__subclasses__()
+    for each in classes:
+        classes += each.__subclasses__()
+    for each in sorted(classes, key=lambda each: not is_built_in(each)):
+        if hasattr(each, "kind"):
+            found.setdefault(each.kind, each)
+    return found
+
+
+def is_built_in(claim: type[Claim]) -> bool:
+    return claim.__module__.startswith("iqcctrl.")

@@ -1,0 +1,78 @@
+"""What a claim can learn about a loop before any proof, and what it tells the search in return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+from .._support.arguments import Array
+from ..loop import Loop
+from ..lti.poles import Pole
+
+if TYPE_CHECKING:
+    from .base import Claim
+
+#: With no witness to bound it, a search stops this far beyond its natural scale.
+CAP = 1e6
+
+#: Takes responses from d to z, shaped (count, z, d), and their frequencies. Higher is worse.
+Score = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Witness:
+    """Members, one per block, and the value that they attain on the user's own matrices."""
+
+    value: float
+    members: tuple[Any, ...]
+    #: Where they do the harm, in radians per time unit or per sample.
+    frequency: float | None = None
+    #: The closed loop has a pole on or past the boundary, or is ill-posed.
+    unstable: bool = False
+    ill_posed: bool = False
+    #: The pole behind `value` or `unstable`, if it was confirmed.
+    pole: Pole | None = None
+
+
+class Survey(Protocol):
+    """The scales of one loop, and searches over the linear members of its blocks."""
+
+    @property
+    def loop(self) -> Loop: ...
+
+    @property
+    def speed(self) -> float:
+        """The size of the fastest nominal pole."""
+
+    @property
+    def loop_gain(self) -> float:
+        """The gain around the blocks; its inverse is roughly the small-gain margin."""
+
+    @property
+    def nominal_gain(self) -> float:
+        """Roughly the gain from d to z at the blocks' nominal gains."""
+
+    def slowest(self, factor: float | None = None, accurate: bool = False) -> Witness:
+        """Return the member of worst rate, with the blocks grown by `factor`."""
+
+    def first_unstable(self, least: float, most: float) -> Witness | None:
+        """Return the least factor found in this range at which a member is not stable."""
+
+    def highest(self, score: Score) -> Witness:
+        """Return the member and frequency of highest score; that is inf if it is unstable."""
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Claims in order of strength: a number that is 0 for the weakest and grows from there."""
+
+    claim: Callable[[float], "Claim"]
+    #: The accuracy wanted at each strength.
+    step: Callable[[float], float]
+    #: No claim from here on is true, or none is worth trying.
+    limit: float
+    #: Where to start if `limit` is merely a cap.
+    guess: float | None = None
+    #: If this fails then every claim does.
+    weakest: "Claim | None" = None
+    #: How many richer families in a row may add nothing before the search ends.
+    patience: int = 2

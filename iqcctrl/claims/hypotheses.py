@@ -1,0 +1,72 @@
+"""What the homotopy theorem and a margin need besides the inequality."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .._support.arguments import Array
+from ..loop import Loop
+from ..loop.channels import channels
+from ..lti.contour import Contour
+from ..multipliers.screen import concave, goes_negative, graph, refuted, sweep
+from .base import Claim, Theorem
+from .constraints import Constraint
+
+
+def algebraic_loop(loop: Loop, claim: Claim) -> tuple[Loop | None, bool]:
+    """Return the static loop whose stability shows the homotopy to be well-posed, if one is needed.
+
+    It holds the blocks that feed back on themselves without passing a state, and the unbounded
+    ones. The flag says that an opaque block is in such a cycle, which then has to be assumed.
+    """
+    blocks, D = claim.blocks(loop), loop.matrices(False)[3]
+    places = channels(blocks)
+    feeds = np.array([[D[v][:, w].any() for w, _ in places] for _, v in places], dtype=bool)
+    feeds = feeds.reshape(len(blocks), len(blocks))
+    unbounded = [block.width == np.inf for block in blocks]
+    if not np.tril(feeds).any() and not any(unbounded):
+        return None, False
+    _, group = connected_components(feeds, connection="strong")
+    inside = feeds & (group == group[:, None])
+    assumed = {group[i] for i, block in enumerate(blocks) if block.opaque and inside[i].any()}
+    kept = [i for i in range(len(blocks)) if inside[i].any() or unbounded[i]]
+    kept = [i for i in kept if group[i] not in assumed]
+    if not kept:
+        return None, bool(assumed)
+    gain = np.block([[D[places[i][1]][:, places[j][0]] * inside[i, j] for j in kept] for i in kept])
+    instantaneous = [blocks[i].instantaneous(loop.discrete) for i in kept]
+    return Loop(gain, instantaneous, dt=loop.system.dt), bool(assumed)
+
+
+def star_condition(constraint: Constraint, weights: Array) -> bool:
+    """Sweep a user's Π for what makes it hold along the homotopy.
+
+    That is so if it holds at the nominal gain and is concave in w. The IQC must be in floats.
+    """
+    form, block = constraint.iqc.form, constraint.block
+    if constraint.iqc.derivative or constraint.iqc.hidden:
+        return False
+    psi, M = _swept(constraint), form.middle(weights)
+    return concave(psi, M, block.shape[0]) and not goes_negative(
+        psi, M, graph(block.nominal), 1e-12
+    )
+
+
+def holds_when_shrunk(constraint: Constraint, weights: Array, theorem: Theorem) -> bool:
+    """Whether a user's IQC also covers its block shrunk towards the centre, as a margin needs.
+
+    The star condition gives a hard IQC only where Ψ is static.
+    """
+    usable = theorem == "homotopy" or not len(constraint.iqc.form.A)
+    return usable and star_condition(constraint, weights)
+
+
+def is_refuted(constraint: Constraint, weights: Array) -> bool:
+    """Whether a constant gain in the block's class violates a user's IQC, given in floats."""
+    iqc = constraint.iqc
+    if iqc.derivative or iqc.hidden:
+        return False
+    return refuted(_swept(constraint), iqc.form.middle(weights), constraint.block.extremes)
+
+
+def _swept(constraint: Constraint) -> Array:
+    return sweep(constraint.iqc.form, Contour(constraint.setting.discrete, constraint.setting.rate))

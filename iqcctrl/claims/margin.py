@@ -1,0 +1,82 @@
+"""The loop stays stable when every block's range grows."""
+
+import math
+from dataclasses import dataclass, replace
+
+from .._support.arguments import Array
+from ..blocks import Block
+from ..loop import Loop
+from ..multipliers import IQCMultiplier
+from .base import Claim
+from .evidence import CAP, Ladder, Survey, Witness
+
+# The witness search starts this far below the small-gain margin, which is only an estimate.
+_BELOW_SMALL_GAIN = 1e-3
+# However large the loop gain, the search goes on to ten times the stated ranges.
+_LEAST_CAP = 10
+
+
+@dataclass(frozen=True)
+class Margin(Claim):
+    """The loop is stable with each block grown about its centre by any factor up to the value."""
+
+    kind = "margin"
+    name = "stability margin"
+    performance = False
+    grows = True
+    unattained = math.inf
+
+    def is_upper_bound(self, discrete: bool) -> bool:
+        return False
+
+    def describe(self, discrete: bool) -> str:
+        return f"the loop is stable with every block's range grown by {self.value!r}"
+
+    def require(self, loop: Loop) -> None:
+        if not loop.blocks:
+            raise ValueError("loop has no blocks, so it has no margin; use analyze")
+
+    @property
+    def factor(self) -> float | None:
+        return self.value
+
+    def blocks(self, loop: Loop) -> tuple[Block, ...]:
+        if self.value is None:
+            return loop.blocks
+        return tuple(block.scaled(self.value, loop.discrete) for block in loop.blocks)
+
+    def anchor(self, block: Block) -> Array:
+        return block.centre
+
+    def objection(self, block: Block, multiplier: IQCMultiplier) -> str | None:
+        if block.grows_affinely or not multiplier.assumed:
+            return None
+        return (
+            f"{multiplier} says nothing about {block} once that has grown; call analyze on the "
+            "larger block instead"
+        )
+
+    def worst(self, survey: Survey) -> Witness | None:
+        if (centre := survey.slowest(factor=0.0)).unstable:
+            return replace(centre, value=0.0)
+        return survey.first_unstable(_BELOW_SMALL_GAIN / survey.loop_gain, _cap(survey))
+
+    def worst_possible(self, discrete: bool) -> float:
+        return 0.0
+
+    def is_refuted_by(self, witness: Witness, discrete: bool) -> bool:
+        return witness.value <= (self.value or 0)
+
+    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
+        loop = survey.loop
+
+        def claim(factor: float) -> Claim:
+            least = max(block.least_factor(factor, loop.discrete) for block in loop.blocks)
+            return self.at(least or factor)
+
+        limit, guess = (attained, None) if attained else (_cap(survey), 1 / survey.loop_gain)
+        return Ladder(claim, lambda factor: tol * factor, limit, guess)
+
+
+def _cap(survey: Survey) -> float:
+    return max(CAP / survey.loop_gain, _LEAST_CAP)

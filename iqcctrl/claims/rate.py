@@ -1,0 +1,66 @@
+"""The loop converges at a rate."""
+
+import math
+from dataclasses import dataclass
+
+from ..loop import Loop
+from .evidence import CAP, Ladder, Survey, Witness
+from .stability import Stability
+
+# A rate near 1 is resolved to this share of 1 - ρ, however loose the tolerance.
+_SHARE_OF_GAP = 0.02
+
+
+@dataclass(frozen=True)
+class Rate(Stability):
+    """``|x_k| <= c ρ**k |x_0|``, or ``|x(t)| <= c exp(-α t) |x_0|``, for the value ρ or α."""
+
+    kind = "rate"
+    rated = True
+
+    @property
+    def is_question(self) -> bool:
+        return self.value is None
+
+    def describe(self, discrete: bool) -> str:
+        decay, symbol = ("ρ^k", "ρ") if discrete else ("exp(-αt)", "α")
+        return f"the state decays like {decay} with {symbol} = {self.value!r}"
+
+    def in_range(self, discrete: bool) -> bool:
+        if self.value is None:
+            return False
+        return 0 < self.value <= 1 if discrete else 0 <= self.value < math.inf
+
+    def require(self, loop: Loop) -> None:
+        if self.is_question and not len(loop.system.A):
+            raise ValueError("loop has no states, so it has no convergence rate; use analyze")
+
+    @property
+    def rate(self) -> float | None:
+        return self.value
+
+    def is_refuted_by(self, witness: Witness, discrete: bool) -> bool:
+        if witness.unstable or self.value is None or witness.pole is None:
+            return witness.unstable
+        return (witness.value - self.value) * (1 if discrete else -1) > witness.pole.error
+
+    def gap(self, attained: float, discrete: bool) -> float:
+        assert self.value is not None
+        decay = 1 - self.value if discrete else self.value
+        return abs(attained - self.value) / decay if decay else math.inf
+
+    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
+        """The strength is 1 - ρ or α. The tolerance is absolute for ρ, and relative for α."""
+        if survey.loop.discrete:
+            return Ladder(
+                lambda u: self.at(1 - u),
+                lambda u: min(tol, _SHARE_OF_GAP * u),
+                1 - (attained or 0.0),
+                weakest=self.at(1.0),
+                patience=1,
+            )
+        limit, guess = (attained, None) if attained else (CAP * survey.speed, survey.speed)
+        return Ladder(self.at, lambda u: tol * u, limit, guess, self.at(0.0), patience=1)
+
+    def needs_memory(self, discrete: bool) -> bool:
+        return discrete  # as algorithms nearly always do

@@ -1,0 +1,205 @@
+"""Closing a loop with concrete members of its blocks."""
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy.optimize import root
+
+from .._support.arguments import Array, Matrices, entries, is_number, nonnegative
+from .._support.limits import MOST_STATES
+from .._support.quiet import quietly
+from ..blocks import Block, Delay, Gradient, SectorBounded, SlopeRestricted
+from ..lti.connect import PADE_ORDER, IllPosedError, delay, feed_back, side_by_side, static
+from ..lti.system import System, as_system, same_timebase
+
+Function = Callable[[float, Array], Array]
+
+
+def close_loop(
+    plant: System, blocks: Sequence[Block], w: Sequence[int], v: Sequence[int], members: Any
+) -> ct.InputOutputSystem:
+    """Return the closed loop; see `Loop.close`."""
+    if len(blocks) > 1 and isinstance(members, np.ndarray):  # a number for each block
+        members = entries(members) or members
+    listed = isinstance(members, list | tuple) and (len(blocks) != 1 or len(members) == 1)
+    members = list(members) if listed else [members]
+    if len(members) != len(blocks):
+        raise ValueError(
+            f"members must have one entry per block ({len(blocks)}), got {len(members)}"
+        )
+    _check_delays(blocks, members, bool(plant.dt))
+    d = [i for i in range(len(plant.inputs)) if i not in w]
+    z = [i for i in range(len(plant.outputs)) if i not in v]
+    linear, functions, row, column = [], [], 0, 0
+    for index, (block, member) in enumerate(zip(blocks, members, strict=True)):
+        name, (outputs, inputs) = f"members[{index}]", block.shape
+        function = _function(name, block, member)
+        if function:
+            functions.append((function, slice(row, row + inputs), slice(column, column + outputs)))
+        linear.append(
+            static(np.zeros(block.shape)) if function else _linear(name, block, member, plant)
+        )
+        row, column = row + inputs, column + outputs
+    columns, rows = [*w, *d], [*v, *z]
+    ordered = plant.A, plant.B[:, columns], plant.C[rows], plant.D[rows][:, columns]
+    A, B, C, D = feed_back(ordered, side_by_side(linear))
+    # Without performance channels, a disturbance enters at w and v is read out.
+    into, out = (
+        (slice(column, None) if d else slice(column)),
+        (slice(row, None) if z else slice(row)),
+    )
+    added = (f"member_x[{i}]" for i in range(len(A) - len(plant.A)))
+    closed = replace(
+        plant,
+        A=A,
+        B=B[:, into],
+        C=C[out],
+        D=D[out, into],
+        inputs=tuple(plant.inputs[i] for i in d or w),
+        outputs=tuple(plant.outputs[i] for i in z or v),
+        states=(*plant.states, *added),
+    )
+    if not functions:
+        with quietly():  # NumPy deprecates how python-control makes a system with no states
+            return closed.to_control()
+    solve = _solver(functions, D[:row, :column])
+
+    def all_inputs(t: float, x: Array, u: Array) -> Array:
+        inputs = np.zeros(B.shape[1])
+        inputs[into] = u
+        inputs[:column] += solve(t, C[:row] @ x + D[:row] @ inputs)
+        return inputs
+
+    return ct.nlsys(
+        lambda t, x, u, params: A @ x + B @ all_inputs(t, x, u),
+        lambda t, x, u, params: C[out] @ x + D[out] @ all_inputs(t, x, u),
+        inputs=list(closed.inputs),
+        outputs=list(closed.outputs),
+        states=list(closed.states),
+        dt=plant.dt,
+    )
+
+
+def _delay_length(name: str, block: Block, member: Any, discrete: bool) -> float | None:
+    """Return the length of a delay that is given as a number, and None for any other member."""
+    if not isinstance(block, Delay) or not is_number(member):
+        return None
+    length = nonnegative(name, member)
+    if length == 1 and np.ndim(member) == 2:  # no other constant gain is a delay
+        raise ValueError(
+            f"{name} is ambiguous: give the number 1 for a delay of 1, or 0 for a gain of 1"
+        )
+    if discrete and not length.is_integer():
+        raise ValueError(f"{name} is a delay in samples; use {int(length)} or {int(length) + 1}")
+    return length
+
+
+def _check_delays(blocks: Sequence[Block], members: Sequence[Any], discrete: bool) -> None:
+    """Refuse delays that are too long before their dense matrices are made."""
+    states = 0.0
+    for index, (block, member) in enumerate(zip(blocks, members, strict=True)):
+        if length := _delay_length(f"members[{index}]", block, member, discrete):
+            states += (length if discrete else PADE_ORDER) * block.shape[0]
+    if states > MOST_STATES:
+        remedy = "shorter delays or a longer sample time" if discrete else "fewer delayed channels"
+        raise ValueError(
+            f"the delays in members take {states:.10g} states and the limit is {MOST_STATES}; "
+            f"use {remedy}"
+        )
+
+
+def _linear(name: str, block: Block, member: Any, plant: System) -> Matrices:
+    length = _delay_length(name, block, member, bool(plant.dt))
+    if length is not None:
+        return delay(length, block.shape[0], bool(plant.dt))
+    system = as_system(member, name)
+    if len(system.A) and not same_timebase(system.dt or 0, plant.dt or 0):
+        raise ValueError(f"mixed timebases: {name} has dt={system.dt}, the plant dt={plant.dt}")
+    matrices = system.A, system.B, system.C, system.D
+    if system.D.shape == (1, 1) and block.shape[0] == block.shape[1]:
+        return side_by_side([matrices] * block.shape[0])
+    if system.D.shape != block.shape:
+        raise ValueError(
+            f"{name} must have the shape {block.shape} of {block}, not {system.D.shape}"
+        )
+    return matrices
+
+
+def _function(name: str, block: Block, member: Any) -> Function | None:
+    """Return a nonlinear member as a function of time and v, or None for a linear one."""
+    if not callable(member) or isinstance(member, ct.LTI):
+        return None
+    if isinstance(member, ct.NonlinearIOSystem):
+        if member.nstates:
+            raise TypeError(f"{name} has states and is not linear; use control.interconnect")
+        timed = lambda t, v: member.output(t, [], np.atleast_1d(v))  # noqa: E731
+    else:
+        timed = member if _takes_time(member) else lambda t, v: member(v)
+    scalar = block.shape[1] == 1 or isinstance(block, SectorBounded | SlopeRestricted)
+    pieces = block.evaluations if isinstance(block, Gradient) else 1
+
+    def function(t: float, v: Array) -> Array:
+        if block.shape[1] == 1:
+            w = timed(t, v[0])
+        elif scalar:
+            w = _channelwise(timed, t, v)
+        else:
+            w = [timed(t, piece) for piece in np.split(v, pieces)]
+        w = np.asarray(w, dtype=float).ravel()
+        if len(w) != block.shape[0]:
+            raise ValueError(f"{name} must return {block.shape[0]} values, got {len(w)}")
+        return w
+
+    function(0.0, np.zeros(block.shape[1]))  # fail now, not deep inside a simulation
+    return function
+
+
+def _channelwise(timed: Any, t: float, v: Array) -> Any:
+    try:
+        if np.size(w := timed(t, v)) == len(v):
+            return w
+    except (TypeError, ValueError):
+        pass  # a function of one number
+    return [timed(t, entry) for entry in v]
+
+
+def _takes_time(function: Any) -> bool:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return sum(p.default is p.empty for p in positional) == 2
+
+
+def _solver(functions: list[tuple[Function, slice, slice]], D: Array) -> Function:
+    """Return the map from the part of v that w does not affect at once, to w."""
+
+    def members(t: float, v: Array) -> Array:
+        w = np.zeros(D.shape[1])
+        for function, reads, drives in functions:
+            w[drives] = function(t, v[reads])
+        return w
+
+    def solve(t: float, known: Array) -> Array:
+        w = members(t, known)
+        for _ in range(D.shape[1] + 1):  # enough, unless there is an algebraic loop
+            v = known + D @ w
+            if np.array_equal(w, w := members(t, v)):
+                return w
+
+        def residual(v: Array) -> Array:
+            return v - known - D @ members(t, v)
+
+        for method in ("hybr", "lm", "broyden1"):
+            v = root(residual, known, method=method, tol=1e-13).x
+            if math.hypot(*residual(v)) <= 1e-8 * (math.hypot(*v, *known) + 1e-100):
+                return members(t, v)
+        raise IllPosedError(f"members leave the algebraic loop without a solution at t = {t}")
+
+    return solve

@@ -1,0 +1,1 @@
+"""python-control models as arrays: reading, realising, connecting, responses and poles."""

@@ -1,0 +1,91 @@
+"""The stability boundary, and grids that resolve a set of poles along it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support.arguments import Array
+
+# This far above the fastest pole a response is within a percent of its asymptote.
+_BEYOND = 100
+# A pole nearer the boundary than this, for its frequency or the fastest, is sampled as if there.
+_SHARPEST, _SLOWEST = 1e-10, 1e-15
+# The ratio between the distances from a pole at which the density of the grid is sampled.
+_GROWTH = 1.6
+# With no more poles than this, thinning the samples costs more than it saves.
+_FEW_POLES = 8
+
+
+@dataclass(frozen=True)
+class Contour:
+    """The boundary of the poles that decay at `rate`; the stability boundary if that is None."""
+
+    discrete: bool
+    rate: float | None = None
+
+    @property
+    def level(self) -> float:
+        """ρ in discrete time, α in continuous time."""
+        return float(self.discrete) if self.rate is None else self.rate
+
+    @property
+    def top(self) -> float:
+        """The highest frequency; discrete frequencies are in radians per sample."""
+        return math.pi if self.discrete else math.inf
+
+    def points(self, frequencies: Array) -> Array:
+        if self.discrete:
+            return self.level * np.exp(1j * frequencies)
+        points = np.full(len(frequencies), -self.level, dtype=complex)
+        points.imag = frequencies
+        return points
+
+    def clearance(self, poles: Array) -> float:
+        """Return how far inside the contour the outermost pole lies."""
+        gaps = self.level - np.abs(poles) if self.discrete else -self.level - poles.real
+        return float(gaps.min(initial=math.inf))
+
+    def encloses(self, poles: Array) -> bool:
+        return self.clearance(poles) > 0
+
+    def frequencies_of(self, poles: Array) -> Array:
+        """Return both ends of the axis and the frequency at which each pole acts."""
+        own = np.abs(np.angle(poles)) if self.discrete else np.abs(poles + self.level)
+        return np.unique(np.r_[0.0, own, self.top])
+
+    def grid(self, poles: Array, step: float = 0.3) -> Array:
+        """Return frequencies from 0 to `top`, spaced at `step` of the distance to the poles."""
+        if not len(poles):
+            return np.array([0.0, self.top])
+        poles = poles / self.level if self.discrete else poles + self.level
+        size = 1.0 if self.discrete else float(np.abs(poles).max()) or 1.0
+        end = math.pi if self.discrete else _BEYOND * size
+        # Sample the density of the grid geometrically around each pole, then invert its integral.
+        if self.discrete:
+            centres, distances = np.abs(np.angle(poles)), np.abs(1 - np.abs(poles))
+        else:
+            centres, distances = np.abs(poles.imag), np.abs(poles.real)
+        distances = np.maximum(distances, _SHARPEST * centres + _SLOWEST * size)
+        offsets = _GROWTH ** np.arange(-2, math.log(end / distances.min(), _GROWTH) + 1)
+        nodes = (centres[:, None] + distances[:, None] * np.r_[-offsets, 0, offsets]).ravel()
+        if (
+            len(poles) > _FEW_POLES
+        ):  # far from its pole a node is wanted only where no other pole has one
+            nodes = nodes[(nodes > 0) & (nodes < end)]
+            nodes = _thinned(np.unique(nodes), centres, distances)
+        nodes = np.unique(np.r_[0.0, nodes.clip(0, end), end])
+        crowding = np.sqrt((1 / ((nodes[:, None] - centres) ** 2 + distances**2)).sum(axis=1))
+        count = np.r_[0, np.cumsum(np.diff(nodes) * (crowding[1:] + crowding[:-1]) / (2 * step))]
+        grid = np.interp(np.linspace(0, count[-1], 2 + int(count[-1])), count, nodes)
+        return np.r_[grid[:-1], self.top]
+
+
+def _thinned(nodes: Array, centres: Array, distances: Array) -> Array:
+    """Keep about three nodes within the distance to the poles on either side."""
+    order = np.argsort(centres)
+    after = np.searchsorted(centres[order], nodes)
+    sides = order[np.stack([after - 1, after]).clip(0, len(order) - 1)]
+    reach = np.maximum(np.abs(nodes - centres[sides]).min(axis=0), distances.min())
+    cell = np.exp2(np.floor(np.log2(reach / 2)))
+    return np.unique(np.round(nodes / cell) * cell)

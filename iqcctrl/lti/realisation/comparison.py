@@ -1,0 +1,95 @@
+"""A realisation against the user's own polynomials, all along the stability boundary."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from flint import acb, acb_poly
+
+from ..._support.arguments import Array
+from .copies import NEEDED_CHANGE, OPTIONAL_CHANGE, ROUNDING, Cluster
+from .forms import Part
+from .ratios import Ratio, boundary_points, nearest
+
+#: Where an entry rolls off or has a zero, it is a difference of far larger terms. There it may be
+#: wrong by this share of those terms, which covers the rounding of sums of a few dozen of them...
+_OF_TERMS = 64 * ROUNDING
+#: ...but by no more than this share of its peak, or the terms are too large to be of use.
+_OF_PEAK = 1e-9
+#: Within this share of its gap from a merged pole on the boundary, any rounding changes everything.
+#: The terms at the pole, which were compared as it was merged, rule the response there.
+_CLEARANCE = 0.3
+#: The response is smooth on the scale of the distance to the poles, so this many points serve.
+_PER_DECADE = 5
+
+
+def agrees(
+    parts: Sequence[Part], entries: Sequence[Ratio], merged: Sequence[Cluster], discrete: bool
+) -> bool:
+    """Say whether the parts and the feedthrough add up to the entries, and elsewhere to zero."""
+    poles = np.concatenate([entry.points for entry in entries])
+    points = _grid(np.unique(poles[poles.imag >= 0]), discrete)
+    made: dict[tuple[int, int], Array] = {}
+    for part in parts:
+        states = _states(part, points)
+        values, sizes = part.C @ states, np.abs(part.C) @ np.abs(states)
+        for i, row in enumerate(part.rows):
+            for j, column in enumerate(part.columns):
+                both = np.array([values[:, i, j], sizes[:, i, j]])
+                made[row, column] = made.get((row, column), 0) + both
+    balls = [acb(point) for point in points.tolist()]
+    # Merging a pole that is not stable may use what rounding explains, up to a cap.
+    slack = sum(max(c.slack for c in cluster.copies) for cluster in merged if cluster.critical)
+    slack = min(slack / _CLEARANCE**2, NEEDED_CHANGE)
+    clear = np.ones(len(points), dtype=bool)
+    for cluster in merged:
+        if cluster.on_boundary:
+            clear &= np.abs(points - cluster.pole) >= _CLEARANCE * min(
+                c.gap for c in cluster.copies
+            )
+    for entry in entries:
+        num, den = acb_poly(entry.num), acb_poly(entry.den)
+        true = np.array([complex(num(ball) / den(ball)) for ball in balls])
+        value, size = made.pop((entry.row, entry.column), np.zeros((2, len(points))))
+        direct = nearest(entry.feedthrough)
+        # No float is nearer to a pole than its last place, which shows next to the boundary.
+        last_place = (
+            np.spacing(np.abs(entry.points)) / np.abs(points[:, None] - entry.points)
+        ).sum(1)
+        allowed = (OPTIONAL_CHANGE + slack + 4 * last_place) * np.abs(true) + np.minimum(
+            (_OF_TERMS + slack) * (size.real + abs(direct)),
+            _OF_PEAK * np.abs(true[clear]).max(initial=0),
+        )
+        if not (np.abs(value + direct - true) <= allowed)[clear].all():
+            return False
+    return all((np.abs(x) <= _OF_TERMS * size.real).all() for x, size in made.values())
+
+
+def _grid(poles: Array, discrete: bool) -> Array:
+    """Return points that close in on each pole geometrically, and reach well past them all."""
+    feet = boundary_points(poles, discrete)
+    centres, widths = np.angle(feet) if discrete else feet.imag, np.abs(poles - feet)
+    speeds = np.hypot(centres, widths)
+    speeds = speeds[speeds > 0] if speeds.any() else np.ones(1)
+    low, high = speeds.min() / 100, np.pi if discrete else speeds.max() * 1000
+    sweep = np.geomspace(low, high, 2 + int(_PER_DECADE * np.log10(high / low)))
+    # Nearer to a pole than this, rounding the point itself would show.
+    widths = np.maximum(widths, 1e-9 * centres)
+    sharp = (widths < centres / 2) & (centres > 0)
+    steps = np.array([-30, -3, -1, 0.1, 1, 3, 30])
+    around = (centres[sharp, None] + widths[sharp, None] * steps).ravel()
+    frequencies = np.unique(np.abs(np.r_[sweep, around]))
+    points = np.exp(1j * frequencies) if discrete else 1j * frequencies
+    return points[~np.isin(points, poles)]
+
+
+def _states(part: Part, points: Array) -> Array:
+    """Return (sI - A)^-1 B for a quasi-triangular A. Substitution is accurate in any units."""
+    A = part.A
+    states, end = np.zeros((len(points), *part.B.shape), dtype=complex), len(A)
+    while end:
+        start = end - 2 if end > 1 and A[end - 1, end - 2] else end - 1
+        own, feeds = slice(start, end), end + np.flatnonzero(A[start:end, end:].any(axis=0))
+        drive = part.B[own] + A[own, feeds] @ states[:, feeds]
+        block = points[:, None, None] * np.eye(end - start) - A[own, own]
+        states[:, own], end = np.linalg.solve(block, drive), start
+    return states

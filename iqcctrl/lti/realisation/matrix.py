@@ -1,0 +1,226 @@
+"""From a transfer matrix to one realisation: exact first, then with shared poles merged."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from flint import acb, fmpq_poly
+
+from ..._support.arguments import Array, Matrices, real_array
+from ..._support.limits import MOST_FACTORED_ORDER, MOST_STATES, MOST_TAPS
+from ..._support.precision import bits
+from .comparison import agrees
+from .copies import errors
+from .forms import Part, cascade, companion, fits_floats, suits_companion
+from .ratios import Ratio, nearest, polynomial, precision, rational
+from .sharing import Shared, share
+
+_REMEDY = "give a state-space model"
+
+
+@dataclass(frozen=True)
+class Realised:
+    """Matrices, with the `notes` and `doubt` of a System."""
+
+    matrices: Matrices | Sequence[Any]
+    notes: tuple[str, ...] = ()
+    doubt: str | None = None
+
+
+def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realised:
+    """Realise a matrix of fractions, given as nested lists of coefficients."""
+    shape = len(nums), len(nums[0])
+    known: dict[bytes, tuple[Any, Any, list[Any]]] = {}
+    entries = []
+    for i, j in np.ndindex(shape):
+        num = _coefficients(f"{name} numerator", nums[i][j])
+        den = _coefficients(f"{name} denominator", dens[i][j])
+        if not len(den):
+            raise ValueError(f"{name} denominator is zero; give one with a nonzero coefficient")
+        _require_proper(len(num) - 1, len(den) - 1, name)
+        if den.tobytes() not in known:
+            known[den.tobytes()] = polynomial(den) / rational(den[0]), rational(den[0]), []
+        monic, lead, poles = known[den.tobytes()]
+        entries.append(Ratio(i, j, polynomial(num) / lead, monic, poles))
+    dynamic = [entry for entry in entries if entry.order]
+    with _working(max(entry.order for entry in entries), name):
+        groups, by_rows = _groups(dynamic)
+        require_states(sum(max(entry.order for entry in group) for group in groups), name)
+        _require_taps(sum(max(entry.zero_poles for entry in group) for group in groups), name)
+        parts = [_exact(group, by_rows, discrete, name) for group in groups]
+        shared = share(dynamic, groups, parts, discrete) if len(groups) > 1 else Shared(parts)
+        matrices = _assemble(shared.parts, entries, shape)
+    notes = []
+    if count := sum(entry.order for entry in dynamic) - len(matrices[0]):
+        modes = "1 mode was" if count == 1 else f"{count} modes were"
+        notes.append(f"{modes} merged: a pole that entries of the {name} share is taken as one")
+    if shared.copies_stay:
+        notes.append(f"the realisation of the {name} may hold copies of a pole that entries share")
+    doubt = shared.doubt or (None if discrete else _padding(dynamic))
+    doubt = doubt and f"{doubt}; {_REMEDY}"
+    return Realised(matrices, tuple(notes), doubt)
+
+
+def from_roots(zeros: Any, poles: Any, gain: Any, discrete: bool, name: str) -> Realised:
+    """Realise a zero-pole-gain model with its poles as they were given."""
+    zeros, poles = (_paired(roots, name) for roots in (zeros, poles))
+    _require_proper(len(zeros), len(poles), name)
+    _require_taps(poles.count(0), name)
+    gain = real_array(f"{name} gain", gain)
+    if gain.size != 1:
+        raise ValueError(f"{name} gain must be one number, got an array of shape {gain.shape}")
+    num = _expanded(zeros) * rational(gain.item())
+    entry = Ratio(0, 0, num, _expanded(poles), [acb(pole) for pole in poles])
+    with _working(entry.order, name):
+        parts = [_cascade([entry], discrete, name)] if poles else []
+        return Realised(_assemble(parts, [entry], (1, 1)))
+
+
+def require_states(states: int, name: str) -> None:
+    if states > MOST_STATES:
+        raise ValueError(
+            f"{name} has {states} states and the limit is {MOST_STATES}; reduce the plant with "
+            "control.balred and cover the error with an LTIDynamics block"
+        )
+
+
+def _require_taps(taps: int, name: str) -> None:
+    if taps > MOST_TAPS:
+        raise ValueError(
+            f"{name} needs {taps} states for its delays and FIR taps and the limit is {MOST_TAPS}; "
+            "reduce it with control.balred and cover the error with an LTIDynamics block"
+        )
+
+
+def _require_proper(zeros: int, poles: int, name: str) -> None:
+    if zeros > poles:
+        raise ValueError(f"{name} is improper (more zeros than poles); add the missing poles")
+    require_states(poles, name)
+
+
+@contextmanager
+def _working(order: int, name: str) -> Iterator[None]:
+    try:
+        with bits(precision(order)), np.errstate(all="ignore"):
+            yield
+    except OverflowError:
+        raise ValueError(f"{name} has coefficients beyond the range of floats; {_REMEDY}") from None
+
+
+def _coefficients(name: str, given: Any) -> Array:
+    array = real_array(name, given).ravel()
+    return array[array.nonzero()[0][0] :] if array.any() else array[:0]
+
+
+def _paired(given: Any, name: str) -> list[complex]:
+    """Return the roots, each complex one next to its exact conjugate."""
+    real_array(f"{name} zeros and poles", np.abs(given))
+    roots = np.ravel(given).astype(complex)
+    roots = np.where(np.abs(roots.imag) <= 1e-9 * np.abs(roots) / 2, roots.real, roots)
+    upper, lower = roots[roots.imag > 0], roots[roots.imag < 0].conj()
+    unpaired = len(upper) != len(lower) or not np.allclose(
+        np.sort_complex(upper), np.sort_complex(lower), rtol=1e-9, atol=0
+    )
+    if unpaired:
+        raise ValueError(f"{name} has complex coefficients; give its roots in conjugate pairs")
+    return [*roots[roots.imag == 0].tolist(), *upper.tolist(), *upper.conj().tolist()]
+
+
+def _expanded(roots: Sequence[complex]) -> Any:
+    product = fmpq_poly([1])
+    for root in roots:
+        a, b = rational(root.real), rational(root.imag)
+        if b >= 0:
+            product *= fmpq_poly([a * a + b * b, -2 * a, 1] if b else [-a, 1])
+    return product
+
+
+def _groups(entries: Sequence[Ratio]) -> tuple[list[list[Ratio]], bool]:
+    """Group the entries of each column, or of each row, that can share states exactly.
+
+    They have the same denominator, but for poles at zero.
+    """
+    keys: dict[int, str] = {}
+    for entry in entries:
+        if id(entry.den) not in keys:
+            keys[id(entry.den)] = str(entry.den.right_shift(entry.zero_poles))
+    choices = []
+    for by_rows in (False, True):
+        groups: dict[tuple[int, str], list[Ratio]] = {}
+        for entry in entries:
+            channel = entry.row if by_rows else entry.column
+            groups.setdefault((channel, keys[id(entry.den)]), []).append(entry)
+        choices.append((list(groups.values()), by_rows))
+    return min(choices, key=lambda choice: sum(max(e.order for e in g) for g in choice[0]))
+
+
+def _exact(group: Sequence[Ratio], by_rows: bool, discrete: bool, name: str) -> Part:
+    """Realise a group with no mode dropped or moved."""
+    longest = max(group, key=lambda entry: entry.order)
+    column = [
+        Ratio(
+            *((e.column, e.row) if by_rows else (e.row, e.column)),
+            e.num.left_shift(longest.order - e.order),
+            longest.den,
+            longest.known_poles,
+        )
+        for e in group
+    ]
+    long = longest.order - longest.zero_poles > MOST_FACTORED_ORDER
+    if (long and fits_floats(longest.den)) or suits_companion(longest.den, discrete):
+        part = _companion(column)
+    elif long:
+        raise ValueError(
+            f"{name} has a badly conditioned denominator of order {longest.order} and the limit "
+            f"for those is {MOST_FACTORED_ORDER}; {_REMEDY}"
+        )
+    else:
+        part = _cascade(column, discrete, name)
+    return part.transposed() if by_rows else part
+
+
+def _companion(column: Sequence[Ratio]) -> Part:
+    matrices = companion([entry.num for entry in column], column[0].den)
+    return Part(*matrices, [entry.row for entry in column], [column[0].column])
+
+
+def _cascade(column: Sequence[Ratio], discrete: bool, name: str) -> Part:
+    nums, first = [entry.num for entry in column], column[0]
+    for reverse in (False, True):
+        matrices = cascade(nums, first.poles, discrete, reverse)
+        part = Part(*matrices, [entry.row for entry in column], [first.column])
+        if agrees([part], column, [], discrete):
+            return part
+    rests = (entry.num - entry.feedthrough * entry.den for entry in column)
+    if all(map(fits_floats, (first.den, *rests))) or suits_companion(first.den, discrete):
+        return _companion(column)
+    raise ValueError(f"no realisation in floats was found that agrees with {name}; {_REMEDY}")
+
+
+def _padding(entries: Sequence[Ratio]) -> str | None:
+    """Doubt a hidden mode at zero if it looks like the work of control.tf.
+
+    That brings the rows of a state-space model to one order by multiplying some of them by s/s.
+    """
+    if len({entry.row for entry in entries}) < 2 or len({entry.order for entry in entries}) > 1:
+        return None
+    most = max(entry.zero_poles for entry in entries)
+    padded = [entry for entry in entries if entry.zero_poles == most]
+    if not most or any(entry.num[0] for entry in padded):
+        return None
+    # A row that was not padded has fewer poles at zero, counting those that rounding moved.
+    if all(abs(nearest(e.den[most - 1])) <= errors(e.den, 0.0)[-most] for e in entries):
+        return None
+    return "a factor s/s in the entries may be a hidden mode, or padding by control.tf"
+
+
+def _assemble(parts: Sequence[Part], entries: Sequence[Ratio], shape: tuple[int, int]) -> Matrices:
+    states, start = sum(len(part.A) for part in parts), 0
+    A, B, C = np.zeros((states, states)), np.zeros((states, shape[1])), np.zeros((shape[0], states))
+    for part in parts:
+        own, start = slice(start, start + len(part.A)), start + len(part.A)
+        A[own, own], B[own, part.columns], C[part.rows, own] = part.A, part.B, part.C
+    D = np.array([nearest(entry.feedthrough) for entry in entries]).reshape(shape)
+    return A, B, C, D

@@ -1,0 +1,233 @@
+"""One solver-neutral problem from a loop, its multipliers and a claim."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._support.arguments import Array
+from ..claims import Claim, Theorem
+from ..claims.constraints import Constraint, constraints
+from ..loop import Loop
+from ..loop.channels import free_inputs
+from ..lti.contour import Contour
+from ..lti.response import Response
+from ..multipliers import Form
+from ..multipliers.selection import Term
+from .scaled_plant import ScaledPlant
+
+# Cones are cheap to satisfy strictly, so they are asked for only this share of the margin.
+_CONE_SHARE = 0.1
+# A feedthrough this small beside the state's terms is the rounding of a zero.
+_UNEXCITED = 1e-13
+
+
+@dataclass(eq=False)
+class Inequality:
+    """The demand that ``z* M(θ) z < 0`` all along `contour`, for ``z = form(plant(u))``.
+
+    By the KYP lemma that is an LMI in θ and a symmetric P. The plant's inputs are ``inputs @ u``;
+    the filter reads the plant's outputs and then ``direct @ u``. Side constraints have no plant.
+    """
+
+    form: Form
+    contour: Contour
+    size: int
+    direct: Array
+    plant: Response | None = None
+    inputs: Array | None = None
+
+    @property
+    def order(self) -> int:
+        return len(self.form.A) + (len(self.plant.A) if self.plant else 0)
+
+    @cached_property
+    def _filter(self) -> Response:
+        return Response(self.form.A, self.form.B, self.form.C, self.form.D)
+
+    @property
+    def poles(self) -> Array:
+        return np.r_[self.plant.poles if self.plant else [], self._filter.poles]
+
+    def _drive(self, points: Array) -> Array:
+        direct = np.broadcast_to(self.direct, (len(points), *self.direct.shape))
+        if self.plant is None:
+            return direct
+        return np.concatenate([self.plant.cached(points) @ self.inputs, direct], axis=1)
+
+    def outputs(self, frequencies: Array) -> Array:
+        """Return the response of z, shaped (frequencies, outputs, inputs)."""
+        points = self.contour.points(frequencies)
+        return self._filter(points) @ self._drive(points)
+
+    def states(self, frequencies: Array) -> Array:
+        """Return the response of the plant's and the filter's states."""
+        points = self.contour.points(frequencies)
+        filtered = self._filter.states(points) @ self._drive(points)
+        if self.plant is None:
+            return filtered
+        return np.concatenate([self.plant.states(points) @ self.inputs, filtered], axis=1)
+
+    def realisation(self, scale: Array | None = None) -> tuple[Array, Array]:
+        """Return [A B] and [C D] from u to z, for the state and u divided by `scale`."""
+        form, plant = self.form, self.plant
+        front = len(plant.A) if plant else 0
+        drive = np.zeros((form.D.shape[1], self.order + self.direct.shape[1]))
+        drive[len(drive) - len(self.direct) :, self.order :] = self.direct
+        AB = np.zeros((self.order, drive.shape[1]))
+        if plant:
+            drive[: len(plant.C), :front] = plant.C
+            drive[: len(plant.C), self.order :] = plant.D @ self.inputs
+            AB[:front, :front], AB[:front, self.order :] = plant.A, plant.B @ self.inputs
+        AB[front:], CD = form.B @ drive, form.D @ drive
+        AB[front:, front : self.order] += form.A
+        CD[:, front : self.order] += form.C
+        if scale is None:
+            return AB, CD
+        return AB * scale / scale[: self.order, None], CD * scale
+
+    def quadratics(self, z: Array) -> Array:
+        """Return z* M z for each weight on its own, shaped (len(z), inputs, inputs, weights)."""
+        form = self.form
+        found = np.zeros((len(z), z.shape[2], z.shape[2], self.size), dtype=z.dtype)
+        if not len(form.weight):
+            return found
+        order = np.argsort(form.weight, kind="stable")
+        present, starts = np.unique(form.weight[order], return_index=True)
+        z = z.transpose(0, 2, 1)
+        left = z[:, :, form.row[order]].conj() * form.coefficient[order]
+        products = left[:, :, None] * z[:, None, :, form.column[order]]
+        found[..., present] = np.add.reduceat(products, starts, axis=3)
+        return found
+
+    def traces(self, z: Array) -> Array:
+        """Return the trace of z* M z summed over frequencies, for each weight on its own."""
+        form = self.form
+        entries = (z[:, form.row].conj() * z[:, form.column]).real.sum(axis=(0, 2))
+        return np.bincount(form.weight, entries * form.coefficient, self.size)
+
+    def normalised(self, influence: Array) -> "Inequality":
+        """Scale a side constraint so that its slack compares with that of the main inequality."""
+        own = np.einsum("iik->ik", self.quadratics(self.form.D[None])[0])
+        return replace(self, direct=np.diag(np.sqrt(slack_units(own, influence))))
+
+
+def slack_units(rows: Array, influence: Array) -> Array:
+    """Return factors for linear `rows` in the weights, given each weight's effect on the claim."""
+    effect = ((rows != 0) * influence).max(axis=1, initial=0.0)
+    size = np.abs(rows).max(axis=1, initial=0.0)
+    return np.where(effect > 0, effect / _CONE_SHARE, 1.0) / np.where(size > 0, size, 1.0)
+
+
+@dataclass(eq=False)
+class Problem:
+    """Find weights θ in their cone that satisfy every inequality; the first is the claim's."""
+
+    claim: Claim
+    theorem: Theorem
+    constraints: list[Constraint]
+    main: Inequality
+    sides: list[Inequality]
+    #: ``linear @ θ`` must be nonnegative.
+    linear: Array
+    #: Forms on the main inequality's filter that its storage has to exceed.
+    below_storage: list[Form]
+
+    @cached_property
+    def lossless(self) -> list[int]:
+        """The inputs of unbounded blocks on which no multiplier can make the LMI strict."""
+        unbounded = [i for c in self.constraints if c.block.width == np.inf for i in c.w]
+        if self.main.contour.discrete or not unbounded:
+            return []
+        assert self.main.inputs is not None
+        form, CD = self.main.form, self.main.realisation()[1]
+        found = []
+        for column in np.flatnonzero(self.main.inputs[unbounded].any(axis=0)):
+            z = CD[:, self.main.order + column]
+            excited = np.abs(z) > _UNEXCITED * np.abs(CD[:, : self.main.order]).max(
+                axis=1, initial=0.0
+            )
+            if not (excited[form.row] & excited[form.column]).any():
+                found.append(int(column))
+        return found
+
+
+@dataclass(eq=False)
+class Candidate:
+    """A solver's answer, which proves nothing until it is checked."""
+
+    #: Positive if the problem seems feasible, and roughly its distance from being so if not.
+    margin: float
+    weights: Array | None = None
+    #: P for the main inequality and for each side constraint, once they are known.
+    storages: list[Array] | None = None
+    #: False if the solver broke down, so that a negative margin means nothing.
+    reliable: bool = True
+
+
+def build(
+    loop: Loop, model: ScaledPlant, terms: Sequence[Term], claim: Claim, theorem: Theorem
+) -> Problem:
+    """Return the problem whose solution proves `claim` by `theorem`."""
+    found, blocks = constraints(loop, claim, terms, theorem), claim.blocks(loop)
+    outputs, inputs = model.shift.shape
+    signals, hidden = len(model.signals.C), sum(c.iqc.hidden for c in found)
+    input_units, output_units = model.units(blocks, claim.gain)
+    hidden_units: list[float] = []
+    pieces, size = [], 0
+    for constraint in found:
+        iqc, v, start = constraint.iqc, np.array(constraint.v), signals + len(hidden_units)
+        reads = [
+            *v,
+            *np.add(constraint.w, inputs),
+            *(v + inputs + outputs)[: iqc.derivative * inputs],
+        ]
+        pieces.append((iqc.form, [*reads, *range(start, start + iqc.hidden)], size))
+        hidden_units += np.resize(output_units[v], iqc.hidden).tolist()
+        size += iqc.size
+    cones = [(c.iqc, c.weights) for c in found]
+    performance = claim.terms(loop, outputs=len(model.C) - inputs)
+    if performance:
+        pieces.append((performance.iqc.form, list(range(2 * inputs + outputs, signals)), size))
+        cones.append((performance.iqc, slice(size, size + performance.iqc.size)))
+        size += performance.iqc.size
+    nonnegative = [own.start + i for iqc, own in cones for i in np.flatnonzero(iqc.nonnegative)]
+
+    free = free_inputs(blocks, len(input_units) if performance else outputs)
+    plant_inputs = np.zeros((len(input_units), len(free) + hidden))
+    plant_inputs[free, range(len(free))] = input_units[free]
+    direct = np.eye(hidden, len(free) + hidden, len(free)) * np.array(hidden_units)[:, None]
+    contour = Contour(loop.discrete, claim.rate)
+    joined = _join(pieces, signals + hidden)
+    main = Inequality(joined, contour, size, direct, model.signals, plant_inputs)
+
+    sides, linear = [], [np.eye(size)[nonnegative]]
+    for iqc, own in cones:
+        linear.append(np.zeros((len(iqc.linear), size)))
+        linear[-1][:, own] = iqc.linear
+        for form in iqc.positive:
+            negated = replace(form, weight=form.weight + own.start, coefficient=-form.coefficient)
+            sides.append(Inequality(negated, contour, size, np.eye(form.D.shape[1])))
+    below = []
+    for form in performance.below_storage if performance else ():
+        first = len(joined.C) - len(form.C)
+        moved = form.weight + cones[-1][1].start, form.row + first, form.column + first
+        below.append(Form(joined.A, joined.B, joined.C, joined.D, *moved, form.coefficient))
+    return Problem(claim, theorem, found, main, sides, np.concatenate(linear), below)
+
+
+def _join(pieces: list[tuple[Form, list[int], int]], signals: int) -> Form:
+    """Put forms side by side, given the signals that each reads and its first weight."""
+    states, outputs = (sum(len(getattr(form, name)) for form, *_ in pieces) for name in "AC")
+    A, B = np.zeros((states, states)), np.zeros((states, signals))
+    C, D = np.zeros((outputs, states)), np.zeros((outputs, signals))
+    entries, x, z = [np.zeros((4, 0))], slice(0, 0), slice(0, 0)
+    for form, reads, first in pieces:
+        x, z = slice(x.stop, x.stop + len(form.A)), slice(z.stop, z.stop + len(form.C))
+        A[x, x], B[x, reads], C[z, x], D[z, reads] = form.A, form.B, form.C, form.D
+        moved = form.weight + first, form.row + z.start, form.column + z.start, form.coefficient
+        entries.append(np.array(moved))
+    table = np.concatenate(entries, axis=1)
+    weight, row, column = table[:3].astype(int)
+    return Form(A, B, C, D, weight, row, column, table[3])

@@ -1,0 +1,162 @@
+"""A loop's plant, shifted to a nominal gain and put in units that suit floating point."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._support.arguments import Array, Matrices
+from .._support.limits import MOST_CHANNELS
+from ..blocks import Block
+from ..claims import Claim
+from ..loop import Loop
+from ..lti.connect import feed_back, static
+from ..lti.contour import Contour
+from ..lti.response import Response
+from .conditioning import condition
+
+# Units need the peaks only roughly, so this many poles' frequencies will do.
+_PEAK_SAMPLES = 100
+# Frequencies that a sampled plant with real poles would miss, and at which no FIR filter vanishes.
+_MIDBAND = 0.7, 1.9
+# The share of its speed by which an unstable plant is probed off the boundary.
+_CLEARANCE = 0.1
+# The coupling is divided by this much more than its radius, so that its powers converge; a loop
+# gain below the second number counts as none. A few rounds settle the units within a factor of two.
+_DAMPING, _WEAK_LOOP, _ROUNDS = 1.5, 1e-3, 4
+
+
+@dataclass(eq=False)
+class ScaledPlant:
+    """The plant from (w - shift v, d) to (v, z), in the state of `Conditioned`."""
+
+    response: Response
+    blocks: tuple[Block, ...]
+    discrete: bool
+    #: Block-diagonal constant gain, (w, v) in shape, that has been closed around the plant.
+    shift: Array
+    coordinates: Array
+    correction: Array
+    _units: dict[Any, tuple[Array, Array]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.A, self.B, self.C, self.D = (getattr(self.response, name) for name in "ABCD")
+
+    def stored(self, P: Array) -> Array:
+        """Return a storage matrix on this state and the filters', as one on `coordinates`."""
+        P, states = P.copy(), len(self.A)
+        P[:states] = self.correction.T @ P[:states]
+        P[:, :states] = P[:, :states] @ self.correction
+        return (P + P.T) / 2
+
+    @cached_property
+    def signals(self) -> Response:
+        """The response of (v, w, dv/dt, z, d); dv/dt is right where v has no feedthrough."""
+        (outputs, inputs), states = self.shift.shape, len(self.A)
+        CD, own = np.c_[self.C, self.D], np.eye(self.B.shape[1], states + self.B.shape[1], states)
+        v, velocity = CD[:inputs], self.C[:inputs] @ np.c_[self.A, self.B]
+        rows = np.r_[v, self.shift @ v + own[:outputs], velocity, CD[inputs:], own[outputs:]]
+        return self.response.with_outputs(rows[:, :states], rows[:, states:])
+
+    @cached_property
+    def stable(self) -> bool:
+        return Contour(self.discrete).encloses(self.response.poles)
+
+    @cached_property
+    def peaks(self) -> Array:
+        """Roughly the largest gain of each entry of the transfer matrix."""
+        contour = Contour(self.discrete)
+        frequencies = contour.frequencies_of(self.response.poles)
+        frequencies = frequencies[:: 1 + len(frequencies) // _PEAK_SAMPLES]
+        if self.discrete:
+            frequencies = np.r_[frequencies, _MIDBAND]
+        points = contour.points(frequencies)
+        if not self.stable:  # stay clear of poles on the axis
+            points = (
+                (1 + _CLEARANCE) * points
+                if self.discrete
+                else points + _typical(self.response.poles)
+            )
+        return np.abs(self.response(points)).max(axis=0)
+
+    def units(self, blocks: Sequence[Block], gain: float | None = None) -> tuple[Array, Array]:
+        """Return the natural size of each input and output, for these blocks and this gain."""
+        key = tuple(block.width for block in blocks), gain
+        if key not in self._units:
+            self._units = {key: self._balanced_units(blocks, gain)}
+        return self._units[key]
+
+    def _balanced_units(self, blocks: Sequence[Block], gain: float | None) -> tuple[Array, Array]:
+        inputs, outputs, widths, coupling = self._coupling(blocks, gain)
+        scale = np.ones(len(widths))
+        # Scaling by the Perron vectors minimises the norm. Their damped form also serves a
+        # coupling with no cycle, which has none.
+        radius = _DAMPING * max(np.abs(np.linalg.eigvals(coupling)).max(initial=0.0), _WEAK_LOOP)
+        for _ in range(_ROUNDS if len(scale) > 1 else 0):
+            step = coupling * scale / scale[:, None] / radius
+            right = left = np.ones(len(scale))
+            for _ in range(len(scale) + _ROUNDS):
+                right, left = 1 + step @ right, 1 + left @ step
+            scale = scale * np.sqrt(right / left)
+        return inputs @ (scale * widths), outputs @ scale
+
+    @cached_property
+    def loop_gain(self) -> float:
+        """Return the gain around the blocks; its inverse is roughly the small-gain margin."""
+        coupling = self._coupling(self.blocks, None)[3]
+        return float(np.abs(np.linalg.eigvals(coupling)).max(initial=0.0))
+
+    def _coupling(self, blocks: Sequence[Block], gain: float | None) -> Matrices:
+        """Group the channels into parts, and return the gain from each part to each."""
+        parts, row, column = [], 0, 0
+        for block in blocks:
+            parts += [(np.add(w, column), np.add(v, row), block.width) for w, v in block.parts]
+            column, row = column + block.shape[0], row + block.shape[1]
+        if column < self.D.shape[1] and row < len(self.D):
+            rest = np.arange(column, self.D.shape[1]), np.arange(row, len(self.D))
+            parts.append((*rest, 1 / gain if gain else np.nan))
+        inputs, outputs = (np.zeros((size, len(parts))) for size in self.D.shape[::-1])
+        for index, (w, v, _) in enumerate(parts):
+            inputs[w, index] = outputs[v, index] = 1
+        for axis, members in enumerate((inputs, outputs)):
+            units = np.concatenate([np.ones(0), *(block.units[axis] for block in blocks)])
+            members[: len(units)] *= units[:, None]
+        readings = 1 / np.where(outputs > 0, outputs, np.inf)
+        gains = np.sqrt(readings.T**2 @ self.peaks**2 @ inputs**2)
+        widths = np.array([width for *_, width in parts])
+        own = np.diag(gains)
+        widths = np.where(np.isfinite(widths), widths, 1 / np.where(own > 0, own, 1))
+        return inputs, outputs, widths, gains * widths
+
+
+def prepare(loop: Loop, claim: Claim) -> ScaledPlant:
+    """Shift `loop` to the gains on which `claim` is anchored, and condition its state."""
+    gains = [claim.anchor(block) for block in loop.blocks]
+    shift = block_diag(*gains) if gains else np.zeros((0, 0))
+    plant = loop.matrices(claim.performance)
+    plant = _with_few_outputs(plant, shift.shape[1]) if claim.isotropic else plant
+
+    def model(response: Response, coordinates: Array, correction: Array) -> ScaledPlant:
+        return ScaledPlant(response, loop.blocks, loop.discrete, shift, coordinates, correction)
+
+    def units(response: Response) -> tuple[Array, Array]:
+        return model(response, np.zeros(0), np.zeros(0)).units(loop.blocks)
+
+    found = condition(feed_back(plant, static(shift)), plant, shift, loop.discrete, units)
+    return model(found.response, found.coordinates, found.correction)
+
+
+def _with_few_outputs(plant: Matrices, read: int) -> Matrices:
+    """Replace many performance outputs by as few as have the same norm."""
+    A, B, C, D = plant
+    if len(C) - read <= max(sum(B.shape), MOST_CHANNELS):
+        return plant
+    rows: Any = np.linalg.qr(np.c_[C, D][read:], mode="r")
+    return A, B, np.r_[C[:read], rows[:, : len(A)]], np.r_[D[:read], rows[:, len(A) :]]
+
+
+def _typical(poles: Array) -> float:
+    return _CLEARANCE * float(np.abs(poles).max(initial=0.0)) or 1.0

@@ -1,0 +1,44 @@
+"""The searches that a claim can call on."""
+
+import numpy as np
+
+from ..claims import Margin, Witness
+from ..claims.evidence import Score
+from ..loop import Loop
+from ..solvers.scaled_plant import ScaledPlant
+from .margin import worst_margin
+from .searches import worst_rate, worst_response
+
+
+class LinearSurvey:
+    """A `claims.Survey` over the linear time-invariant members of a loop's blocks."""
+
+    def __init__(self, loop: Loop, model: ScaledPlant) -> None:
+        self.loop, self._model = loop, model
+
+    @property
+    def speed(self) -> float:
+        return float(np.abs(self._model.response.poles).max(initial=0.0)) or 1.0
+
+    @property
+    def loop_gain(self) -> float:
+        return self._model.loop_gain or 1.0
+
+    @property
+    def nominal_gain(self) -> float:
+        return (
+            float(self._model.peaks[len(self.loop.outputs) :, len(self.loop.inputs) :].max()) or 1.0
+        )
+
+    def slowest(self, factor: float | None = None, accurate: bool = False) -> Witness:
+        loop = self.loop
+        if factor is not None:
+            blocks = Margin(factor).blocks(loop)
+            loop = Loop(loop.system, blocks, inputs=loop.inputs, outputs=loop.outputs)
+        return worst_rate(loop, self._model, accurate)
+
+    def first_unstable(self, least: float, most: float) -> Witness | None:
+        return worst_margin(self.loop, self._model, least, most)
+
+    def highest(self, score: Score) -> Witness:
+        return worst_response(self.loop, self._model, score)
