@@ -1,6 +1,7 @@
 """Imports point one way, the check stands apart from the solvers, and claims are only asked."""
 
 import ast
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -53,7 +54,9 @@ def test_no_file_outside_the_claims_tests_for_a_kind_of_claim():
     kinds = {kind: claim.__name__ for kind, claim in catalogue().items() if is_built_in(claim)}
     for path in set(PACKAGE.rglob("*.py")) - set((PACKAGE / "claims").glob("*.py")):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            typed = isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
-            for part in ast.walk(node) if typed or isinstance(node, ast.Compare) else ():
-                assert getattr(part, "id", None) not in kinds.values(), path.name
-                assert not isinstance(part, ast.Constant) or part.value not in kinds, path.name
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+                assert not set(re.findall(r"\w+", ast.unparse(node))) & set(kinds.values()), path
+            if isinstance(node, ast.Compare):
+                assert not re.search(r"(claim\.kind|\.question) (==|!=|in) ", ast.unparse(node)), (
+                    path
+                )

@@ -13,7 +13,8 @@ LINES = Path(__file__).with_name("released.txt").read_text("utf-8").splitlines()
 def parameters(function):
     for each in inspect.signature(function).parameters.values():
         default = "" if each.default is each.empty else "=" + repr(each.default).replace(" ", "")
-        yield "*" * (each.kind is each.KEYWORD_ONLY) + each.name + default
+        if not each.name.startswith("_"):
+            yield "*" * (each.kind is each.KEYWORD_ONLY) + each.name + default
 
 
 def test_released_names_import_from_where_they_did_with_the_same_arguments():

@@ -9,7 +9,7 @@ import control as ct
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._support.arguments import Array
+from .._support.arguments import Array, flag
 from .._support.quiet import quietly
 from ..claims.base import is_built_in
 from ..claims.constraints import Constraint, constraints
@@ -63,7 +63,7 @@ class Certificate(Proof):
 
     def flaw(self, exact: bool = False) -> str | None:
         """Return the first hypothesis that fails, or None if the proof is sound."""
-        if exact and len(self.storage) > EXACT_LIMIT:
+        if (exact := flag("exact", exact)) and len(self.storage) > EXACT_LIMIT:
             raise ValueError(
                 f"exact=True is out of reach: the certificate has {len(self.storage)} states with "
                 f"its filters, and the limit is {EXACT_LIMIT}. Use verify(), which bounds its "
@@ -125,7 +125,8 @@ class Certificate(Proof):
     def psi(self) -> ct.StateSpace:
         filters = [bound.psi for bound in self.multipliers]
         joined = (block_diag(np.zeros((0, 0)), *(getattr(f, m) for f in filters)) for m in "ABCD")
-        return ct.ss(*joined, self.loop.system.dt)
+        with quietly():  # python-control warns of its own use of NumPy
+            return ct.ss(*joined, self.loop.system.dt)
 
     @property
     def M(self) -> Array:

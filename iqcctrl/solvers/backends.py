@@ -16,12 +16,11 @@ from .._support.interruptible import heed_signals, interruptible
 
 # A hundred times finer than the margins that `sdp` believes.
 _ACCURACY = 1e-9
-_PICOS_ACCURACIES = 1e-8, 1e-6
 # Below this many entries SciPy's sparse constructor takes as long as the solve.
 _TINY = 2000
 _PICOS_SDP_SOLVERS = ("cvxopt", "mosek", "mskfsn", "qics", "smcp")
 # These solvers break down when they are asked for more accuracy than they can reach.
-_TOLERANCES = _PICOS_ACCURACIES
+_TOLERANCES = 1e-8, 1e-6
 # A solve that has not converged by then is only losing accuracy.
 _MOST_ITERATIONS = 80
 # PICOS numbers its variables, and sets a solver's options, in globals.

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.io import loadmat, savemat
 
 import iqcctrl as iqc
-from iqcctrl.loop import closing
+from iqcctrl.lti import connect
 
 G = ct.tf(1, [1, 3, 3, 1])
 FILES = sorted((Path(__file__).parents[1] / "certificates").glob("*.json"))
@@ -92,6 +92,7 @@ def test_rows_of_sampled_and_of_complex_poles():
     assert iqc.DynamicScaling(poles=mat([0.5, 0.2])).poles == ((0.5, 0), (0.2, 0))
     assert iqc.DynamicScaling(poles=mat([-1 + 2j, -1 - 2j])).poles == ((-1, 2),)
     assert iqc.DynamicScaling(poles=[[-1, 2]]).poles == ((-1, 2),)
+    assert iqc.DynamicScaling(poles=[[0.5, 0.2]]).poles == ((0.5, 0.2),)  # as it prints
 
 
 @pytest.mark.parametrize("poles", [[0.5], [0.5 + 0.2j], [0.5, 0.2], [0.1, 0.2 + 0.3j]], ids=str)
@@ -127,7 +128,7 @@ def test_delay_ignores_the_default_timebase(default, monkeypatch):
     loop = iqc.lure(G, iqc.Delay(0.5))
     expected = loop.close(0.5).A
     monkeypatch.setitem(ct.config.defaults, "control.default_dt", default)
-    closing._unit_delay.cache_clear()
+    connect._unit_delay.cache_clear()
     assert np.array_equal(loop.close(0.5).A, expected) and iqc.analyze(loop)
 
 

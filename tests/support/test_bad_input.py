@@ -91,7 +91,6 @@ CASES = [
     (lambda: iqc.IQCMultiplier(np.eye(2), np.eye(2), hard="no"), "hard must be True or False"),
     (lambda: iqc.sweep(abs, [1], progress="no"), "progress must be True or False"),
     (lambda: Sector().bind(slope, "0"), "dt must be a real number"),
-    (lambda: iqc.DynamicScaling(poles=[[0.5, 0.2]]), r"ambiguous: give \[0.5, 0.2\] for two"),
     (lambda: iqc.DynamicScaling(poles=-np.ones((3, 3))), "poles must be a list of 1 to 50"),
     (lambda: iqc.circle_response(G, np.eye(2)), "sector must be"),
     (lambda: iqc.circle_response(G, 1, omega=np.eye(2)), "omega must be a list"),
