@@ -14,7 +14,7 @@ def parameters(function):
     for each in inspect.signature(function).parameters.values():
         default = "" if each.default is each.empty else "=" + repr(each.default).replace(" ", "")
         if not each.name.startswith("_"):
-            yield "*" * (each.kind is each.KEYWORD_ONLY) + each.name + default
+            yield "*" * (each.kind >= each.KEYWORD_ONLY) + each.name + default
 
 
 def test_released_names_import_from_where_they_did_with_the_same_arguments():

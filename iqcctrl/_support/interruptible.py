@@ -21,11 +21,15 @@ from traceback import walk_stack
 from types import CodeType
 from typing import Any, TypeVar
 
+from .deadline import OutOfTime, heed_deadline, remaining
+
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # An eigenvalue problem of this order takes about a second, which outweighs starting a process.
 _LONG = 1200
+# Seconds beyond which a wait would overflow the system's clock.
+_NO_LIMIT = 1e6
 # Start-up code may print, so the answer follows a mark, and nothing else is printed after that.
 _WORKER = """
 import os, pickle, sys, warnings
@@ -154,6 +158,7 @@ def interruptible(order: int, function: Callable[..., T], *arguments: Any, **opt
 
     An exception in that process arrives as a ValueError.
     """
+    heed_deadline()
     if order >= _LONG and _on_main_thread():
         heed_signals()
         with heeding_signals():
@@ -190,8 +195,11 @@ def _in_another_process(call: Any) -> tuple[bool, Any] | None:
             worker = stack.enter_context(_python(*flags, "-P", "-c", _WORKER))
             # The worker has no job yet, so it cannot be left working without a guard.
             stack.enter_context(_python("-I", "-S", "-c", _GUARD, str(worker.pid)))
-            printed, _ = worker.communicate(pickle.dumps((mark, sys.path)) + pickle.dumps(call))
-    except TimeoutError:  # we set no time limit, so it is the user's
+            job, left = pickle.dumps((mark, sys.path)) + pickle.dumps(call), remaining()
+            printed, _ = worker.communicate(job, None if left > _NO_LIMIT else max(left, 0.0))
+    except subprocess.TimeoutExpired:
+        raise OutOfTime from None
+    except TimeoutError:  # not ours, so it is the user's
         raise
     except OSError:
         return None

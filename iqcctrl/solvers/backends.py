@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 from .._support.arguments import Array
+from .._support.deadline import remaining
 from .._support.interruptible import heed_signals, interruptible
 
 # A hundred times finer than the margins that `sdp` believes.
@@ -63,11 +64,18 @@ def packing(size: int) -> tuple[Array, Array, Array]:
     return rows, columns, np.where(rows == columns, 1.0, np.sqrt(2))
 
 
+def automatic(conic: Conic) -> tuple[Array | None, bool]:
+    """Clarabel, where the user has named no solver and `sdp` does not prefer its own."""
+    return _solve(_clarabel, conic)
+
+
 def backend(solver: Any) -> Backend:
-    """Return the solver of this name; None is Clarabel."""
+    """Return the solver of this name; None leaves the choice to `sdp`."""
     if solver is not None and not isinstance(solver, str):
         raise TypeError(f"solver must be a name such as 'clarabel' or 'cvxopt', got {solver!r}")
-    name = "clarabel" if solver is None else solver.lower()
+    if solver is None:
+        return automatic
+    name = solver.lower()
     if name == "clarabel":
         return partial(_solve, _clarabel)
     if name == "cvxopt":
@@ -94,6 +102,7 @@ def _clarabel(conic: Conic) -> tuple[Array | None, bool]:
     settings.equilibrate_enable = False  # the problem arrives scaled
     settings.iterative_refinement_enable = False  # half the time; sdp refines where it matters
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _ACCURACY
+    settings.time_limit = max(remaining(), 0.0)
     settings.max_iter = _MOST_ITERATIONS
     count = len(conic.normal)
     cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(conic.scalars)]

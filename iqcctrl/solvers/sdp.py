@@ -1,12 +1,16 @@
 """Strict feasibility of homogeneous LMIs, to more digits than the solver has."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg.lapack import dgeqp3, dorgqr, dtrtrs
 
 from .._support.arguments import Array
-from .backends import Backend, Conic, packing
+from .backends import Backend, Conic, automatic, packing
+from .interior import Dense, maximise_margin
+from .metric import adjoint
 
 # Margins below this are within the solver's own error.
 _RESOLUTION = 1e-7
@@ -24,6 +28,14 @@ _DEPENDENT = 1e-13
 _WORKSPACE = 64
 # Above this many variables, sparsity is worth more than an orthogonal basis.
 _DENSE_LIMIT = 1300
+# Entries times squared unknowns, up to which Clarabel's lower overhead makes it the faster.
+_CLARABEL_WORK = 3e5
+# The margin only guides the search and the exchange, which need no more digits of it.
+_ACCURACY = 0.03
+
+#: Takes stacks, a normal and whether an orthogonal basis is a must. Returns y, the margin that is
+#: claimed for it, and whether the solver converged.
+Solve = Callable[[list[Array], Array, bool], tuple[Array | None, float, bool]]
 
 
 @dataclass(frozen=True)
@@ -45,13 +57,26 @@ def widest_point(
     kept modest while ``normal @ y`` is held at 1. When the margin is too small to call, the
     problem is solved again in coordinates that magnify the tight directions.
     """
-    stacks = [_real(stack) for stack in stacks if stack.size]
+    stacks = [stack for stack in stacks if stack.size]
+    if backend is automatic and stacks and _suits_interior(stacks):
+        point = _widest(stacks, _solve_structured, anchors, normal)
+        if point.reliable:
+            return point
+    return _widest([*map(_real, stacks)], partial(_solve_conic, backend), anchors, normal)
+
+
+def _suits_interior(stacks: list[Array]) -> bool:
+    unknowns, entries = stacks[0].shape[3], sum(stack[..., 0].size for stack in stacks)
+    return unknowns <= _DENSE_LIMIT and entries * unknowns**2 > _CLARABEL_WORK
+
+
+def _widest(stacks: list[Array], solve: Solve, anchors: int, normal: Array | None) -> Point:
     if not stacks or not all(np.isfinite(stack).all() for stack in stacks):
         return Point(None, -1.0, not stacks)
     zoom, estimate = 1.0, 0.0
     if normal is not None and normal.any():
         room = _CAP * normal - _mean_eigenvalue(stacks[0][:anchors])
-        y, claimed, converged = _solve([*stacks, room[None, None, None]], normal, backend, False)
+        y, claimed, converged = solve([*stacks, room[None, None, None]], normal, False)
         if y is not None and _least(stacks, y) > _RESOLUTION:
             return Point(y, claimed, True)
         if y is not None and converged and claimed < -_RESOLUTION:
@@ -60,7 +85,7 @@ def widest_point(
             estimate = claimed  # the cap may be what made it fail
     for attempt in range(_REFINEMENTS + 1):
         mean = _mean_eigenvalue(stacks[0][:anchors])
-        y, claimed, converged = _solve(stacks, mean, backend, orthogonal=attempt > 0)
+        y, claimed, converged = solve(stacks, mean, attempt > 0)
         if y is None:
             return Point(None, estimate if attempt else -1.0, converged or attempt > 0)
         least = _least(stacks, y)
@@ -74,7 +99,7 @@ def widest_point(
 
 
 def _mean_eigenvalue(stack: Array) -> Array:
-    return np.einsum("biik->k", stack) / (len(stack) * stack.shape[1])
+    return np.einsum("biik->k", stack).real / (len(stack) * stack.shape[1])
 
 
 def _least(stacks: list[Array], y: Array) -> float:
@@ -89,7 +114,7 @@ def _magnified(stack: Array, y: Array, floor: float) -> Array:
     """Apply the congruence that takes the matrices at y, raised to `floor`, to the identity."""
     values, vectors = np.linalg.eigh(stack @ y)
     basis = vectors / np.sqrt(np.maximum(values, 0) + floor)[:, None]
-    moved = basis.transpose(0, 2, 1)[:, None] @ stack.transpose(0, 3, 1, 2) @ basis[:, None]
+    moved = adjoint(basis)[:, None] @ stack.transpose(0, 3, 1, 2) @ basis[:, None]
     return moved.transpose(0, 2, 3, 1)
 
 
@@ -100,36 +125,73 @@ def _real(stack: Array) -> Array:
     return np.concatenate([np.concatenate(half, axis=2) for half in (top, bottom)], axis=1)
 
 
-def _solve(
-    stacks: list[Array], normal: Array, backend: Backend, orthogonal: bool
+class _Basis:
+    """Unknowns in which the columns of `matrix` are of unit length and, if asked, orthogonal."""
+
+    def __init__(self, matrix: Array, orthogonal: bool) -> None:
+        self._lengths = lengths = np.linalg.norm(matrix, axis=0)
+        self._used, self._triangle = np.flatnonzero(lengths > 0), None
+        self.matrix = matrix[:, self._used] / lengths[self._used]
+        if orthogonal:
+            # LAPACK directly: SciPy's wrappers cost more than a small problem does.
+            room = _WORKSPACE * (len(self._used) + 1)
+            factors, order, reflections, _, _ = dgeqp3(self.matrix, lwork=room)
+            rank = int((np.abs(np.diag(factors)) > _DEPENDENT).sum())
+            self.matrix = dorgqr(factors[:, :rank], reflections[:rank], lwork=room)[0]
+            self._triangle, self._used = factors[:rank, :rank], self._used[order[:rank] - 1]
+
+    def normal(self, normal: Array) -> Array:
+        normal = normal[self._used] / self._lengths[self._used]
+        return normal if self._triangle is None else dtrtrs(self._triangle, normal, trans=1)[0]
+
+    def original(self, answer: Array) -> Array:
+        y = np.zeros(len(self._lengths))
+        answer = answer if self._triangle is None else dtrtrs(self._triangle, answer)[0]
+        y[self._used] = answer / self._lengths[self._used]
+        return y
+
+
+def _solve_conic(
+    backend: Backend, stacks: list[Array], normal: Array, orthogonal: bool
 ) -> tuple[Array | None, float, bool]:
-    """Return y, the margin that the solver claims for it, and whether it converged."""
-    count = stacks[0].shape[3]
+    if not normal.any():
+        return None, -1.0, True
     pieces, diagonals, sizes = [], [], []
     for stack in sorted(stacks, key=lambda stack: stack.shape[1]):
         rows, columns, weights = packing(stack.shape[1])
-        pieces.append((stack[:, rows, columns] * weights[:, None]).reshape(-1, count))
+        pieces.append((stack[:, rows, columns] * weights[:, None]).reshape(-1, len(normal)))
         diagonals.append(np.broadcast_to(rows == columns, (len(stack), len(rows))).ravel())
         sizes += [stack.shape[1]] * len(stack)
-    matrix = np.concatenate(pieces)
-    lengths = np.linalg.norm(matrix, axis=0)
-    used = np.flatnonzero(lengths > 0)
-    if not normal.any():
-        return None, -1.0, True
-    matrix, normal, triangle = matrix[:, used] / lengths[used], normal[used] / lengths[used], None
-    if orthogonal or count <= _DENSE_LIMIT:
-        # LAPACK directly: SciPy's wrappers cost more than a small problem does.
-        factors, order, reflections, _, _ = dgeqp3(matrix, lwork=_WORKSPACE * (len(used) + 1))
-        rank = int((np.abs(np.diag(factors)) > _DEPENDENT).sum())
-        matrix = dorgqr(factors[:, :rank], reflections[:rank], lwork=_WORKSPACE * rank)[0]
-        triangle, order = factors[:rank, :rank], order[:rank] - 1
-        used, normal = used[order], dtrtrs(triangle, normal[order], trans=1)[0]
-    rows = np.column_stack([matrix, -1.0 * np.concatenate(diagonals)])
+    basis = _Basis(np.concatenate(pieces), orthogonal or len(normal) <= _DENSE_LIMIT)
+    rows, normal = np.c_[basis.matrix, -1.0 * np.concatenate(diagonals)], basis.normal(normal)
     conic = Conic(rows, np.append(normal, 0), sizes.count(1), [size for size in sizes if size > 1])
     answer, converged = backend(conic)
     if answer is None or not np.isfinite(answer).all() or not answer[:-1] @ normal > 1 / 2:
         return None, -1.0, False
-    y = np.zeros(count)
-    y[used] = answer[:-1] if triangle is None else dtrtrs(triangle, answer[:-1])[0]
-    y[used] /= lengths[used]
-    return y, float(answer[-1]), converged
+    return basis.original(answer[:-1]), float(answer[-1]), converged
+
+
+def _solve_structured(
+    stacks: list[Array], normal: Array, orthogonal: bool
+) -> tuple[Array | None, float, bool]:
+    if not normal.any():
+        return None, -1.0, True
+    groups: dict[tuple[int, bool], list[Array]] = {}
+    for stack in stacks:
+        stack = stack.real if stack.shape[1] == 1 else stack
+        groups.setdefault((stack.shape[1], np.iscomplexobj(stack)), []).append(stack)
+    stacks = [np.concatenate(group) for group in groups.values()]
+    # A Hermitian matrix is known by the sum of its real and imaginary parts, which has its norm.
+    packed = [(stack.real + stack.imag).reshape(-1, len(normal)) for stack in stacks]
+    basis, cones = _Basis(np.concatenate(packed), True), []
+    pieces = np.split(basis.matrix, np.cumsum([len(rows) for rows in packed[:-1]], dtype=int))
+    for stack, piece in zip(stacks, pieces, strict=True):
+        terms = piece.reshape(*stack.shape[:3], -1)
+        mirrored = terms.transpose(0, 2, 1, 3)
+        skew = 1j * (terms - mirrored) if np.iscomplexobj(stack) else 0
+        cones.append(Dense((terms + mirrored + skew) / 2))
+    found = maximise_margin(cones, basis.normal(normal), _ACCURACY)
+    # A method that stalls with its bound below zero has still shown that there is no solution.
+    margin = found.margin if found.margin > 0 else min(found.bound, 0.0)
+    settled = found.converged or found.bound < -_RESOLUTION or found.bound < found.margin + _RESOLUTION
+    return basis.original(found.y), margin, settled

@@ -1,0 +1,244 @@
+"""An interior-point method for many Hermitian LMIs in few unknowns.
+
+Clarabel factors a sparse matrix with a row for each entry of each cone, and takes complex cones as
+real ones of twice the side. This factors only the Newton matrix of the unknowns, and builds it from
+the cones' structure; docs/performance.md has the measurements. It is Mehrotra's predictor and
+corrector on the direction of Helmberg, Kojima and Monteiro.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from .._support.arguments import Array
+from .._support.deadline import heed_deadline
+from .metric import adjoint
+
+# It converges in 10 to 25 iterations if it does at all.
+_MOST_ITERATIONS = 60
+# The share of the way to the cone's boundary that a step may go.
+_STEP = 0.92
+# Margins are not resolved below this, as in Clarabel's settings.
+_FINEST = 1e-9
+# Added to the Newton matrix's unit diagonal, in turn, until it factors.
+_RIDGES = (1e-14, 1e-11, 1e-8)
+
+
+class Cones(Protocol):
+    """Hermitian matrices of one size, each linear in the unknowns."""
+
+    def at(self, y: Array) -> Array:
+        """Return the matrices, shaped (count, size, size)."""
+
+    def add_traces(self, total: Array, W: Array) -> None:
+        """Add Re tr(A W), summed over the matrices, for the term A of each unknown."""
+
+    def add_newton(self, H: Array, left: Array, right: Array) -> None:
+        """Add the Gram matrix of ``left @ A @ right`` over the unknowns."""
+
+
+class Dense:
+    """Terms shaped (count, size, size, unknowns); each matrix may have `own` unknowns."""
+
+    def __init__(self, stack: Array, own: Array | None = None) -> None:
+        stack = stack.real if stack.shape[1] == 1 else stack
+        self._terms, self._own = np.ascontiguousarray(stack.transpose(0, 1, 3, 2)), own
+        flat = np.ascontiguousarray(stack.transpose(0, 3, 1, 2))
+        self._flat = _as_real(flat.reshape(*flat.shape[:2], -1))
+        self._shape, self._type = stack.shape[:3], stack.dtype
+
+    def at(self, y: Array) -> Array:
+        found = y @ self._flat if self._own is None else y[self._own][:, None] @ self._flat
+        return found.view(self._type).reshape(self._shape)
+
+    def add_traces(self, total: Array, W: Array) -> None:
+        # The terms are Hermitian, so the real part of the trace is the real inner product.
+        found = (self._flat @ _as_real(W.reshape(len(W), -1))[:, :, None])[..., 0]
+        if self._own is None:
+            total += found.sum(axis=0)
+        else:
+            np.add.at(total, self._own, found)
+
+    def add_newton(self, H: Array, left: Array, right: Array) -> None:
+        count, size, unknowns, _ = self._terms.shape
+        moved = (left @ self._terms.reshape(count, size, -1)).reshape(count, -1, size) @ right
+        moved = _as_real(moved).reshape(count, size, unknowns, -1)
+        if self._own is None:
+            rows = moved.transpose(2, 0, 1, 3).reshape(unknowns, -1)
+            H[:unknowns, :unknowns] += rows @ rows.T
+        else:
+            rows = moved.transpose(0, 2, 1, 3).reshape(count, unknowns, -1)
+            np.add.at(H, (self._own[:, :, None], self._own[:, None]), rows @ adjoint(rows))
+
+
+class Products:
+    """One matrix, the sum of ``y[unknown] * coefficient * z[row]* z[column]`` over some entries.
+
+    Each entry has rank one, so the Newton matrix is a Hadamard product and costs no more than z.
+    """
+
+    def __init__(self, z: Array, unknown: Array, row: Array, column: Array, coefficient: Array):
+        self._z, self._unknown, self._row, self._column = z, unknown, row, column
+        self._left, self._right = z[row].conj().T * coefficient, z[column]
+        self._coefficient, self._pairs = coefficient, np.ix_(column, row)
+        self._spread = np.eye(unknown.max() + 1)[unknown]
+
+    def at(self, y: Array) -> Array:
+        return ((self._left * y[self._unknown]) @ self._right)[None]
+
+    def add_traces(self, total: Array, W: Array) -> None:
+        entries = np.einsum("ej,je->e", self._right @ W[0], self._left).real
+        total += np.bincount(self._unknown, entries, len(total))
+
+    def add_newton(self, H: Array, left: Array, right: Array) -> None:
+        first, second = (
+            (half @ half.conj().T)[self._pairs] * self._coefficient
+            for half in (self._z @ left[0].conj().T, self._z @ right[0])
+        )
+        count = self._spread.shape[1]
+        H[:count, :count] += self._spread.T @ (first * second.T).real @ self._spread
+
+
+def _as_real(array: Array) -> Array:
+    return np.ascontiguousarray(array).view(float)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Every matrix at y exceeds `margin` times the identity, and no y reaches more than `bound`."""
+
+    y: Array
+    margin: float
+    bound: float
+    converged: bool
+    #: The multipliers of the cones: the directions in which they bind.
+    duals: list[Array]
+
+
+def maximise_margin(
+    cones: Sequence[Cones], normal: Array, accuracy: float, start: Array | None = None
+) -> Solution:
+    """Maximise the least eigenvalue over `cones`, with ``normal @ y = 1``, to a relative accuracy.
+
+    A loose `accuracy` stops near the central path, where y has room in every direction.
+    """
+    y = normal / (normal @ normal) if start is None else start / (normal @ start)
+    values = [each.at(y) for each in cones]
+    identities = [np.eye(value.shape[1]) for value in values]
+    spectra = np.concatenate([_eigenvalues(value).ravel() for value in values])
+    margin = spectra.min() - np.abs(spectra).mean()
+    Z = [value - margin * one for value, one in zip(values, identities, strict=True)]
+    X = [np.linalg.inv(z) / (1 / (spectra - margin)).sum() for z in Z]
+    # What is left of the start's violation of the dual equalities.
+    violation, gap, converged = 1.0, np.inf, False
+    for _ in range(_MOST_ITERATIONS):
+        heed_deadline()
+        gap = _inner(X, Z) + violation * np.abs(spectra).mean()
+        if converged := gap <= max(accuracy * min(abs(margin), abs(margin + gap)), _FINEST):
+            break
+        try:
+            newton = _Newton(cones, identities, X, Z, normal)
+        except np.linalg.LinAlgError:
+            break
+        _, dX, dZ, (primal, dual) = newton.step([np.zeros_like(x) for x in X])
+        reached = _inner(_moved(X, dX, primal), _moved(Z, dZ, dual)) / _inner(X, Z)
+        target = max(reached, 1 - _STEP) ** 2 * _inner(X, Z) / len(spectra)
+        aims = [
+            (target * one - dx @ dz) @ inverse
+            for one, dx, dz, inverse in zip(identities, dX, dZ, newton.inverses, strict=True)
+        ]
+        change, dX, dZ, (primal, dual) = newton.step(aims)
+        if not np.isfinite(change).all():
+            break
+        X, Z = _moved(X, dX, primal), _moved(Z, dZ, dual)
+        y, margin = y + dual * change[:-1], margin + dual * change[-1]
+        violation *= 1 - primal
+    return Solution(y, float(margin), float(margin + gap), bool(converged), X)
+
+
+class _Newton:
+    """The Newton system at one point, factored once for the predictor and the corrector."""
+
+    def __init__(
+        self,
+        cones: Sequence[Cones],
+        identities: list[Array],
+        X: list[Array],
+        Z: list[Array],
+        normal: Array,
+    ) -> None:
+        self._cones, self._identities, self._X = cones, identities, X
+        roots = [_root(x) for x in X]
+        self._unroots = [_inverse(root) for root in roots], [_inverse(_root(z)) for z in Z]
+        self.inverses = [adjoint(unroot) @ unroot for unroot in self._unroots[1]]
+        self._normal = np.append(normal, 0)
+        H = np.zeros((len(normal) + 1,) * 2)
+        for each, left, right in zip(cones, self._unroots[1], roots, strict=True):
+            each.add_newton(H, left, right)
+        H[-1] = H[:, -1] = -self._traces([x @ z for x, z in zip(X, self.inverses, strict=True)])
+        self._scale = 1 / np.sqrt(np.where(np.diag(H) > 0, np.diag(H), 1))
+        H *= np.outer(self._scale, self._scale)
+        for ridge in _RIDGES:
+            self._factor, failed = dpotrf(H + ridge * np.eye(len(H)), clean=False)
+            if not failed:
+                break
+        else:
+            raise np.linalg.LinAlgError
+        self._along = self._solve(self._normal)
+
+    def _solve(self, right: Array) -> Array:
+        return self._scale * dpotrs(self._factor, self._scale * right)[0]
+
+    def _traces(self, matrices: list[Array]) -> Array:
+        """Return the traces against each unknown's term, and last against the margin's."""
+        total = np.zeros(len(self._normal))
+        for each, W in zip(self._cones, matrices, strict=True):
+            each.add_traces(total[:-1], W)
+            total[-1] -= np.einsum("kii->", W).real
+        return total
+
+    def step(self, aims: list[Array]) -> tuple[Array, list[Array], list[Array], list[float]]:
+        """Return the change in (y, margin), in X and in Z, and how far each of those may go."""
+        right = self._traces(aims)
+        right[-1] += 1
+        change = self._solve(right)
+        change -= self._along * (self._normal @ change) / (self._normal @ self._along)
+        dZ = [
+            each.at(change[:-1]) - change[-1] * one
+            for each, one in zip(self._cones, self._identities, strict=True)
+        ]
+        dX = []
+        for aim, x, dz, inverse in zip(aims, self._X, dZ, self.inverses, strict=True):
+            whole = aim - x @ dz @ inverse
+            dX.append((whole + adjoint(whole)) / 2 - x)
+        return change, dX, dZ, list(map(_length, self._unroots, (dX, dZ)))
+
+
+def _length(unroots: list[Array], changes: list[Array]) -> float:
+    scaled = (u @ change @ adjoint(u) for u, change in zip(unroots, changes, strict=True))
+    fall = -min(_eigenvalues(np.nan_to_num(matrices)).min() for matrices in scaled)
+    return _STEP / max(fall, _STEP)
+
+
+def _moved(points: list[Array], changes: list[Array], length: float) -> list[Array]:
+    return [point + length * change for point, change in zip(points, changes, strict=True)]
+
+
+def _inner(first: list[Array], second: list[Array]) -> float:
+    return float(sum(np.vdot(a, b).real for a, b in zip(first, second, strict=True)))
+
+
+# Scalar cones come by the hundred, and LAPACK would be called for each.
+def _eigenvalues(matrices: Array) -> Array:
+    return matrices.real if matrices.shape[1] == 1 else np.linalg.eigvalsh(matrices)
+
+
+def _root(matrices: Array) -> Array:
+    return np.sqrt(matrices) if matrices.shape[1] == 1 else np.linalg.cholesky(matrices)
+
+
+def _inverse(matrices: Array) -> Array:
+    return 1 / matrices if matrices.shape[1] == 1 else np.linalg.inv(matrices)
