@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 from scipy.optimize import minimize_scalar
 
+from .._support.deadline import winding_up
 from ..certificate.proof import Proof
 from ..claims import Claim, Ladder
-from .prover import Attempt, Prover
 
+#: From this cost on, an attempt takes long enough to plan the next with care.
+COSTLY = 700
 # Bisection alone would cross the whole range of floats in fewer attempts.
 _MOST_ATTEMPTS = 150
 # Shares of a step. The first attempt lies just inside the limit; if its proof fails, the second
@@ -32,10 +35,27 @@ _MOST_FALLS = 8
 _WIDE = 3
 # Margins outside this range mark a breakdown or an undecided solve, and tell no distance.
 _INFORMATIVE = -1, -1e-12
+# Margins on the two sides that differ by more than this have a kink between them, and no line.
+_LOPSIDED = 30
 # Two failures whose margins are within this ratio may lie on a plateau.
 _PLATEAU = 0.6
+# A costly family's second attempt lies this near its first, so that the two give a slope.
+_PROBE = 1.02
+# Secants from inside are given up unless two of them cut the margin to this share.
+_CONVERGING = 0.6
 # Where a free scalar is tried first, and how closely its best share is then found.
 _SHARES, _SHARE_ACCURACY = (0.05, 0.25, 0.5, 0.75, 0.95), 3e-3
+
+
+class Attempts(Protocol):
+    """What the bracket needs of a prover. An attempt has a `margin` and a `method`."""
+
+    #: Weights times squared inputs: the size of one frequency in the last problem.
+    cost: int
+
+    def attempt(self, claim: Claim) -> Any: ...
+
+    def prove(self, attempt: Any, retry: bool = True) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -46,23 +66,30 @@ class Found:
 
 
 def strongest(
-    prover: Prover, ladder: Ladder, floor: float, tick: Callable[[Claim], None]
+    prover: Attempts, ladder: Ladder, floor: float, tick: Callable[[Claim], None]
 ) -> Found | None:
     """Return the strongest claim above `floor` that `prover` proves, to within the ladder's step.
 
     Attempts are cheap and proofs are not, so only the last promising attempt is proved. That,
     and a margin that is kinked at its root or flat beyond, is why this is not SciPy's brentq.
     """
-    promising: dict[float, Attempt] = {}
+    promising: dict[float, Any] = {}
     failed: dict[float, float] = {}
     ceiling, retreat, widths = ladder.limit, 1.0, [math.inf] * 3
     for _ in range(_MOST_ATTEMPTS):
         low, high = max(promising, default=floor), min([ceiling, *failed])
         margins = {strength: attempt.margin for strength, attempt in promising.items()}
-        if not low or not _closed(low, high, ladder.step(low), margins, failed):
+        root = _root_from_inside(margins, failed, high) if prover.cost > COSTLY else None
+        closed = low and _closed(low, high, ladder.step(low), margins, failed)
+        closed = closed or (root is not None and root - low < _SHORT * ladder.step(low))
+        if not closed and not (promising and winding_up()):
             if not promising and (failed if floor else _hopeless(prover, ladder, failed)):
                 return None
             strength = _next(ladder, low, high, margins, failed, high - low > widths[-3] / 2)
+            if root is not None:
+                strength = min(root, high) - _JUST_INSIDE * ladder.step(low)
+            elif prover.cost > COSTLY and floor and len(margins) == 1 and not failed:
+                strength = min(strength, _PROBE * low)
             widths.append(high - low if promising else math.inf)
             tick(ladder.claim(strength))
             attempt = prover.attempt(ladder.claim(strength))
@@ -119,7 +146,25 @@ def _closed(
     return good[low] < step * slope / 2
 
 
-def _hopeless(prover: Prover, ladder: Ladder, failed: dict[float, float]) -> bool:
+def _root_from_inside(good: dict[float, float], bad: dict[float, float], high: float) -> float | None:
+    """Follow the margin to zero from the claims that hold, where it is smooth; None if it is not.
+
+    Failures tell little of the distance, and a costly problem cannot afford to bisect. The forms
+    are polynomials in the inverse of the strength, so that is the variable.
+    """
+    points = sorted(good.items(), reverse=True)[:3]
+    if len(points) < 2 or points[0][1] >= points[1][1]:
+        return None
+    if len(points) == 3 and points[0][1] > _CONVERGING * points[2][1]:
+        return None
+    (low, at_low), (before, at_before) = points[:2]
+    inverse = 1 / low + at_low * (1 / low - 1 / before) / (at_before - at_low)
+    if inverse > 1 / high:
+        return 1 / inverse
+    return None if high in bad or inverse <= 0 else high
+
+
+def _hopeless(prover: Attempts, ladder: Ladder, failed: dict[float, float]) -> bool:
     if len(failed) == 2 and ladder.weakest:
         return prover.attempt(ladder.weakest).margin <= 0
     return len(failed) >= _MOST_FALLS
@@ -167,7 +212,8 @@ def _root(
     if len(outside) > 1 and _is_flat(outside[0], outside[1], low):
         outside = []
     pairs = [side for side in (inside, outside) if len(side) > 1]
-    pairs += [[inside[0], outside[0]]] if outside else []
+    if outside and inside[0][1] < -_LOPSIDED * outside[0][1]:
+        pairs.append([inside[0], outside[0]])
     estimates = []
     for (a, at_a), (b, at_b) in pairs:
         if (at_a - at_b) * (b - a) > 0:

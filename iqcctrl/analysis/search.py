@@ -24,11 +24,11 @@ from ..solvers.lmi import MOST_ROWS
 from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import LinearSurvey
 from . import reasons
-from .bracket import Found, strongest, strongest_variant
+from .bracket import COSTLY, Found, strongest, strongest_variant
 from .prover import METHODS, Prover, TooLargeError
 
-# After a family this costly, a richer one is worth the wait only if this share is at stake.
-_COSTLY, _WORTHWHILE = 700, 5e-3
+# After a costly family, a richer one is worth the wait only if this share is at stake.
+_WORTHWHILE = 5e-3
 # A family has added nothing if it gains under this many steps, or this share of the bound.
 _IDLE_STEPS, _IDLE_SHARE = 5, 1e-3
 # Floats cannot follow a finer tolerance.
@@ -195,7 +195,7 @@ class Search:
                 return True
             step, gained = ladder.step(best.strength), best.strength - floor
             gap = ladder.limit - best.strength
-            if prover.cost > _COSTLY:
+            if prover.cost > COSTLY:
                 return min(gained, gap) > max(step, _WORTHWHILE * best.strength)
             stalls = stalls + 1 if gained < max(_IDLE_STEPS * step, _IDLE_SHARE * floor) else 0
             return stalls < ladder.patience and gap > step

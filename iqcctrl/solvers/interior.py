@@ -141,17 +141,15 @@ def maximise_margin(
             break
         try:
             newton = _Newton(cones, identities, X, Z, normal)
+            _, dX, dZ, (primal, dual) = newton.step()
+            reached = _inner(_moved(X, dX, primal), _moved(Z, dZ, dual)) / _inner(X, Z)
+            target = max(reached, 1 - _STEP) ** 2 * _inner(X, Z) / len(spectra)
+            aims = [
+                (target * one - dx @ dz) @ inverse
+                for one, dx, dz, inverse in zip(identities, dX, dZ, newton.inverses, strict=True)
+            ]
+            change, dX, dZ, (primal, dual) = newton.step(aims)
         except np.linalg.LinAlgError:
-            break
-        _, dX, dZ, (primal, dual) = newton.step([np.zeros_like(x) for x in X])
-        reached = _inner(_moved(X, dX, primal), _moved(Z, dZ, dual)) / _inner(X, Z)
-        target = max(reached, 1 - _STEP) ** 2 * _inner(X, Z) / len(spectra)
-        aims = [
-            (target * one - dx @ dz) @ inverse
-            for one, dx, dz, inverse in zip(identities, dX, dZ, newton.inverses, strict=True)
-        ]
-        change, dX, dZ, (primal, dual) = newton.step(aims)
-        if not np.isfinite(change).all():
             break
         X, Z = _moved(X, dX, primal), _moved(Z, dZ, dual)
         y, margin = y + dual * change[:-1], margin + dual * change[-1]
@@ -200,26 +198,28 @@ class _Newton:
             total[-1] -= np.einsum("kii->", W).real
         return total
 
-    def step(self, aims: list[Array]) -> tuple[Array, list[Array], list[Array], list[float]]:
+    def step(self, aims: list[Array] | None = None) -> tuple[Array, list[Array], list[Array], list[float]]:
         """Return the change in (y, margin), in X and in Z, and how far each of those may go."""
-        right = self._traces(aims)
+        right = np.zeros(len(self._normal)) if aims is None else self._traces(aims)
         right[-1] += 1
         change = self._solve(right)
         change -= self._along * (self._normal @ change) / (self._normal @ self._along)
+        if not np.isfinite(change).all():
+            raise np.linalg.LinAlgError
         dZ = [
             each.at(change[:-1]) - change[-1] * one
             for each, one in zip(self._cones, self._identities, strict=True)
         ]
         dX = []
-        for aim, x, dz, inverse in zip(aims, self._X, dZ, self.inverses, strict=True):
-            whole = aim - x @ dz @ inverse
+        for index, (x, dz, inverse) in enumerate(zip(self._X, dZ, self.inverses, strict=True)):
+            whole = (aims[index] if aims else 0) - x @ dz @ inverse
             dX.append((whole + adjoint(whole)) / 2 - x)
         return change, dX, dZ, list(map(_length, self._unroots, (dX, dZ)))
 
 
 def _length(unroots: list[Array], changes: list[Array]) -> float:
     scaled = (u @ change @ adjoint(u) for u, change in zip(unroots, changes, strict=True))
-    fall = -min(_eigenvalues(np.nan_to_num(matrices)).min() for matrices in scaled)
+    fall = -min(_eigenvalues(matrices).min() for matrices in scaled)
     return _STEP / max(fall, _STEP)
 
 

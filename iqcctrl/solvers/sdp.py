@@ -29,7 +29,7 @@ _WORKSPACE = 64
 # Above this many variables, sparsity is worth more than an orthogonal basis.
 _DENSE_LIMIT = 1300
 # Entries times squared unknowns, up to which Clarabel's lower overhead makes it the faster.
-_CLARABEL_WORK = 3e5
+_CLARABEL_WORK = 5e5
 # The margin only guides the search and the exchange, which need no more digits of it.
 _ACCURACY = 0.03
 
@@ -91,7 +91,7 @@ def _widest(stacks: list[Array], solve: Solve, anchors: int, normal: Array | Non
         least = _least(stacks, y)
         if least > max(_ROUNDING_MAGNIFIED, _ROUNDING / zoom):
             return Point(y, max(least, claimed) * zoom, True)
-        if converged and claimed < -_RESOLUTION:
+        if converged and claimed <= -_RESOLUTION:
             return Point(None, estimate or claimed * zoom, True)
         floor = min(max(_ZOOM_REACH * abs(least), _STRONGEST_ZOOM), 1.0)
         stacks, zoom = [_magnified(stack, y, floor) for stack in stacks], zoom * floor
@@ -191,7 +191,7 @@ def _solve_structured(
         skew = 1j * (terms - mirrored) if np.iscomplexobj(stack) else 0
         cones.append(Dense((terms + mirrored + skew) / 2))
     found = maximise_margin(cones, basis.normal(normal), _ACCURACY)
-    # A method that stalls with its bound below zero has still shown that there is no solution.
-    margin = found.margin if found.margin > 0 else min(found.bound, 0.0)
-    settled = found.converged or found.bound < -_RESOLUTION or found.bound < found.margin + _RESOLUTION
-    return basis.original(found.y), margin, settled
+    if found.margin > 0 or found.bound < 0:  # the sign is settled, even if the method stalled
+        estimate = (found.margin + found.bound) / 2 if found.converged else found.margin
+        return basis.original(found.y), estimate if estimate > 0 else min(estimate, -_RESOLUTION), True
+    return basis.original(found.y), 0.0, found.bound < found.margin + _RESOLUTION
