@@ -20,6 +20,7 @@ from .blocks import (
 from .certificate import Certificate, load_certificate
 from .loop import Loop, lure
 from .multipliers import (
+    BandScaling,
     DelayScaling,
     DynamicScaling,
     FullBlock,
@@ -41,6 +42,7 @@ from .tuning import tune
 __version__ = "0.1.0"
 
 __all__ = [
+    "BandScaling",
     "Block",
     "Certificate",
     "Delay",

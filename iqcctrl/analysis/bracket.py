@@ -146,7 +146,9 @@ def _closed(
     return good[low] < step * slope / 2
 
 
-def _root_from_inside(good: dict[float, float], bad: dict[float, float], high: float) -> float | None:
+def _root_from_inside(
+    good: dict[float, float], bad: dict[float, float], high: float
+) -> float | None:
     """Follow the margin to zero from the claims that hold, where it is smooth; None if it is not.
 
     Failures tell little of the distance, and a costly problem cannot afford to bisect. The forms

@@ -21,7 +21,6 @@ from ..solvers.frequency import Exchange
 from ..solvers.problem import Candidate, Problem, build
 from ..solvers.scaled_plant import ScaledPlant, prepare
 
-METHODS = ("auto", "lmi", "frequency")
 # Up to this size a failed candidate is worth a second try by the other method or solver.
 _RETRY_ROWS = 32
 # Each recovery adds the frequencies that the grid missed; more than a few means a breakdown.
@@ -75,7 +74,7 @@ class Prover:
         """Return the problem for `claim`: by homotopy, which asks less of P, if it applies."""
         if "homotopy" not in claim.theorems:
             self.obstacle = f"a claim of {claim.quantity(self.loop.discrete)} needs them"
-        elif not self._well_posedness(claim)[0]:
+        elif not self.well_posedness(claim)[0]:
             self.obstacle = "feedthrough or an unbounded block leaves well-posedness unproved"
         elif not Contour(self.loop.discrete, claim.rate).encloses(self.model.response.poles):
             self.obstacle = "the nominal loop is not stable at this rate (see gain= of Block)"
@@ -90,9 +89,7 @@ class Prover:
         problem = self.problem(claim)
         method = self._choose(problem)
         self.cost = problem.main.size * problem.main.direct.shape[1] ** 2
-        return Attempt(
-            problem, self._solve(problem, method), method, self._well_posedness(claim)[1]
-        )
+        return Attempt(problem, self._solve(problem, method), method, self.well_posedness(claim)[1])
 
     def _choose(self, problem: Problem) -> str:
         rows = lmi.rows(problem)
@@ -181,7 +178,7 @@ class Prover:
             return None
         return proof
 
-    def _well_posedness(self, claim: Claim) -> tuple[bool, Proof | None]:
+    def well_posedness(self, claim: Claim) -> tuple[bool, Proof | None]:
         blocks = claim.blocks(self.loop)
         if blocks not in self._algebraic:
             self._algebraic = {blocks: self._prove_static(algebraic_loop(self.loop, claim)[0])}

@@ -1,6 +1,6 @@
 """The public questions: each names a claim and hands it to the search."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._support.arguments import optional_rate
 from .._support.quiet import quietly
@@ -21,6 +21,7 @@ def analyze(
     rate: float | None = None,
     solver: str | None = None,
     method: str = "auto",
+    time_limit: float | None = None,
 ) -> Result:
     """Prove that the loop is stable, or that it converges at `rate`.
 
@@ -33,10 +34,14 @@ def analyze(
     rate : float, optional
         ρ in (0, 1] in discrete time, or α >= 0 in continuous time; see `convergence_rate`.
     solver : str, optional
-        "clarabel", "cvxopt" or another SDP solver of PICOS. By default Clarabel, with CVXOPT as
-        a second opinion.
-    method : {"auto", "lmi", "frequency"}
-        Solve the KYP LMI, or solve for the multiplier alone and recover P afterwards.
+        "clarabel", "cvxopt" or another SDP solver of PICOS. By default Clarabel or our own
+        interior-point method, whichever suits the problem, with CVXOPT as a second opinion.
+    method : {"auto", "lmi", "frequency", "bands"}
+        Solve the KYP LMI; or solve for the multiplier alone and recover P afterwards; or give the
+        LTI blocks scalings that are constant on frequency bands.
+    time_limit : float, optional
+        Seconds after which the best that has been proved is returned, with a note. On Ctrl-C the
+        KeyboardInterrupt has that as its attribute `result`.
 
     Returns
     -------
@@ -50,7 +55,11 @@ def analyze(
     >>> [iqc.analyze(loop, rate=rate).certified for rate in (None, 0.9, 1.1)]
     [True, True, False]
     """
-    return answer("analyze", Search(loop, _decay(loop, rate), multipliers, solver, method))
+    return answer(
+        "analyze",
+        Search(loop, _decay(loop, rate), multipliers, solver, method),
+        time_limit=time_limit,
+    )
 
 
 def _decay(loop: Loop, rate: float | None) -> Claim:
@@ -65,6 +74,7 @@ def convergence_rate(
     tol: float = 1e-6,
     solver: str | None = None,
     method: str = "auto",
+    time_limit: float | None = None,
 ) -> Result:
     """Return the fastest rate of convergence that can be proved.
 
@@ -78,7 +88,7 @@ def convergence_rate(
         As for `analyze`.
     tol : float
         Accuracy of the search: absolute for ρ (and at most 2% of 1 - ρ), relative for α.
-    solver, method : str, optional
+    solver, method, time_limit : optional
         As for `analyze`.
 
     Returns
@@ -92,7 +102,9 @@ def convergence_rate(
     >>> round(result.value, 5), round(result.attained, 5)
     (0.8, 0.8)
     """
-    return answer("convergence_rate", Search(loop, Rate(), multipliers, solver, method), tol)
+    return answer(
+        "convergence_rate", Search(loop, Rate(), multipliers, solver, method), tol, time_limit
+    )
 
 
 def stability_margin(
@@ -102,6 +114,9 @@ def stability_margin(
     tol: float = 1e-4,
     solver: str | None = None,
     method: str = "auto",
+    time_limit: float | None = None,
+    gap: float | None = None,
+    executor: Any = None,
 ) -> Result:
     """Return the greatest factor by which every block's range can provably grow.
 
@@ -115,8 +130,12 @@ def stability_margin(
         As for `analyze`. Your own describe the block as it stands, and grow with it.
     tol : float
         Relative accuracy of the search.
-    solver, method : str, optional
+    solver, method, time_limit : optional
         As for `analyze`.
+    gap : float, optional
+        Split the box of the constant parameters until `attained` is within this share of `value`.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the pieces of the box are solved; by default here. It is left open.
 
     Returns
     -------
@@ -131,7 +150,14 @@ def stability_margin(
     >>> round(result.value, 2), round(result.attained, 2)
     (8.0, 8.0)
     """
-    return answer("stability_margin", Search(loop, Margin(), multipliers, solver, method), tol)
+    return answer(
+        "stability_margin",
+        Search(loop, Margin(), multipliers, solver, method),
+        tol,
+        time_limit,
+        gap,
+        executor,
+    )
 
 
 def l2_gain(
@@ -141,6 +167,9 @@ def l2_gain(
     tol: float = 1e-4,
     solver: str | None = None,
     method: str = "auto",
+    time_limit: float | None = None,
+    gap: float | None = None,
+    executor: Any = None,
 ) -> Result:
     """Return the least bound that can be proved on the worst-case gain of the performance channels.
 
@@ -154,8 +183,12 @@ def l2_gain(
         As for `analyze`.
     tol : float
         Relative accuracy of the search.
-    solver, method : str, optional
+    solver, method, time_limit : optional
         As for `analyze`.
+    gap : float, optional
+        Split the box of the constant parameters until `attained` is within this share of `value`.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the pieces of the box are solved; by default here. It is left open.
 
     Returns
     -------
@@ -168,7 +201,9 @@ def l2_gain(
     >>> round(iqc.l2_gain(iqc.Loop(plant, iqc.SectorBounded(-1, 1))).value, 3)
     1.0
     """
-    return answer("l2_gain", Search(loop, Gain(), multipliers, solver, method), tol)
+    return answer(
+        "l2_gain", Search(loop, Gain(), multipliers, solver, method), tol, time_limit, gap, executor
+    )
 
 
 def to_picos(

@@ -1,31 +1,37 @@
 """One claim about one loop: its witness first, then richer and richer families of multipliers."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any
 
-import numpy as np
-
 from .._support.arguments import positive
+from .._support.deadline import OutOfTime, hurried, winding_up, within
+from .._support.executors import as_executor
 from .._support.limits import MOST_CHANNELS, MOST_OUTPUTS, MOST_STATES
 from .._support.progress import Progress, working
 from ..certificate import Certificate
-from ..claims import Claim, Witness
+from ..certificate.bands import banded
+from ..certificate.proof import Proof
+from ..claims import Claim, Ladder, Witness
 from ..claims.constraints import rough_outputs, terms_in_use
 from ..loop import Loop, Multipliers
 from ..lti.connect import IllPosedError
-from ..multipliers import Hints
-from ..multipliers.selection import Term, assign, resolve
+from ..multipliers import BandScaling, Hints
+from ..multipliers.selection import Term, assign
 from ..result import Result
 from ..solvers.backends import backend
 from ..solvers.lmi import MOST_ROWS
 from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import LinearSurvey
 from . import reasons
+from .banding import BandProver
 from .bracket import COSTLY, Found, strongest, strongest_variant
-from .prover import METHODS, Prover, TooLargeError
+from .families import METHODS, Families
+from .prover import Prover, TooLargeError
+from .splitting import MOST_PIECES, Obstacle, split
 
 # After a costly family, a richer one is worth the wait only if this share is at stake.
 _WORTHWHILE = 5e-3
@@ -33,8 +39,10 @@ _WORTHWHILE = 5e-3
 _IDLE_STEPS, _IDLE_SHARE = 5, 1e-3
 # Floats cannot follow a finer tolerance.
 _FINEST = 1e-12
-# A pole this nearly real gives a real basis function, which costs one state and not two.
-_NEARLY_REAL = 1e-3
+# Under a time limit, the witness search winds up after this share of it.
+_WITNESS_SHARE = 0.25
+# Splitting narrows the gap by this factor at a time, and in the end uses this share of `gap`.
+_GAP_STRIDE, _GAP_USED = 8, 0.98
 
 
 def ask(
@@ -45,6 +53,9 @@ def ask(
     tol: float = 1e-4,
     solver: str | None = None,
     method: str = "auto",
+    time_limit: float | None = None,
+    gap: float | None = None,
+    executor: Any = None,
 ) -> Result:
     """Prove a claim, or find the best value that can be proved if it has none.
 
@@ -52,7 +63,7 @@ def ask(
     ----------
     loop : Loop
     claim : Claim
-    multipliers, tol, solver, method
+    multipliers, tol, solver, method, time_limit, gap, executor
         As for `iqcctrl.l2_gain`.
 
     Returns
@@ -67,15 +78,32 @@ def ask(
     >>> [ask(iqc.Loop(ct.tf(2, [1, 1]), []), Gain(bound)).certified for bound in (1.9, 2.1)]
     [False, True]
     """
-    return answer("ask", Search(loop, claim, multipliers, solver, method), tol)
+    return answer(
+        "ask", Search(loop, claim, multipliers, solver, method), tol, time_limit, gap, executor
+    )
 
 
-def answer(title: str, search: "Search", tol: float = _FINEST) -> Result:
+def answer(
+    title: str,
+    search: "Search",
+    tol: float = _FINEST,
+    time_limit: float | None = None,
+    gap: float | None = None,
+    executor: Any = None,
+) -> Result:
     """Run a search quietly, showing its progress under `title`."""
     if not _FINEST <= (tol := positive("tol", tol)) < 1:
         raise ValueError(f"tol must lie between {_FINEST} and 1, got {tol}")
-    with working(title, len(search.loop.system.A)) as progress:
-        return search.run(tol, progress)
+    time_limit = None if time_limit is None else positive("time_limit", time_limit)
+    gap, executor = None if gap is None else positive("gap", gap), as_executor(executor)
+    if gap is not None and not search.claim.is_question:
+        raise ValueError(
+            "gap needs a question with a value to improve; leave the claim's value out"
+        )
+    with working(title, len(search.loop.system.A)) as progress, within(time_limit):
+        return search.run(
+            tol if gap is None else min(tol, max(gap / 2, _FINEST)), progress, gap, executor
+        )
 
 
 class Search:
@@ -89,7 +117,7 @@ class Search:
             raise ValueError(f"method must be one of {METHODS}, got {method!r}")
         backend(solver)
         _require_size(loop, claim, method)
-        self.loop, self.claim, self._solver, self._method = loop, claim, solver, method
+        self.loop, self.claim = loop, claim
         self._given = loop.multipliers if multipliers is None else multipliers
         self.terms = assign(loop.blocks, self._given, loop.system.dt, claim.rated)
         claim.require(loop)
@@ -104,9 +132,38 @@ class Search:
         self.notes = list(loop.system.notes)
         if not len(loop.system.A):
             self.notes.append("the plant has no states: it was read as a static gain")
-        self._tried: list[Prover] = []
+        own = {i for i, _ in assign(loop.blocks, self._given, loop.system.dt, claim.rated, False)}
+        chosen = [index for index in range(len(loop.blocks)) if index not in own]
+        self._families = Families(loop, claim, self.terms, chosen, solver, method)
+        self._tried: list[Prover | BandProver] = []
+        self.best: Found | None = None
 
-    def run(self, tol: float, progress: Progress) -> Result:
+    def run(
+        self, tol: float, progress: Progress, gap: float | None = None, executor: Any = None
+    ) -> Result:
+        """Return the result; when time runs out or on Ctrl-C, the best that has been proved."""
+        self._tol, self._progress = tol, progress
+        try:
+            if (refuted := self._refutation()) is not None:
+                return refuted
+            self._grow()
+            if gap is not None:
+                self._close(gap, executor)
+        except OutOfTime:
+            return self._cut_short("time_limit ran out")
+        except KeyboardInterrupt as interrupt:
+            interrupt.result = self._cut_short("the search was interrupted")  # type: ignore[attr-defined]
+            if self.best:
+                interrupt.add_note(
+                    f"This exception's `result` holds what was proved:\n{interrupt.result}"
+                )  # type: ignore[attr-defined]
+            raise
+        if winding_up() and not (self.best and self._is_settled(self.best)):
+            return self._cut_short("time_limit ran out")
+        return self._success(self.best) if self.best else self._failure()
+
+    def _refutation(self) -> Result | None:
+        """Find the witness, and return the result if it leaves nothing to prove."""
         loop, claim = self.loop, self.claim
         if self.prepare() is None:
             gains, value = (
@@ -117,10 +174,11 @@ class Search:
             return self._refuted()
         self.survey = LinearSurvey(loop, self.model)
         if self._has_members:
-            self.witness = claim.worst(self.survey)
+            with hurried(_WITNESS_SHARE):
+                self.witness = claim.worst(self.survey)
             if self.witness and claim.is_refuted_by(self.witness, loop.discrete):
                 return self._refuted()
-        return self._optimise(tol, progress) if claim.is_question else self._decide(progress)
+        return None
 
     def prepare(self) -> ScaledPlant | None:
         """Return the scaled plant, or None if the loop is ill-posed at its nominal gains."""
@@ -130,103 +188,158 @@ class Search:
             return None
         return self.model
 
-    def prover(self, level: int) -> Prover:
+    def prover(self, level: int, bands: bool = False) -> Any:
         """Return a prover whose multipliers are as rich as `level` asks."""
-        critical = self.witness.frequency if self.witness else None
-        hints = Hints(self.loop.discrete, level, _ranked_poles(self.model), critical)
-        terms = resolve(self.terms, self.loop.blocks, hints)
-        known = self._tried[-1].critical if self._tried else [] if critical is None else [critical]
-        return Prover(self.loop, self.model, terms, self._solver, self._method, known)
+        binding = self.witness.frequency if self.witness else None
+        known = self._tried[-1].critical if self._tried else []
+        if binding is not None and (not self._tried or bands and binding not in known):
+            known = [*known, binding]
+        return self._families.prover(self.model, level, bands, binding, known)
 
-    def _grow(self, improve: Callable[[Prover], bool]) -> None:
-        """Offer richer and richer families to `improve`, for as long as it returns True."""
-        first = int(self.claim.needs_memory(self.loop.discrete))
-        for prover in map(self.prover, range(first, Hints.TOP_LEVEL + 1)):
-            if any(prover.terms == tried.terms for tried in self._tried):
-                continue
-            try:
-                wants_more = improve(prover)
-            except TooLargeError:
-                if not self._tried:
-                    raise
-                self.notes.append("method='lmi' has no room for richer multipliers")
-                return
-            self._tried.append(prover)
-            if not wants_more:
-                return
-
-    def _decide(self, progress: Progress) -> Result:
-        proved: list[Found] = []
-
-        def improve(prover: Prover) -> bool:
-            progress.detail = f"multiplier family {len(self._tried) + 1}"
-            attempt = prover.attempt(self.claim)
-            if attempt.margin > 0 and (proof := prover.prove(attempt)):
-                proved.append(Found(0, proof, attempt.method))
-            return not proved
-
-        self._grow(improve)
-        return self._success(proved[0], None) if proved else self._failure(self.claim)
-
-    def _optimise(self, tol: float, progress: Progress) -> Result:
+    def _ladder(self, claim: Claim | None = None) -> Ladder:
         attained = self.witness.value if self.witness else None
-        ladder = self.claim.ladder(self.survey, attained, tol)
-        best: Found | None = None
-        stalls = 0
+        return (claim or self.claim).ladder(self.survey, attained, self._tol)
 
-        def tick(claim: Claim) -> None:
-            progress.detail = f"multiplier family {len(self._tried) + 1}, trying {claim.value:.6g}"
+    def _is_settled(self, best: Found) -> bool:
+        """Whether nothing stronger can be proved."""
+        if not self.claim.is_question:
+            return True
+        ladder = self._ladder()
+        return ladder.limit - best.strength <= ladder.step(best.strength)
 
-        def climb(prover: Prover, floor: float) -> Found | None:
-            if self.claim.variant(0.5, self.survey) is None:
-                return strongest(prover, ladder, floor, tick)
+    def _grow(self) -> None:
+        """Try richer and richer families, by each method in turn, while the bound improves."""
+        level = first = int(self.claim.needs_memory(self.loop.discrete))
+        for turn, bands in enumerate(self._families.rounds):
+            if turn and not self._wants_another_method(bands):
+                return
+            self._stalls = 0
+            # Bands that follow rational scalings start where the other multipliers left off.
+            levels = [level] if turn and bands else range(first, Hints.TOP_LEVEL + 1)
+            for level in levels:
+                prover = self.prover(level, bands)
+                if any(prover.terms == tried.terms for tried in self._tried):
+                    continue
+                try:
+                    wants_more = self._improve(prover)
+                except TooLargeError:
+                    if not self._tried:
+                        raise
+                    self.notes.append("method='lmi' has no room for richer multipliers")
+                    return
+                self._tried.append(prover)
+                if not wants_more or (self.best and winding_up()):
+                    break
+
+    def _wants_another_method(self, bands: bool) -> bool:
+        if not bands:  # rational scalings prove no more, but need fewer hypotheses
+            return not self.best and any(each.obstacle or each.trouble for each in self._tried)
+        if not self.best or not self.claim.is_question:
+            return not self.best
+        return self._ladder().limit > (1 + _WORTHWHILE) * self.best.strength
+
+    def _keep(self, found: Found | None) -> None:
+        self.best = found or self.best
+
+    def _tick(self, claim: Claim) -> None:
+        trying = "" if claim.value is None else f", trying {claim.value:.6g}"
+        self._progress.detail = f"multiplier family {len(self._tried) + 1}{trying}"
+
+    def _improve(self, prover: Prover | BandProver) -> bool:
+        """Prove what one family can, and return whether a richer one is worth trying."""
+        if not self.claim.is_question:
+            self._tick(self.claim)
+            self._keep(_decide(prover, self.claim))
+            return not self.best
+        ladder, floor = self._ladder(), self.best.strength if self.best else 0.0
+        if isinstance(prover, BandProver):
+            prover.strongest(ladder, floor, self._tick, self._keep)
+        elif self.claim.variant(0.5, self.survey) is None:
+            self._keep(strongest(prover, ladder, floor, self._tick))
+        else:
 
             def at(share: float) -> Found | None:
-                variant = self.claim.variant(share, self.survey) or self.claim
-                return strongest(prover, variant.ladder(self.survey, attained, tol), 0.0, tick)
+                variant = self._ladder(self.claim.variant(share, self.survey))
+                return strongest(prover, variant, 0.0, self._tick)
 
-            return strongest_variant(at, floor)
+            self._keep(strongest_variant(at, floor))
+        if self.best is None:
+            return True
+        strength = self.best.strength
+        step, gained, gap = ladder.step(strength), strength - floor, ladder.limit - strength
+        if prover.cost > COSTLY or isinstance(prover, BandProver):
+            return min(gained, gap) > max(step, _WORTHWHILE * strength)
+        idle = gained < max(_IDLE_STEPS * step, _IDLE_SHARE * floor)
+        self._stalls = self._stalls + 1 if idle else 0
+        return self._stalls < ladder.patience and gap > step
 
-        def improve(prover: Prover) -> bool:
-            nonlocal best, stalls
-            floor = best.strength if best else 0.0
-            best = climb(prover, floor) or best
-            if best is None:
-                return True
-            step, gained = ladder.step(best.strength), best.strength - floor
-            gap = ladder.limit - best.strength
-            if prover.cost > COSTLY:
-                return min(gained, gap) > max(step, _WORTHWHILE * best.strength)
-            stalls = stalls + 1 if gained < max(_IDLE_STEPS * step, _IDLE_SHARE * floor) else 0
-            return stalls < ladder.patience and gap > step
+    def _close(self, gap: float, executor: Any) -> None:
+        """Split the parameter box until the bound is within `gap` of the witness's value."""
+        prover = next((each for each in self._tried[::-1] if isinstance(each, BandProver)), None)
+        if prover is None and self._families.can_band:
+            prover = self.prover(Hints.TOP_LEVEL // 2, bands=True)
+        while not self.best or self._gap() > gap:
+            ladder = self._ladder()
+            if prover is None or ladder.guess is not None:
+                break
+            left = 1 - self.best.strength / ladder.limit if self.best else 1.0
+            strength = ladder.limit * (1 - max(_GAP_USED * gap / (1 + gap), left / _GAP_STRIDE))
+            self._progress.detail = f"splitting the box, trying {ladder.claim(strength).value:.6g}"
+            outcome = split(prover, ladder.claim(strength), executor)
+            if isinstance(outcome, Proof):
+                self.best = Found(strength, outcome, "bands")
+            elif outcome is None or not self._finds_worse(outcome):
+                break
+        if self.best and self._gap() > gap:
+            self.notes.append(
+                f"gap={gap:g} was not reached: what is left does not come from the ranges of "
+                f"constant parameters, or needs over {MOST_PIECES} pieces"
+            )
 
-        self._grow(improve)
-        if best is None:
-            return self._failure(ladder.weakest or ladder.claim(ladder.limit * _FINEST))
-        if ladder.guess is not None and ladder.limit - best.strength <= ladder.step(best.strength):
-            self.notes.append("the search stopped at its cap; the truth may be better still")
-        return self._success(best, best.proof.claim.value)
+    def _gap(self) -> float:
+        if not self.best or not self.witness:
+            return math.inf
+        return self.best.proof.claim.gap(self.witness.value, self.loop.discrete)
 
-    def _result(self, **fields: Any) -> Result:
+    def _finds_worse(self, obstacle: Obstacle) -> bool:
+        """Look for a worse witness where a small piece of the box fails."""
+        before, kept = self._ladder().limit, self.witness
+        self.witness = self.claim.worst(self.survey.near(obstacle.shares, obstacle.frequency))
+        if self.witness and self._ladder().limit < (1 - self._tol) * before:
+            return True
+        self.witness = kept
+        return False
+
+    def _cut_short(self, why: str) -> Result:
+        if not self.best:
+            return self._result(reason=f"{why} before anything was proved", unsure=True)
+        self.notes.append(f"{why}; this is the best bound proved by then")
+        return self._success(self.best)
+
+    def _result(self, unsure: bool = False, **fields: Any) -> Result:
+        """With `unsure`, the lack of a witness does not mean that no member fails."""
         if self.witness:
             fields["attained"] = float(self.witness.value)
-        elif self._has_members:
-            fields.setdefault("attained", self.claim.unattained)
-        notes, hidden = tuple(self.notes), {"_claim": self.claim, "_witness": self.witness}
-        return Result(self.claim.kind, self.loop, notes=notes, **hidden, **fields)  # type: ignore[arg-type]
+        elif self._has_members and not unsure:
+            fields["attained"] = self.claim.unattained
+        fields |= {"notes": tuple(self.notes), "_claim": self.claim, "_witness": self.witness}
+        return Result(self.claim.kind, self.loop, **fields)
 
     def _by_block(self, terms: Sequence[Term]) -> tuple[Any, ...]:
         own = ([term for index, term in terms if index == i] for i in range(len(self.loop.blocks)))
         return tuple(reduce(add, terms) if terms else None for terms in own)
 
-    def _success(self, found: Found, value: float | None) -> Result:
-        proof = found.proof
+    def _success(self, found: Found) -> Result:
+        proof, is_question = found.proof, self.claim.is_question
+        if is_question and self._ladder().guess is not None and self._is_settled(found):
+            self.notes.append("the search stopped at its cap; the truth may be better still")
         self._note_omissions(proof.terms)
         used = terms_in_use(self.loop, proof.claim, proof.terms, proof.theorem)
+        bands = [(i, BandScaling()) for i in banded(self.loop.blocks) if proof.bands]
         return self._result(
             certificate=Certificate(**vars(replace(proof, terms=used))),
-            value=None if value is None else float(value),
-            multipliers=self._by_block(used),
+            value=float(proof.claim.value or 0) if is_question else None,
+            multipliers=self._by_block([*bands, *used]),
             method=found.method,
         )
 
@@ -245,10 +358,14 @@ class Search:
         if self._has_members and not self.loop.system.doubt:
             return self._result(reason=reason)
         self.witness = None
-        return self._result(reason=reason, attained=None)
+        return self._result(reason=reason, unsure=True)
 
-    def _failure(self, claim: Claim) -> Result:
-        last = self._tried[-1]
+    def _failure(self) -> Result:
+        claim, last = self.claim, self._tried[-1]
+        if claim.is_question:
+            claim = (ladder := self._ladder()).weakest or ladder.claim(ladder.limit * _FINEST)
+        if len(self._families.rounds) > 1:  # advice on rational scalings would be out of date
+            last = next((each for each in self._tried[::-1] if isinstance(each, BandProver)), last)
         self._note_omissions(last.terms)
         if marginal := reasons.marginal(self.loop, self.model):
             reason = marginal
@@ -257,9 +374,23 @@ class Search:
         elif all(prover.trouble for prover in self._tried):
             reason = f"the numerics could not decide: {last.trouble}; try another solver or method"
         else:
-            reason = reasons.too_weak(self.loop, self.terms, self._given is not None, last.obstacle)
-        used = terms_in_use(self.loop, claim, last.terms, claim.theorems[0])
+            reason = reasons.too_weak(
+                self.loop,
+                last.terms if isinstance(last, BandProver) else self.terms,
+                self._given is not None,
+                last.obstacle,
+            )
+        used = [term for term in last.terms if isinstance(term[1], BandScaling)]
+        used += terms_in_use(self.loop, claim, last.terms, claim.theorems[0])
         return self._result(reason=reason, multipliers=self._by_block(used))
+
+
+def _decide(prover: Prover | BandProver, claim: Claim) -> Found | None:
+    if isinstance(prover, BandProver):
+        return prover.decide(claim)
+    attempt = prover.attempt(claim)
+    proof = prover.prove(attempt) if attempt.margin > 0 else None
+    return proof and Found(0, proof, attempt.method)
 
 
 def require_loop(loop: Any) -> None:
@@ -290,12 +421,3 @@ def _require_size(loop: Loop, claim: Claim, method: str) -> None:
         )
     if method == "lmi" and states + inputs > MOST_ROWS:
         raise TooLargeError(states + inputs)
-
-
-def _ranked_poles(model: ScaledPlant) -> tuple[complex, ...]:
-    """Return the nominal poles, the most resonant first, and the slower of two alike."""
-    poles = model.response.poles
-    poles = np.where(np.abs(poles.imag) > _NEARLY_REAL * np.abs(poles), poles, poles.real)
-    poles = poles[poles.imag >= 0]
-    damping = 1 - np.abs(poles) if model.discrete else -np.cos(np.angle(poles))
-    return tuple(poles[np.lexsort((np.abs(poles), damping.round(6)))].tolist())

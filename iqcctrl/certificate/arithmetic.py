@@ -99,6 +99,10 @@ class Ball:
             radius += self.radius @ (np.abs(other.middle) + other.radius)
         return Ball(middle, radius * _OUTWARD)
 
+    def magnitude(self) -> Array:
+        """Return an upper bound on the size of each entry."""
+        return (np.abs(self.middle) + self.radius) * _OUTWARD
+
     def is_positive_definite(self) -> bool:
         """Decide it for every symmetric matrix in the ball, or raise UndecidedError.
 
@@ -177,6 +181,9 @@ class Exact:
     def inverse(self) -> "Exact":
         """Return the inverse; a singular matrix raises ZeroDivisionError."""
         return Exact(from_flint(to_flint(self.entries).inv())) if self.entries.size else self
+
+    def magnitude(self) -> Array:
+        return np.abs(self.entries)
 
     def is_zero(self) -> bool:
         return not (self.entries != 0).any()

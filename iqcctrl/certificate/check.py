@@ -19,6 +19,7 @@ from ..claims.supply import Performance
 from ..loop.channels import channels, free_inputs
 from ..lti.poles import MOST_EXACT, outermost
 from .arithmetic import Ball, Exact, UndecidedError, from_flint, rational, to_flint
+from .bands import BandFlaw, check_bands, is_time_invariant
 from .interconnection import Interconnection, middle
 from .proof import Proof
 
@@ -32,7 +33,12 @@ class Flaw(Exception):
 
 def flaw(proof: Proof, exact: bool = False) -> str | None:
     """Return what is wrong with `proof`, or None if it proves its claim."""
-    in_reach = len(proof.storage) <= EXACT_LIMIT
+    found = objection(proof, exact)
+    return None if found is None else str(found)
+
+
+def objection(proof: Proof, exact: bool = False) -> Exception | None:
+    in_reach = max(len(proof.storage), len(proof.coordinates)) <= EXACT_LIMIT
     try:
         if not exact and not proof.lossless:
             try:
@@ -42,10 +48,10 @@ def flaw(proof: Proof, exact: bool = False) -> str | None:
                 pass
         _require(in_reach, "floating point cannot decide the inequality at this size")
         _check(proof, Exact)
-    except Flaw as found:
-        return str(found)
+    except (Flaw, BandFlaw) as found:
+        return found
     except (ArithmeticError, ValueError):
-        return "a matrix that has to be invertible is singular or out of range"
+        return Flaw("a matrix that has to be invertible is singular or out of range")
     return None
 
 
@@ -63,6 +69,14 @@ def _check(proof: Proof, Matrix: Any) -> None:
     _require(proof.weights.shape == (count,), "the weights do not match the multipliers")
     system = Interconnection(proof, found, performance, Matrix)
     order = system.state.shape[0]
+    if proof.bands:
+        _check_cones(proof, system, rational(proof.weights), Matrix)
+        _require(not performance or not performance.below_storage, "bands have no storage")
+        _check_bounds(system, performance, rational(proof.weights), None)
+        _screen_assumptions(proof)
+        _check_homotopy(proof, system, Matrix)
+        check_bands(proof, system, rational(proof.weights), Matrix)
+        return
     _require(proof.storage.shape == (order, order), "P does not match the plant and its filters")
     weights, P = rational(proof.weights), Matrix.of(proof.storage)
     if proof.lossless:
@@ -184,7 +198,7 @@ def _check_homotopy(proof: Proof, system: Interconnection, Matrix: Any) -> None:
             stable = _is_stable(proof, system.state[own], system.update[own], Matrix)
             _require(stable, "the nominal loop or a filter is not stable at this rate")
     algebraic, inner = algebraic_loop(loop, claim)[0], proof.well_posedness
-    if algebraic is not None:
+    if algebraic is not None and not (proof.bands and is_time_invariant(claim.blocks(loop))):
         unproved = "the algebraic loop is not shown to be well-posed"
         _require(inner and all(m.bounds_gain and not m.assumed for _, m in inner.terms), unproved)
         assert inner is not None

@@ -72,7 +72,18 @@ class Interconnection:
             next_state, next_hidden = next_state + len(form.A), next_hidden + iqc.hidden
             next_weight += iqc.size
         self.state, self.update = Matrix.join(state, 0), Matrix.join(update, 0)
+        #: The signals v and then w of all blocks.
+        self.signals = Matrix.join([outputs[:read], inputs[:driven]], 0)
         self._matrix, self._size = Matrix, size
+
+    def factors(self, weights: Array) -> tuple[Any, Array]:
+        """Return z and M such that the supply is zᵀMz."""
+        middles = [middle(iqc.form, weights[own]) for iqc, own in self.cones]
+        M, start = np.zeros((sum(map(len, middles)),) * 2, dtype=object), 0
+        for own in middles:
+            M[start : start + len(own), start : start + len(own)] = own
+            start += len(own)
+        return self._matrix.join([self.signals[:0], *self._filtered], 0), M
 
     def supply(self, weights: Array) -> Any:
         """Return the sum of the quadratic forms of the IQCs and the claim."""

@@ -9,6 +9,27 @@ from ..multipliers.selection import Term
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Band:
+    """Scalings for the frequencies from `low` to `high`: ω, or in discrete time tan(ω/2)."""
+
+    low: float
+    high: float
+    #: The frequency up to which the form of a delay was made to hold.
+    reach: float
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Piece:
+    """Bands for a piece of the parameter box; other frequencies are left to its two halves."""
+
+    bands: tuple[Band, ...]
+    #: The block whose range is halved, if there are halves.
+    split: int | None = None
+    halves: tuple["Piece", ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Proof:
     """Everything that the check reads. Ψ and the cones are rebuilt from `terms`, not stored."""
 
@@ -27,6 +48,10 @@ class Proof:
     lossless: tuple[int, ...] = ()
     #: The proof that the algebraic loop is well-posed, where the theorem needs one.
     well_posedness: "Proof | None" = None
+    #: Scalings for the LTI blocks, on the whole box. They take the place of `storage`.
+    bands: Piece | None = None
+    #: The frequency, as in a `Band`, at which they bind. The check does not read it.
+    critical: float | None = None
 
     def lossless_rows(self, order: int) -> list[int]:
         return [order + index for index in self.lossless]

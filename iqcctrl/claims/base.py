@@ -44,6 +44,8 @@ class Claim:
     rated: ClassVar[bool] = False
     #: It is about the blocks grown by `factor`, and by every smaller one.
     grows: ClassVar[bool] = False
+    #: It follows from an inequality at each frequency, with no storage, so bands can prove it.
+    by_frequency: ClassVar[bool] = False
     #: What `attained` is if no member fails.
     unattained: ClassVar[float | None] = None
 

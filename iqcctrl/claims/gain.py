@@ -18,6 +18,7 @@ class Gain(Claim):
     kind = "gain"
     name = "L2 gain"
     isotropic = True
+    by_frequency = True
 
     def supply(self, supply: Supply) -> None:
         weight, allowed = supply.positive_weight(), supply.d * supply.number(self.value)

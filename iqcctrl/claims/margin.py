@@ -23,6 +23,7 @@ class Margin(Claim):
     kind = "margin"
     name = "stability margin"
     performance = False
+    by_frequency = True
     grows = True
     unattained = math.inf
 

@@ -17,6 +17,7 @@ class Rate(Stability):
 
     kind = "rate"
     rated = True
+    by_frequency = False
 
     @property
     def is_question(self) -> bool:

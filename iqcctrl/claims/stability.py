@@ -12,6 +12,7 @@ class Stability(Claim):
 
     kind = "stability"
     performance = False
+    by_frequency = True
 
     @property
     def is_question(self) -> bool:

@@ -1,5 +1,6 @@
 """Multipliers: how to prove something about a block."""
 
+from .band_scaling import BandScaling
 from .base import BuiltIn, Hints, IQCMultiplier
 from .bound import BoundMultiplier
 from .delay_scaling import DelayScaling
@@ -16,6 +17,7 @@ from .zames_falb import ZamesFalb
 
 __all__ = [
     "IQC",
+    "BandScaling",
     "BoundMultiplier",
     "Builder",
     "BuiltIn",

@@ -12,7 +12,11 @@ Term = tuple[int, IQCMultiplier]
 
 
 def assign(
-    blocks: Sequence[Block], multipliers: Any, dt: float | bool | None, rated: bool
+    blocks: Sequence[Block],
+    multipliers: Any,
+    dt: float | bool | None,
+    rated: bool,
+    choose: bool = True,
 ) -> list[Term]:
     """Pair blocks with the multipliers that are valid for them, choosing where none is given."""
     given: list[list[IQCMultiplier]] = [[] for _ in blocks]
@@ -38,7 +42,7 @@ def assign(
         (index, term)
         for index, block in enumerate(blocks)
         if block.width != 0
-        for term in given[index] or _automatic(block, dt, rated)
+        for term in given[index] or (_automatic(block, dt, rated) if choose else ())
     ]
 
 

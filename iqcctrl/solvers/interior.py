@@ -41,9 +41,13 @@ class Cones(Protocol):
 
 
 class Dense:
-    """Terms shaped (count, size, size, unknowns); each matrix may have `own` unknowns."""
+    """Terms shaped (count, size, size, unknowns); by default in the leading unknowns.
 
-    def __init__(self, stack: Array, own: Array | None = None) -> None:
+    Or `own` gives each matrix's unknowns, of which the first `shared` are the leading ones.
+    """
+
+    def __init__(self, stack: Array, own: Array | None = None, shared: int = 0) -> None:
+        self._shared = shared
         stack = stack.real if stack.shape[1] == 1 else stack
         self._terms, self._own = np.ascontiguousarray(stack.transpose(0, 1, 3, 2)), own
         flat = np.ascontiguousarray(stack.transpose(0, 3, 1, 2))
@@ -51,14 +55,18 @@ class Dense:
         self._shape, self._type = stack.shape[:3], stack.dtype
 
     def at(self, y: Array) -> Array:
-        found = y @ self._flat if self._own is None else y[self._own][:, None] @ self._flat
+        found = (
+            y[: self._flat.shape[1]] @ self._flat
+            if self._own is None
+            else y[self._own][:, None] @ self._flat
+        )
         return found.view(self._type).reshape(self._shape)
 
     def add_traces(self, total: Array, W: Array) -> None:
         # The terms are Hermitian, so the real part of the trace is the real inner product.
         found = (self._flat @ _as_real(W.reshape(len(W), -1))[:, :, None])[..., 0]
         if self._own is None:
-            total += found.sum(axis=0)
+            total[: found.shape[1]] += found.sum(axis=0)
         else:
             np.add.at(total, self._own, found)
 
@@ -71,7 +79,10 @@ class Dense:
             H[:unknowns, :unknowns] += rows @ rows.T
         else:
             rows = moved.transpose(0, 2, 1, 3).reshape(count, unknowns, -1)
-            np.add.at(H, (self._own[:, :, None], self._own[:, None]), rows @ adjoint(rows))
+            gram, shared, own = rows @ rows.transpose(0, 2, 1), self._shared, self._own
+            H[:shared, :shared] += gram[:, :shared, :shared].sum(axis=0)
+            np.add.at(H, (own[:, :, None], own[:, None, shared:]), gram[:, :, shared:])
+            np.add.at(H, (own[:, shared:, None], own[:, None, :shared]), gram[:, shared:, :shared])
 
 
 class Products:
@@ -116,6 +127,13 @@ class Solution:
     converged: bool
     #: The multipliers of the cones: the directions in which they bind.
     duals: list[Array]
+
+    @property
+    def estimate(self) -> float:
+        """The best guess at the greatest margin, which is positive only if y has a margin."""
+        if self.margin > 0:
+            return (self.margin + self.bound) / 2 if self.converged else self.margin
+        return min((self.margin + self.bound) / 2, 0.0) if self.converged else min(self.bound, 0.0)
 
 
 def maximise_margin(
@@ -198,7 +216,9 @@ class _Newton:
             total[-1] -= np.einsum("kii->", W).real
         return total
 
-    def step(self, aims: list[Array] | None = None) -> tuple[Array, list[Array], list[Array], list[float]]:
+    def step(
+        self, aims: list[Array] | None = None
+    ) -> tuple[Array, list[Array], list[Array], list[float]]:
         """Return the change in (y, margin), in X and in Z, and how far each of those may go."""
         right = np.zeros(len(self._normal)) if aims is None else self._traces(aims)
         right[-1] += 1

@@ -58,8 +58,13 @@ class Inequality:
 
     def outputs(self, frequencies: Array) -> Array:
         """Return the response of z, shaped (frequencies, outputs, inputs)."""
+        return self.signals(frequencies)[1]
+
+    def signals(self, frequencies: Array) -> tuple[Array, Array]:
+        """Return the responses of what the filter reads, and of z."""
         points = self.contour.points(frequencies)
-        return self._filter(points) @ self._drive(points)
+        drive = self._drive(points)
+        return drive, self._filter(points) @ drive
 
     def states(self, frequencies: Array) -> Array:
         """Return the response of the plant's and the filter's states."""

@@ -125,7 +125,7 @@ def _real(stack: Array) -> Array:
     return np.concatenate([np.concatenate(half, axis=2) for half in (top, bottom)], axis=1)
 
 
-class _Basis:
+class Basis:
     """Unknowns in which the columns of `matrix` are of unit length and, if asked, orthogonal."""
 
     def __init__(self, matrix: Array, orthogonal: bool) -> None:
@@ -139,6 +139,20 @@ class _Basis:
             rank = int((np.abs(np.diag(factors)) > _DEPENDENT).sum())
             self.matrix = dorgqr(factors[:, :rank], reflections[:rank], lwork=room)[0]
             self._triangle, self._used = factors[:rank, :rank], self._used[order[:rank] - 1]
+
+    @classmethod
+    def of(cls, stacks: list[Array]) -> tuple["Basis", list[Array]]:
+        """Return an orthogonal basis for Hermitian stacks, and the stacks in it."""
+        # A Hermitian matrix is known by the sum of its two parts, which has the same norm.
+        packed = [(stack.real + stack.imag).reshape(-1, stack.shape[3]) for stack in stacks]
+        basis, changed = cls(np.concatenate(packed), True), []
+        pieces = np.split(basis.matrix, np.cumsum([len(rows) for rows in packed[:-1]], dtype=int))
+        for stack, piece in zip(stacks, pieces, strict=True):
+            terms = piece.reshape(*stack.shape[:3], basis.matrix.shape[1])
+            mirrored = terms.transpose(0, 2, 1, 3)
+            skew = 1j * (terms - mirrored) if np.iscomplexobj(stack) else 0
+            changed.append((terms + mirrored + skew) / 2)
+        return basis, changed
 
     def normal(self, normal: Array) -> Array:
         normal = normal[self._used] / self._lengths[self._used]
@@ -162,7 +176,7 @@ def _solve_conic(
         pieces.append((stack[:, rows, columns] * weights[:, None]).reshape(-1, len(normal)))
         diagonals.append(np.broadcast_to(rows == columns, (len(stack), len(rows))).ravel())
         sizes += [stack.shape[1]] * len(stack)
-    basis = _Basis(np.concatenate(pieces), orthogonal or len(normal) <= _DENSE_LIMIT)
+    basis = Basis(np.concatenate(pieces), orthogonal or len(normal) <= _DENSE_LIMIT)
     rows, normal = np.c_[basis.matrix, -1.0 * np.concatenate(diagonals)], basis.normal(normal)
     conic = Conic(rows, np.append(normal, 0), sizes.count(1), [size for size in sizes if size > 1])
     answer, converged = backend(conic)
@@ -181,17 +195,9 @@ def _solve_structured(
         stack = stack.real if stack.shape[1] == 1 else stack
         groups.setdefault((stack.shape[1], np.iscomplexobj(stack)), []).append(stack)
     stacks = [np.concatenate(group) for group in groups.values()]
-    # A Hermitian matrix is known by the sum of its real and imaginary parts, which has its norm.
-    packed = [(stack.real + stack.imag).reshape(-1, len(normal)) for stack in stacks]
-    basis, cones = _Basis(np.concatenate(packed), True), []
-    pieces = np.split(basis.matrix, np.cumsum([len(rows) for rows in packed[:-1]], dtype=int))
-    for stack, piece in zip(stacks, pieces, strict=True):
-        terms = piece.reshape(*stack.shape[:3], -1)
-        mirrored = terms.transpose(0, 2, 1, 3)
-        skew = 1j * (terms - mirrored) if np.iscomplexobj(stack) else 0
-        cones.append(Dense((terms + mirrored + skew) / 2))
-    found = maximise_margin(cones, basis.normal(normal), _ACCURACY)
+    basis, stacks = Basis.of(stacks)
+    found = maximise_margin([*map(Dense, stacks)], basis.normal(normal), _ACCURACY)
+    y = basis.original(found.y)
     if found.margin > 0 or found.bound < 0:  # the sign is settled, even if the method stalled
-        estimate = (found.margin + found.bound) / 2 if found.converged else found.margin
-        return basis.original(found.y), estimate if estimate > 0 else min(estimate, -_RESOLUTION), True
-    return basis.original(found.y), 0.0, found.bound < found.margin + _RESOLUTION
+        return y, found.estimate if found.margin > 0 else min(found.estimate, -_RESOLUTION), True
+    return y, 0.0, found.bound < found.margin + _RESOLUTION

@@ -1,14 +1,17 @@
-"""Derivative-free maximisation on the unit cube, many points at a time.
+"""Maximisation on the unit cube: by trial moves in a few dimensions, and by gradients in many.
 
-SciPy's minimisers take one point a call, and one call scores hundreds here for the same cost.
+SciPy's derivative-free minimisers take one point a call, and one call scores hundreds here for the
+same cost.
 """
 
 from collections.abc import Callable
 from itertools import product
 
 import numpy as np
+from scipy.optimize import minimize
 
 from .._support.arguments import Array
+from .._support.deadline import winding_up
 
 Objective = Callable[[Array], Array]
 
@@ -18,6 +21,10 @@ _OVERHANG = 0.25
 _MEMORY, _CARRY = 3, (0.5, 1, 3)
 # A smaller relative gain is rounding.
 _PROGRESS = 1e-8
+# The step of a finite difference: about the square root of the rounding error.
+_NUDGE = 1e-7
+# A quasi-Newton ascent that has not settled by now is creeping along a ridge.
+_MOST_EVALUATIONS = 120
 
 
 def corners(dimension: int, most: int) -> Array:
@@ -54,8 +61,35 @@ def climb(
         trials = np.clip(point + np.array([*moves, *momentum]), 0, 1)
         trials = trials[(trials != point).any(axis=1)]
         values = objective(trials)
-        if not values.max() > value + _PROGRESS * abs(value):
+        if not values.max() > value + _PROGRESS * abs(value) or winding_up():
             break
         point, value = trials[values.argmax()], float(values.max())
         trail.append(point)
     return point, value
+
+
+def nudged(point: Array) -> tuple[Array, Array]:
+    """Return `point` and then its neighbours along each axis, inside the cube, with their steps."""
+    steps = np.where(point > 1 / 2, -_NUDGE, _NUDGE)
+    return np.r_[point[None], point + np.diag(steps)], steps
+
+
+def ascend(
+    objective: Callable[[Array], tuple[float, Array]], point: Array, units: Array | float = 1.0
+) -> tuple[Array, float]:
+    """Improve `point`, given the value and gradient; `units` are the natural lengths of moves."""
+    best, (size, _) = [point, -np.inf], objective(point)
+
+    def negated(scaled: Array) -> tuple[float, Array]:
+        trial = np.clip(scaled * units, 0, 1)
+        value, gradient = objective(trial)
+        if value > best[1]:
+            best[:] = trial, value
+        if winding_up() or not np.isfinite([value, *gradient]).all():
+            return 0.0, 0 * point  # a gradient of zero ends the ascent
+        return -value / (abs(size) or 1.0), -gradient * units / (abs(size) or 1.0)
+
+    bounds = np.c_[0 * point, np.ones_like(point) / units]
+    options = {"maxfun": _MOST_EVALUATIONS, "ftol": _PROGRESS, "gtol": _PROGRESS}
+    minimize(negated, point / units, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
+    return np.asarray(best[0]), float(best[1])  # type: ignore[arg-type]

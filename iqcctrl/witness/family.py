@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arguments import Array
+from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
 from .._support.products import EPS
 from ..blocks import Block, Delay
@@ -16,13 +16,18 @@ from ..lti.connect import IllPosedError, feed_back, side_by_side
 from ..lti.contour import Contour
 from ..lti.system import as_system
 from ..solvers.scaled_plant import ScaledPlant
+from .climb import nudged
 from .members import members_of
+
+
+#: Where to look as well: by block, a share of a parameter's range; and a frequency.
+Hint = tuple[dict[int, float], float]
 
 
 class Family:
     """The members of all blocks together, indexed by a point of one cube."""
 
-    def __init__(self, model: ScaledPlant, blocks: Sequence[Block]) -> None:
+    def __init__(self, model: ScaledPlant, blocks: Sequence[Block], hint: Hint | None = None) -> None:
         self.model, self.contour = model, Contour(model.discrete)
         self._places = channels(blocks)
         self.members = []
@@ -36,12 +41,18 @@ class Family:
         self.dimension = int(ends[-1])
         #: The coordinates that belong to members of free phase, and those members' channels.
         self.phased = np.repeat([m.free_phase for m in self.members], np.diff(ends)).astype(bool)
-        self._phased_w = np.repeat(
-            [m.free_phase for m in self.members], [block.shape[0] for block in blocks]
-        ).astype(bool)
+        self._phased_w, self._phased_v = (
+            np.repeat([m.free_phase for m in self.members], [b.shape[axis] for b in blocks]).astype(bool)
+            for axis in (0, 1)
+        )
         self._scalable = np.repeat(
             [not isinstance(b, Delay) for b in blocks], [block.shape[0] for block in blocks]
         ).astype(bool)
+        self.hinted: tuple[Array, float] | None = None
+        if hint:
+            self.hinted = np.full(self.dimension, 1 / 2), hint[1]
+            for index, share in hint[0].items():
+                self.hinted[0][self._own[index]] = share
 
     def poles(self, point: Array, frequency: float | None = None) -> Array | None:
         """Return the closed loop's poles, or None if it is ill-posed here or nearer the shift.
@@ -49,6 +60,13 @@ class Family:
         With no `frequency`, the members of free phase are zero. Poles too fast for a delay's
         approximant are left out.
         """
+        closed = self._closed_loop(point, frequency)
+        if closed is None:
+            return None
+        poles = interruptible(len(closed[0]), np.linalg.eigvals, closed[0])
+        return poles[self._is_true(point, poles)]
+
+    def _closed_loop(self, point: Array, frequency: float | None) -> Matrices | None:
         model = self.model
         pieces = [m.realisation(point[own], frequency) for m, own in self._pairs()]
         a, b, c, d = side_by_side(pieces)
@@ -60,14 +78,13 @@ class Family:
             if (roots.real[roots.imag == 0] >= 1).any():
                 return None
         try:
-            closed = feed_back((model.A, model.B, model.C, model.D), (a, b, c, d))[0]
+            return feed_back((model.A, model.B, model.C, model.D), (a, b, c, d))
         except IllPosedError:
             return None
-        poles = interruptible(len(closed), np.linalg.eigvals, closed)
+
+    def _is_true(self, point: Array, poles: Array) -> Array:
         reach = min((m.reach(point[own]) for m, own in self._pairs()), default=np.inf)
-        if reach == np.inf:
-            return poles
-        return poles[np.abs(np.log(poles + 0j) if model.discrete else poles) <= reach]
+        return np.abs(np.log(poles + 0j) if self.model.discrete else poles) <= reach
 
     def outermost(self, poles: Array) -> complex:
         """Return the pole furthest past the stability boundary."""
@@ -94,26 +111,68 @@ class Family:
             )
         return found
 
-    def _closed(self, deviations: Array, frequencies: Array) -> Array:
-        G = self.model.response.cached(self.contour.points(frequencies))
-        around = np.eye(G.shape[1]) - G @ deviations
+    def pole_slopes(self, point: Array, count: int = 1) -> tuple[Array, Array] | None:
+        """Return the growth of the outermost poles and its gradients, or None if there are none."""
+        closed = self._closed_loop(point, None)
+        if closed is None or not len(closed[0]):
+            return None
+        poles, modes = interruptible(len(closed[0]), np.linalg.eig, closed[0])
+        discrete, (driven, read) = self.model.discrete, self.model.shift.shape
+        growths = np.abs(poles) - 1 if discrete else poles.real
+        usable = np.flatnonzero(self._is_true(point, poles) & (poles.imag >= 0))
+        chosen = usable[np.argsort(-growths[usable])[:count]]
         try:
-            return np.linalg.solve(around, G)
+            into = np.linalg.solve(modes, closed[1][:, :driven])
         except np.linalg.LinAlgError:
-            return np.linalg.solve(around + 4 * EPS * np.eye(G.shape[1]), G)
+            return None
+        trials, steps = nudged(point)
+        slopes = []
+        for index in chosen:
+            frequency = np.angle(poles[index]) if discrete else poles[index].imag
+            deviations = self.deviations(trials, np.full(len(trials), frequency))[:, :driven, :read]
+            moves = (deviations[1:] - deviations[0]) @ (closed[2][:read] @ modes[:, index]) @ into[index]
+            outward = np.exp(-1j * frequency) if discrete else 1
+            slopes.append((moves * outward).real / steps * ~self.phased)
+        return (growths[chosen], np.array(slopes)) if slopes else None
 
-    def responses(self, points: Array, frequencies: Array) -> Array:
+    def _closed(
+        self, deviations: Array, frequencies: Array, rows: Any, columns: Any, nearby: bool
+    ) -> Array:
+        """Return part of the closed loop's response.
+
+        If the points are `nearby`, those at the first one's frequency are found to first order.
+        """
+        exact = np.flatnonzero(frequencies != frequencies[0]) if nearby else None
+        which = np.s_[:] if exact is None else np.r_[0, exact]
+        G = self.model.response.cached(self.contour.points(frequencies[which]))
+        around = np.eye(G.shape[1]) - G @ deviations[which]
+        right = G if nearby else G[:, :, columns]
+        try:
+            closed = np.linalg.solve(around, right)[:, rows if exact is None else np.s_[:]]
+        except np.linalg.LinAlgError:
+            around = around + 4 * EPS * np.eye(G.shape[1])
+            closed = np.linalg.solve(around, right)[:, rows if exact is None else np.s_[:]]
+        if exact is None:
+            return closed
+        first = closed[0]
+        found = first[rows][:, columns] + first[rows] @ (deviations - deviations[0]) @ first[:, columns]
+        found[exact] = closed[1:, rows][:, :, columns]
+        return found
+
+    def responses(self, points: Array, frequencies: Array, nearby: bool = False) -> Array:
         """Return the response from d to z at each point and frequency."""
         driven, read = self.model.shift.shape
-        return self._closed(self.deviations(points, frequencies), frequencies)[:, read:, driven:]
+        deviations = self.deviations(points, frequencies)
+        return self._closed(deviations, frequencies, np.s_[read:], np.s_[driven:], nearby)
 
-    def phased_roots(self, points: Array, frequencies: Array) -> Array:
+    def phased_roots(self, points: Array, frequencies: Array, nearby: bool = False) -> Array:
         """Return the largest eigenvalue around the members of free phase, the others closed."""
         deviations = self.deviations(points, frequencies)
-        phased = np.zeros_like(deviations)
-        rows = np.flatnonzero(self._phased_w)
-        phased[:, rows] = deviations[:, rows]
-        roots = np.linalg.eigvals(self._closed(deviations - phased, frequencies) @ phased)
+        w, v = np.flatnonzero(self._phased_w), np.flatnonzero(self._phased_v)
+        phased = deviations[:, w][:, :, v]
+        deviations[:, w] = 0
+        around = self._closed(deviations, frequencies, v, w, nearby) @ phased
+        roots = around[:, 0] if len(v) == 1 else np.linalg.eigvals(around)
         return roots[np.arange(len(roots)), np.abs(roots).argmax(axis=1)]
 
     def turned(self, point: Array, angle: float) -> Array:

@@ -12,8 +12,9 @@ from ..blocks import Block
 from ..claims import Witness
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
-from .family import Family
+from .family import Family, Hint
 from .searches import (
+    MANY,
     NUDGES,
     SMALL,
     destabilising,
@@ -39,14 +40,14 @@ _ROUNDS, _SETTLED = 10, 1e-5
 _START, _STRIDE, _LEAP = 1e3, 1.3, 10
 
 
-def worst_margin(loop: Loop, model: ScaledPlant, least: float, most: float) -> Witness | None:
+def worst_margin(loop: Loop, model: ScaledPlant, least: float, most: float, hint: Hint | None = None) -> Witness | None:
     """Return the least factor found, up to `most`, at which a member is not stable."""
 
     def blocks(factor: float) -> list[Block]:
         return [block.scaled(factor, loop.discrete) for block in loop.blocks]
 
     def grown(factor: float) -> Family:
-        return Family(model, blocks(factor))
+        return Family(model, blocks(factor), hint)
 
     def confirmed(factor: float, judge: Callable[[float], Witness | None]) -> Witness | None:
         for nudged in (factor * (1 + nudge) for nudge in NUDGES):
@@ -97,18 +98,21 @@ def _real_margin(
         return lambda factor: (family := grown(factor)).growth(family.poles(point))
 
     trials = [(k, p) for p in starting_points(unit, 0)[:_RAYS] for k in _locus_crossings(unit, p)]
-    if small or delayed:
+    many = (~unit.phased).sum() >= MANY
+    if (small and not many) or delayed:
         scan = np.geomspace(least, most, 1 + round(_PER_DECADE * math.log10(most / least)))
         trials += [(k, p) for p in starting_points(unit, 0)[:_SCANNED_RAYS] for k in scan]
     for factor, point in sorted(trials, key=lambda trial: trial[0])[
-        : None if small or delayed else _COSTLY_TRIALS
+        : None if small or delayed or many else _COSTLY_TRIALS
     ]:
         if factor > most:
             break
         if along(point)(factor) >= 0:
             best = _first_crossing(along(point), factor / _PAST[1], factor), point
             break
-    for _ in range(_ROUNDS if small and best and (delayed or unit.dimension > 1) else 0):
+    # Members of free phase are searched together with the others next, and nearly always win.
+    refine = not unit.phased.any() if many else small and (delayed or unit.dimension > 1)
+    for _ in range(_ROUNDS if best and refine else 0):
         assert best is not None
         factor = best[0] * (1 - _SETTLED)
         point, growth = least_stable(grown(factor))
@@ -138,9 +142,10 @@ def _phased_margin(
 ) -> tuple[float, Array] | None:
     """Alternate between the worst members at one factor and the factor that they need."""
     best, factor, place = None, min(_START * least, most / _BELOW), None
+    moved = True
     for _ in range(_ROUNDS):
         family = grown(factor)
-        place, radius = phased_search(family, place)
+        place = phased_search(family, place, local=not moved)[0]
         frequency = np.array([frequencies_at(inner_grid(family), place[-1])])
 
         def excess(k: float, point: Array = place[None, :-1], at: Array = frequency) -> float:
@@ -159,5 +164,6 @@ def _phased_margin(
         best = (needed, place) if best is None or needed < best[0] else best
         if not improved:
             break
+        moved = abs(best[0] / factor - 1) > _BELOW - 1
         factor = best[0]
     return best

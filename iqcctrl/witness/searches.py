@@ -14,15 +14,21 @@ from ..claims.evidence import Score
 from ..loop import Loop
 from ..lti.minima import local_minima
 from ..solvers.scaled_plant import ScaledPlant
-from .climb import climb, corners, scatter
+from .climb import ascend, climb, corners, nudged, scatter
 from .confirm import ClosedLoop
-from .family import Family
+from .family import Family, Hint
 
 # Lengths of the climb's moves; a pole search takes every other one, as each trial is costly.
 _COARSE_STEPS = 0.25 ** np.arange(1, 9, 2)
 _FINE_STEPS = 0.25 ** np.arange(1, 9)
 # With more states than this, each eigenvalue problem costs too much for a local search.
 SMALL = 40
+# From this many coordinates on, gradients find a maximum sooner than trial moves do.
+MANY = 5
+# The peaks, or outermost poles, from which an ascent then starts, and the responses in its table.
+_ASCENTS, _SMALL_TABLE = 6, 2000
+# A whole range moves a resonance by about this many cells of the grid.
+_CELLS = 4
 # Corners and scattered points from which a pole search starts, and the rounds of its climb.
 _CORNERS, _LARGE_PLANT_CORNERS, _SCATTERED, _CLIMBS = 64, 4, 40, 12
 # The same for a frequency search: points for each coordinate and at most, and the fewest members.
@@ -77,7 +83,11 @@ def starting_points(family: Family, count: int) -> Array:
     ]
     points = np.zeros((len(inner), family.dimension))
     points[:, active] = inner
-    return points
+    if size >= MANY:  # too many corners to try, so go where the poles are pushed furthest
+        pushed = family.pole_slopes(np.full(family.dimension, 1 / 2), len(family.model.A))
+        chosen = (pushed[1] > 0).astype(float) if pushed else points[:0]
+        points = np.r_[chosen[: 2 * _ASCENTS], points[: _LARGE_PLANT_CORNERS + _ASCENTS]]
+    return np.r_[family.hinted[0][None], points] if family.hinted else points
 
 
 def least_stable(family: Family, enough: float = math.inf) -> tuple[Array, float]:
@@ -98,13 +108,21 @@ def least_stable(family: Family, enough: float = math.inf) -> tuple[Array, float
     )
     values = growths(points)
     point, value = points[values.argmax()], float(values.max())
+    if active.sum() >= MANY and value < enough:
+
+        def outermost(point: Array) -> tuple[float, Array]:
+            found = family.pole_slopes(point)
+            return (found[0][0], found[1][0]) if found else (family.growth(family.poles(point)), 0 * point)
+
+        starts = points[np.argsort(-values)[: _ASCENTS // 2]]
+        return max((ascend(outermost, start) for start in starts), key=lambda pair: pair[1])
     if len(family.model.A) <= SMALL and value < enough:
         point[active], value = climb(on_active, point[active], value, _CLIMBS, _COARSE_STEPS)
     return point, value
 
 
 def _frequency_search(
-    family: Family, objective: Callable[[Array, Array], Array], start: Array | None = None
+    family: Family, objective: Callable[..., Array], start: Array | None = None, local: bool = False
 ) -> tuple[Array, float]:
     """Maximise over members and frequency; the last coordinate is a place in the grid."""
     grid = inner_grid(family)
@@ -113,6 +131,8 @@ def _frequency_search(
         return objective(points[:, :-1], frequencies_at(grid, points[:, -1]))
 
     size = family.dimension
+    if size >= MANY:
+        return _frequency_ascent(family, objective, grid, start, local)
     members = np.r_[
         corners(size, _SWEPT_CORNERS), scatter(size, min(_SWEPT_EACH * size, _SWEPT_MOST))
     ]
@@ -124,6 +144,8 @@ def _frequency_search(
     peaks = local_minima(-table.max(axis=0), _PEAKS)
     peaks = peaks[table.max(axis=0)[peaks] >= table.max() - _CONTENDER * abs(table.max())]
     starts = [points[table[:, peak].argmax() * len(grid) + peak] for peak in peaks]
+    if family.hinted:
+        starts.append(np.append(family.hinted[0], np.interp(family.hinted[1], grid, places)))
     best = starts[0], -math.inf
     for point in starts if start is None else [start, starts[0]]:
         wander = 2 * size if size > 2 or family.phased.any() else 0
@@ -137,6 +159,31 @@ def _frequency_search(
         )
         best = max(best, found, key=lambda pair: pair[1])
     return best
+
+
+def _frequency_ascent(
+    family: Family, objective: Callable[..., Array], grid: Array, start: Array | None, local: bool
+) -> tuple[Array, float]:
+    """Ascend from the highest peaks of a few members, or if `local` from `start` alone."""
+    places = np.linspace(0, 1, len(grid))
+
+    def with_gradient(point: Array) -> tuple[float, Array]:
+        trials, steps = nudged(point)
+        values = objective(trials[:, :-1], frequencies_at(grid, trials[:, -1]), True)
+        return float(values[0]), (values[1:] - values[0]) / steps
+
+    units = np.append(np.ones(family.dimension), _CELLS / len(grid))
+    if local and start is not None:
+        return ascend(with_gradient, start, units)
+    members = starting_points(family, 0)[: max(_SWEPT_LEAST, _SMALL_TABLE // len(grid))]
+    members[:, family.phased] = scatter(family.dimension + 1, len(members))[:, 1:][:, family.phased]
+    table = np.array([objective(np.tile(member, (len(grid), 1)), grid) for member in members])
+    peaks = local_minima(-table.max(axis=0), _ASCENTS if start is None else _PEAKS)
+    starts = [np.append(members[table[:, peak].argmax()], places[peak]) for peak in peaks]
+    starts += [] if start is None else [start]
+    if family.hinted:
+        starts.append(np.append(family.hinted[0], np.interp(family.hinted[1], grid, places)))
+    return max((ascend(with_gradient, point, units) for point in starts), key=lambda pair: pair[1])
 
 
 def inner_grid(family: Family) -> Array:
@@ -157,8 +204,8 @@ def frequencies_at(grid: Array, places: Any) -> Any:
     return np.interp(places, np.linspace(0, 1, len(grid)), grid)
 
 
-def phased_search(family: Family, start: Array | None = None) -> tuple[Array, float]:
-    return _frequency_search(family, lambda p, w: np.abs(family.phased_roots(p, w)), start)
+def phased_search(family: Family, start: Array | None = None, local: bool = False) -> tuple[Array, float]:
+    return _frequency_search(family, lambda *at: np.abs(family.phased_roots(*at)), start, local)
 
 
 def destabilising(
@@ -185,12 +232,12 @@ def _reported(family: Family, place: float) -> float:
     return ends.get(place, float(frequencies_at(inner_grid(family), place)))
 
 
-def worst_rate(loop: Loop, model: ScaledPlant, accurate: bool = False) -> Witness:
+def worst_rate(loop: Loop, model: ScaledPlant, accurate: bool = False, hint: Hint | None = None) -> Witness:
     """Return the slowest member found, with its spectral radius or its decay rate.
 
     Instability is always confirmed, and the rate of a stable member if `accurate`.
     """
-    family = Family(model, loop.blocks)
+    family = Family(model, loop.blocks, hint)
     slowest = judged(loop, family, least_stable(family)[0], accurate=accurate)
     if not slowest.unstable and model.stable and family.phased.any():
         place, radius = phased_search(family)
@@ -199,13 +246,13 @@ def worst_rate(loop: Loop, model: ScaledPlant, accurate: bool = False) -> Witnes
     return slowest
 
 
-def worst_response(loop: Loop, model: ScaledPlant, score: Score) -> Witness:
+def worst_response(loop: Loop, model: ScaledPlant, score: Score, hint: Hint | None = None) -> Witness:
     """Return the member of highest score found at any frequency; inf if it is unstable."""
-    slowest = worst_rate(loop, model)
+    slowest = worst_rate(loop, model, hint=hint)
     if slowest.unstable:
         return replace(slowest, value=math.inf)
-    family = Family(model, loop.blocks)
-    place, value = _frequency_search(family, lambda p, w: score(family.responses(p, w), w))
+    family = Family(model, loop.blocks, hint)
+    place, value = _frequency_search(family, lambda *at: score(family.responses(*at), at[1]))
     frequency = float(frequencies_at(inner_grid(family), place[-1]))
     members = family.witness(loop, place[:-1], frequency)
     value = ClosedLoop(loop, members).score(score, frequency, value)

@@ -6,6 +6,7 @@ from ..claims import Margin, Witness
 from ..claims.evidence import Score
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
+from .family import Hint
 from .margin import worst_margin
 from .searches import worst_rate, worst_response
 
@@ -13,8 +14,12 @@ from .searches import worst_rate, worst_response
 class LinearSurvey:
     """A `claims.Survey` over the linear time-invariant members of a loop's blocks."""
 
-    def __init__(self, loop: Loop, model: ScaledPlant) -> None:
-        self.loop, self._model = loop, model
+    def __init__(self, loop: Loop, model: ScaledPlant, hint: Hint | None = None) -> None:
+        self.loop, self._model, self._hint = loop, model, hint
+
+    def near(self, shares: dict[int, float], frequency: float) -> "LinearSurvey":
+        """Return a survey that also looks at these shares of the ranges, at this frequency."""
+        return LinearSurvey(self.loop, self._model, (shares, frequency))
 
     @property
     def speed(self) -> float:
@@ -35,10 +40,10 @@ class LinearSurvey:
         if factor is not None:
             blocks = Margin(factor).blocks(loop)
             loop = Loop(loop.system, blocks, inputs=loop.inputs, outputs=loop.outputs)
-        return worst_rate(loop, self._model, accurate)
+        return worst_rate(loop, self._model, accurate, self._hint)
 
     def first_unstable(self, least: float, most: float) -> Witness | None:
-        return worst_margin(self.loop, self._model, least, most)
+        return worst_margin(self.loop, self._model, least, most, self._hint)
 
     def highest(self, score: Score) -> Witness:
-        return worst_response(self.loop, self._model, score)
+        return worst_response(self.loop, self._model, score, self._hint)

@@ -1,0 +1,40 @@
+"""Running calls on the user's executor."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from .deadline import OutOfTime, remaining
+
+T = TypeVar("T")
+
+# Seconds beyond which a wait would overflow the system's clock.
+_NO_LIMIT = 1e6
+
+
+def as_executor(executor: Any) -> Any:
+    """Return None or a `concurrent.futures` executor."""
+    if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are of another kind
+        executor = executor.get_executor(pure=False)
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise TypeError(
+            "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(), or a "
+            f"Dask client; got {executor!r}"
+        )
+    return executor
+
+
+def results_of(calls: Sequence[Callable[[], T]], executor: Any) -> list[T]:
+    """Return what each call returns, in order, and leave no work queued if one raises."""
+    if executor is None:
+        return [call() for call in calls]
+    futures = []
+    try:
+        futures += map(executor.submit, calls)
+        return [each.result(None if remaining() > _NO_LIMIT else remaining()) for each in futures]
+    except TimeoutError:
+        if remaining() > 0:  # not ours, so it is the user's
+            raise
+        raise OutOfTime from None
+    finally:
+        for future in futures:
+            future.cancel()

@@ -1,0 +1,136 @@
+"""Closing the gap by halving the parameter box, at the frequencies where the whole box fails."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from .._support.deadline import remaining, within
+from .._support.executors import results_of
+from .._support.quiet import quietly
+from ..blocks import Block, RealParameter
+from ..certificate.bands import BandFlaw
+from ..certificate.check import objection
+from ..certificate.proof import Piece, Proof
+from ..claims import Claim
+from ..multipliers.band_scaling import halved
+from ..solvers.band import BandProblem
+from ..solvers.cover import Cover, Gap, Patch, without
+from .banding import BandProver
+
+# The cells on either side of a failure that are left to the halves.
+_SKIP = 0.25
+# A band narrower than this many cells is not worth laying while the box can still be halved.
+_NARROW = 2e-3
+# Halvings of one parameter after which it is as good as known, so that the gap has another cause.
+_MOST_HALVINGS = 12
+#: Pieces at which splitting gives up; a certificate this large takes minutes to check.
+MOST_PIECES = 2000
+# The check may find a dip between the probes; it is then mended, so many times.
+_MENDINGS = 3
+
+
+@dataclass(eq=False)
+class _Node:
+    blocks: tuple[Block, ...]
+    #: The places that the bands of larger pieces leave open.
+    wanted: list[Gap]
+    depths: dict[int, int]
+    patches: list[Patch] = field(default_factory=list)
+    split: int | None = None
+    halves: list["_Node"] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    """A small piece of the box that still fails at a frequency, and so may hold a worse member."""
+
+    #: By block, where the piece's middle lies in the parameter's range, from 0 to 1.
+    shares: dict[int, float]
+    frequency: float
+
+
+def split(prover: BandProver, claim: Claim, executor: Any) -> Proof | Obstacle | None:
+    """Return a checked proof of `claim` on a box that is halved as often as it needs to be."""
+    whole = prover.problem(claim)
+    if whole is None:
+        return None
+    shared = prover.shared_weights(claim)
+    root, count = _Node(whole.blocks, [(0.0, prover.axis.end)], {}), 0
+    first = Cover(whole, prover.axis, shared)
+    first.keep(prover.cover.patches if prover.cover else [])
+    root.patches, suspects, waiting = first.patches, list[float](), [root]
+    for _ in range(_MENDINGS):
+        while waiting:
+            covers = (
+                Cover(
+                    BandProblem(whole.problem, node.blocks, whole.used),
+                    prover.axis,
+                    shared,
+                    suspects,
+                    node.patches,
+                )
+                for node in waiting
+            )
+            calls = [
+                partial(_fill, cover, node.wanted, remaining())
+                for cover, node in zip(covers, waiting, strict=True)
+            ]
+            level, waiting = waiting, []
+            for node, (patches, failures) in zip(level, results_of(calls, executor), strict=True):
+                node.patches, count = patches, count + 1
+                if failures and (count > MOST_PIECES or not _halve(node, failures)):
+                    worst = min(failures, key=lambda patch: patch.scaling.margin)
+                    return Obstacle(
+                        _shares(whole.blocks, node.blocks), prover.axis.frequency(worst.centre)
+                    )
+                waiting += node.halves if failures else []
+        proof = prover.proof(claim, shared, _piece(prover, root))
+        if (flaw := objection(proof)) is None:
+            return proof
+        if not isinstance(flaw, BandFlaw):
+            return None
+        suspects += prover.suspect(frequency for _, frequency in flaw.failures)
+        waiting = _reopened(root, {id(band.weights) for band, _ in flaw.failures})
+    return None
+
+
+def _fill(cover: Cover, wanted: Sequence[Gap], seconds: float) -> tuple[list[Patch], list[Patch]]:
+    """Return the bands of one piece and its failures. This may run in another process."""
+    with quietly(0), within(seconds):
+        tried = list(cover.fill(wanted, skip=_SKIP, least=_NARROW))
+    return cover.patches, [patch for patch in tried if patch.scaling.margin <= 0]
+
+
+def _halve(node: _Node, failures: Sequence[Patch]) -> bool:
+    """Halve the parameter that the scalings blur most at the worst failure, if that can help."""
+    blur = min(failures, key=lambda patch: patch.scaling.margin).scaling.blur
+    if not blur:
+        return False
+    node.split = index = max(blur, key=blur.__getitem__)
+    depths = node.depths | {index: node.depths.get(index, 0) + 1}
+    wanted = without(node.wanted, node.patches)
+    node.halves = [_Node(half, wanted, depths) for half in halved(node.blocks, index)]
+    return depths[index] <= _MOST_HALVINGS
+
+
+def _shares(whole: Sequence[Block], piece: Sequence[Block]) -> dict[int, float]:
+    return {
+        index: ((part.lower + part.upper) / 2 - block.lower) / block.width
+        for index, (block, part) in enumerate(zip(whole, piece, strict=True))
+        if isinstance(block, RealParameter) and isinstance(part, RealParameter) and block.width
+    }
+
+
+def _piece(prover: BandProver, node: _Node) -> Piece:
+    halves = tuple(_piece(prover, half) for half in node.halves)
+    return Piece(prover.bands(node.patches), node.split, halves)
+
+
+def _reopened(node: _Node, failed: set[int]) -> list[_Node]:
+    """Drop the bands whose weights have failed, and return the pieces to cover again."""
+    kept = [patch for patch in node.patches if id(patch.scaling.weights) not in failed]
+    if len(kept) == len(node.patches):
+        return [each for half in node.halves for each in _reopened(half, failed)]
+    node.patches, node.split, node.halves = kept, None, []
+    return [node]

@@ -1,0 +1,199 @@
+"""Scalings that are constant on frequency bands, for linear time-invariant blocks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from flint import arb
+
+from .._support.arguments import Array
+from .._support.precision import bits
+from ..blocks import Block, Delay, LTIDynamics, RealParameter
+from .base import BuiltIn, IQCMultiplier
+from .forms import IQC, Setting
+
+# Enough for the chord's slope to be right to the last bit of a float.
+_BITS = 128
+
+
+class BandScaling(IQCMultiplier):
+    """Scalings with their own weights on each frequency band, which ``method="bands"`` uses.
+
+    A constant `RealParameter`, `LTIDynamics` and a constant `Delay` act on each frequency alone,
+    as ``ŵ = δ v̂``. So these hold at each frequency, for Hermitian D >= 0 and G:
+
+    - a parameter: ``Re (ŵ - lower v̂)* (D + jG) (upper v̂ - ŵ) >= 0``;
+    - dynamics: ``D (bound² |v̂|² - |ŵ|²) >= 0``, for a scalar D;
+    - a delay, with ``ê = ŵ - v̂``: the unit disk, ``-ê* D ê - 2 Re v̂* D ê >= 0``. Where the lag is
+      at most φ < 2π, also the chord, ``Re v̂* D (c + j) ê >= 0`` for ``c <= cot(φ/2)``, and for
+      c > 0 the small disk ``-c ê* D ê + 2 Re j v̂* D ê >= 0``.
+
+    They are soft, and say nothing at a rate. docs/theory.md has the theorem.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> loop = iqc.Loop(ct.tf([-1, 0], [1, 1, 1]), iqc.RealParameter(-1, 1))
+    >>> result = iqc.stability_margin(loop, iqc.BandScaling())
+    >>> round(result.value, 3), result.method
+    (1.0, 'bands')
+    """
+
+    def __init__(self) -> None:
+        pass
+
+    @property
+    def assumed(self) -> bool:
+        return False
+
+    def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
+        if not is_banded(block):
+            return "it needs a constant RealParameter, LTIDynamics or a constant Delay"
+        return "scalings on bands imply no rate-weighted constraint" if rated else None
+
+    def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
+        """Return none: a band's constraint has no rational filter; see `band_form`."""
+        return []
+
+    psi = BuiltIn.psi
+    pi = BuiltIn.pi
+    __eq__ = BuiltIn.__eq__
+    __hash__ = BuiltIn.__hash__
+    __repr__ = BuiltIn.__repr__
+
+
+def is_banded(block: Block) -> bool:
+    kinds = RealParameter | LTIDynamics | Delay
+    return isinstance(block, kinds) and not getattr(block, "max_rate", 0)
+
+
+def halved(blocks: Sequence[Block], index: int) -> list[tuple[Block, ...]]:
+    """Return `blocks` with the lower, and with the upper, half of one parameter's range."""
+    block = blocks[index]
+    assert isinstance(block, RealParameter)
+    middle = block.lower / 2 + block.upper / 2
+    halves = block._replace(upper=middle), block._replace(lower=middle)
+    return [(*blocks[:index], half, *blocks[index + 1 :]) for half in halves]
+
+
+@dataclass(frozen=True, eq=False)
+class BandForm:
+    """The Hermitian form z* M z of all banded blocks, for ``z = rows @ (v, w)``.
+
+    Entry e adds ``weights[weight[e]] * coefficient[e]`` to ``M[row[e], column[e]]``.
+    """
+
+    rows: Array
+    weight: Array
+    row: Array
+    column: Array
+    coefficient: Array
+    #: Each Hermitian matrix of weights, as `hermitian` reads it, and whether it must be >= 0.
+    matrices: list[tuple[Array, bool]]
+    #: For each row: its block, the first input w that shares its units, and its weight in balancing.
+    block: Array
+    part: Array
+    importance: Array
+
+    @property
+    def size(self) -> int:
+        return sum(indices.size for indices, _ in self.matrices)
+
+    def middle(self, weights: Array) -> Array:
+        M = np.zeros((len(self.rows), len(self.rows)), dtype=complex)
+        np.add.at(M, (self.row, self.column), weights[self.weight] * self.coefficient)
+        return M
+
+
+def hermitian(square: Array) -> tuple[Array, Array]:
+    """Return the real and imaginary parts that the upper and the lower triangle stand for."""
+    upper, lower = np.triu(square, 1), np.tril(square, -1)
+    return np.triu(square) + upper.swapaxes(-1, -2), lower - lower.swapaxes(-1, -2)
+
+
+class _Terms:
+    def __init__(self) -> None:
+        self.rows: list[Array] = []
+        self.labels: list[tuple[int, int, float]] = []
+        self.entries: list[tuple[int, int, int, complex]] = []
+        self.matrices: list[tuple[Array, bool]] = []
+        self._weights = 0
+
+    def signal(self, rows: Array, block: int, parts: Any, importance: float = 1.0) -> range:
+        self.rows += list(rows)
+        self.labels += [(block, part, importance) for part in np.resize(parts, len(rows)).tolist()]
+        return range(len(self.rows) - len(rows), len(self.rows))
+
+    def add(self, size: int, definite: bool, *products: tuple[range, range, complex]) -> None:
+        """Add ``Re a* X factor b`` over `products`, for a new X; one of size 1 is a scalar."""
+        X = self._weights + np.arange(size * size).reshape(size, size)
+        self._weights += X.size
+        self.matrices.append((X, definite))
+        for a, b, factor in products:
+            terms = [(X[0, 0], i, i, 1 + 0j) for i in range(len(a))] if size == 1 else []
+            for i, j in np.ndindex(X.shape) if size > 1 else ():
+                terms.append((X[min(i, j), max(i, j)], i, j, 1))
+                terms += [(X[max(i, j), min(i, j)], i, j, 1j if i > j else -1j)] * (i != j)
+            for weight, i, j, unit in terms:
+                half = unit * factor / 2
+                self.entries += [(weight, a[i], b[j], half), (weight, b[j], a[i], half.conjugate())]
+
+
+def band_form(
+    blocks: Sequence[Block], used: Sequence[int], reach: float, setting: Setting
+) -> BandForm:
+    """Return the form on the blocks of index `used`, which holds up to the frequency `reach`.
+
+    Frequencies are ω in continuous time and tan(ω/2) in discrete time.
+    """
+    terms, number = _Terms(), setting.number
+    driven, read = (np.cumsum([0, *(block.shape[axis] for block in blocks)]) for axis in (0, 1))
+    signals = np.eye(read[-1] + driven[-1], dtype=object if setting.exact else float)
+    for index in used:
+        block, own = blocks[index], np.arange(driven[index], driven[index + 1])
+        v, w, size = signals[read[index] : read[index + 1]], signals[read[-1] + own], len(own)
+        if isinstance(block, RealParameter):
+            above = terms.signal(w - v * number(block.lower), index, own)
+            below = terms.signal(v * number(block.upper) - w, index, own)
+            terms.add(size, True, (above, below, 1))
+            terms.add(size, False, (above, below, 1j))
+        elif isinstance(block, LTIDynamics):
+            most = terms.signal(v * number(block.bound), index, own[0])
+            out = terms.signal(w, index, own[0])
+            terms.add(1, True, (most, most, 1), (out, out, -1))
+        else:
+            assert isinstance(block, Delay)
+            c = _cotangent(block.max_delay, reach, setting.discrete)
+            into = terms.signal(v, index, own, 1 / max(c or 1, 1) ** 2)
+            change = terms.signal(w - v, index, own)
+            terms.add(size, True, (change, change, -1), (into, change, -2))
+            if c is not None:
+                terms.add(size, True, (into, change, c + 1j))
+            if c is not None and c > 0:  # the sum of the other two, which would nearly cancel
+                terms.add(size, True, (change, change, -c), (into, change, 2j))
+    weight, row, column, coefficient = np.array(terms.entries, dtype=complex).reshape(-1, 4).T
+    owner, part, importance = np.array(terms.labels).reshape(-1, 3).T
+    weight, row, column, owner, part = (
+        x.real.astype(int) for x in (weight, row, column, owner, part)
+    )
+    rows = np.array(terms.rows).reshape(-1, len(signals))
+    return BandForm(rows, weight, row, column, coefficient, terms.matrices, owner, part, importance)
+
+
+def _cotangent(longest: float, reach: float, discrete: bool) -> float | None:
+    """Return a float at most cot(φ/2) for the greatest lag φ, or None unless 0 < φ < 2π."""
+    if not reach or (math.isinf(reach) and not discrete):
+        return None
+    with bits(_BITS):
+        if discrete:
+            half = (arb.pi() / 2 if math.isinf(reach) else arb(reach).atan()) * longest
+        else:
+            half = arb(reach) * longest / 2
+        if not half < arb.pi() or not half.cot().is_finite():
+            return None
+        # Single precision, so that the last bits of the enclosure cannot change a saved proof.
+        slope = float(np.nextafter(np.float32(float(half.cot())), np.float32(-np.inf)))
+        usable = math.isfinite(slope) and arb(slope) < half.cot()
+        return slope if usable else None

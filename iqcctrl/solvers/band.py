@@ -1,0 +1,235 @@
+"""The inequality at single frequencies, with band scalings of its own at each."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import matrix_balance
+
+from .._support.arguments import Array
+from ..blocks import Block, Delay, RealParameter
+from ..multipliers import Setting
+from ..multipliers.band_scaling import BandForm, band_form, hermitian
+from .interior import Cones, Dense, Products, maximise_margin
+from .metric import adjoint
+from .problem import Problem, slack_units
+from .sdp import Basis
+
+# Bounds on a G scaling beside the D scalings, tried in turn. A large G holds on a narrow band
+# only, so it is allowed only where a small one fails.
+_G_BOUNDS = 100.0, 1e4
+# Stopping this early leaves the scalings well centred, which makes their band wide.
+_CENTRED = 0.5
+# The accuracy of a margin that a bracket follows.
+_GUIDING = 0.03
+# The least size of a signal beside the others of its channel; it may vanish at one frequency.
+_VANISHING = 1e-3
+
+
+def warped(frequency: float, discrete: bool) -> float:
+    """Return a frequency as certificates hold it: ω, or in discrete time tan(ω/2)."""
+    if not discrete:
+        return float(frequency)
+    return math.inf if frequency >= math.pi else math.tan(frequency / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Weights for the band form that holds up to the frequency `reach`."""
+
+    margin: float
+    reach: float
+    weights: Array
+    #: By block, how much of what binds comes from taking a parameter as more than one number.
+    blur: dict[int, float]
+
+
+class BandProblem:
+    """One claim on one piece of the parameter box. `problem` holds the shared multipliers."""
+
+    def __init__(self, problem: Problem, blocks: Sequence[Block], used: Sequence[int]) -> None:
+        self.problem, self.blocks, self.used = problem, tuple(blocks), list(used)
+        self.contour = problem.main.contour
+        self.has_delay = any(isinstance(blocks[index], Delay) for index in used)
+        self._forms: dict[float, BandForm] = {}
+
+    def form(self, reach: float) -> BandForm:
+        if reach not in self._forms:
+            discrete = self.contour.discrete
+            form = band_form(self.blocks, self.used, warped(reach, discrete), Setting(discrete))
+            self._forms[reach] = form
+        return self._forms[reach]
+
+    def outputs(self, form: BandForm, frequencies: Array) -> tuple[Array, Array]:
+        """Return the responses of the band form's signals and of the shared form's."""
+        drive, shared = self.problem.main.signals(frequencies)
+        return form.rows @ drive[:, : form.rows.shape[1]], shared
+
+    def slack(self, scaling: Scaling, shared: Array) -> "Slack":
+        form = self.form(scaling.reach)
+        return Slack(
+            self, form, form.middle(scaling.weights), self.problem.main.form.middle(shared)
+        )
+
+    def solve(
+        self, frequency: float, reach: float, shared: Array, guiding: bool = False
+    ) -> Scaling:
+        """Return the best-centred scalings at one frequency, beside the weights `shared`."""
+        sample = _Sample(self, frequency, reach, self.problem.main.form.middle(shared))
+        form, count = sample.form, sample.form.size
+        # The shared form is one more term, whose weight is divided out afterwards.
+        values, vectors = np.linalg.eigh(adjoint(sample.shared[None])[0] @ sample.M @ sample.shared)
+        kept = np.arange(len(values) if len(shared) else 0)
+        size = np.abs(values).max(initial=0.0) or 1.0
+        main = Products(
+            np.r_[sample.z, vectors.conj().T[kept]],
+            np.r_[form.weight, 0 * kept + count],
+            np.r_[form.row, kept + len(sample.z)],
+            np.r_[form.column, kept + len(sample.z)],
+            -np.r_[form.coefficient * sample.units[form.weight], values[kept] / size],
+        )
+        free = any(not definite for _, definite in form.matrices)
+        for bound in _G_BOUNDS[-1:] if guiding or not free else _G_BOUNDS:
+            stacks, normal = _cones(form, bound, extra=bool(len(kept)))
+            cones: list[Cones] = [main, *map(Dense, stacks)]
+            found = maximise_margin(cones, normal, _GUIDING if guiding else _CENTRED)
+            if found.margin > 0:
+                break
+        weights = found.y[:count] * sample.units * (size / found.y[-1] if len(kept) else 1)
+        blur = sample.blur(found.y[:count] * sample.units, found.duals[0][0], self.blocks)
+        return Scaling(found.estimate, reach, weights, blur)
+
+    def solve_shared(
+        self, places: Sequence[tuple[float, float]], guess: Array | None
+    ) -> tuple[float, Array]:
+        """Return the margin and the shared weights that suit these (frequency, reach) together."""
+        problem, main = self.problem, self.problem.main
+        if guess is None:
+            z = main.outputs(np.array([frequency for frequency, _ in places]))
+            sizes = np.abs(main.quadratics(z)).max(axis=(0, 1, 2))
+            guess = 1 / np.where(sizes > 0, sizes, np.inf)
+        samples = [_Sample(self, *place, main.form.middle(guess)) for place in places]
+        terms = -main.quadratics(np.array([sample.shared for sample in samples]))
+        influence = np.abs(terms).max(axis=(0, 1, 2))
+        linear = problem.linear * slack_units(problem.linear, influence)[:, None]
+        sides = [side.normalised(influence) for side in problem.sides]
+        fixed = [linear[:, None, None], *(-s.quadratics(s.realisation()[1][None]) for s in sides)]
+        basis, (terms, *fixed) = Basis.of([terms, *fixed])
+        count, cones = terms.shape[3], [Dense(stack) for stack in _merged(fixed)]
+        groups: dict[int, list[int]] = {}
+        for index, sample in enumerate(samples):
+            groups.setdefault(sample.form.size, []).append(index)
+        normal = [np.einsum("kiia->a", terms).real]
+        for size, members in groups.items():
+            start = sum(map(len, normal))
+            own = start + np.arange(len(members) * size).reshape(len(members), size)
+            local = np.array([samples[index].terms for index in members])
+            indices = np.c_[np.tile(np.arange(count), (len(own), 1)), own]
+            cones.append(Dense(np.concatenate([terms[members], local], axis=3), indices, count))
+            stacks, traces = _cones(samples[members[0]].form, _G_BOUNDS[-1], extra=False)
+            for stack in stacks:
+                cones.append(Dense(np.tile(stack, (len(own), 1, 1, 1)), own.repeat(len(stack), 0)))
+            normal.append(np.einsum("kiia->ka", local).real.ravel())
+        total = np.concatenate(normal) / (len(samples) * terms.shape[1])
+        found = maximise_margin(cones, total, _GUIDING)
+        return found.estimate, basis.original(found.y[:count])
+
+
+@dataclass(frozen=True, eq=False)
+class Slack:
+    """Minus the whole form, for fixed weights, as a function of frequency."""
+
+    problem: BandProblem
+    form: BandForm
+    M: Array
+    shared: Array
+
+    def __call__(self, frequencies: Array) -> Array:
+        z, other = self.problem.outputs(self.form, frequencies)
+        return -adjoint(z) @ (self.M @ z) - adjoint(other) @ (self.shared @ other)
+
+
+class _Sample:
+    """One frequency, with inputs and weights in the units that balance the loop there."""
+
+    def __init__(self, problem: BandProblem, frequency: float, reach: float, M: Array) -> None:
+        self.form = form = problem.form(reach)
+        z, shared = (each[0] for each in problem.outputs(form, np.array([frequency])))
+        # Each channel is a part with a unit of its own, and all that is shared is the last part.
+        parts, row_part = np.unique(form.part, return_inverse=True)
+        energy = np.zeros((len(parts) + 1, z.shape[1]))
+        np.add.at(energy, row_part, np.abs(z) ** 2 * form.importance[:, None])
+        energy[-1] = np.abs(M).sum(axis=1) @ np.abs(shared) ** 2
+        owner = _owners(problem, parts)
+        own = energy[owner, range(len(owner))]
+        own[own == 0] = 1
+        coupling = (energy / own) @ np.eye(len(energy))[owner]
+        np.fill_diagonal(coupling, 1)
+        balance = matrix_balance(coupling, permute=False, separate=True)[1][0]
+        inputs = np.sqrt(balance[owner] / balance[-1] / own)
+        self.z, self.shared, self.M = z * inputs, shared * inputs, M
+        lengths = np.linalg.norm(self.z, axis=1)
+        largest = np.zeros(len(parts))
+        np.maximum.at(largest, row_part, lengths)
+        lengths = np.maximum(lengths, _VANISHING * largest[row_part])
+        sizes = np.abs(form.coefficient) * lengths[form.row] * lengths[form.column]
+        sizes, self.units = np.bincount(form.weight, sizes), np.ones(form.size)
+        for indices, _ in form.matrices:  # a congruence, which keeps a matrix definite
+            roots = np.sqrt(sizes[np.diag(indices)])
+            self.units[indices] = 1 / np.outer(roots, roots)
+
+    @cached_property
+    def terms(self) -> Array:
+        form, inputs = self.form, self.z.shape[1]
+        left = self.z[form.row].conj() * (form.coefficient * self.units[form.weight])[:, None]
+        terms = np.zeros((form.size, inputs, inputs), dtype=complex)
+        np.add.at(terms, form.weight, left[:, :, None] * self.z[form.column][:, None])
+        return -terms.transpose(1, 2, 0)
+
+    def blur(self, weights: Array, dual: Array, blocks: Sequence[Block]) -> dict[int, float]:
+        """Return, for each parameter, the variance of its value under the binding directions."""
+        moments, M, found = self.z @ dual @ self.z.conj().T, self.form.middle(weights), {}
+        for index in np.unique(self.form.block).tolist():
+            if isinstance(blocks[index], RealParameter):
+                above, below = np.split(np.flatnonzero(self.form.block == index), 2)
+                D = M[np.ix_(above, below)] + M[np.ix_(below, above)]
+                uu, ur, rr = (
+                    np.trace(D @ moments[np.ix_(a, b)]).real
+                    for a, b in ((above, above), (above, below), (below, below))
+                )
+                found[index] = float((uu * rr - ur**2) / (uu + 2 * ur + rr))
+        return found
+
+
+def _owners(problem: BandProblem, parts: Array) -> Array:
+    """Return the part of each input of the inequality."""
+    main = problem.problem.main
+    assert main.inputs is not None
+    owner = np.full(len(main.inputs) + 1, len(parts))
+    starts = np.cumsum([0, *(block.shape[0] for block in problem.blocks)])
+    for index in problem.used:
+        own = np.arange(starts[index], starts[index + 1])
+        owner[own] = np.searchsorted(parts, own, side="right") - 1
+    return owner[np.where(main.inputs.any(axis=0), (main.inputs != 0).argmax(axis=0), -1)]
+
+
+def _cones(form: BandForm, bound: float, extra: bool) -> tuple[list[Array], Array]:
+    """Return the stacks that keep D >= 0 and G bounded, and the mean of the diagonals of D."""
+    unit = np.eye(form.size + extra)
+    definite = [indices for indices, is_definite in form.matrices if is_definite]
+    diagonal = np.concatenate([*map(np.diag, definite), np.arange(form.size, len(unit))])
+    mean = unit[diagonal].mean(axis=0)
+    free = unit[[i for indices, d in form.matrices if not d for i in indices.ravel()]]
+    scalars = [unit[form.size :], unit[[X[0, 0] for X in definite if len(X) == 1]]]
+    stacks = [np.concatenate([*scalars, mean + free / bound, mean - free / bound])[:, None, None]]
+    for indices in (X for X in definite if len(X) > 1):
+        real, imaginary = hermitian(unit[:, indices])
+        stacks.append((real + 1j * imaginary).transpose(1, 2, 0)[None])
+    return _merged(stacks), mean
+
+
+def _merged(stacks: Sequence[Array]) -> list[Array]:
+    sizes = dict.fromkeys(stack.shape[1] for stack in stacks if stack.size)
+    return [np.concatenate([s for s in stacks if s.shape[1] == size]) for size in sizes]

@@ -1,0 +1,201 @@
+"""Covering the frequency axis with bands: solve in the middle of a gap, and see how far it holds."""
+
+import heapq
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._support.arguments import Array
+from .band import BandProblem, Scaling, Slack
+from .metric import adjoint
+
+# A band ends where this share of the slack at its centre is left, which the check then needs.
+_LEFT = 0.1
+# Distances in cells at which a band is first probed, and then the cells that it advances by.
+_NEAR, _STRIDE = 8.0 ** np.arange(-5, 0), 6
+# Probes that narrow down a band's end.
+_REFINING = 4
+# A delay's chord is made to hold this many cells ahead, at most and at least. The least is as good
+# as none, and decides whether a frequency can be covered at all. A failure shortens it by the third.
+_LONGEST_CHORD, _SHORTEST_CHORD, _SHORTER = 8.0, 1e-5, 4
+
+#: An interval of places on the axis.
+Gap = tuple[float, float]
+
+
+class Axis:
+    """Frequencies by their place along a grid, whose cells each resolve the nearest pole."""
+
+    def __init__(self, grid: Array) -> None:
+        self._grid = grid if len(grid) > 2 else np.array([0, 1, grid[-1]])
+        self.end = float(len(self._grid) - 1)
+
+    def frequencies(self, places: Array) -> Array:
+        grid = self._grid
+        if math.isfinite(grid[-1]):
+            return np.interp(places, range(len(grid)), grid)
+        inner = np.interp(places, range(len(grid) - 1), grid[:-1])
+        return np.where(places > self.end - 1, grid[-2] / (self.end - places), inner)
+
+    def frequency(self, place: float) -> float:
+        return float(self.frequencies(np.array([min(place, self.end)]))[0])
+
+    def place(self, frequency: float) -> float:
+        grid = self._grid
+        if math.isinf(grid[-1]) and frequency > grid[-2]:
+            return float(self.end - grid[-2] / frequency)
+        known = grid[np.isfinite(grid)]
+        return float(np.interp(frequency, known, range(len(known))))
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Scalings that seem to hold between two places, and were made for a third."""
+
+    low: float
+    high: float
+    centre: float
+    scaling: Scaling
+
+
+@dataclass(eq=False)
+class Cover:
+    """The bands of one problem, as they are being laid."""
+
+    problem: BandProblem
+    axis: Axis
+    shared: Array
+    #: Places that are always probed, since a check has found the inequality tight there.
+    suspects: Sequence[float] = ()
+    patches: list[Patch] = field(default_factory=list)
+
+    def reach(self, place: float, cells: float = _SHORTEST_CHORD) -> float:
+        """Return the frequency up to which the form at `place` has to hold."""
+        return self.axis.frequency(place + cells if self.problem.has_delay else self.axis.end)
+
+    def solve(self, place: float, wanted: float) -> Scaling:
+        """Return scalings at `place`, with a chord that holds `wanted` cells ahead if it can."""
+        frequency, shortest = self.axis.frequency(place), None
+        nearest = min(self.patches, key=lambda patch: abs(patch.centre - place), default=None)
+        cells = min(wanted * (1 + _SHORTEST_CHORD), _LONGEST_CHORD)
+        if nearest and abs(nearest.centre - place) < 1:
+            cells = min(cells, _SHORTER * (nearest.high - nearest.low))
+        while self.reach(place, cells) > self.reach(place):
+            found = self.problem.solve(frequency, self.reach(place, cells), self.shared)
+            if found.margin > 0:
+                return found
+            shortest = shortest or self.problem.solve(frequency, self.reach(place), self.shared)
+            if shortest.margin <= 0:
+                break
+            cells /= _SHORTER
+        return shortest or self.problem.solve(frequency, self.reach(place), self.shared)
+
+    def keep(self, patches: Iterable[Patch]) -> None:
+        """Take over those bands of an earlier problem that hold for this one too."""
+        for patch in patches:
+            if len(patch.scaling.weights) == self.problem.form(patch.scaling.reach).size:
+                places = np.r_[self._probes(patch.low, patch.high), patch.low]
+                holds = self._test(self.problem.slack(patch.scaling, self.shared), patch.centre)
+                if holds and holds(places, _LEFT / 2).all():
+                    self.patches.append(patch)
+
+    def fill(
+        self,
+        wanted: Sequence[Gap],
+        seeds: Sequence[float] = (),
+        skip: float = 0.0,
+        least: float = 0.0,
+    ) -> Iterator[Patch]:
+        """Lay bands over `wanted`, first at the `seeds`, and yield each attempt.
+
+        One with no margin, or narrower than `least`, is not laid: it spans the `skip` cells on
+        either side that are then left open.
+        """
+        gaps = [(low - high, low, high) for low, high in without(wanted, self.patches)]
+        heapq.heapify(gaps)
+        seeds = list(seeds)
+        while gaps:
+            place = seeds.pop(0) if seeds else (gaps[0][1] + gaps[0][2]) / 2
+            gap = next((gap for gap in gaps if gap[1] <= place <= gap[2]), None)
+            if gap is None:
+                continue
+            gaps.remove(gap)
+            _, low, high = gap
+            scaling = self.solve(place, high - place)
+            patch = self._extended(scaling, place, low, high) if scaling.margin > 0 else None
+            if (
+                patch
+                and patch.high > patch.low
+                and patch.high - patch.low >= min(least, high - low)
+            ):
+                self.patches.append(patch)
+            else:
+                failed = Scaling(
+                    min(scaling.margin, 0), scaling.reach, scaling.weights, scaling.blur
+                )
+                patch = Patch(max(low, place - skip), min(high, place + skip), place, failed)
+            gaps += [(a - b, a, b) for a, b in ((low, patch.low), (patch.high, high)) if a < b]
+            heapq.heapify(gaps)
+            yield patch
+
+    def _test(self, slack: Slack, centre: float):  # type: ignore[no-untyped-def]
+        """Return a test of whether a share of the slack at `centre` is left at other places."""
+        try:
+            root = np.linalg.cholesky(slack(self.axis.frequencies(np.array([centre]))))
+        except np.linalg.LinAlgError:
+            return None
+        unroot = np.linalg.inv(root)
+
+        def holds(places: Array, share: float = _LEFT) -> Array:
+            relative = unroot @ slack(self.axis.frequencies(places)) @ adjoint(unroot)
+            return np.linalg.eigvalsh(relative)[:, 0] > share
+
+        return holds
+
+    def _probes(self, start: float, end: float) -> Array:
+        """Return half cells and suspects from `start` on, in order, and then `end`."""
+        low, high = sorted((start, end))
+        inner = np.r_[np.arange(math.ceil(2 * low), 2 * high) / 2, self.suspects, (low + high) / 2]
+        inner = np.unique(inner[(low < inner) & (inner < high)])
+        return np.r_[inner if start < end else inner[::-1], end]
+
+    def _extended(self, scaling: Scaling, centre: float, low: float, high: float) -> Patch | None:
+        holds = self._test(self.problem.slack(scaling, self.shared), centre)
+        if holds is None:
+            return None
+        reach = self.axis.place(scaling.reach)
+        while self.axis.frequency(reach) > scaling.reach:
+            reach = math.nextafter(reach, 0)
+        ends = []
+        for limit in (low, min(high, reach)):
+            sign, places = math.copysign(1, limit - centre), self._probes(centre, limit)
+            near = centre + sign * _NEAR[abs(places[0] - centre) > _NEAR]
+            good, bad = centre, None
+            for batch in np.split(
+                np.r_[near, places], range(len(near) + 1, len(near) + len(places), _STRIDE)
+            ):
+                passed = np.logical_and.accumulate(holds(batch))
+                good = batch[passed][-1] if passed.any() else good
+                if not passed.all():
+                    bad = batch[~passed][0]
+                    break
+            if bad is not None:
+                far = abs(bad - centre)
+                steps = np.geomspace(abs(good - centre) or far / _STRIDE**2, far, _REFINING + 2)[
+                    1:-1
+                ]
+                passed = np.logical_and.accumulate(holds(centre + sign * steps))
+                good = centre + sign * steps[passed][-1] if passed.any() else good
+            ends.append(float(good))
+        return Patch(ends[0], ends[1], centre, scaling)
+
+
+def without(wanted: Sequence[Gap], patches: Iterable[Patch]) -> list[Gap]:
+    """Return the parts of `wanted` that no patch spans."""
+    gaps = list(wanted)
+    for patch in patches:
+        parts = (((a, min(b, patch.low)), (max(a, patch.high), b)) for a, b in gaps)
+        gaps = [(a, b) for pair in parts for a, b in pair if a < b]
+    return gaps
