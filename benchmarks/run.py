@@ -1,12 +1,14 @@
 """Time iqcctrl and its peers in one run, check that they agree, and print ratios and memory.
 
-python benchmarks/run.py [rates] [scaling] [crossover]
+python benchmarks/run.py [rates] [scaling] [crossover] [channels]
 
 Each measurement runs in a fresh process, whose peak memory is reported. Imports are not timed.
+RELU_PLANTS may name a JSON list of plants (A, B, C), whose margins `channels` then times too.
 The exit code is 1 if a target is missed or two answers disagree.
 """
 
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -14,6 +16,7 @@ import warnings
 from dataclasses import dataclass
 from functools import partial
 
+import channels as wide
 import control as ct
 import numpy as np
 import peers
@@ -157,8 +160,35 @@ def crossover():
         print(f"  {channels:17}" + "".join(f"{ratio:7.1f}" for ratio in ratios))
 
 
+def many_channels():
+    print("Many channels, against ab13md at 200 frequencies")
+    sweeps = {}
+    for count, timed in ((5, 200), (10, 40), (20, 6)):
+        sweeps[count] = measure(partial(wide.sweep_seconds, count, timed))[0].value
+        print(f"  the sweep for {count} carts: {sweeps[count]:.1f} s")
+
+    def timed(text, question, count, most_sweeps, most_gap=np.inf, **options):
+        (found,) = measure(partial(wide.answer, question, count, **options))
+        (value, attained), share = found.value, found.seconds / sweeps[count or 5]
+        gap = abs(attained / value - 1)
+        text += f": {value:.5f}, gap {gap:.2%}, {found.seconds:.1f} s, {found.megabytes:.0f} MB"
+        met = share <= most_sweeps and gap <= most_gap and found.megabytes < 2000
+        target(f"{text}, {share:.3f} sweeps ({most_sweeps:.3g})", met)
+        return value
+
+    timed("margin, 5 carts", "stability_margin", 5, 1, 0.015)
+    timed("gain, 5 carts", "l2_gain", 5, 1, 0.015)
+    timed("margin, 10 carts", "stability_margin", 10, 1 / 3, 0.015)
+    timed("margin, 20 carts", "stability_margin", 20, 1 / 8)
+    timed("margin, 5 carts, split", "stability_margin", 5, 10, 0.002, gap=0.002)
+    target("the aircraft's gain is at most 1.34", timed("gain, aircraft", "l2_gain", 0, 3) <= 1.34)
+    if path := os.environ.get("RELU_PLANTS"):
+        (found,) = measure(partial(wide.relu_margins, path))
+        print(f"  ReLU margins in {found.seconds:.1f} s:", *(f"{x:.6g}" for x in found.value))
+
+
 if __name__ == "__main__":
-    parts = {"rates": rates, "scaling": scaling, "crossover": crossover}
+    parts = {"rates": rates, "scaling": scaling, "crossover": crossover, "channels": many_channels}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"unknown part {sorted(unknown)}; choose from {list(parts)}")
     for name in sys.argv[1:] or parts:

@@ -34,6 +34,7 @@ from .multipliers import (
     ZamesFalb,
 )
 from .plots.circle import circle_plot, circle_response
+from .plots.mu import mu_plot, mu_response
 from .plots.popov import popov_plot, popov_response
 from .result import Result
 from .sweeping import sweep
@@ -75,6 +76,8 @@ __all__ = [
     "l2_gain",
     "load_certificate",
     "lure",
+    "mu_plot",
+    "mu_response",
     "plants",
     "popov_plot",
     "popov_response",

@@ -15,6 +15,7 @@ import control as ct
 from tqdm import tqdm
 
 from ._support.arguments import flag
+from ._support.executors import as_executor
 from ._support.interruptible import noting_signals
 from .plots.sweep import plot_sweep
 
@@ -155,14 +156,7 @@ def sweep(
         raise TypeError(f"function must be callable with one value, got {function!r}")
     if not isinstance(values, Iterable) or isinstance(values, str):
         raise TypeError(f"values must be a list or another iterable, got {values!r}")
-    if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are of another kind
-        executor = executor.get_executor(pure=False)
-    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
-        raise TypeError(
-            "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(), or a "
-            f"Dask client; got {executor!r}"
-        )
-    values = tuple(values)
+    executor, values = as_executor(executor), tuple(values)
     calls = [partial(_call, function, value) for value in values]
     in_turn = ((index, call()) for index, call in enumerate(calls))
     finished = in_turn if executor is None else _run(executor, calls)

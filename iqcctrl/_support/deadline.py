@@ -1,10 +1,10 @@
 """The time limit of the question that this thread is answering."""
 
 import math
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from time import monotonic
 
 # Searches wind up when this share of their time is gone, which leaves the rest for the check.
 _WIND_UP = 0.7
@@ -19,7 +19,7 @@ class OutOfTime(BaseException):
 @contextmanager
 def within(seconds: float | None) -> Iterator[None]:
     """Allow this many seconds, or what an enclosing limit leaves if that is less."""
-    now, seconds = time.monotonic(), math.inf if seconds is None else seconds
+    now, seconds = monotonic(), math.inf if seconds is None else seconds
     soft, hard = _ends.get()
     token = _ends.set((min(soft, now + _WIND_UP * seconds), min(hard, now + seconds)))
     try:
@@ -32,7 +32,7 @@ def within(seconds: float | None) -> Iterator[None]:
 def hurried(share: float) -> Iterator[None]:
     """Make searches wind up after this share of the time that is left, with no earlier end."""
     soft, hard = _ends.get()
-    token = _ends.set((min(soft, time.monotonic() + share * remaining()), hard))
+    token = _ends.set((min(soft, monotonic() + share * remaining()), hard))
     try:
         yield
     finally:
@@ -40,12 +40,12 @@ def hurried(share: float) -> Iterator[None]:
 
 
 def remaining() -> float:
-    return _ends.get()[1] - time.monotonic()
+    return _ends.get()[1] - monotonic()
 
 
 def winding_up() -> bool:
     """Whether a search should stop improving, and finish with what it has."""
-    return time.monotonic() > _ends.get()[0]
+    return monotonic() > _ends.get()[0]
 
 
 def heed_deadline() -> None:

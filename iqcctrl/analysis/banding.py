@@ -66,6 +66,8 @@ class BandProver:
         self.obstacle: str | None = None
         #: The last cover, whose bands the next one starts from.
         self.cover: Cover | None = None
+        #: Shared weights to use as they are, where only the bands are to be found.
+        self.fixed: Array | None = None
         self._suspects: list[float] = []
         self._shared: Array | None = None
         self._axis: Axis | None = None
@@ -96,8 +98,8 @@ class BandProver:
         if problem is None:
             return _Sampled(-1.0, np.zeros(0))
         size, axis = problem.problem.main.size, self.axis
-        cover = Cover(problem, axis, np.ones(size))
-        if size <= 1:  # nothing ties one frequency to another
+        cover = Cover(problem, axis, np.ones(size) if self.fixed is None else self.fixed)
+        if size <= 1 or self.fixed is not None:  # nothing ties one frequency to another
             frequency = self.critical[-1] if self.critical else 0.0
             found = problem.solve(frequency, cover.reach(axis.place(frequency)), cover.shared, True)
             return _Sampled(found.margin, cover.shared)
@@ -164,7 +166,9 @@ class BandProver:
             settled = outcome is not False
         self.trouble = "the bands did not settle"
 
-    def _covered(self, claim: Claim, shared: Array, stricter: Claim | None = None) -> Proof | bool | None:
+    def _covered(
+        self, claim: Claim, shared: Array, stricter: Claim | None = None
+    ) -> Proof | bool | None:
         """Return a proof; or False if some frequency fails, or None if the claim needs more room.
 
         A frequency also fails if its bands are narrow because the claim `stricter` fails there.
@@ -207,7 +211,9 @@ class BandProver:
             return []
         place = min(latest, key=lambda patch: patch.scaling.margin).centre
         frequency = self.axis.frequency(place)
-        return [frequency] * (problem.solve(frequency, cover.reach(place), cover.shared).margin <= 0)
+        return [frequency] * (
+            problem.solve(frequency, cover.reach(place), cover.shared).margin <= 0
+        )
 
     def _note(self, failures: list[float]) -> bool | None:
         """Add samples. If they were all there already, only more room can help."""

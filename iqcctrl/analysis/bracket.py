@@ -13,6 +13,9 @@ from ..claims import Claim, Ladder
 
 #: From this cost on, an attempt takes long enough to plan the next with care.
 COSTLY = 700
+# From this one on it takes seconds, and the last digits take the most. Where a gap to the witness
+# remains anyway, the bound is then found only to this share of it, or so many steps if that is less.
+_VERY_COSTLY, _SHARE_OF_GAP, _MOST_STEPS = 3500, 0.05, 30
 # Bisection alone would cross the whole range of floats in fewer attempts.
 _MOST_ATTEMPTS = 150
 # Shares of a step. The first attempt lies just inside the limit; if its proof fails, the second
@@ -81,7 +84,7 @@ def strongest(
         margins = {strength: attempt.margin for strength, attempt in promising.items()}
         root = _root_from_inside(margins, failed, high) if prover.cost > COSTLY else None
         closed = low and _closed(low, high, ladder.step(low), margins, failed)
-        closed = closed or (root is not None and root - low < _SHORT * ladder.step(low))
+        closed = closed or (root is not None and root - low < _accuracy(prover, ladder, low))
         if not closed and not (promising and winding_up()):
             if not promising and (failed if floor else _hopeless(prover, ladder, failed)):
                 return None
@@ -144,6 +147,14 @@ def _closed(
     before = sorted(good)[-2]
     slope = min((good[before] - good[low]) / (low - before), (good[low] - bad[high]) / (high - low))
     return good[low] < step * slope / 2
+
+
+def _accuracy(prover: Attempts, ladder: Ladder, strength: float) -> float:
+    """Return how near to the root a costly search has to come."""
+    step = ladder.step(strength)
+    if prover.cost <= _VERY_COSTLY:
+        return _SHORT * step
+    return max(_SHORT * step, min(_SHARE_OF_GAP * (ladder.limit - strength), _MOST_STEPS * step))
 
 
 def _root_from_inside(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..certificate.bands import banded
+from ..certificate.bands import banded, is_time_invariant
 from ..claims import Claim
 from ..loop import Loop
 from ..multipliers import BandScaling, Hints
@@ -17,6 +17,8 @@ METHODS = ("auto", "lmi", "frequency", "bands")
 # Bands go first from this many LTI channels, unless there are more states than this for each. With
 # fewer channels they follow the rational scalings, on a plant of up to this many states.
 _MANY_CHANNELS, _STATES_PER_CHANNEL, _SMALL_PLANT = 3, 25, 50
+# Weights shared with other blocks leave little slack anywhere, so bands need more channels to win.
+_MANY_MIXED = 6
 # A pole this nearly real gives a real basis function, which costs one state and not two.
 _NEARLY_REAL = 1e-3
 
@@ -46,14 +48,15 @@ class Families:
                 "method='bands' needs a constant RealParameter, LTIDynamics or a constant Delay, "
                 f"and cannot prove a {'rate' if claim.rated else 'claim that needs a storage'}; use method='auto'"
             )
-        self._usable = usable
+        self._usable, self.all_lti = usable, is_time_invariant(loop.blocks)
         channels, states = sum(loop.blocks[i].shape[0] for i in usable), len(loop.system.A)
         #: The rounds of the search, each True if it uses bands.
         self.rounds = [False]
         if named or method == "bands":
             self.rounds = [True]
         elif usable and method == "auto" and solver is None and set(usable) <= set(chosen):
-            if channels >= _MANY_CHANNELS and states <= _STATES_PER_CHANNEL * channels:
+            many = _MANY_CHANNELS if self.all_lti else _MANY_MIXED
+            if channels >= many and states <= _STATES_PER_CHANNEL * channels:
                 self.rounds = [True, False]
             elif states <= _SMALL_PLANT:
                 self.rounds = [False, True]

@@ -35,6 +35,8 @@ from .splitting import MOST_PIECES, Obstacle, split
 
 # After a costly family, a richer one is worth the wait only if this share is at stake.
 _WORTHWHILE = 5e-3
+# Beside other blocks a gap is usual, so bands follow only if the bound is off by this share.
+_UNEXPLAINED = 1.0
 # A family has added nothing if it gains under this many steps, or this share of the bound.
 _IDLE_STEPS, _IDLE_SHARE = 5, 1e-3
 # Floats cannot follow a finer tolerance.
@@ -236,7 +238,8 @@ class Search:
             return not self.best and any(each.obstacle or each.trouble for each in self._tried)
         if not self.best or not self.claim.is_question:
             return not self.best
-        return self._ladder().limit > (1 + _WORTHWHILE) * self.best.strength
+        allowed = _WORTHWHILE if self._families.all_lti else _UNEXPLAINED
+        return self._ladder().limit > (1 + allowed) * self.best.strength
 
     def _keep(self, found: Found | None) -> None:
         self.best = found or self.best

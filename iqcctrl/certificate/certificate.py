@@ -17,7 +17,9 @@ from ..claims.hypotheses import algebraic_loop
 from ..multipliers import BoundMultiplier
 from ..solvers.export import picos_problem
 from . import files
+from .bands import banded, placed
 from .check import EXACT_LIMIT, flaw
+from .critical_band import BoundBands, CriticalBand
 from .lyapunov import LyapunovFunction
 from .proof import Proof
 
@@ -41,6 +43,8 @@ class Certificate(Proof):
         reads `storage`, the same matrix in the better-conditioned `coordinates`.
     multipliers : tuple of BoundMultiplier
         Ψ, M and the weights of each multiplier; `psi` and `M` join them.
+    bands : Piece or None
+        The scalings of a band proof. Its `P`, `psi` and `M` are the critical band's, and complex.
 
     Examples
     --------
@@ -63,9 +67,9 @@ class Certificate(Proof):
 
     def flaw(self, exact: bool = False) -> str | None:
         """Return the first hypothesis that fails, or None if the proof is sound."""
-        if (exact := flag("exact", exact)) and len(self.storage) > EXACT_LIMIT:
+        if (exact := flag("exact", exact)) and (states := self.states) > EXACT_LIMIT:
             raise ValueError(
-                f"exact=True is out of reach: the certificate has {len(self.storage)} states with "
+                f"exact=True is out of reach: the certificate has {states} states with "
                 f"its filters, and the limit is {EXACT_LIMIT}. Use verify(), which bounds its "
                 "rounding errors"
             )
@@ -103,6 +107,9 @@ class Certificate(Proof):
 
     @property
     def P(self) -> Array:
+        if self.bands:
+            with quietly():
+                return CriticalBand(self).storage()
         change = block_diag(self.coordinates, np.eye(len(self.storage) - len(self.coordinates)))
         P = change.T @ self.storage @ change
         return (P + P.T) / 2
@@ -112,8 +119,9 @@ class Certificate(Proof):
         return constraints(self.loop, self.claim, self.terms, self.theorem)
 
     @property
-    def multipliers(self) -> tuple[BoundMultiplier, ...]:
-        found = []
+    def multipliers(self) -> tuple[BoundMultiplier | BoundBands, ...]:
+        blocks = banded(self.claim.blocks(self.loop)) if self.bands else []
+        found: list[Any] = [BoundBands(self, index) for index in blocks]
         for (_, multiplier), group in groupby(self.constraints(), lambda c: c.term):
             first, *_ = own = list(group)
             weights = self.weights[first.weights.start : own[-1].weights.stop].copy()
@@ -136,15 +144,29 @@ class Certificate(Proof):
         self, potentials: Sequence[Callable[[Any], float] | None] | None = None
     ) -> LyapunovFunction:
         """Return the Lyapunov function of this proof; see `LyapunovFunction`."""
+        if self.bands:
+            raise ValueError(
+                "scalings on bands give no Lyapunov function; prove the claim with static "
+                "multipliers, such as ParameterScaling(0)"
+            )
         return LyapunovFunction(self, self.P, potentials)
 
     def to_picos(self) -> "picos.Problem":
         """Return the LMI that this certificate solves; see `iqcctrl.to_picos`."""
+        if self.bands:
+            with quietly():
+                return CriticalBand(self).to_picos()
         return picos_problem(self.loop, self.claim, self.terms, self.theorem)
 
     def __repr__(self) -> str:
         lines = [f"Certificate: {self.statement}", f"loop: {self.loop}", f"theorem: {self.theorem}"]
         lines += [f"block {index}: {multiplier}" for index, multiplier in self.terms]
+        if self.bands:
+            boxes = [tuple(box) for _, box in placed(self.bands, self.claim.blocks(self.loop))]
+            pieces = f", in {len(set(map(repr, boxes)))} pieces of the box" * bool(
+                self.bands.halves
+            )
+            lines.append(f"LTI blocks: scalings on {len(boxes)} frequency bands{pieces}")
         return "\n  ".join(lines + [f"assumption: {text}" for text in self.assumptions])
 
 

@@ -38,7 +38,7 @@ def flaw(proof: Proof, exact: bool = False) -> str | None:
 
 
 def objection(proof: Proof, exact: bool = False) -> Exception | None:
-    in_reach = max(len(proof.storage), len(proof.coordinates)) <= EXACT_LIMIT
+    in_reach = proof.states <= EXACT_LIMIT
     try:
         if not exact and not proof.lossless:
             try:

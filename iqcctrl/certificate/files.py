@@ -20,9 +20,10 @@ from ..claims.hypotheses import algebraic_loop
 from ..loop import Loop
 from ..lti.system import System, as_system
 from ..multipliers import BuiltIn, IQCMultiplier
+from .band_files import bands_data, read_bands
 from .proof import Proof
 
-FORMAT, VERSION = "iqcctrl certificate", 1
+FORMAT, VERSION = "iqcctrl certificate", 2
 #: A certificate at the limit of 3000 states takes about 600 MB.
 MOST_BYTES = 2**30
 
@@ -55,7 +56,7 @@ def write(proof: Proof, path: Any) -> None:
     loop = proof.loop
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1,
         "claim": _claim_data(proof.claim),
         "theorem": proof.theorem,
         "plant": _system_data(loop.system),
@@ -65,6 +66,8 @@ def write(proof: Proof, path: Any) -> None:
         **_solution_data(proof),
         "well_posedness": proof.well_posedness and _solution_data(proof.well_posedness),
     }
+    document |= bands_data(proof)
+    document["version"] = _least_version(document)
     lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items()]
     scratch = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
@@ -83,6 +86,11 @@ def write(proof: Proof, path: Any) -> None:
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+def _least_version(document: dict[str, Any]) -> int:
+    """Return 1 if the first release reads all of the proof, so that it still can."""
+    return 2 if "bands" in document else 1
 
 
 def _path(path: Any) -> Path:
@@ -164,7 +172,7 @@ def read(path: Any) -> Proof:
     version = document.get("version")
     if isinstance(version, bool) or not isinstance(version, int | float) or version < 1:
         raise ValueError(f"{path} is damaged: its format version is {version!r}")
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has format version {version}, newer than the {VERSION} that this release "
             "reads; upgrade iqcctrl"
@@ -173,7 +181,7 @@ def read(path: Any) -> Proof:
         return _proof(document)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: {error} is missing or unknown") from None
-    except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
+    except (TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
@@ -221,7 +229,9 @@ def _proof(document: dict[str, Any]) -> Proof:
     if inner is not None and static is not None:
         inner = Proof(static, Stability(), "dissipativity", *_solution(inner, static))
     inner = inner if isinstance(inner, Proof) else None
-    return Proof(loop, claim, document["theorem"], *_solution(document, loop), inner)
+    return Proof(
+        loop, claim, document["theorem"], *_solution(document, loop), inner, **read_bands(document)
+    )
 
 
 def _signals(name: str, data: Any) -> Any:

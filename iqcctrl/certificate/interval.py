@@ -100,7 +100,9 @@ class Pencil:
             pieces += [(low, middle, halvings), (middle, high, halvings)]
         return low
 
-    def _suggest(self, ends: Any, z: Array, M: Array, failures: int) -> tuple[Array, Array] | float | None:
+    def _suggest(
+        self, ends: Any, z: Array, M: Array, failures: int
+    ) -> tuple[Array, Array] | float | None:
         """Return y's coefficients and an inverse; or a frequency that fails; or None if too wide."""
         n, inputs = self._order, self._size - self._order
         first, last = (q * self._floats[0] + p * self._floats[1] for p, q in ends)
@@ -109,7 +111,9 @@ class Pencil:
         change = np.abs(change.real) + np.abs(change.imag)
         if (radius := float(np.abs(np.linalg.eigvals(change)).max(initial=0.0))) > _CHANGE:
             return None
-        nodes, interpolate = _interpolation(_DEGREES[min(failures + (radius > _LITTLE), len(_DEGREES) - 1)])
+        nodes, interpolate = _interpolation(
+            _DEGREES[min(failures + (radius > _LITTLE), len(_DEGREES) - 1)]
+        )
         pencils = first + nodes[:, None, None] * (last - first)
         states = -np.linalg.solve(pencils[:, :, :n], pencils[:, :, n:])
         y = np.concatenate([states, np.tile(np.eye(inputs), (len(nodes), 1, 1))], axis=1)

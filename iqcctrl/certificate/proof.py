@@ -53,5 +53,10 @@ class Proof:
     #: The frequency, as in a `Band`, at which they bind. The check does not read it.
     critical: float | None = None
 
+    @property
+    def states(self) -> int:
+        """The order of the plant, with the filters' where there is a storage."""
+        return max(len(self.storage), len(self.coordinates))
+
     def lossless_rows(self, order: int) -> list[int]:
         return [order + index for index in self.lossless]

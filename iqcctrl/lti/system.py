@@ -14,6 +14,7 @@ import scipy.sparse
 
 from .._support.arguments import Array, Matrices, nonnegative, real_array, real_matrix
 from .._support.limits import MOST_STATES
+from .._support.quiet import quietly
 from .realisation import Realised, from_polynomials, from_roots, require_states
 
 #: Realises a model, given whether it is discrete and what to call it.
@@ -39,14 +40,9 @@ class System:
 
     def to_control(self) -> ct.StateSpace:
         matrices = (self.A.copy(), self.B.copy(), self.C.copy(), self.D.copy())
-        return ct.StateSpace(
-            *matrices,
-            self.dt,
-            inputs=list(self.inputs),
-            outputs=list(self.outputs),
-            states=list(self.states),
-            remove_useless_states=False,
-        )
+        names = {name: list(getattr(self, name)) for name in ("inputs", "outputs", "states")}
+        with quietly():  # python-control warns of its own use of NumPy
+            return ct.StateSpace(*matrices, self.dt, **names, remove_useless_states=False)
 
 
 def as_system(model: Any, name: str = "plant", dt: Any = None) -> System:
@@ -213,7 +209,8 @@ def _is_matrix(model: Any) -> bool:
 
 def _conform(matrices: Any, name: str) -> Matrices:
     # Sizes come first, since a sparse matrix may be far too large to fill in.
-    require_states(min(getattr(matrices[0], "shape", ()), default=0), name)
+    if scipy.sparse.issparse(matrices[0]):
+        require_states(min(matrices[0].shape), name)
     for letter, matrix in zip("ABCD", matrices, strict=True):
         if scipy.sparse.issparse(matrix) and math.prod(matrix.shape) > MOST_STATES**2:
             raise ValueError(

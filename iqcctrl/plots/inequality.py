@@ -3,17 +3,22 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import control as ct
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._support.arguments import Array
 from .._support.quiet import quietly
 from ..blocks import Block, Interval, LTIDynamics, NormBounded
 from ..certificate import Certificate
+from ..certificate.critical_band import band_at, form_of
+from ..certificate.proof import Band
 from ..lti.minima import refine_minima
-from ..solvers.problem import Inequality, build
+from ..solvers.band import warped
+from ..solvers.problem import Inequality, Problem, build
 from ..solvers.scaled_plant import ScaledPlant, prepare
 from ._axes import axes_for, control_plot
 from ._frequencies import fine_grid, given_frequencies
@@ -115,11 +120,15 @@ def inequality_response(
     frequencies = None if omega is None else given_frequencies(omega, dt)
     with quietly():
         model = prepare(loop, claim)
-        main = build(loop, model, certificate.terms, claim, certificate.theorem).main
+        problem = build(loop, model, certificate.terms, claim, certificate.theorem)
+        main = problem.main
         grid = fine_grid(main.contour, main.poles)
         critical = least = None
         if main.direct.shape[1]:
-            margin = _margin(main, certificate.weights, grid)
+            if certificate.bands:
+                margin = _band_margin(certificate, problem)
+            else:
+                margin = _margin(main.outputs, main.form.middle(certificate.weights), grid)
             grid = np.unique(np.r_[grid, main.contour.top])
             where, lowest = _minima(margin, grid)
             if binding is not None:  # elsewhere the margin may be as small, but need not be
@@ -134,10 +143,33 @@ def inequality_response(
     )
 
 
-def _margin(main: Inequality, weights: Array, grid: Array) -> Callable[[Array], Array]:
+def _band_margin(certificate: Certificate, problem: Problem) -> Callable[[Array], Array]:
+    """Return the margin at each frequency with the scalings of its own band."""
+    main, discrete = problem.main, certificate.loop.discrete
+    shared = main.form.middle(certificate.weights)
+
+    @cache
+    def on(band: Band, blocks: tuple[Block, ...]) -> Callable[[Array], Array]:
+        form = form_of(certificate, band, blocks)
+
+        def outputs(frequencies: Array) -> Array:
+            drive, z = main.signals(frequencies)
+            return np.concatenate([form.rows @ drive[:, : form.rows.shape[1]], z], axis=1)
+
+        edges = np.array([band.low, band.high])
+        M = block_diag(form.middle(band.weights), shared)
+        return _margin(outputs, M, 2 * np.arctan(edges) if discrete else edges)
+
+    def at(frequency: float) -> float:
+        band, blocks = band_at(certificate, warped(frequency, discrete))
+        return on(band, tuple(blocks))(np.array([frequency]))[0]
+
+    return lambda frequencies: np.array([at(frequency) for frequency in frequencies])
+
+
+def _margin(outputs: Callable[[Array], Array], M: Array, grid: Array) -> Callable[[Array], Array]:
     """Return the least eigenvalue of -z* M z relative to a bound z* S z on its terms."""
-    M = main.form.middle(weights)
-    sizes = np.linalg.norm(main.outputs(grid), axis=2)
+    sizes = np.linalg.norm(outputs(grid), axis=2)
     typical = np.median(sizes, axis=0)
     typical = np.where(typical > 0, typical, 1.0)
     # |a b| <= (t a² + b²/t) / 2, with t the ratio of typical sizes, so that units drop out.
@@ -147,7 +179,7 @@ def _margin(main: Inequality, weights: Array, grid: Array) -> Callable[[Array], 
     M = M[np.ix_(used, used)] / root / root[:, None]
 
     def margin(frequencies: Array) -> Array:
-        basis = np.linalg.qr(root[:, None] * main.outputs(frequencies)[:, used])[0]
+        basis = np.linalg.qr(root[:, None] * outputs(frequencies)[:, used])[0]
         return np.linalg.eigvalsh(-basis.conj().transpose(0, 2, 1) @ M @ basis)[:, 0]
 
     return margin
@@ -188,7 +220,7 @@ def _phases(
 ) -> tuple[Array | None, Array | None, bool]:
     found, loop = certificate.constraints(), certificate.loop
     uncertain = [block.shape for block in loop.blocks if block.width != 0]
-    if uncertain != [(1, 1)] or not found:
+    if uncertain != [(1, 1)] or not found or certificate.bands:
         return None, None, False
     own, (lower, upper) = found[0], _bounds(found[0].block)
     signals = model.signals(main.contour.points(frequencies))[:, :, own.w[0]]

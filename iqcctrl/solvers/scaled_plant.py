@@ -61,9 +61,13 @@ class ScaledPlant:
         rows = np.r_[v, self.shift @ v + own[:outputs], velocity, CD[inputs:], own[outputs:]]
         return self.response.with_outputs(rows[:, :states], rows[:, states:])
 
+    @property
+    def contour(self) -> Contour:
+        return Contour(self.discrete)
+
     @cached_property
     def stable(self) -> bool:
-        return Contour(self.discrete).encloses(self.response.poles)
+        return self.contour.encloses(self.response.poles)
 
     @cached_property
     def peaks(self) -> Array:

@@ -30,6 +30,8 @@ _WORKSPACE = 64
 _DENSE_LIMIT = 1300
 # Entries times squared unknowns, up to which Clarabel's lower overhead makes it the faster.
 _CLARABEL_WORK = 5e5
+# Whatever the unknowns, it is the slower on complex cones with a longer side than this.
+_CLARABEL_SIDE = 3
 # The margin only guides the search and the exchange, which need no more digits of it.
 _ACCURACY = 0.03
 
@@ -67,7 +69,8 @@ def widest_point(
 
 def _suits_interior(stacks: list[Array]) -> bool:
     unknowns, entries = stacks[0].shape[3], sum(stack[..., 0].size for stack in stacks)
-    return unknowns <= _DENSE_LIMIT and entries * unknowns**2 > _CLARABEL_WORK
+    wide = np.iscomplexobj(stacks[0]) and stacks[0].shape[1] > _CLARABEL_SIDE
+    return unknowns <= _DENSE_LIMIT and (entries * unknowns**2 > _CLARABEL_WORK or wide)
 
 
 def _widest(stacks: list[Array], solve: Solve, anchors: int, normal: Array | None) -> Point:

@@ -19,7 +19,6 @@ from ..solvers.scaled_plant import ScaledPlant
 from .climb import nudged
 from .members import members_of
 
-
 #: Where to look as well: by block, a share of a parameter's range; and a frequency.
 Hint = tuple[dict[int, float], float]
 
@@ -27,7 +26,9 @@ Hint = tuple[dict[int, float], float]
 class Family:
     """The members of all blocks together, indexed by a point of one cube."""
 
-    def __init__(self, model: ScaledPlant, blocks: Sequence[Block], hint: Hint | None = None) -> None:
+    def __init__(
+        self, model: ScaledPlant, blocks: Sequence[Block], hint: Hint | None = None
+    ) -> None:
         self.model, self.contour = model, Contour(model.discrete)
         self._places = channels(blocks)
         self.members = []
@@ -42,7 +43,9 @@ class Family:
         #: The coordinates that belong to members of free phase, and those members' channels.
         self.phased = np.repeat([m.free_phase for m in self.members], np.diff(ends)).astype(bool)
         self._phased_w, self._phased_v = (
-            np.repeat([m.free_phase for m in self.members], [b.shape[axis] for b in blocks]).astype(bool)
+            np.repeat([m.free_phase for m in self.members], [b.shape[axis] for b in blocks]).astype(
+                bool
+            )
             for axis in (0, 1)
         )
         self._scalable = np.repeat(
@@ -130,7 +133,11 @@ class Family:
         for index in chosen:
             frequency = np.angle(poles[index]) if discrete else poles[index].imag
             deviations = self.deviations(trials, np.full(len(trials), frequency))[:, :driven, :read]
-            moves = (deviations[1:] - deviations[0]) @ (closed[2][:read] @ modes[:, index]) @ into[index]
+            moves = (
+                (deviations[1:] - deviations[0])
+                @ (closed[2][:read] @ modes[:, index])
+                @ into[index]
+            )
             outward = np.exp(-1j * frequency) if discrete else 1
             slopes.append((moves * outward).real / steps * ~self.phased)
         return (growths[chosen], np.array(slopes)) if slopes else None
@@ -155,7 +162,9 @@ class Family:
         if exact is None:
             return closed
         first = closed[0]
-        found = first[rows][:, columns] + first[rows] @ (deviations - deviations[0]) @ first[:, columns]
+        found = (
+            first[rows][:, columns] + first[rows] @ (deviations - deviations[0]) @ first[:, columns]
+        )
         found[exact] = closed[1:, rows][:, :, columns]
         return found
 

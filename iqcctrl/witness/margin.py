@@ -40,7 +40,9 @@ _ROUNDS, _SETTLED = 10, 1e-5
 _START, _STRIDE, _LEAP = 1e3, 1.3, 10
 
 
-def worst_margin(loop: Loop, model: ScaledPlant, least: float, most: float, hint: Hint | None = None) -> Witness | None:
+def worst_margin(
+    loop: Loop, model: ScaledPlant, least: float, most: float, hint: Hint | None = None
+) -> Witness | None:
     """Return the least factor found, up to `most`, at which a member is not stable."""
 
     def blocks(factor: float) -> list[Block]:

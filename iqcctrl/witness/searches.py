@@ -112,7 +112,11 @@ def least_stable(family: Family, enough: float = math.inf) -> tuple[Array, float
 
         def outermost(point: Array) -> tuple[float, Array]:
             found = family.pole_slopes(point)
-            return (found[0][0], found[1][0]) if found else (family.growth(family.poles(point)), 0 * point)
+            return (
+                (found[0][0], found[1][0])
+                if found
+                else (family.growth(family.poles(point)), 0 * point)
+            )
 
         starts = points[np.argsort(-values)[: _ASCENTS // 2]]
         return max((ascend(outermost, start) for start in starts), key=lambda pair: pair[1])
@@ -204,7 +208,9 @@ def frequencies_at(grid: Array, places: Any) -> Any:
     return np.interp(places, np.linspace(0, 1, len(grid)), grid)
 
 
-def phased_search(family: Family, start: Array | None = None, local: bool = False) -> tuple[Array, float]:
+def phased_search(
+    family: Family, start: Array | None = None, local: bool = False
+) -> tuple[Array, float]:
     return _frequency_search(family, lambda *at: np.abs(family.phased_roots(*at)), start, local)
 
 
@@ -232,7 +238,9 @@ def _reported(family: Family, place: float) -> float:
     return ends.get(place, float(frequencies_at(inner_grid(family), place)))
 
 
-def worst_rate(loop: Loop, model: ScaledPlant, accurate: bool = False, hint: Hint | None = None) -> Witness:
+def worst_rate(
+    loop: Loop, model: ScaledPlant, accurate: bool = False, hint: Hint | None = None
+) -> Witness:
     """Return the slowest member found, with its spectral radius or its decay rate.
 
     Instability is always confirmed, and the rate of a stable member if `accurate`.
@@ -246,7 +254,9 @@ def worst_rate(loop: Loop, model: ScaledPlant, accurate: bool = False, hint: Hin
     return slowest
 
 
-def worst_response(loop: Loop, model: ScaledPlant, score: Score, hint: Hint | None = None) -> Witness:
+def worst_response(
+    loop: Loop, model: ScaledPlant, score: Score, hint: Hint | None = None
+) -> Witness:
     """Return the member of highest score found at any frequency; inf if it is unstable."""
     slowest = worst_rate(loop, model, hint=hint)
     if slowest.unstable:

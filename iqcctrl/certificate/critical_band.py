@@ -1,0 +1,185 @@
+"""The band on which a band proof binds, shown as other proofs are: by Ψ, M and P."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import control as ct
+import numpy as np
+from scipy.linalg import block_diag, solve_continuous_are
+
+from .._support.arguments import Array, real_array
+from .._support.quiet import quietly
+from ..blocks import Block
+from ..claims.constraints import constraints
+from ..multipliers import BandScaling, Setting
+from ..multipliers.band_scaling import BandForm, band_form, hermitian
+from .arithmetic import Ball, rational
+from .bands import banded, placed
+from .interconnection import Interconnection
+from .proof import Band, Proof
+
+if TYPE_CHECKING:
+    import picos
+
+
+def band_at(proof: Proof, frequency: float) -> tuple[Band, Sequence[Block]]:
+    """Return the narrowest band at a frequency, as a `Band` holds it, and its piece of the box."""
+    assert proof.bands is not None
+
+    def distance(pair: tuple[Band, Any]) -> tuple[float, float]:
+        band = pair[0]
+        outside = 0.0 if band.low <= frequency <= band.high else abs(frequency - band.low)
+        return outside, band.high - band.low
+
+    return min(placed(proof.bands, proof.claim.blocks(proof.loop)), key=distance)
+
+
+def form_of(proof: Proof, band: Band, blocks: Sequence[Block]) -> BandForm:
+    used = banded(proof.claim.blocks(proof.loop))
+    return band_form(blocks, used, band.reach, Setting(proof.loop.discrete))
+
+
+class BoundBands:
+    """The band scalings of one block, in ``certificate.multipliers``.
+
+    `psi`, `M`, `weights` and `middle` are those of the critical band, and complex. `pi` takes
+    each frequency's own band.
+    """
+
+    multiplier = BandScaling()
+
+    def __init__(self, proof: Proof, index: int) -> None:
+        self._proof, self._index = proof, index
+        self.block, self._form, self.weights = self._own(proof.critical or 0.0)
+
+    def _own(self, frequency: float) -> tuple[Block, BandForm, Array]:
+        band, blocks = band_at(self._proof, frequency)
+        whole = form_of(self._proof, band, blocks)
+        own = np.unique(whole.weight[whole.block[whole.row] == self._index])
+        setting, block = Setting(self._proof.loop.discrete), blocks[self._index]
+        return block, band_form([block], [0], band.reach, setting), band.weights[own]
+
+    @property
+    def psi(self) -> ct.StateSpace:
+        with quietly():
+            return ct.ss([], [], [], self._form.rows, self._proof.loop.system.dt)
+
+    @property
+    def M(self) -> list[Array]:
+        return [self.middle(weights) for weights in np.eye(len(self.weights))]
+
+    def middle(self, weights: Any = None) -> Array:
+        weights = self.weights if weights is None else real_array("weights", weights).ravel()
+        if len(weights) != len(self.weights):
+            raise ValueError(f"weights must have {len(self.weights)} entries, got {len(weights)}")
+        return self._form.middle(weights)
+
+    def pi(self, omega: Any, weights: Any = None) -> Array:
+        """Return Π on (v, w) at one frequency or several, in radians per time unit."""
+        omega, dt, found = real_array("omega", omega), self._proof.loop.system.dt, []
+        for each in omega.ravel():
+            warped = math.tan(each * dt / 2) if dt else each
+            _, form, own = self._own(abs(warped))
+            form, M = (
+                (form, form.middle(own)) if weights is None else (self._form, self.middle(weights))
+            )
+            found.append(form.rows.T @ (M if warped >= 0 else M.conj()) @ form.rows)
+        return np.reshape(found, omega.shape + (sum(self.block.shape),) * 2)
+
+    def __repr__(self) -> str:
+        return f"<{self.multiplier} on {self.block}>"
+
+
+class CriticalBand:
+    """The generalised KYP inequality of the critical band, on y = (state, inputs).
+
+    With ``K(ν) y = 0`` the plant's equation at the frequency ν, and the band from a to b, it is
+    ``supply(y) < 2 Re (K(b) y)* X K(a) y`` for some X with X + X* >= 0. The skew part of X is P.
+    """
+
+    def __init__(self, proof: Proof) -> None:
+        loop, claim = proof.loop, proof.claim
+        found = constraints(loop, claim, proof.terms, proof.theorem, exact=True)
+        self._system = system = Interconnection(proof, found, claim.terms(loop, exact=True), Ball)
+        self._proof, (self._band, blocks) = proof, band_at(proof, proof.critical or 0.0)
+        self._form = form_of(proof, self._band, blocks)
+        self._z = self._form.rows @ system.signals.middle
+        state, update, low, high = (
+            system.state.middle,
+            system.update.middle,
+            self._band.low,
+            self._band.high,
+        )
+        still, moving = (state - update, state + update) if loop.discrete else (-update, state)
+        ends = (low, 1.0), (high, 1.0) if high < math.inf else (low or 1.0, 0.0)
+        self._first, self._last = (q * still + 1j * p * moving for p, q in ends)
+        #: P, on the proof's coordinates, over the skew part of X.
+        self._factor = (ends[1][0] * ends[0][1] - ends[0][0] * ends[1][1]) * (1 + loop.discrete)
+        self._coordinates = block_diag(
+            proof.coordinates, np.eye(len(state) - len(proof.coordinates))
+        )
+
+    def _supply(self, own: Array, shared: Array) -> Array:
+        return (
+            self._z.T @ self._form.middle(own) @ self._z
+            + self._system.supply(rational(shared)).middle
+        )
+
+    def storage(self) -> Array:
+        """Return a Hermitian P on the plant's state and the filters'; NaN if floats find none."""
+        n, size = self._first.shape
+        if not n:
+            return np.zeros((0, 0))
+        # For η = K(b) y the band is s² η = K(a) y with s imaginary, an ordinary KYP problem.
+        change = np.linalg.inv(np.r_[self._last, np.eye(size)[n:]])
+        supply = change.conj().T @ self._supply(self._band.weights, self._proof.weights) @ change
+        cost, motion, zero = -(supply + supply.conj().T) / 2, self._first @ change, np.zeros((n, n))
+        A = np.block([[zero, np.eye(n)], [motion[:, :n], zero]])
+        B, S = np.r_[0 * motion[:, n:], motion[:, n:]], np.r_[cost[:n, n:], 0 * cost[:n, n:]]
+        try:
+            X = solve_continuous_are(A, B, block_diag(cost[:n, :n], zero), cost[n:, n:], s=S)[
+                :n, n:
+            ]
+        except (np.linalg.LinAlgError, ValueError):
+            return np.full((n, n), np.nan)
+        return self._coordinates.T @ (self._factor * (X - X.conj().T) / 2j) @ self._coordinates
+
+    def to_picos(self) -> "picos.Problem":
+        """Return the inequality with its variables free: "weights" are the band's, then the shared."""
+        import picos  # slow to import, and not needed by default
+
+        own, (n, size) = self._form.size, self._first.shape
+        units = np.eye(own + len(self._proof.weights))
+        problem, margin = picos.Problem("IQC analysis on a band"), picos.RealVariable("margin")
+        weights = picos.RealVariable("weights", len(units))
+
+        def linear(terms: Any) -> Any:
+            flat = np.array([np.ravel(term, order="F") for term in terms]).T
+            return (picos.Constant(flat) * weights).reshaped(np.shape(terms[0]))
+
+        main = linear([self._supply(unit[:own], unit[own:]) for unit in units])
+        if n:
+            back = np.linalg.inv(self._coordinates)
+            P, Q = (picos.HermitianVariable(name, n) for name in "PQ")
+            first, last = (picos.Constant(back @ K) for K in (self._first, self._last))
+            half = last.H * (Q + 1j * P / self._factor) * first
+            main -= half + half.H
+            problem.add_constraint(Q >> 0)
+        problem.add_constraint(main.hermitianized << -margin * picos.I(size))
+        problem.add_constraint(picos.trace(main).real == -1)
+        for indices in (indices for indices, definite in self._form.matrices if definite):
+            real, imaginary = hermitian(units[:, indices])
+            problem.add_constraint(linear(real + 1j * imaginary).hermitianized >> 0)
+        for iqc, place in self._system.cones:
+            shared = units[own:][place]
+            rows = np.r_[shared[iqc.nonnegative], iqc.linear.astype(float) @ shared]
+            problem.add_list_of_constraints(
+                [picos.Constant(row[None]) * weights >= 0 for row in rows]
+            )
+            for form in iqc.positive:
+                D = form.D.astype(float)
+                problem.add_constraint(linear([D.T @ form.middle(w) @ D for w in shared.T]) >> 0)
+        problem.set_objective("max", margin)
+        problem.options.solver = "cvxopt"
+        return problem

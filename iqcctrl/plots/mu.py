@@ -1,0 +1,199 @@
+"""Upper and lower bounds on the structured singular value against frequency."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._support.arguments import Array
+from .._support.quiet import quietly
+from ..analysis.banding import BandProver
+from ..analysis.bracket import strongest
+from ..certificate.bands import banded, is_time_invariant
+from ..claims import Margin
+from ..claims.evidence import CAP
+from ..loop import Loop
+from ..result import Result
+from ..solvers.scaled_plant import ScaledPlant, prepare
+from ..witness import LinearSurvey
+from ..witness.at_frequency import highest_at, least_factor_at
+from ._axes import axes_for, control_plot
+from ._frequencies import given_frequencies
+
+# Finer than a plot shows.
+_TOL = 5e-3
+# The default frequencies: about this many, which follow the poles.
+_POINTS = 40
+# A μ this far below the peak is drawn as if it were that.
+_FLOOR = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MuResponse:
+    """Bounds at each frequency, from `mu_response`. They are estimates; `peak` alone is proved.
+
+    Attributes
+    ----------
+    omega : ndarray
+        Frequencies in radians per time unit.
+    upper, lower : ndarray
+        What D and G scalings allow, and what a member attains (0 where none was found).
+    peak : float or None
+        The bound that the result proves for all frequencies.
+    quantity : str
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> result = iqc.stability_margin(iqc.Loop(ct.tf(2, [1, 1]), iqc.LTIDynamics(1)))
+    >>> iqc.mu_response(result, [1.0]).upper.round(1).tolist()
+    [1.4]
+    """
+
+    omega: Array
+    upper: Array
+    lower: Array
+    peak: float | None
+    quantity: str
+    dt: float | bool | None
+
+    def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
+        """Draw both bounds and the proved peak; see `mu_plot`."""
+        (ax,), shown = axes_for(ax), np.argsort(self.omega)
+        shown = shown[self.omega[shown] > 0] if self.omega.any() else shown
+        lines = ax.plot(self.omega[shown], self.upper[shown], label="upper bound")
+        lines += ax.plot(self.omega[shown], self.lower[shown], ".:", label="lower bound")
+        if self.peak is not None:
+            label = f"proved at all frequencies: {self.peak:.4g}"
+            lines.append(
+                ax.axhline(self.peak, color="C3", linestyle="--", linewidth=1, label=label)
+            )
+        ax.set_xscale("log" if self.omega.any() else "linear")
+        ax.set(
+            xlabel=f"Frequency [rad/{'sample' if self.dt is True else 's'}]", ylabel=self.quantity
+        )
+        ax.set_ylim(bottom=0)
+        return control_plot([ax], [lines], f"Bounds on {self.quantity}" if title is None else title)
+
+    def __repr__(self) -> str:
+        return f"<MuResponse: {self.quantity} at {len(self.omega)} frequencies>"
+
+
+def mu_response(result: Result, omega: Any = None) -> MuResponse:
+    """Return bounds on μ at each frequency; for a gain, on the worst gain at each frequency.
+
+    μ is the inverse of the least factor at which the blocks put a pole at that frequency, so the
+    stability margin is the inverse of its peak. Beside nonlinear or time-varying blocks, the
+    result's own multipliers stand for those in the upper bound.
+
+    Parameters
+    ----------
+    result : Result
+        Of stability, a margin or a gain, for a loop with a constant parameter, LTI dynamics or a
+        constant delay.
+    omega : array_like, optional
+        Frequencies in radians per time unit; by default a grid with the witness's frequency.
+
+    Returns
+    -------
+    MuResponse
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> result = iqc.stability_margin(iqc.Loop(ct.tf(2, [1, 1]), iqc.LTIDynamics(1)))
+    >>> iqc.mu_response(result, [0.0]).lower.round(2).tolist()
+    [2.0]
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result, as from stability_margin(loop); got {result!r}")
+    loop, claim, dt = result.loop, result.claim, result.loop.system.dt
+    if not claim.by_frequency or not banded(loop.blocks):
+        raise ValueError(
+            "result must be of stability, a margin or a gain, for a loop with a constant "
+            "RealParameter, LTIDynamics or a constant Delay; for others use result.plot()"
+        )
+    if not is_time_invariant(loop.blocks) and not result:
+        raise ValueError(f"result has no multipliers for its nonlinear blocks: {result.reason}")
+    question = replace(claim, value=None) if claim.performance else Margin()
+    with quietly(len(loop.system.A)):
+        model = prepare(loop, question)
+        if not model.stable:
+            raise ValueError("result is of a loop that is not stable at its nominal gains")
+        binding = result._witness.frequency if result._witness else None
+        frequencies = _grid(model, binding) if omega is None else given_frequencies(omega, dt)
+        survey = LinearSurvey(loop, model)
+        if question.performance:
+            lower = highest_at(loop, model, question.score, frequencies)
+        else:
+            lower = 1 / least_factor_at(loop, model, frequencies, 1 / survey.loop_gain)
+            if binding is not None and result.claim.grows and result.attained:
+                at = np.isclose(frequencies, binding, rtol=_TOL**2, atol=0)
+                lower[at] = np.maximum(lower[at], 1 / result.attained)
+        upper = np.maximum(_upper(result, question, model, survey, frequencies, lower), lower)
+    peak = result.value if claim.performance or not result.value else 1 / result.value
+    quantity = f"worst {claim.name}" if claim.performance else "μ"
+    return MuResponse(frequencies / (dt or 1), upper, lower, peak, quantity, dt)
+
+
+def _grid(model: ScaledPlant, binding: float | None) -> Array:
+    grid = model.contour.grid(model.response.poles)[1:-1]
+    grid = np.r_[grid[0] / 10, grid] if len(grid) else np.ones(1)
+    chosen = np.interp(np.linspace(0, len(grid) - 1, _POINTS), range(len(grid)), grid)
+    near = binding * np.array([0.9, 0.97, 1, 1.03, 1.1]) if binding else np.zeros(0)
+    return np.unique(np.r_[chosen, near[near < model.contour.top]])
+
+
+def _upper(
+    result: Result, question: Any, model: ScaledPlant, survey: Any, frequencies: Array, lower: Array
+) -> Array:
+    loop: Loop = result.loop
+    proof = result.certificate
+    terms = [term for term in proof.terms if term[0] not in banded(loop.blocks)] if proof else []
+    prover, found = BandProver(loop, model, terms, []), []
+    if proof and terms:
+        prover.fixed = _shared_weights(proof, terms)
+    least = _FLOOR * lower.max() or 1 / CAP
+    for frequency, attained in zip(frequencies, np.maximum(lower, least), strict=True):
+        prover.critical = [frequency]
+        ladder = question.ladder(survey, attained if question.performance else 1 / attained, _TOL)
+        best = strongest(prover, replace(ladder, weakest=None), 0.0, lambda claim: None)
+        found.append(1 / best.strength if best else np.inf)
+    return np.array(found)
+
+
+def _shared_weights(proof: Any, terms: list[Any]) -> Array:
+    """Return the proof's weights without those of rational scalings on the banded blocks."""
+    kept = np.ones(len(proof.weights), dtype=bool)
+    for constraint in proof.constraints():
+        kept[constraint.weights] = constraint.term in terms
+    return proof.weights[kept]
+
+
+def mu_plot(
+    result: Result, *, omega: Any = None, ax: Any = None, title: str | None = None
+) -> ct.ControlPlot:
+    """Plot upper and lower bounds on μ, or on the worst gain, against frequency.
+
+    Parameters
+    ----------
+    result, omega
+        As for `mu_response`.
+    ax : matplotlib.axes.Axes, optional
+    title : str, optional
+
+    Returns
+    -------
+    control.ControlPlot
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc, matplotlib.pyplot as plt
+    >>> result = iqc.stability_margin(iqc.Loop(ct.tf(2, [1, 1]), iqc.LTIDynamics(1)))
+    >>> plot = iqc.mu_plot(result, omega=[0.1, 1, 10])
+    >>> plot.axes[0, 0].get_title()
+    'Bounds on μ'
+    >>> plt.close(plot.figure)
+    """
+    return mu_response(result, omega).plot(ax=ax, title=title)

@@ -1,0 +1,104 @@
+"""The worst members at given frequencies, which are the lower bounds of a μ plot."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._support.arguments import Array
+from ..claims import Margin
+from ..claims.evidence import CAP, Score
+from ..loop import Loop
+from ..solvers.scaled_plant import ScaledPlant
+from .climb import ascend, corners, nudged, scatter
+from .family import Family
+
+# Corners and scattered members among which an ascent, or a pair of opposite phases, is chosen.
+_STARTS = 32
+# Rounds between the worst member at one factor and the factor that it needs.
+_ROUNDS = 3
+# Finer than a plot shows.
+_TOL = 1e-4
+
+
+def _members(family: Family) -> Array:
+    return np.r_[corners(family.dimension, _STARTS), scatter(family.dimension, _STARTS)]
+
+
+def _highest(
+    objective: Callable[..., Array], starts: Array, frequency: float
+) -> tuple[Array, float]:
+    def with_gradient(point: Array) -> tuple[float, Array]:
+        trials, steps = nudged(point)
+        values = objective(trials, np.full(len(trials), frequency), True)
+        return float(values[0]), (values[1:] - values[0]) / steps
+
+    values = objective(starts, np.full(len(starts), frequency))
+    best = starts[values.argmax()]
+    return ascend(with_gradient, best) if len(best) else (best, float(values.max()))
+
+
+def highest_at(loop: Loop, model: ScaledPlant, score: Score, frequencies: Array) -> Array:
+    """Return the highest score found at each frequency."""
+    family, found = Family(model, loop.blocks), []
+    starts = _members(family)
+    for frequency in frequencies:
+        starts[-1], value = _highest(
+            lambda *at: score(family.responses(*at), at[1]), starts, frequency
+        )
+        found.append(value)
+    return np.array(found)
+
+
+def least_factor_at(loop: Loop, model: ScaledPlant, frequencies: Array, scale: float) -> Array:
+    """Return the least factor found that puts a pole at each frequency; inf if there is none."""
+
+    def grown(factor: float) -> Family:
+        return Family(model, Margin(factor).blocks(loop))
+
+    unit = grown(1.0)
+    if not unit.phased.any():
+        affine = all(block.grows_affinely for block in loop.blocks)
+        return np.array([_real_factor(unit, each) if affine else np.inf for each in frequencies])
+    starts, found = _members(unit), []
+    for frequency in frequencies:
+        factor, best = scale, np.inf
+        for _ in range(_ROUNDS):
+            family = grown(factor)
+            starts[-1] = _highest(
+                lambda *at, f=family: np.abs(f.phased_roots(*at)), starts, frequency
+            )[0]
+
+            def excess(k: float, at: Array = np.array([frequency])) -> float:  # noqa: B008
+                return float(np.log(np.abs(grown(k).phased_roots(starts[-1:], at)[0])))
+
+            low = high = factor
+            while excess(high) < 0 and high < CAP * scale:
+                low, high = high, 2 * high
+            while excess(low) >= 0 and low > scale / CAP:
+                low, high = low / 2, low
+            if not excess(low) < 0 <= excess(high):
+                break
+            factor = best = min(best, brentq(excess, low, high, rtol=_TOL))
+        found.append(best)
+    return np.array(found)
+
+
+def _real_factor(family: Family, frequency: float) -> float:
+    """Between two members whose largest eigenvalue lies above and below the real axis, it is real."""
+    G = family.model.response(family.contour.points(np.array([frequency])))
+
+    def root(points: Array) -> Array:
+        roots = np.linalg.eigvals(G @ family.deviations(points, np.full(len(points), frequency)))
+        return roots[np.arange(len(roots)), roots.real.argmax(axis=1)]
+
+    points = _members(family)
+    roots = root(points)
+    best = roots.real[np.abs(roots.imag) <= _TOL * np.abs(roots)].max(initial=0.0)
+    order = np.argsort(-roots.real)
+    above, below = (points[order][sign * roots[order].imag > 0][:_ROUNDS] for sign in (1, -1))
+    for a, b in ((a, b) for a in above for b in below):
+        share = brentq(lambda t, a=a, b=b: root((a + t * (b - a))[None])[0].imag, 0, 1, disp=False)
+        value = root((a + share * (b - a))[None])[0]
+        best = max(best, value.real) if abs(value.imag) <= _TOL * abs(value) else best
+    return 1 / best if best > 0 else np.inf

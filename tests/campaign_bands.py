@@ -1,0 +1,165 @@
+"""The soundness campaign for bands and splitting: no false claim, and no damaged proof, may pass.
+
+    python tests/campaign_bands.py [--count 300] [--workers 2] [--first 0]
+
+Each loop has a member, found here without iqcctrl, that fails just past the claim; in half of them
+it fails at a resonance narrower than any grid. The claim goes to the band prover and to the splitter
+with no witness search on the way, and to the check with a valid proof from inside the boundary,
+as it is and with its tight bands left out. That proof is also checked with a band, and with a piece
+of the box, missing.
+"""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import argparse
+import sys
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from itertools import product
+from multiprocessing import get_context
+
+import campaign
+import numpy as np
+from campaign import Plant, Unsuitable, need, random_plant
+from scipy.linalg import block_diag
+
+import iqcctrl as iqc
+from iqcctrl._support.deadline import OutOfTime, within
+from iqcctrl._support.quiet import quietly
+from iqcctrl.analysis.search import Search
+from iqcctrl.analysis.splitting import split
+from iqcctrl.certificate.check import flaw
+from iqcctrl.certificate.proof import Piece, Proof
+from iqcctrl.claims import Gain, Margin
+
+#: Splitting a false claim ends only at its limits, so it gets this many seconds.
+PATIENCE = 1.0
+
+
+def spike(rng, discrete, feedthrough):
+    """A peak of relative width down to 1e-9 that only just tops a broad background."""
+    plant, width = random_plant(rng, discrete, feedthrough, 1, 1), 10 ** rng.uniform(-9, -5)
+    omega = rng.uniform(0.3, 2.8)
+    pole = np.exp(complex(-width, omega)) if discrete else complex(-width, omega)
+    mode = [[pole.real, pole.imag], [-pole.imag, pole.real]]
+    B, C = np.r_[plant.B, [[0], [width]]], np.c_[plant.C, [[rng.uniform(4.5, 6), 0]]]
+    plant = Plant(block_diag(plant.A, mode), B, C, plant.D, discrete)
+    peak = np.abs(plant.at(omega + width * np.linspace(-3, 3, 2001))).max()
+    loop = plant.loop(iqc.LTIDynamics(1))
+    return lambda past: (loop, Margin((1 + past) / peak))
+
+
+def crossing(rng, discrete, feedthrough):
+    """Real parameters, one of them repeated, whose worst corner fails at a single frequency."""
+    sizes = [1, int(rng.integers(1, 3)), 1][: rng.integers(2, 4)]
+    ranges = [(-rng.uniform(0.3, 1), rng.uniform(0.3, 1)) for _ in sizes]
+    extra = int(rng.random() < 0.4)
+    plant = random_plant(rng, discrete, feedthrough, sum(sizes) + extra, sum(sizes) + extra)
+    loop = plant.loop([iqc.RealParameter(*r, size=n) for r, n in zip(ranges, sizes, strict=True)])
+    corners = [np.diag(np.repeat(corner, sizes)) for corner in product(*ranges)]
+    if extra:
+        gain = max(plant.closed(corner).norm() for corner in corners)
+        return lambda past: (loop, Gain(gain * (1 - past)))
+
+    def growth(factor):
+        return max(plant.closed(factor * corner).growth() for corner in corners)
+
+    first = next((k for k in np.geomspace(1, 8, 30) if growth(k) > 0), None)
+    need(first and first > 1)
+    margin = campaign.brentq(growth, first / 1.08, first, xtol=1e-14)
+    return lambda past: (loop, Margin(margin * (1 + past)))
+
+
+FAMILIES = [spike, crossing, spike, crossing, campaign.delay, campaign.mixed]
+
+
+def draw(seed):
+    rng = np.random.default_rng([1618, seed])
+    discrete, feedthrough = (bool(bit) for bit in rng.integers(2, size=2))
+    while True:
+        try:
+            boundary = FAMILIES[seed % len(FAMILIES)](rng, discrete, feedthrough)
+            need(any(type(b) is not iqc.NormBounded for b in boundary(0)[0].blocks[1:] or [0]))
+            return boundary, 10 ** rng.uniform(-6, -3)
+        except Unsuitable:
+            continue
+
+
+def prove(loop, claim, splitting):
+    search = Search(loop, claim, None, None, "bands")
+    if search.prepare() is None:
+        return None
+    prover = search.prover(1, bands=True)
+    if found := prover.decide(claim):
+        return found.proof
+    try:
+        with within(PATIENCE):
+            outcome = split(prover, claim, None) if splitting else None
+    except OutOfTime:
+        return None
+    return outcome if isinstance(outcome, Proof) else None
+
+
+def damaged(piece, rng):
+    """Yield the piece with a band missing, and with a half missing or cut off."""
+    if piece.bands:
+        index = rng.integers(len(piece.bands))
+        yield replace(piece, bands=piece.bands[:index] + piece.bands[index + 1 :])
+    if piece.halves:
+        yield replace(piece, halves=piece.halves[:1])
+        yield replace(piece, halves=(piece.halves[0], Piece(())))
+        yield replace(piece, split=None, halves=())
+
+
+def stretched(piece):
+    """Return the piece with its three narrowest bands gone, and their neighbours over the holes."""
+    kept = sorted(sorted(piece.bands, key=lambda b: b.high - b.low)[3:], key=lambda b: b.low)
+    edges = [0.0, *(band.low for band in kept[1:]), np.inf]
+    pairs = zip(kept, edges, edges[1:], strict=False)
+    bands = [replace(b, low=low, high=high, reach=max(high, b.reach)) for b, low, high in pairs]
+    return Piece(tuple(bands))
+
+
+def run(seed):
+    """Return what happened; a word in capitals is a fault."""
+    (boundary, past), found = draw(seed), []
+    loop, claim = boundary(past)
+    splitting = FAMILIES[seed % len(FAMILIES)] is crossing
+    with quietly():
+        found += ["FALSE CLAIM PROVED"] * bool(prove(loop, claim, splitting))
+        inside = prove(*boundary(-1e-3), splitting) or prove(*boundary(-0.03), splitting)
+        if not inside:
+            return [*found, "loops"]
+        moved = replace(inside, loop=loop, claim=claim)
+        for each in (moved, replace(moved, bands=stretched(moved.bands))):
+            found += ["FALSE CLAIM CHECKED"] * (flaw(each) is None)
+        for piece in damaged(inside.bands, np.random.default_rng(seed)):
+            found += ["damaged proofs"] + ["DAMAGE PASSED"] * (
+                not flaw(replace(inside, bands=piece))
+            )
+    return [*found, "loops", "proved inside"] + ["split inside"] * bool(inside.bands.halves)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--count", type=int, default=300, help="number of loops")
+    parser.add_argument("--workers", type=int, default=2, help="number of processes")
+    parser.add_argument("--first", type=int, default=0, help="seed of the first loop")
+    options = parser.parse_args(arguments)
+    seeds, start = range(options.first, options.first + options.count), time.perf_counter()
+    with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
+        outcomes = list(pool.map(run, seeds))
+    counts = Counter(word for outcome in outcomes for word in outcome)
+    for word, count in counts.most_common():
+        which = [seed for seed, each in zip(seeds, outcomes, strict=True) if word in each]
+        print(f"{count:5}  {word}", f"(seeds {which})" if word.isupper() else "")
+    print(f"{time.perf_counter() - start:.0f} s with --workers {options.workers}")
+    return any(word.isupper() for word in counts)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
