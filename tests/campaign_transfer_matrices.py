@@ -289,10 +289,13 @@ def run(seed):
     if not case.faithful():
         seen["changed by typing"] += 1
         truth = case.typed
-        stable = case.stability(truth, times(*(den for _, den in truth.values())))
+        dens = [den for _, den in truth.values()]
+        # A row or a column over one denominator has that denominator's modes once.
+        common = min(case.shape) == 1 and len(set(map(tuple, dens))) == 1
+        stable = case.stability(truth, dens[0] if common else times(*dens))
         lasting = [p for poles in case.poles.values() for p in set(poles)]
         lasting = [p for p in lasting if (abs(p) >= 1 if case.dt else mp.re(p) >= 0)]
-        copies = len(set(lasting)) < len(lasting)
+        copies = not common and len(set(lasting)) < len(lasting)
     gains = limits(meant if copies else stable)
     for gain in gains:
         loop = iqc.lure(case.plant, iqc.RealParameter(gain, gain * (1 + 1e-4), size=case.size))
@@ -304,7 +307,6 @@ def run(seed):
             seen["stable loops"] += 1
             seen["stable loops proved"] += bool(result)
             seen["stable loops that it could not decide"] += undecided
-            # With copies, typing may really have made unstable what was meant to be stable.
             seen["FALSE UNSTABLE"] += refuted
         elif not any(verdicts):
             seen["unstable loops"] += 1

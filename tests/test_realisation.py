@@ -180,6 +180,11 @@ def test_campaign_sample(capsys):
     assert counts["unstable loops refuted"] >= 0.6 * counts["unstable loops"] > 0
 
 
+@pytest.mark.parametrize("seed", [486, 870, 1306])
+def test_padded_integrator_and_rows_that_typing_ruined(seed):
+    assert not any(map(str.isupper, campaign.run(seed)))
+
+
 def test_campaign_catches_a_plant_that_is_one_percent_off(monkeypatch):
     sound = iqc.lure
     monkeypatch.setattr(iqc, "lure", lambda G, blocks: sound(sound(G, []).plant * 0.99, blocks))

@@ -206,12 +206,12 @@ def _padding(entries: Sequence[Ratio]) -> str | None:
     """
     if len({entry.row for entry in entries}) < 2 or len({entry.order for entry in entries}) > 1:
         return None
-    most = max(entry.zero_poles for entry in entries)
-    padded = [entry for entry in entries if entry.zero_poles == most]
-    if not most or any(entry.num[0] for entry in padded):
-        return None
-    # A row that was not padded has fewer poles at zero, counting those that rounding moved.
-    if all(abs(nearest(e.den[most - 1])) <= errors(e.den, 0.0)[-most] for e in entries):
+    counts = []  # of the poles at zero, with those that rounding moved
+    for entry in entries:
+        sizes = np.abs([nearest(c) for c in entry.den.coeffs()])
+        counts.append(int((sizes > errors(entry.den, 0.0)[::-1]).argmax()))
+    padded = [entry for entry, count in zip(entries, counts, strict=True) if count == max(counts)]
+    if len(padded) == len(entries) or any(entry.num[0] or entry.den[0] for entry in padded):
         return None
     return "a factor s/s in the entries may be a hidden mode, or padding by control.tf"
 

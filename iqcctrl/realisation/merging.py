@@ -66,7 +66,8 @@ class Split:
         noise = [
             np.polyval(np.polyder(bounds, k), abs(cluster.pole)) / math.factorial(k) for k in steps
         ]
-        error = np.convolve(noise, [abs(complex(c)) for c in inverse])[:count]
+        error: Array = np.convolve(np.array(noise, float), [abs(complex(c)) for c in inverse])
+        error = error[:count]
         error += np.convolve(sizes, (ROUNDING + 2 * copy.slack) / copy.gap**steps)[:count]
         error += abs(complex(copy.centre - pole)) * (steps + 1) * sizes[1:]
         if cluster.on_boundary and copy.change(cluster.pole, copy.gap):
