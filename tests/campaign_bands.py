@@ -3,7 +3,7 @@
     python tests/campaign_bands.py [--count 300] [--workers 2] [--first 0]
 
 Each loop has a member, found here without iqcctrl, that fails just past the claim; in half of them
-it fails at a resonance narrower than any grid. The claim goes to the band prover and to the splitter
+it fails at a resonance narrower than any grid. The claim goes to the band prover and the splitter
 with no witness search on the way, and to the check with a valid proof from inside the boundary,
 as it is and with its tight bands left out. That proof is also checked with a band, and with a piece
 of the box, missing.
@@ -37,7 +37,7 @@ from iqcctrl.certificate.proof import Piece, Proof
 from iqcctrl.claims import Gain, Margin
 
 #: Splitting a false claim ends only at its limits, so it gets this many seconds.
-PATIENCE = 1.0
+PATIENCE = 0.5
 
 
 def spike(rng, discrete, feedthrough):

@@ -27,7 +27,7 @@ def results_of(calls: Sequence[Callable[[], T]], executor: Any) -> list[T]:
     """Return what each call returns, in order, and leave no work queued if one raises."""
     if executor is None:
         return [call() for call in calls]
-    futures = []
+    futures: list[Any] = []
     try:
         futures += map(executor.submit, calls)
         return [each.result(None if remaining() > _NO_LIMIT else remaining()) for each in futures]

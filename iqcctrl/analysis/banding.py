@@ -221,7 +221,7 @@ class BandProver:
         return None if known.issuperset(failures) else False
 
     def suspect(self, frequencies: Iterable[float]) -> list[float]:
-        """Note frequencies, as a `Band` holds them, at which the check failed; return their places."""
+        """Note where the check failed, given as a `Band` holds it, and return the places."""
         plain = (2 * math.atan(each) if self.loop.discrete else each for each in frequencies)
         places = [self.axis.place(frequency) for frequency in plain]
         self._suspects += places
@@ -248,7 +248,7 @@ class BandProver:
 
     @cached_property
     def _coordinates(self) -> Array:
-        """Modal ones where they exist: the check bounds entries, which is tightest on a diagonal."""
+        """Modal ones if they exist: the check bounds entries, and is tightest on a diagonal."""
         model = self.model
         if not model.response.modal or not len(model.A):
             return model.coordinates

@@ -14,7 +14,7 @@ from ..claims import Claim, Ladder
 #: From this cost on, an attempt takes long enough to plan the next with care.
 COSTLY = 700
 # From this one on it takes seconds, and the last digits take the most. Where a gap to the witness
-# remains anyway, the bound is then found only to this share of it, or so many steps if that is less.
+# remains anyway, the bound is then found only to this share of it, or so many steps if fewer.
 _VERY_COSTLY, _SHARE_OF_GAP, _MOST_STEPS = 3500, 0.05, 30
 # Bisection alone would cross the whole range of floats in fewer attempts.
 _MOST_ATTEMPTS = 150

@@ -44,9 +44,10 @@ class Families:
                 "multipliers: BandScaling() needs method='bands', and a claim it serves"
             )
         if method == "bands" and not usable:
+            what = "rate" if claim.rated else "claim that needs a storage"
             raise ValueError(
                 "method='bands' needs a constant RealParameter, LTIDynamics or a constant Delay, "
-                f"and cannot prove a {'rate' if claim.rated else 'claim that needs a storage'}; use method='auto'"
+                f"and cannot prove a {what}; use method='auto'"
             )
         self._usable, self.all_lti = usable, is_time_invariant(loop.blocks)
         channels, states = sum(loop.blocks[i].shape[0] for i in usable), len(loop.system.A)

@@ -154,11 +154,9 @@ class Search:
         except OutOfTime:
             return self._cut_short("time_limit ran out")
         except KeyboardInterrupt as interrupt:
-            interrupt.result = self._cut_short("the search was interrupted")  # type: ignore[attr-defined]
-            if self.best:
-                interrupt.add_note(
-                    f"This exception's `result` holds what was proved:\n{interrupt.result}"
-                )  # type: ignore[attr-defined]
+            result = vars(interrupt)["result"] = self._cut_short("the search was interrupted")
+            if result:
+                interrupt.add_note(f"This exception's `result` holds what was proved:\n{result}")
             raise
         if winding_up() and not (self.best and self._is_settled(self.best)):
             return self._cut_short("time_limit ran out")
@@ -393,7 +391,7 @@ def _decide(prover: Prover | BandProver, claim: Claim) -> Found | None:
         return prover.decide(claim)
     attempt = prover.attempt(claim)
     proof = prover.prove(attempt) if attempt.margin > 0 else None
-    return proof and Found(0, proof, attempt.method)
+    return Found(0, proof, attempt.method) if proof else None
 
 
 def require_loop(loop: Any) -> None:

@@ -133,8 +133,13 @@ class CriticalBand:
             return np.zeros((0, 0))
         # For η = K(b) y the band is s² η = K(a) y with s imaginary, an ordinary KYP problem.
         change = np.linalg.inv(np.r_[self._last, np.eye(size)[n:]])
-        supply = change.conj().T @ self._supply(self._band.weights, self._proof.weights) @ change
-        cost, motion, zero = -(supply + supply.conj().T) / 2, self._first @ change, np.zeros((n, n))
+        supply = self._supply(self._band.weights, self._proof.weights)
+        # On a narrow band η is tiny; units in which the form is of order one keep P accurate.
+        sizes = np.sqrt(np.abs(np.diag(change.conj().T @ supply @ change)))
+        unit = 1 / (sizes[:n].max() or 1.0)
+        change = change * np.r_[np.full(n, unit), 1 / sizes[n:]]
+        supply, zero = change.conj().T @ supply @ change, np.zeros((n, n))
+        cost, motion = -(supply + supply.conj().T) / 2, self._first @ change / unit
         A = np.block([[zero, np.eye(n)], [motion[:, :n], zero]])
         B, S = np.r_[0 * motion[:, n:], motion[:, n:]], np.r_[cost[:n, n:], 0 * cost[:n, n:]]
         try:
@@ -143,10 +148,10 @@ class CriticalBand:
             ]
         except (np.linalg.LinAlgError, ValueError):
             return np.full((n, n), np.nan)
-        return self._coordinates.T @ (self._factor * (X - X.conj().T) / 2j) @ self._coordinates
+        return self._coordinates.T @ (self._factor * (X - X.conj().T) / 2j / unit**2) @ self._coordinates
 
     def to_picos(self) -> "picos.Problem":
-        """Return the inequality with its variables free: "weights" are the band's, then the shared."""
+        """Return the inequality to solve; its "weights" are the band's and then the shared."""
         import picos  # slow to import, and not needed by default
 
         own, (n, size) = self._form.size, self._first.shape

@@ -103,7 +103,7 @@ class Pencil:
     def _suggest(
         self, ends: Any, z: Array, M: Array, failures: int
     ) -> tuple[Array, Array] | float | None:
-        """Return y's coefficients and an inverse; or a frequency that fails; or None if too wide."""
+        """Return y's coefficients and an inverse, or a failing frequency; None if too wide."""
         n, inputs = self._order, self._size - self._order
         first, last = (q * self._floats[0] + p * self._floats[1] for p, q in ends)
         inverse = np.linalg.inv((first + last)[:, :n] / 2)
@@ -129,7 +129,7 @@ class Pencil:
         return np.concatenate(np.tensordot(interpolate, y, 1), axis=1), inverse
 
     def _holds(self, ends: Any, z: Any, M: Any, coefficients: Array, inverse: Array) -> bool:
-        """Decide the inequality for t in [0, 1], given y ≈ Σ coefficient_k t^k (1 - t)^(degree - k)."""
+        """Decide it for t in [0, 1], given y ≈ Σ coefficient_k t^k (1 - t)^(degree - k)."""
         Matrix, inputs = self._Matrix, self._size - self._order
         if not (np.isfinite(coefficients).all() and np.isfinite(inverse).all()):
             return False
@@ -194,7 +194,7 @@ class Pencil:
 
 
 def _largest(coefficients: Any, width: int) -> Array:
-    """Return a bound on each entry of a polynomial over [0, 1]: its largest Bernstein coefficient."""
+    """Bound each entry of a polynomial over [0, 1] by its largest Bernstein coefficient."""
     degree = coefficients.shape[1] // width - 1
     own = (coefficients[:, k * width : (k + 1) * width] for k in range(degree + 1))
     sizes = [(each * fmpq(1, math.comb(degree, k))).magnitude() for k, each in enumerate(own)]

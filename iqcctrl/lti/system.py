@@ -135,7 +135,11 @@ def _read(model: Any, name: str) -> tuple[Recipe, Any]:
             f"{name} is ambiguous: give a tuple for (A, B, C, D), or an array for a gain"
         )
     if isinstance(model, tuple | list) and len(model) in (4, 5) and not _is_matrix(model):
-        if len(model) == 4 and _is_sampled_zpk(model, name):
+        if len(model) == 4 and _is_sampled_zpk(model):
+            # One state fits this shape too, unless the types are just those of cont2discrete.
+            computed = isinstance(model[1], np.ndarray) and isinstance(model[2], np.floating)
+            if len(model[0]) == len(model[1]) == 1 and not computed:
+                return _read_as("(A, B, C, D), not as zeros and poles", _given(*model)), None
             return _read_as("(zeros, poles, gain, dt)", partial(from_roots, *model[:3])), model[3]
         return _given(*model[:4]), model[4] if len(model) == 5 else None
     if isinstance(model, tuple | list) and len(model) in (2, 3):
@@ -174,20 +178,12 @@ def _read_short(model: Any, name: str) -> tuple[Recipe, Any]:
     )
 
 
-def _is_sampled_zpk(model: Any, name: str) -> bool:
+def _is_sampled_zpk(model: Any) -> bool:
     """Tell cont2discrete's (zeros, poles, gain, dt) from (A, B, C, D)."""
     shapes = [_shape(item) for item in model]
     if [None if shape is None else len(shape) for shape in shapes] != [1, 1, 0, 0]:
         return False
-    zeros, poles, _, dt = model
-    if not dt or not len(poles):
-        return False
-    if len(zeros) == len(poles) == 1 and not isinstance(poles, np.ndarray):
-        raise ValueError(
-            f"{name} is ambiguous: give control.ss(A, B, C, D) or "
-            "control.zpk(zeros, poles, gain, dt)"
-        )
-    return True
+    return bool(model[3] and len(model[1]))
 
 
 def _shape(item: Any) -> tuple[int, ...] | None:

@@ -92,7 +92,7 @@ class BandForm:
     coefficient: Array
     #: Each Hermitian matrix of weights, as `hermitian` reads it, and whether it must be >= 0.
     matrices: list[tuple[Array, bool]]
-    #: For each row: its block, the first input w that shares its units, and its weight in balancing.
+    #: For each row: its block, the first input w that shares its units, and its say in balancing.
     block: Array
     part: Array
     importance: Array

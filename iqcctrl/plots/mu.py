@@ -24,7 +24,9 @@ from ._frequencies import given_frequencies
 # Finer than a plot shows.
 _TOL = 5e-3
 # The default frequencies: about this many, which follow the poles.
-_POINTS = 40
+_POINTS = 30
+# The grid is even near zero, so a log axis needs these shares of its first point too.
+_BELOW_GRID = np.array([0.1, 0.3])
 # A μ this far below the peak is drawn as if it were that.
 _FLOOR = 1e-3
 
@@ -139,8 +141,9 @@ def mu_response(result: Result, omega: Any = None) -> MuResponse:
 
 def _grid(model: ScaledPlant, binding: float | None) -> Array:
     grid = model.contour.grid(model.response.poles)[1:-1]
-    grid = np.r_[grid[0] / 10, grid] if len(grid) else np.ones(1)
+    grid = grid if len(grid) else np.ones(1)
     chosen = np.interp(np.linspace(0, len(grid) - 1, _POINTS), range(len(grid)), grid)
+    chosen = np.r_[grid[0] * _BELOW_GRID, np.geomspace(*chosen[:2], 5), chosen]
     near = binding * np.array([0.9, 0.97, 1, 1.03, 1.1]) if binding else np.zeros(0)
     return np.unique(np.r_[chosen, near[near < model.contour.top]])
 

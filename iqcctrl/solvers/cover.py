@@ -1,4 +1,4 @@
-"""Covering the frequency axis with bands: solve in the middle of a gap, and see how far it holds."""
+"""Covering the axis with bands: solve in the middle of a gap, and see how far that holds."""
 
 import heapq
 import math
@@ -18,7 +18,7 @@ _NEAR, _STRIDE = 8.0 ** np.arange(-5, 0), 6
 # Probes that narrow down a band's end.
 _REFINING = 4
 # A delay's chord is made to hold this many cells ahead, at most and at least. The least is as good
-# as none, and decides whether a frequency can be covered at all. A failure shortens it by the third.
+# as none, and decides whether a frequency can be covered at all. The last shortens it on failure.
 _LONGEST_CHORD, _SHORTEST_CHORD, _SHORTER = 8.0, 1e-5, 4
 
 #: An interval of places on the axis.

@@ -75,7 +75,7 @@ class Dense:
         moved = (left @ self._terms.reshape(count, size, -1)).reshape(count, -1, size) @ right
         moved = _as_real(moved).reshape(count, size, unknowns, -1)
         if self._own is None:
-            rows = moved.transpose(2, 0, 1, 3).reshape(unknowns, -1)
+            rows: Array = moved.transpose(2, 0, 1, 3).reshape(unknowns, -1)
             H[:unknowns, :unknowns] += rows @ rows.T
         else:
             rows = moved.transpose(0, 2, 1, 3).reshape(count, unknowns, -1)

@@ -17,6 +17,8 @@ from .family import Family
 _STARTS = 32
 # Rounds between the worst member at one factor and the factor that it needs.
 _ROUNDS = 3
+# The factor grows by this until a member fails.
+_GROWTH = 1.5
 # Finer than a plot shows.
 _TOL = 1e-4
 
@@ -60,32 +62,28 @@ def least_factor_at(loop: Loop, model: ScaledPlant, frequencies: Array, scale: f
     if not unit.phased.any():
         affine = all(block.grows_affinely for block in loop.blocks)
         return np.array([_real_factor(unit, each) if affine else np.inf for each in frequencies])
-    starts, found = _members(unit), []
+    starts, found = _members(unit), list[float]()
     for frequency in frequencies:
-        factor, best = scale, np.inf
-        for _ in range(_ROUNDS):
-            family = grown(factor)
-            starts[-1] = _highest(
-                lambda *at, f=family: np.abs(f.phased_roots(*at)), starts, frequency
-            )[0]
+        at, best, rounds = np.array([frequency]), np.inf, 0
+        factor = found[-1] if found and found[-1] < np.inf else scale
 
-            def excess(k: float, at: Array = np.array([frequency])) -> float:  # noqa: B008
-                return float(np.log(np.abs(grown(k).phased_roots(starts[-1:], at)[0])))
+        def excess(k: float, at: Array = at) -> float:
+            return float(np.abs(grown(k).phased_roots(starts[-1:], at)[0])) - 1
 
-            low = high = factor
-            while excess(high) < 0 and high < CAP * scale:
-                low, high = high, 2 * high
-            while excess(low) >= 0 and low > scale / CAP:
-                low, high = low / 2, low
-            if not excess(low) < 0 <= excess(high):
+        while rounds < _ROUNDS and factor < CAP * scale:
+            roots = grown(factor).phased_roots
+            starts[-1], radius = _highest(lambda *at, f=roots: np.abs(f(*at)), starts, frequency)
+            if radius >= 1:
+                factor = best = brentq(excess, 0, factor, rtol=_TOL) * (1 + 2 * _TOL)
+            elif best < np.inf:
                 break
-            factor = best = min(best, brentq(excess, low, high, rtol=_TOL))
+            rounds, factor = (rounds + 1, factor) if radius >= 1 else (0, _GROWTH * factor)
         found.append(best)
     return np.array(found)
 
 
 def _real_factor(family: Family, frequency: float) -> float:
-    """Between two members whose largest eigenvalue lies above and below the real axis, it is real."""
+    """Between members with an eigenvalue above and below the real axis, one has it real."""
     G = family.model.response(family.contour.points(np.array([frequency])))
 
     def root(points: Array) -> Array:

@@ -78,13 +78,14 @@ def ascend(
     objective: Callable[[Array], tuple[float, Array]], point: Array, units: Array | float = 1.0
 ) -> tuple[Array, float]:
     """Improve `point`, given the value and gradient; `units` are the natural lengths of moves."""
-    best, (size, _) = [point, -np.inf], objective(point)
+    best, highest, size = point, -np.inf, objective(point)[0]
 
     def negated(scaled: Array) -> tuple[float, Array]:
+        nonlocal best, highest
         trial = np.clip(scaled * units, 0, 1)
         value, gradient = objective(trial)
-        if value > best[1]:
-            best[:] = trial, value
+        if value > highest:
+            best, highest = trial, value
         if winding_up() or not np.isfinite([value, *gradient]).all():
             return 0.0, 0 * point  # a gradient of zero ends the ascent
         return -value / (abs(size) or 1.0), -gradient * units / (abs(size) or 1.0)
@@ -92,4 +93,4 @@ def ascend(
     bounds = np.c_[0 * point, np.ones_like(point) / units]
     options = {"maxfun": _MOST_EVALUATIONS, "ftol": _PROGRESS, "gtol": _PROGRESS}
     minimize(negated, point / units, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
-    return np.asarray(best[0]), float(best[1])  # type: ignore[arg-type]
+    return best, float(highest)

@@ -105,7 +105,7 @@ def test_what_cont2discrete_returns(poles, method):
 
 
 @pytest.mark.parametrize(
-    "plant", [([-1], [-2, -3], 0.5), ([0.5], [0.9], 1, 0.1), ((1, 2), (0, 3)), (-1, 1, 1)]
+    "plant", [([-1], [-2, -3], 0.5), ((1, 2), (0, 3)), (-1, 1, 1)]
 )
 def test_ambiguous_tuple_is_refused(plant):
     with pytest.raises(ValueError, match="ambiguous"):
@@ -130,6 +130,12 @@ def test_one_output_read_by_two_blocks():
     loop = iqc.Loop(plant, [iqc.RealParameter(-1, 1)] * 2, outputs=["x", "x"])
     assert iqc.stability_margin(loop).value == pytest.approx(1.5, rel=1e-3)
     assert loop.close([1, 1]).dcgain() == pytest.approx(2)
+    assert iqc.l2_gain(loop).value == pytest.approx(2, rel=2e-4)
+
+
+def test_one_state_in_lists_stays_a_state_space_model():
+    result = iqc.l2_gain(iqc.Loop(([-0.5], [0.9], 1, 0.1), []))
+    assert result.value == pytest.approx(1.9, rel=2e-4) and "(A, B, C, D)" in result.notes[0]
 
 
 @pytest.mark.parametrize(
