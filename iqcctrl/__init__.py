@@ -18,7 +18,7 @@ from .blocks import (
     saturation,
 )
 from .certificate import Certificate, load_certificate
-from .loop import Loop, lure
+from .loop import Loop, append, element, feedback, interconnect, lure, matrix, parameter, ss, tf
 from .multipliers import (
     DelayScaling,
     DynamicScaling,
@@ -33,8 +33,10 @@ from .multipliers import (
     ZamesFalb,
 )
 from .plots.circle import circle_plot, circle_response
+from .plots.gain import gain_plot, gain_response
 from .plots.popov import popov_plot, popov_response
 from .result import Result
+from .sensitivity import sensitivities
 from .sweeping import sweep
 from .tuning import tune
 
@@ -66,20 +68,31 @@ __all__ = [
     "SmallGain",
     "ZamesFalb",
     "analyze",
+    "append",
     "circle_plot",
     "circle_response",
     "convergence_rate",
     "deadzone",
+    "element",
+    "feedback",
+    "gain_plot",
+    "gain_response",
+    "interconnect",
     "l2_gain",
     "load_certificate",
     "lure",
+    "matrix",
+    "parameter",
     "plants",
     "popov_plot",
     "popov_response",
     "relu",
     "saturation",
+    "sensitivities",
+    "ss",
     "stability_margin",
     "sweep",
+    "tf",
     "to_picos",
     "tune",
 ]

@@ -1,20 +1,18 @@
 """The answer to a question."""
 
-import html
 from dataclasses import dataclass, field
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TYPE_CHECKING, Any
 
 import control as ct
 import numpy as np
 
-from .blocks import Block, Delay
 from .certificate import Certificate
 from .claims import Claim, Witness
 from .claims.base import catalogue
 from .loop import Loop
 from .lti.system import System
 from .multipliers import IQCMultiplier
+from .report import ranges, report, worst_case
 
 if TYPE_CHECKING:
     import picos
@@ -43,6 +41,15 @@ class Result:
         gain of an unstable member; None if a block has no known members.
     witness : tuple or None
         That member, one entry per block, ready for ``loop.close``.
+    worst_case : dict or None
+        The same by name and in physical units, ready for ``loop.at(**worst_case)``. A block with no
+        name goes by its position.
+    frequency : float or None
+        Where the witness is worst, in radians per time unit.
+    ranges : dict or None
+        What the certificate covers, by name: the stated ranges, or those that a margin proves.
+        Each is ``(lower, upper)``, of the value, slope, sector, delay or gain; for a polytope it is
+        the vertices.
     certificate : Certificate or None
     reason : str or None
         Why there is no certificate.
@@ -57,8 +64,9 @@ class Result:
     >>> import control as ct, iqcctrl as iqc
     >>> print(iqc.analyze(iqc.Loop(ct.tf(1, [1, 1]), iqc.SectorBounded(0, 3))))
     Not certified: a witness violates the claim: with Δ = (3) the loop is unstable
-      attained: decay rate -2
-      witness: 3
+      attained: decay rate -2 at 0 rad/s
+        block                        stated         worst
+        SectorBounded(0, 3) at u[0]  sector [0, 3]  3
     """
 
     question: str
@@ -88,8 +96,24 @@ class Result:
     def witness(self) -> tuple[Any, ...] | None:
         if self._witness is None:
             return None
-        members = self._witness.members
-        return tuple(m.to_control() if isinstance(m, System) else _copy(m) for m in members)
+        return tuple(map(_for_the_user, self._witness.members))
+
+    @property
+    def worst_case(self) -> dict[Any, Any] | None:
+        if self._witness is None:
+            return None
+        found = worst_case(self.loop, self._witness.members)
+        return {key: _for_the_user(member) for key, member in found.items()}
+
+    @property
+    def frequency(self) -> float | None:
+        if self._witness is None or self._witness.frequency is None:
+            return None
+        return float(self._witness.frequency / (self.loop.system.dt or 1))
+
+    @property
+    def ranges(self) -> dict[Any, Any] | None:
+        return ranges(self.loop, self.claim.blocks(self.loop)) if self.certified else None
 
     def __bool__(self) -> bool:
         return self.certified
@@ -119,56 +143,14 @@ class Result:
         """Return the LMI behind the certificate as a PICOS problem; see `iqcctrl.to_picos`."""
         return self._proved().to_picos()
 
-    def _rows(self) -> list[tuple[str, str]]:
-        quantity = self.claim.quantity(self.loop.discrete)
-        if self.certificate is None:
-            rows = [("Not certified", str(self.reason))]
-        elif self.value is None:
-            rows = [("Certified", self.certificate.statement)]
-        else:
-            upper = self.claim.is_upper_bound(self.loop.discrete)
-            shown = Context(7, ROUND_CEILING if upper else ROUND_FLOOR).create_decimal(self.value)
-            bound = f"at {'most' if upper else 'least'} {float(shown):.7g}"
-            rows = [("Certified", f"{quantity} {bound}")]
-        if self.attained is not None:
-            rows.append(("attained", f"{quantity} {self.attained:.7g}"))
-        if self._witness and self._witness.members:
-            rows.append(("witness", describe_members(self.loop, self._witness.members)))
-        labels = self.loop.system.inputs
-        start = 0
-        for block, multiplier in zip(self.loop.blocks, self.multipliers, strict=False):
-            if multiplier is not None:
-                rows.append((f"{block} at {labels[self.loop.inputs[start]]}", str(multiplier)))
-            start += block.shape[0]
-        if self.certificate is not None:
-            rows.append(("proof", f"{self.certificate.theorem} theorem, {self.method} method"))
-            rows += [("assumes", assumption) for assumption in self.certificate.assumptions]
-        return rows + [("note", note) for note in self.notes]
-
     def __repr__(self) -> str:
-        return "\n  ".join(f"{name}: {text}" for name, text in self._rows())
+        return report(self).text()
 
     def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align:left">{1}</{0}>'.format
-        rows = [cell("th", html.escape(a)) + cell("td", html.escape(b)) for a, b in self._rows()]
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        return report(self).html()
 
 
-def _copy(member: Any) -> Any:
+def _for_the_user(member: Any) -> Any:
+    if isinstance(member, System):
+        return member.to_control()
     return member.copy() if isinstance(member, np.ndarray) else member
-
-
-def describe_members(loop: Loop, members: tuple[Any, ...]) -> str:
-    def describe(block: Block, member: Any) -> str:
-        if isinstance(block, Delay) and loop.discrete and not np.ndim(member):
-            seconds = "" if loop.system.dt is True else f" ({member * loop.system.dt:.6g} s)"
-            return f"{member:.0f} sample{'s' * (member != 1)}{seconds}"
-        if isinstance(member, System):
-            return f"an LTI system of order {len(member.A)}"
-        if isinstance(member, np.ndarray) and member.size > 16:
-            return f"a {member.shape[0]} x {member.shape[1]} matrix"
-        if isinstance(member, np.ndarray):
-            return "[" + "; ".join(" ".join(f"{x:.4g}" for x in row) for row in member) + "]"
-        return f"{member:.6g}"
-
-    return ", ".join(map(describe, loop.blocks, members))

@@ -10,8 +10,8 @@ from iqcctrl.claims.base import catalogue, is_built_in
 
 PACKAGE = Path(iqcctrl.__file__).parent
 LAYERS = """
-    _support lti blocks multipliers loop claims solvers certificate witness result analysis
-    plots tuning sweeping plants __init__
+    _support lti blocks multipliers loop claims solvers certificate witness report result
+    analysis plots sensitivity tuning sweeping plants __init__
 """.split()  # noqa: SIM905
 
 

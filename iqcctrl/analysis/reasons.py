@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._support.arguments import Array
 from ..blocks import Block, NormBounded, RealParameter, SectorBounded, SlopeRestricted
 from ..claims import Claim, Witness
 from ..loop import Loop
 from ..multipliers.selection import Term
-from ..result import describe_members
+from ..report import describe_members
 from ..solvers.conditioning import diagonal_balance
 from ..solvers.scaled_plant import ScaledPlant
 from ..witness import worst_rate
@@ -27,6 +28,10 @@ def refutation(loop: Loop, claim: Claim, witness: Witness) -> str:
     pole = witness.pole
     if witness.ill_posed:
         outcome = "is ill-posed there or at a smaller gain (I - DΔ is singular)"
+        if names := loop._vanishing(witness.members):
+            outcome = (
+                f"is ill-posed there or sooner: a denominator that depends on {names} vanishes"
+            )
     elif not witness.unstable:
         verb = "converges only at rate" if claim.rated else f"attains {claim.name}"
         outcome = f"{verb} {witness.value:.7g}"
@@ -37,7 +42,13 @@ def refutation(loop: Loop, claim: Claim, witness: Witness) -> str:
         outcome = "is unstable"
     if loop.system.doubt and not witness.ill_posed:
         return f"could not decide: {loop.system.doubt}"
-    if pole and witness.unstable and _is_hidden(loop, pole.place):
+    if pole and witness.unstable and _is_left_by_arithmetic(loop, witness, pole.place):
+        outcome += (
+            f"; the mode at {_place(pole.place)} is hidden: it does not show from input to "
+            "output. Arithmetic cancels nothing and keeps each operand's states, so write "
+            "feedback(L) for L / (1 + L), and let each unstable system occur once"
+        )
+    elif pole and witness.unstable and _is_hidden(*loop.matrices(not loop.blocks)[:3], pole.place):
         unmoved = "no block can move" if loop.blocks else "does not show in the response"
         outcome += (
             f"; the plant has a hidden mode at {_place(pole.place)}, which {unmoved}. If it is an "
@@ -45,7 +56,7 @@ def refutation(loop: Loop, claim: Claim, witness: Witness) -> str:
         )
     if any(block.opaque for block in loop.blocks):
         return f"at the nominal gains the loop {outcome}; see the gain= argument of Block"
-    members = f"with Δ = ({describe_members(loop, witness.members)}) " * bool(loop.blocks)
+    members = f"with {describe_members(loop, witness.members)} " * bool(loop.blocks)
     return f"a witness violates the claim: {members}the loop {outcome}"
 
 
@@ -59,7 +70,7 @@ def marginal(loop: Loop, model: ScaledPlant) -> str | None:
     speed = 1.0 if loop.discrete else max(np.median(np.abs(poles)), slowest.frequency or 0)
     if slowest.unstable or decay > _MARGINAL * speed:
         return None
-    members = f"with Δ = ({describe_members(loop, slowest.members)}) " * bool(loop.blocks)
+    members = f"with {describe_members(loop, slowest.members)} " * bool(loop.blocks)
     return (
         f"could not decide: {members}a pole cannot be told from the stability boundary, so the "
         "loop is at best marginally stable; add damping, or keep the ranges away from that member"
@@ -106,9 +117,18 @@ def _place(pole: complex) -> str:
     return f"{real:.4g}" + f" ± {abs(pole.imag):.4g}j" * (abs(pole.imag) > _MARGINAL * abs(pole))
 
 
-def _is_hidden(loop: Loop, pole: complex) -> bool:
-    """Hautus's test, on the blocks' channels or, with no blocks, on all."""
-    A, B, C, _ = loop.matrices(not loop.blocks)
+def _is_left_by_arithmetic(loop: Loop, witness: Witness, pole: complex) -> bool:
+    if loop._diagram is None or len(loop.system.A) > _MOST_TESTED:
+        return False
+    try:
+        closed = loop.close(list(witness.members))
+    except ValueError:  # ill-posed, or a delay with too many states
+        return False
+    return _is_hidden(closed.A, closed.B, closed.C, pole)
+
+
+def _is_hidden(A: Array, B: Array, C: Array, pole: complex) -> bool:
+    """Hautus's test."""
     if not B.size or not C.size or len(A) > _MOST_TESTED:
         return False
     scale = diagonal_balance(A, B, C)

@@ -43,6 +43,9 @@ class Block(Value):
     memoryless = False
     #: The class holds every point between its nominal and a member.
     star_shaped = False
+    #: Blocks of one loop with the same alias are one operator. A proof may let them differ, but a
+    #: witness may not.
+    alias: str | None = None
 
     def __init__(self, shape: tuple[int, int], *, gain: Any = None) -> None:
         self.shape = shape_pair(shape)

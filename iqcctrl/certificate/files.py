@@ -20,6 +20,7 @@ from ..claims.hypotheses import algebraic_loop
 from ..loop import Loop
 from ..lti.system import System, as_system
 from ..multipliers import BuiltIn, IQCMultiplier
+from .names import names_data, with_names
 from .proof import Proof
 
 FORMAT, VERSION = "iqcctrl certificate", 1
@@ -62,6 +63,7 @@ def write(proof: Proof, path: Any) -> None:
         "blocks": [_described(block, _BLOCKS) for block in loop.blocks],
         "block_inputs": loop.inputs,
         "block_outputs": loop.outputs,
+        **({"names": names_data(loop)} if any(loop.names) else {}),
         **_solution_data(proof),
         "well_posedness": proof.well_posedness and _solution_data(proof.well_posedness),
     }
@@ -216,6 +218,8 @@ def _proof(document: dict[str, Any]) -> Proof:
         inputs=_signals("block_inputs", document["block_inputs"]),
         outputs=_signals("block_outputs", document["block_outputs"]),
     )
+    if "names" in document:
+        loop = with_names(loop, document["names"])
     claim = _claim(document["claim"])
     inner, static = document["well_posedness"], algebraic_loop(loop, claim)[0]
     if inner is not None and static is not None:

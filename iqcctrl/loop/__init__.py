@@ -1,5 +1,21 @@
-"""A plant wired to blocks."""
+"""A plant wired to blocks, by hand or by arithmetic on uncertain models."""
 
-from .wiring import Loop, Multipliers, Signals, lure
+from .connections import append, feedback, interconnect
+from .models import element, matrix, parameter, ss, tf
+from .signals import Signals
+from .wiring import Loop, Multipliers, lure
 
-__all__ = ["Loop", "Multipliers", "Signals", "lure"]
+__all__ = [
+    "Loop",
+    "Multipliers",
+    "Signals",
+    "append",
+    "element",
+    "feedback",
+    "interconnect",
+    "lure",
+    "matrix",
+    "parameter",
+    "ss",
+    "tf",
+]

@@ -1,25 +1,40 @@
 """A plant wired to blocks."""
 
-import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property, reduce
+from operator import add
+from typing import Any, Self
 
 import control as ct
 import numpy as np
 
-from .._support.arguments import Matrices
+from .._support.arguments import Matrices, integer
 from ..blocks import Block
+from ..lti.connect import IllPosedError
 from ..lti.system import System, as_system
 from ..multipliers import IQCMultiplier
+from .channels import channels
 from .closing import close_loop
+from .denominators import vanishing
+from .diagram import Diagram
+from .members import by_block, drawn
+from .operators import Operators
+from .reading import from_system
+from .realising import Wiring, realised, with_blocks
+from .signals import Signals, select
+from .uncertainty import Uncertainty, checked_name, single
 
-Signals = str | int | Sequence[Any] | None
 Multipliers = IQCMultiplier | Sequence[IQCMultiplier | None] | None
+# Each sample is a python-control system, which takes about a millisecond to make.
+_MOST_SAMPLES = 1_000_000
 
 
-class Loop:
+class Loop(Operators):
     """A linear plant in feedback with blocks, ``w = Δ(v)``, with no minus sign.
+
+    It is also an uncertain system from its performance inputs to its performance outputs, which
+    adds, multiplies and connects as python-control's do; see `parameter` and `element`.
 
     Parameters
     ----------
@@ -36,6 +51,8 @@ class Loop:
         The timebase of a plant given as arrays; continuous time by default.
     multipliers : IQCMultiplier or list, optional
         What a question uses when it is given none; chosen automatically by default.
+    names : str or sequence of str, optional
+        A name for each block, for reports and for `at`.
 
     Attributes
     ----------
@@ -44,6 +61,10 @@ class Loop:
     blocks : tuple of Block
     inputs, outputs : tuple of int
         The indices of w and v among the plant's inputs and outputs.
+    names : tuple
+        Each block's name, or None.
+    offsets : tuple of float
+        A named parameter is its offset, the nominal value, plus its block. Other blocks have 0.
 
     Examples
     --------
@@ -62,55 +83,138 @@ class Loop:
         outputs: Signals = None,
         dt: float | bool | None = None,
         multipliers: Multipliers = None,
+        names: str | Sequence[str | None] | None = None,
     ) -> None:
-        system = as_system(plant, "plant", dt)
-        self._system = replace(system, dt=system.dt or 0)
-        self._blocks = _as_blocks(blocks)
-        for block in self._blocks:
-            block.check_timebase(self.discrete)
-        driven, read = (sum(block.shape[axis] for block in self._blocks) for axis in (0, 1))
-        self._inputs = _select("inputs", inputs, system.inputs, driven)
-        self._outputs = _select("outputs", outputs, system.outputs, read)
+        if isinstance(plant, Loop):
+            raise TypeError(
+                "plant is already a Loop; connect more blocks with element and feedback or lft"
+            )
+        system, listed = as_system(plant, "plant", dt), _as_blocks(blocks)
+        for block in listed:
+            block.check_timebase(bool(system.dt))
+        driven, read = (sum(block.shape[axis] for block in listed) for axis in (0, 1))
+        self._diagram: Diagram | None = None
+        self._wiring = Wiring(
+            replace(system, dt=system.dt or 0),
+            listed,
+            _kinds(names, listed),
+            select("inputs", inputs, system.inputs, driven),
+            select("outputs", outputs, system.outputs, read),
+        )
         self.multipliers = multipliers
+
+    @classmethod
+    def _of(cls, diagram: Diagram) -> Self:
+        """Return a loop that is realised when it is first used: a piece may be improper."""
+        for kind in diagram.kinds:
+            kind.block.check_timebase(bool(diagram.dt))
+        loop = object.__new__(cls)
+        loop._diagram = diagram
+        return loop
+
+    @cached_property
+    def _wiring(self) -> Wiring:
+        assert self._diagram is not None
+        return realised(self._diagram)
+
+    @cached_property
+    def multipliers(self) -> Multipliers:
+        own = [kind.multipliers for kind in self._wiring.kinds]
+        return own if any(own) else None
+
+    def _with(self, kinds: Sequence[Uncertainty], blocks: Sequence[Block]) -> "Loop":
+        """Return the same plant with other blocks of the same sizes."""
+        loop = object.__new__(Loop)
+        loop._diagram, loop._wiring = None, with_blocks(self._wiring, kinds, blocks)
+        return loop
+
+    def _draw(self) -> Diagram:
+        if self._diagram is not None and not vars(self).get("multipliers"):
+            return self._diagram
+        places, parts = channels(self.blocks), []
+        for index, (kind, (w, v)) in enumerate(zip(self._wiring.kinds, places, strict=True)):
+            kind = replace(kind, multipliers=self._multipliers_on(index))
+            count = len(w) // kind.block.shape[0]
+            driven, read = np.array(self.inputs)[w], np.array(self.outputs)[v]
+            pieces = zip(np.split(driven, count), np.split(read, count), strict=True)
+            parts += [(kind, own.tolist(), seen.tolist()) for own, seen in pieces]
+        drawing = from_system(self.system, parts)
+        if self._diagram is None:
+            return drawing
+        # Keep the exact diagram, unless the multipliers were set by hand afterwards.
+        given = [kind.multipliers for kind in self._wiring.kinds]
+        return self._diagram if self.multipliers == given else drawing
+
+    def _multipliers_on(self, index: int) -> IQCMultiplier | None:
+        given = self.multipliers
+        if isinstance(given, IQCMultiplier):
+            block, dt = self.blocks[index], self.system.dt
+            terms = [term for term in given.terms if not term.objection(block, dt, False)]
+            return reduce(add, terms) if terms else None
+        if given and len(given) != len(self.blocks):
+            raise ValueError(f"multipliers must have one entry per block ({len(self.blocks)})")
+        return given[index] if given else None
 
     @property
     def plant(self) -> ct.StateSpace:
-        return self._system.to_control()
+        return self.system.to_control()
 
     @property
     def system(self) -> System:
         """The plant as plain arrays."""
-        return self._system
+        return self._wiring.system
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        return self._blocks
+        return self._wiring.blocks
+
+    @property
+    def names(self) -> tuple[str | None, ...]:
+        return tuple(kind.name for kind in self._wiring.kinds)
+
+    @property
+    def offsets(self) -> tuple[float, ...]:
+        return tuple(kind.nominal or 0.0 for kind in self._wiring.kinds)
 
     @property
     def inputs(self) -> tuple[int, ...]:
-        return self._inputs
+        return self._wiring.inputs
 
     @property
     def outputs(self) -> tuple[int, ...]:
-        return self._outputs
+        return self._wiring.outputs
+
+    @property
+    def input_labels(self) -> list[str]:
+        """The names of the performance inputs."""
+        return [x for i, x in enumerate(self.system.inputs) if i not in self.inputs]
+
+    @property
+    def output_labels(self) -> list[str]:
+        """The names of the performance outputs."""
+        return [x for i, x in enumerate(self.system.outputs) if i not in self.outputs]
+
+    @property
+    def state_labels(self) -> list[str]:
+        return list(self.system.states)
 
     @property
     def discrete(self) -> bool:
-        return bool(self._system.dt)
+        return bool(self.system.dt)
 
     @property
     def performance_shape(self) -> tuple[int, int]:
         """How many outputs and inputs no block takes."""
-        outputs, inputs = self._system.D.shape
-        return outputs - len(set(self._outputs)), inputs - len(self._inputs)
+        outputs, inputs = self.system.D.shape
+        return outputs - len(set(self.outputs)), inputs - len(self.inputs)
 
     def matrices(self, performance: bool) -> Matrices:
         """Return A, B, C, D with w and v first, then the performance channels if asked for."""
-        system = self._system
-        columns, rows = list(self._inputs), list(self._outputs)
+        system = self.system
+        columns, rows = list(self.inputs), list(self.outputs)
         if performance:
-            columns += [i for i in range(len(system.inputs)) if i not in self._inputs]
-            rows += [i for i in range(len(system.outputs)) if i not in self._outputs]
+            columns += [i for i in range(len(system.inputs)) if i not in self.inputs]
+            rows += [i for i in range(len(system.outputs)) if i not in self.outputs]
         return system.A, system.B[:, columns], system.C[rows], system.D[rows][:, columns]
 
     def close(self, members: Any) -> ct.InputOutputSystem:
@@ -118,11 +222,12 @@ class Loop:
 
         Parameters
         ----------
-        members : sequence
+        members : sequence or dict
             One per block, such as ``result.witness``: a number, a matrix, an LTI system, a
             function ``f(v)`` or ``f(t, v)``, or a python-control static nonlinearity. For a
             `Delay`, a number is the delay; in continuous time it becomes an eighth-order Padé
-            approximant. Members are not checked against their classes.
+            approximant. Members are not checked against their classes. In a sequence, a named
+            parameter's member is its deviation; a dict holds physical values, as for `at`.
 
         Returns
         -------
@@ -136,14 +241,100 @@ class Loop:
         >>> iqc.lure(ct.tf(1, [1, 1]), iqc.saturation()).close([0.5]).poles().real.tolist()
         [-1.5]
         """
-        return close_loop(self._system, self._blocks, self._inputs, self._outputs, members)
+        kinds = self._wiring.kinds
+        if isinstance(members, Mapping):
+            known = list(self._diagram.known) if self._diagram else [x for x in self.names if x]
+            members = by_block(kinds, self.blocks, members, known)
+        try:
+            closed = close_loop(self.system, self.blocks, self.inputs, self.outputs, members)
+        except IllPosedError:
+            listed = isinstance(members, list | tuple) and len(members) == len(kinds)
+            if not listed or not (names := self._vanishing(members)):
+                raise
+            raise IllPosedError(
+                f"the model is ill-posed there: a denominator that depends on {names} is zero"
+            ) from None
+        if self._diagram and self._diagram.dt is None and not closed.nstates:
+            closed.dt = None  # a gain goes with either timebase
+        return closed
+
+    def _vanishing(self, members: Sequence[Any]) -> str:
+        return vanishing(self._wiring.kinds, self.blocks, self.matrices(False)[3], members)
+
+    @property
+    def nominal(self) -> ct.StateSpace:
+        """The system with nominal parameters, no delay, and every other block at its centre."""
+        return self.close({})
+
+    def at(self, /, **values: Any) -> ct.InputOutputSystem:
+        """Return the system at these values, by name; what is left out is nominal.
+
+        Parameters
+        ----------
+        **values
+            For a parameter, a number or a function of time. For an element, a member as `close`
+            takes it. They may lie outside the ranges.
+
+        Returns
+        -------
+        control.StateSpace or control.NonlinearIOSystem
+
+        Examples
+        --------
+        >>> import iqcctrl as iqc
+        >>> iqc.tf(1, [1, iqc.parameter("a", 2, percent=50)]).at(a=3).A.tolist()
+        [[-3.0]]
+        """
+        return self.close(values)
+
+    def sample(self, count: int, seed: Any = None) -> list[ct.StateSpace]:
+        """Return systems with a random linear time-invariant member of each block.
+
+        Parameters
+        ----------
+        count : int
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        list of control.StateSpace
+            Parameters, delays and the gains that stand for nonlinearities are uniform in their
+            ranges. Unknown dynamics are first-order, with corners near the plant's poles.
+
+        Examples
+        --------
+        >>> import iqcctrl as iqc
+        >>> G = iqc.tf(1, [1, iqc.parameter("a", 2, percent=50)])
+        >>> all(-3 <= system.A[0, 0] <= -1 for system in G.sample(5, seed=0))
+        True
+        """
+        count = integer("count", count, least=0, most=_MOST_SAMPLES)
+        try:
+            rng = np.random.default_rng(seed)
+        except (TypeError, ValueError):
+            raise TypeError(f"seed must be None or an integer from 0 up, got {seed!r}") from None
+        about = self._wiring.kinds, self.blocks, np.linalg.eigvals(self.system.A), self.system.dt
+        return [self.close(drawn(*about, rng)) for _ in range(count)]
 
     def __repr__(self) -> str:
+        if self._diagram and self._diagram.constraints:
+            return f"<Loop: improper so far, with {list(self._diagram.known)}>"
         time = "discrete" if self.discrete else "continuous"
-        return f"<Loop: {len(self._system.A)} states, {time} time, blocks {list(self._blocks)}>"
+        shown = []
+        for kind, block in zip(self._wiring.kinds, self.blocks, strict=True):
+            count = block.shape[0] // kind.block.shape[0]
+            times = f" ({count} times)" * (count > 1)
+            shown.append(f"{kind.name}: {kind}{times}" if kind.name else repr(block))
+        return f"<Loop: {len(self.system.A)} states, {time} time, blocks [{', '.join(shown)}]>"
 
 
-def lure(plant: Any, blocks: Block | Sequence[Block], *, dt: float | bool | None = None) -> Loop:
+def lure(
+    plant: Any,
+    blocks: Block | Sequence[Block],
+    *,
+    dt: float | bool | None = None,
+    names: str | Sequence[str | None] | None = None,
+) -> Loop:
     """Return the classical negative-feedback loop, ``v = -G w`` with ``w = Δ(v)``.
 
     Parameters
@@ -154,6 +345,8 @@ def lure(plant: Any, blocks: Block | Sequence[Block], *, dt: float | bool | None
         They take the leading inputs and outputs of G; only those inputs change sign.
     dt : float or True, optional
         The timebase of a plant given as arrays.
+    names : str or sequence of str, optional
+        A name for each block.
 
     Returns
     -------
@@ -168,7 +361,7 @@ def lure(plant: Any, blocks: Block | Sequence[Block], *, dt: float | bool | None
     loop = Loop(plant, blocks, dt=dt)
     system = loop.system
     signs = np.where(np.arange(len(system.inputs)) < len(loop.inputs), -1.0, 1.0)
-    return Loop(replace(system, B=system.B * signs, D=system.D * signs), loop.blocks)
+    return Loop(replace(system, B=system.B * signs, D=system.D * signs), loop.blocks, names=names)
 
 
 def _as_blocks(blocks: Any) -> tuple[Block, ...]:
@@ -182,42 +375,14 @@ def _as_blocks(blocks: Any) -> tuple[Block, ...]:
     return listed
 
 
-def _select(name: str, chosen: Signals, labels: tuple[str, ...], count: int) -> tuple[int, ...]:
-    if chosen is None:
-        if count > len(labels):
-            raise ValueError(
-                f"sizes do not match: the blocks need {count} plant {name}, but the plant has "
-                f"{len(labels)}; check each block's size or shape"
-            )
-        return tuple(range(count))
-    indices = _indices(name, chosen, labels)
-    driven = name == "inputs"  # an output can be read twice, but an input has one source
-    if len(indices) != count or (driven and len(set(indices)) != count):
-        raise ValueError(
-            f"{name} must name {count} {'different ' * driven}signals to match the blocks' sizes, "
-            f"got {[labels[i] for i in indices]}; choose from {list(labels)}"
-        )
-    return tuple(indices)
-
-
-def _indices(name: str, chosen: Any, labels: tuple[str, ...]) -> list[int]:
-    if isinstance(chosen, np.ndarray | np.generic):
-        chosen = chosen.tolist()
-    if isinstance(chosen, float) and chosen.is_integer():
-        chosen = int(chosen)
-    if isinstance(chosen, str):
-        chosen = chosen if chosen in labels else chosen.rstrip()  # MATLAB pads rows of text
-        found = [i for i, label in enumerate(labels) if label == chosen]
-        found = found or [i for i, label in enumerate(labels) if label.startswith(chosen + "[")]
-    elif isinstance(chosen, numbers.Integral) and not isinstance(chosen, bool):
-        found = [int(chosen) % len(labels)] if -len(labels) <= int(chosen) < len(labels) else []
-    elif isinstance(chosen, list | tuple | range):
-        return [index for item in chosen for index in _indices(name, item, labels)]
-    else:
-        raise TypeError(f"{name} must hold signal labels or indices, got {chosen!r}")
-    if not found:
-        raise ValueError(
-            f"{name}: the plant has no signal {chosen!r}; choose from {list(labels)}, "
-            f"or an index below {len(labels)}"
-        )
-    return found
+def _kinds(names: Any, blocks: Sequence[Block]) -> tuple[Uncertainty, ...]:
+    names = [None] * len(blocks) if names is None else [names] if isinstance(names, str) else names
+    if not isinstance(names, list | tuple) or len(names) != len(blocks):
+        raise ValueError(f"names must have one entry per block ({len(blocks)}), got {names!r}")
+    given = [checked_name(name) for name in names if name is not None]
+    if len(set(given)) < len(given):
+        raise ValueError(f"names must differ, got {names!r}; repeat a block by its size")
+    return tuple(
+        Uncertainty(name, block if name is None else single(block))
+        for name, block in zip(names, blocks, strict=True)
+    )

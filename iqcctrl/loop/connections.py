@@ -1,0 +1,160 @@
+"""python-control's ways of connecting systems, for uncertain ones."""
+
+from dataclasses import replace
+from typing import Any
+
+import control as ct
+
+from .._support.arguments import timebase
+from . import algebra
+from .diagram import Diagram, Sheet
+from .operators import named
+from .reading import read
+from .wiring import Loop
+
+
+def feedback(
+    a: Any,
+    b: Any = 1,
+    sign: float = -1,
+    *,
+    inputs: Any = None,
+    outputs: Any = None,
+    states: Any = None,
+    name: str | None = None,
+) -> Loop:
+    """Return the loop ``y = a(u + sign * b(y))``, from u to y.
+
+    Parameters
+    ----------
+    a, b : Loop, LTI system or array_like
+        A scalar beside a square model stands for that many copies. The states of `a` come first.
+    sign : float
+        -1 for negative feedback, and 1 for positive.
+    inputs, outputs, states, name : optional
+        As for `ss`.
+
+    Returns
+    -------
+    Loop
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> L = iqc.parameter("gain", 4, percent=50) * ct.tf(1, [1, 3, 3, 1])
+    >>> round(iqc.stability_margin(iqc.feedback(L)).ranges["gain"][1], 2)
+    8.0
+    """
+    forward = Loop._of(read(a, "a"))
+    return forward.feedback(b, sign, inputs=inputs, outputs=outputs, states=states, name=name)
+
+
+def append(
+    *systems: Any,
+    inputs: Any = None,
+    outputs: Any = None,
+    states: Any = None,
+    name: str | None = None,
+) -> Loop:
+    """Return the systems side by side, as one block-diagonal model.
+
+    Parameters
+    ----------
+    *systems : Loop, LTI system or array_like
+    inputs, outputs, states, name : optional
+        As for `ss`.
+
+    Returns
+    -------
+    Loop
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> errors = [iqc.element(name, iqc.LTIDynamics(0.2)) for name in ("left", "right")]
+    >>> iqc.append(*errors).performance_shape
+    (2, 2)
+    """
+    return Loop._of(named(algebra.appended(_read_all(systems)), inputs, outputs, states, name))
+
+
+def interconnect(
+    systems: Any,
+    connections: Any = None,
+    inplist: Any = None,
+    outlist: Any = None,
+    *,
+    inputs: Any = None,
+    outputs: Any = None,
+    states: Any = None,
+    name: str | None = None,
+    dt: float | bool | None = None,
+    check_unused: bool = True,
+    add_unused: bool = False,
+    ignore_inputs: Any = None,
+    ignore_outputs: Any = None,
+) -> Loop:
+    """Connect systems by their signals' names, or as `connections` say.
+
+    `control.interconnect` reads the arguments, so they mean what they mean there, and it warns of
+    signals that are left unconnected.
+
+    Parameters
+    ----------
+    systems : list of Loop or LTI systems
+        Name a model's signals with ``ss(model, inputs=..., outputs=...)``.
+    connections, inplist, outlist, inputs, outputs, states, name, dt : optional
+    check_unused, add_unused, ignore_inputs, ignore_outputs : optional
+        As for `control.interconnect`.
+
+    Returns
+    -------
+    Loop
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> plant = iqc.tf(iqc.parameter("k", 2, percent=50), [1, 0], inputs="u", outputs="y")
+    >>> actuator = iqc.element("actuator", iqc.SectorBounded(1, 2), inputs="e", outputs="u")
+    >>> junction = ct.summing_junction(["r", "-y"], "e")
+    >>> loop = iqc.interconnect([plant, actuator, junction], inputs="r", outputs="y")
+    >>> loop.names, loop.input_labels
+    (('k', 'actuator'), ['r'])
+    """
+    if not isinstance(systems, list | tuple):
+        raise TypeError(f"systems must be a list of systems, got {type(systems).__name__}")
+    operands = _read_all(systems)
+    sheet = Sheet(0, operands)
+    sheet.use_timebase(timebase(dt))
+    given = {"inputs": inputs, "outputs": outputs}
+    plan = ct.interconnect(
+        [_stand_in(operand) for operand in operands],
+        connections,
+        inplist,
+        outlist,
+        check_unused=check_unused,
+        add_unused=add_unused,
+        ignore_inputs=ignore_inputs,
+        ignore_outputs=ignore_outputs,
+        # python-control may append to the lists that it is given.
+        **{
+            key: x.copy() if isinstance(x, list) else x for key, x in given.items() if x is not None
+        },
+    )
+    diagram = algebra.wired(operands, plan.connect_map, plan.input_map, plan.output_map)
+    labels = plan.input_labels, plan.output_labels
+    return Loop._of(named(replace(diagram, dt=sheet.dt), *labels, states, name))
+
+
+def _read_all(systems: Any) -> list[Diagram]:
+    if not systems:
+        raise ValueError("systems is empty; give at least one")
+    return [read(system, f"systems[{i}]", closed=True) for i, system in enumerate(systems)]
+
+
+def _stand_in(diagram: Diagram) -> ct.NonlinearIOSystem:
+    """Return a system with the same names, which python-control connects but never runs."""
+    outputs, inputs = map(list, diagram.labels)
+    return ct.nlsys(
+        None, lambda t, x, u, params: u, inputs=inputs, outputs=outputs, name=diagram.name, dt=None
+    )

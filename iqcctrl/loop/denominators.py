@@ -1,0 +1,77 @@
+"""Which parameters can make a denominator vanish. This only explains: the check proves."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .._support.arguments import Array
+from ..blocks import Block
+from .channels import channels
+from .uncertainty import Uncertainty
+
+# All corners of this many parameters are tried, and as many random ones beyond that.
+_ALL_CORNERS = 7
+# Rounding splits a double eigenvalue by about the square root of its own size.
+_SPLIT = 1e-7
+
+
+def _denominators(
+    kinds: Sequence[Uncertainty], blocks: Sequence[Block], D: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Yield each algebraic loop through named parameters: its gain, and each channel's block."""
+    places = [
+        (index, *pair)
+        for index, (w, v) in enumerate(channels(blocks))
+        if kinds[index].is_parameter and kinds[index].name
+        for pair in zip(w, v, strict=True)
+    ]
+    if places:
+        owners, w, v = np.array(places).T
+        count, group = connected_components(D[np.ix_(v, w)] != 0, connection="strong")
+        for own in (group == each for each in range(count)):
+            if (gain := D[np.ix_(v[own], w[own])]).any():
+                yield gain, owners[own]
+
+
+def _passes_zero(gain: Array, deviations: Array) -> bool:
+    """Whether det(I - t gain Δ) vanishes for some t in (0, 1]."""
+    roots = np.linalg.eigvals(gain * deviations)
+    return bool(((roots.real >= 1 - _SPLIT) & (abs(roots.imag) <= _SPLIT * abs(roots))).any())
+
+
+def _names(kinds: Sequence[Uncertainty], owners: Any) -> str:
+    return ", ".join(dict.fromkeys(str(kinds[index].name) for index in owners))
+
+
+def can_vanish(kinds: Sequence[Uncertainty], blocks: Sequence[Block], D: Array) -> list[str]:
+    """Return a note for each denominator that vanishes on the way to a corner of the ranges."""
+    notes = []
+    for gain, owners in _denominators(kinds, blocks, D):
+        distinct, place = np.unique(owners, return_inverse=True)
+        ends = np.array([[edge[0, 0] for edge in blocks[index].extremes] for index in distinct])
+        corners: Any = product((0, 1), repeat=len(ends))
+        if len(ends) > _ALL_CORNERS:
+            corners = np.random.default_rng(0).integers(2, size=(2**_ALL_CORNERS, len(ends)))
+        if any(_passes_zero(gain, ends[range(len(ends)), corner][place]) for corner in corners):
+            notes.append(
+                f"a denominator that depends on {_names(kinds, owners)} can vanish inside the "
+                "stated ranges"
+            )
+    return list(dict.fromkeys(notes))
+
+
+def vanishing(
+    kinds: Sequence[Uncertainty], blocks: Sequence[Block], D: Array, members: Sequence[Any]
+) -> str:
+    """Return the names in the denominators that vanish at `members`, or on the way there."""
+    found = [
+        index
+        for gain, owners in _denominators(kinds, blocks, D)
+        if all(np.isscalar(members[i]) or isinstance(members[i], np.ndarray) for i in owners)
+        and _passes_zero(gain, np.array([np.ravel(members[i])[0] for i in owners]))
+        for index in owners
+    ]
+    return _names(kinds, found)

@@ -1,0 +1,327 @@
+"""Uncertain numbers, blocks as systems, and models that hold them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._support.arguments import entries, nonnegative, pair, real, timebase
+from ..blocks import Block, RealParameter
+from ..lti.realisation.ratios import rational
+from ..lti.system import as_system
+from ..multipliers import IQCMultiplier
+from . import algebra
+from .diagram import ONE, Diagram, Sheet, State, combined
+from .operators import named
+from .ordering import grid
+from .properness import settled
+from .reading import fraction, from_system, holds_models, read
+from .uncertainty import Uncertainty, checked_name, deviation, single
+from .wiring import Loop
+
+
+def parameter(
+    name: str, nominal: float, *, percent: Any = None, bounds: Any = None, max_rate: float = 0
+) -> Loop:
+    """Return an uncertain real number. One name is one number, however often it occurs.
+
+    Parameters
+    ----------
+    name : str
+    nominal : float
+        A stability margin grows the range about this value.
+    percent : float or (float, float), optional
+        The range is `nominal` plus or minus this share of its size; ``(-10, 30)`` is lopsided.
+    bounds : (float, float), optional
+        The range itself, in place of `percent`.
+    max_rate : float
+        As for `RealParameter`: 0 is a constant, and ``inf`` varies arbitrarily fast.
+
+    Returns
+    -------
+    Loop
+        Its block is the deviation from `nominal`.
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> mass = iqc.parameter("mass", 2, bounds=(1.5, 4))
+    >>> (1 / mass).at(mass=4).D.tolist()
+    [[0.25]]
+    """
+    name, nominal = checked_name(name), real("nominal", nominal)
+    if (percent is None) == (bounds is None):
+        raise ValueError(f"give {name} exactly one of percent= and bounds=")
+    if bounds is not None:
+        lower, upper = (real("bounds", end) for end in pair("bounds", bounds, "(lower, upper)"))
+        ends = [Fraction(lower), Fraction(upper)]
+    else:
+        ends, (lower, upper) = _from_percent(name, nominal, percent)
+    if not lower <= nominal <= upper:
+        raise ValueError(
+            f"{'percent' if bounds is None else 'bounds'} must give (lower, upper) with the "
+            f"nominal value of {name}, {nominal}, between them; got ({lower}, {upper})"
+        )
+    reach = deviation(nominal, min(ends[0], Fraction(lower)), max(ends[1], Fraction(upper)))
+    kind = Uncertainty(name, RealParameter(*reach, max_rate=max_rate), nominal, (lower, upper))
+    return Loop._of(_occurrences(kind, 1))
+
+
+def _from_percent(name: str, nominal: float, percent: Any) -> tuple[list[Fraction], list[float]]:
+    """Return the exact ends, and those of the decimals as typed: 0.2 plus 50% is 0.3."""
+    if not nominal:
+        raise ValueError(f"percent of a nominal value of zero is no range; give {name} bounds=")
+    if len(entries(percent) or []) > 1:
+        shares = [real("percent", end) for end in pair("percent", percent, "(-below, above)")]
+    else:
+        shares = [sign * nonnegative("percent", percent) for sign in (-1, 1)]
+
+    def ends(exact: Callable[[float], Fraction]) -> list[Fraction]:
+        return [exact(nominal) + exact(abs(nominal)) * exact(share) / 100 for share in shares]
+
+    return ends(Fraction), [float(end) for end in ends(lambda x: Fraction(repr(x)))]
+
+
+def _occurrences(kind: Uncertainty, count: int) -> Diagram:
+    outputs, inputs = kind.block.shape
+    sheet, signals = Sheet(inputs * count), []
+    for start in range(0, inputs * count, inputs):
+        signals += sheet.add(kind, sheet.inputs[start : start + inputs], outputs)
+    if kind.nominal:
+        pairs = zip(signals, sheet.inputs, strict=True)
+        signals = [combined([(ONE, w), (rational(kind.nominal), v)]) for w, v in pairs]
+    return sheet.finish(signals)
+
+
+def element(
+    name: str,
+    block: Block,
+    *,
+    inputs: Any = None,
+    outputs: Any = None,
+    multipliers: IQCMultiplier | None = None,
+) -> Loop:
+    """Return a block as a system from v to w. One name is one operator, however often it occurs.
+
+    Parameters
+    ----------
+    name : str
+    block : Block
+    inputs, outputs : str or list of str, optional
+        Signal names, for `interconnect`.
+    multipliers : IQCMultiplier, optional
+        What a question uses on this block when it is given none.
+
+    Returns
+    -------
+    Loop
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> lag = iqc.element("lag", iqc.Delay(0.1))
+    >>> iqc.analyze(iqc.feedback(ct.tf(1, [1, 0]) * lag)).certified
+    True
+    """
+    name = checked_name(name)
+    if not isinstance(block, Block):
+        raise TypeError(f"block must be a block, such as LTIDynamics(0.5); got {block!r}")
+    if multipliers is not None and not isinstance(multipliers, IQCMultiplier):
+        raise TypeError(f"multipliers must be a multiplier, such as Sector(); got {multipliers!r}")
+    kind = Uncertainty(name, single(block), multipliers=multipliers)
+    if type(block) is RealParameter:
+        centre, ends = float(block.centre[0, 0]), (block.lower, block.upper)
+        about = RealParameter(*deviation(centre, *map(Fraction, ends)), max_rate=block.max_rate)
+        kind = replace(kind, block=about, nominal=centre, bounds=ends)
+    diagram = _occurrences(kind, block.shape[0] // kind.block.shape[0])
+    return Loop._of(named(diagram, inputs, outputs, name=name.replace(".", "_")))
+
+
+def matrix(rows: Any, *, inputs: Any = None, outputs: Any = None, name: str | None = None) -> Loop:
+    """Return a matrix whose entries may be uncertain numbers, systems or matrices.
+
+    Parameters
+    ----------
+    rows : list of lists
+    inputs, outputs, name : optional
+        As for `ss`.
+
+    Returns
+    -------
+    Loop
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> k = iqc.parameter("k", 10, percent=40)
+    >>> iqc.matrix([[k, -k], [-k, k]]).blocks
+    (RealParameter(-4, 4),)
+    """
+    return Loop._of(named(read(rows, "rows"), inputs, outputs, name=name))
+
+
+def ss(
+    A: Any,
+    B: Any = None,
+    C: Any = None,
+    D: Any = None,
+    dt: float | bool | None = 0,
+    *,
+    inputs: Any = None,
+    outputs: Any = None,
+    states: Any = None,
+    name: str | None = None,
+) -> Loop:
+    """Return a state-space model whose entries may be uncertain numbers.
+
+    ``ss(model, inputs=..., outputs=...)`` names the signals of a model that you already have.
+
+    Parameters
+    ----------
+    A, B, C, D : array_like or Loop
+        Nested lists, arrays, or matrices such as ``A0 + k * A1``. D may be 0.
+    dt : float or True
+        0 for continuous time, or the sample time.
+    inputs, outputs, states : str or list of str, optional
+        Signal names. One string for several signals gives ``u[0]``, ``u[1]`` and so on.
+    name : str, optional
+        The system's name in the connections of `interconnect`.
+
+    Returns
+    -------
+    Loop
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> m, k = iqc.parameter("m", 2, percent=10), iqc.parameter("k", 8, percent=25)
+    >>> cart = iqc.ss([[0, 1], [-k / m, -1 / m]], [[0], [1 / m]], [[1, 0]], 0)
+    >>> cart.names, len(cart.inputs)
+    (('k', 'm'), 2)
+    """
+    dt = timebase(dt)
+    if B is None and C is None and D is None:
+        diagram = read(A, "the model")
+        sheet = Sheet(0, [diagram])
+        sheet.use_timebase(dt or None)
+        diagram = replace(diagram, dt=sheet.dt, cells=None, formula=None) if dt else diagram
+    elif B is None or C is None or D is None:
+        raise TypeError("ss needs all of A, B, C and D, or one model; D may be 0")
+    elif holds_models([A, B, C, D]):
+        diagram = _state_space([A, B, C, D], dt)
+    else:
+        diagram = from_system(as_system((A, B, C, D), "the model", dt))
+    return Loop._of(named(diagram, inputs, outputs, states, name))
+
+
+def _state_space(given: list[Any], dt: float | bool | None) -> Diagram:
+    A = read(given[0], "A")
+    order = A.shape[0]
+    # As in python-control, a flat list is a column of B, or of C if there is one state.
+    for index, column in ((1, order > 1), (2, order == 1)):
+        flat = given[index].tolist() if isinstance(given[index], np.ndarray) else given[index]
+        if column and isinstance(flat, list | tuple) and not any(map(np.iterable, flat)):
+            given[index] = [[entry] for entry in flat]
+    B, C, D = (read(entry, letter) for letter, entry in zip("BCD", given[1:], strict=True))
+    shape = C.shape[0], B.shape[1]
+    if D.shape == (1, 1) and not D.known and not D.outputs[0]:
+        D = algebra.constant(np.zeros(shape))
+    if (A.shape[1], B.shape[0], C.shape[1], D.shape) != (order, order, order, shape):
+        raise ValueError(
+            f"the sizes of the matrices do not match: A is {A.shape}, B {B.shape}, C {C.shape} and "
+            f"D {D.shape}, where (n, n), (n, m), (p, n) and (p, m) are needed"
+        )
+    for letter, each in zip("ABCD", (A, B, C, D), strict=True):
+        if each.states:
+            raise ValueError(f"{letter} has an entry with states; connect it with interconnect")
+    cells = [(0, 0, A), (0, order, B), (order, 0, C), (order, order, D)]
+    sheet = Sheet(shape[1])
+    sheet.use_timebase(dt or 0)
+    rates = sheet.unknowns(order)
+    x = [sheet.add(State(), [rate])[0] for rate in rates]
+    signals = sheet.place(grid(cells, (order + shape[0], order + shape[1])), x + sheet.inputs)
+    sheet.equate(rates, signals[:order])
+    return settled(sheet.finish(signals[order:]))
+
+
+def tf(
+    num: Any,
+    den: Any = None,
+    dt: float | bool | None = 0,
+    *,
+    inputs: Any = None,
+    outputs: Any = None,
+    states: Any = None,
+    name: str | None = None,
+) -> Loop:
+    """Return a transfer function whose coefficients may be uncertain numbers.
+
+    It is ``den(s) ξ = u, y = num(s) ξ``, which matters only if a coefficient varies in time.
+    ``tf("s")`` and ``tf("z")`` give the variable itself, and ``tf(model)`` is ``ss(model)``.
+
+    Parameters
+    ----------
+    num, den : array_like
+        Coefficients in descending powers; for a matrix, ``num[i][j]`` and ``den[i][j]``.
+    dt, inputs, outputs, states, name : optional
+        As for `ss`.
+
+    Returns
+    -------
+    Loop
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> k = iqc.parameter("k", 10, percent=40)
+    >>> float(iqc.tf(18, [1, 1.8, k]).at(k=9).dcgain())
+    2.0
+    """
+    dt, keywords = timebase(dt), {"inputs": inputs, "outputs": outputs, "states": states}
+    if isinstance(num, str):
+        if num not in ("s", "z") or den is not None or (num == "s" and dt):
+            raise ValueError(f'the variable is tf("s"), or tf("z", dt=...); got {num!r}, dt={dt}')
+        num, den, dt = [1, 0], [1], dt or (num == "z") or 0
+    if den is None:
+        if isinstance(num, list | tuple):
+            raise TypeError("tf needs both num and den, or one model")
+        return ss(num, dt=dt or 0, name=name, **keywords)
+    nums, dens = _table("num", num), _table("den", den)
+    if [len(row) for row in nums + dens] != [len(nums[0])] * (2 * len(nums)):
+        raise ValueError("sizes do not match: num and den need the same rows and columns")
+    shape, cells = (len(nums), len(nums[0])), []
+    for i, j in np.ndindex(shape):
+        if holds_models([nums[i][j], dens[i][j]]):
+            cells.append((i, j, fraction(nums[i][j], dens[i][j], dt or 0)))
+            nums[i][j], dens[i][j] = [0.0], [1.0]
+    if len(cells) < shape[0] * shape[1]:
+        # Known entries go together through the checked realisation, which merges shared poles.
+        for label, table in (("num", nums), ("den", dens)):
+            table[:] = [[[real(label, x) for x in entry] for entry in row] for row in table]
+        if not all(any(entry) for row in dens for entry in row):
+            raise ValueError("den is zero; give it a nonzero coefficient")
+        cells.append((0, 0, read(ct.tf(nums, dens, dt or 0), "the model")))
+    return Loop._of(named(grid(cells, shape), name=name, **keywords))
+
+
+def _table(name: str, given: Any) -> list[list[list[Any]]]:
+    """Return coefficients as a matrix of lists."""
+
+    def listed(value: Any) -> Any:
+        value = value.tolist() if isinstance(value, np.ndarray) else value
+        return [listed(item) for item in value] if isinstance(value, list | tuple) else value
+
+    def is_flat(value: Any) -> bool:
+        return isinstance(value, list) and bool(value) and not any(type(x) is list for x in value)
+
+    table = listed(given)
+    table = table if isinstance(table, list) else [table]
+    table = table[0] if len(table) == 1 and is_flat(table[0]) else table  # a row of a MATLAB file
+    if is_flat(table):
+        return [[table]]
+    if table and all(isinstance(row, list) and row and all(map(is_flat, row)) for row in table):
+        return table
+    raise ValueError(f"{name} must be a list of coefficients, or a matrix of such lists")

@@ -1,0 +1,202 @@
+"""Numbers, arrays, linear systems and loops, read as diagrams."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import control as ct
+import numpy as np
+import scipy.signal
+import scipy.sparse
+
+from .._support.arguments import real_array, real_matrix
+from ..lti.system import System, as_system
+from .algebra import constant, exact_rows
+from .diagram import Diagram, Part, Row, Sheet, State
+from .ordering import Cell, grid
+from .properness import is_regular, settled
+from .uncertainty import Uncertainty
+
+_LINEAR = (ct.InputOutputSystem, scipy.signal.lti, scipy.signal.dlti)
+
+
+class Drawable:
+    """A model that can draw itself; the base of `Loop`."""
+
+    def _draw(self) -> Diagram:
+        raise NotImplementedError
+
+
+def is_operand(value: Any) -> bool:
+    kinds = (Drawable, numbers.Number, np.ndarray, np.generic, list, tuple, *_LINEAR)
+    return isinstance(value, kinds) or scipy.sparse.issparse(value)
+
+
+def read(value: Any, name: str, closed: bool = False) -> Diagram:
+    """Return `value` as a diagram, which must have inputs and outputs unless it may be `closed`."""
+    if isinstance(value, Drawable):
+        diagram = value._draw()
+    elif isinstance(value, _LINEAR):
+        diagram = _linear(value, name)
+    elif not is_operand(value):
+        raise TypeError(
+            f"{name} must be a number, an array, a linear system or a Loop, got "
+            f"{type(value).__name__}; make a block into a system with element(name, block)"
+        )
+    elif holds_models(value):
+        diagram = _nested(value, name)
+    else:
+        diagram = constant(real_matrix(name, value))
+    if 0 in diagram.shape and not closed:
+        raise ValueError(
+            f"{name} has no inputs or no outputs to connect; give a Loop's plant channels that no "
+            "block takes, or draw the loop with element and feedback"
+        )
+    return diagram
+
+
+def holds_models(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return any(map(holds_models, value))
+    return isinstance(value, (Drawable, *_LINEAR))
+
+
+def _nested(rows: Any, name: str) -> Diagram:
+    """Read rows of entries, which may be matrices themselves, as `numpy.block` does."""
+    rows = rows.tolist() if isinstance(rows, np.ndarray) else rows
+    if not isinstance(rows, list | tuple):
+        return read(rows, name)
+    if not all(isinstance(row, list | tuple | np.ndarray) for row in rows):
+        rows = [rows]
+    cells: list[Cell] = []
+    top, widths = 0, set()
+    for i, row in enumerate(rows):
+        left, heights = 0, set()
+        for j, entry in enumerate(row):
+            height = width = 1
+            if type(entry) not in (int, float) or entry:
+                cells.append((top, left, cell := read(entry, f"{name}[{i}][{j}]")))
+                height, width = cell.shape
+            left += width
+            heights.add(height)
+        widths.add(left)
+        if len(heights) != 1 or len(widths) != 1:
+            raise ValueError(
+                f"sizes do not match in row {i} of {name}: its entries need one height, and every "
+                "row the same width"
+            )
+        top += heights.pop()
+    return grid(cells, (top, widths.pop()))
+
+
+def _linear(model: Any, name: str) -> Diagram:
+    if isinstance(model, ct.InputOutputSystem) and not isinstance(model, ct.LTI):
+        raise TypeError(
+            f"{name} is a nonlinear python-control system; describe it by a block, as in "
+            'element("actuator", saturation())'
+        )
+    if isinstance(model, ct.TransferFunction) and _is_improper(model):
+        diagram = _improper(model, name)
+    else:
+        diagram = from_system(as_system(model, name))
+    return replace(diagram, name=getattr(model, "name", None))
+
+
+def _degree(coefficients: Any) -> int:
+    return len(np.trim_zeros(np.ravel(coefficients), "f")) - 1
+
+
+def _is_improper(model: ct.TransferFunction) -> bool:
+    places = np.ndindex(model.noutputs, model.ninputs)
+    return any(_degree(model.num[i][j]) > _degree(model.den[i][j]) for i, j in places)
+
+
+def _improper(model: ct.TransferFunction, name: str) -> Diagram:
+    """Realise the proper entries together, so that they share poles, and the others one by one."""
+    if model.dt is None:
+        raise ValueError(f"{name} has an unspecified timebase (dt=None); give it dt=0 or a dt")
+    nums, dens = ([list(row) for row in table] for table in (model.num, model.den))
+    cells, shape = [], (model.noutputs, model.ninputs)
+    for i, j in np.ndindex(shape):
+        if _degree(nums[i][j]) > _degree(dens[i][j]):
+            num, den = (list(real_array(name, table[i][j])) for table in (nums, dens))
+            cells.append((i, j, fraction(num, den, model.dt)))
+            nums[i][j], dens[i][j] = np.zeros(1), np.ones(1)
+    if len(cells) < shape[0] * shape[1]:
+        cells.append((0, 0, from_system(as_system(ct.tf(nums, dens, model.dt), name))))
+    labels = tuple(model.input_labels), tuple(model.output_labels)
+    return replace(grid(cells, shape), input_labels=labels[0], output_labels=labels[1], cells=None)
+
+
+def fraction(num: Sequence[Any], den: Sequence[Any], dt: float | bool | None) -> Diagram:
+    """Return the model ``den(s) ξ = u, y = num(s) ξ``; each coefficient multiplies a derivative."""
+    lines = []
+    for name, coefficients in (("num", num), ("den", den)):
+        line = [read(entry, f"{name}[{i}]") for i, entry in enumerate(coefficients)]
+        if any(entry.shape != (1, 1) or entry.states for entry in line):
+            raise ValueError(f"the entries of {name} must be numbers, certain or uncertain")
+        lines.append(line)
+    if not all(kind.linear for entry in lines[1] for kind in entry.kinds):
+        raise ValueError("den holds a nonlinearity, which cannot divide; use ss or feedback")
+    sheet = Sheet(1, lines[0] + lines[1])
+    for line in lines:
+        while line and not line[0].outputs[0]:
+            del line[0]
+    order = max(map(len, lines)) - 1
+    if not lines[1]:
+        raise ValueError("den is zero; give it a nonzero coefficient")
+    sheet.use_timebase(dt if order or dt else None)
+    derivatives = sheet.unknowns(1)
+    for index in range(order):
+        auxiliary = index < len(lines[0]) - len(lines[1])
+        derivatives += sheet.add(State(auxiliary=auxiliary), derivatives[-1:])
+    cells = [
+        (row, column, entry)
+        for row, line in enumerate(lines)
+        for column, entry in enumerate(line, order + 1 - len(line))
+    ]
+    output, balance = sheet.place(grid(cells, (2, order + 1)), derivatives)
+    sheet.equate([balance], sheet.inputs)
+    diagram = settled(sheet.finish([output]))
+    if diagram.constraints and not (lines[1][0].outputs[0].get(0) and is_regular(diagram)):
+        raise ValueError(
+            "the leading coefficient of den is zero at its nominal value; choose a nominal value "
+            f"of {', '.join(lines[1][0].known)} away from zero"
+        )
+    return diagram
+
+
+def from_system(
+    system: System,
+    blocks: Sequence[tuple[Uncertainty, Sequence[int], Sequence[int]]] = (),
+) -> Diagram:
+    """Draw a plant, with blocks that drive these of its inputs and read these of its outputs."""
+    order = len(system.A)
+    variables = range(order + len(system.inputs))
+    rates = exact_rows(np.hstack([system.A, system.B]), variables)
+    signals: list[Row] = exact_rows(np.hstack([system.C, system.D]), variables)
+    parts = [
+        Part(State(None if label == f"x[{i}]" else label), (rate,), (i,))
+        for i, (label, rate) in enumerate(zip(system.states, rates, strict=True))
+    ]
+    parts += [
+        Part(kind, tuple(signals[i] for i in v), tuple(order + i for i in w))
+        for kind, w, v in blocks
+    ]
+    driven, taken = {i for _, w, _ in blocks for i in w}, {i for _, _, v in blocks for i in v}
+    inputs = [i for i in range(len(system.inputs)) if i not in driven]
+    outputs = [i for i in range(len(signals)) if i not in taken]
+    return Diagram(
+        tuple(order + i for i in inputs),
+        tuple(signals[i] for i in outputs),
+        tuple(parts),
+        dt=system.dt if order or system.dt else None,
+        known={kind.name: kind for kind, _, _ in blocks if kind.name is not None},
+        notes=system.notes,
+        doubt=system.doubt,
+        input_labels=tuple(system.inputs[i] for i in inputs),
+        output_labels=tuple(system.outputs[i] for i in outputs),
+    )

@@ -1,0 +1,159 @@
+"""From a diagram to a plant in floats, with one block for each name."""
+
+import contextlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from flint import fmpq
+
+from .._support.arguments import Array
+from .._support.quiet import quietly
+from ..blocks import Block
+from ..lti.realisation import require_states
+from ..lti.realisation.ratios import boundary_points, nearest, rational
+from ..lti.system import System
+from .denominators import can_vanish
+from .diagram import Diagram, Part, Row, State
+from .ordering import arranged
+from .properness import require_proper
+from .reduction import reduced
+from .uncertainty import Uncertainty, aliased, repeated
+
+# Rounding is reported if it changes the characteristic polynomial on the boundary by this share,
+# which is a hundredth of the questions' default tolerance.
+_NOTICEABLE = 1e-6
+# It is measured beside this many poles, those nearest to the boundary.
+_PROBES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """A plant, its blocks, what each stands for, and the indices of w and v."""
+
+    system: System
+    blocks: tuple[Block, ...]
+    kinds: tuple[Uncertainty, ...]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+def realised(diagram: Diagram) -> Wiring:
+    """Round each exact entry once, to the nearest float. Unnamed blocks come first."""
+    require_proper(diagram)
+    require_states(len(diagram.states), "the model")
+    diagram = reduced(arranged(diagram))
+    groups, notes = _groups(diagram)
+    kinds = tuple(kind for kind, _, _ in groups)
+    blocks = aliased(kinds, [block for _, block, _ in groups])
+    states, parts = diagram.states, [part for _, _, own in groups for part in own]
+    variables = [v for part in states + parts for v in part.drives] + list(diagram.inputs)
+    rows = [row for part in states + parts for row in part.reads] + list(diagram.outputs)
+    whole, errors = _rounded(rows, variables, order := len(states))
+    A, B, C, D = (half for side in np.vsplit(whole, [order]) for half in np.hsplit(side, [order]))
+    driven, read = (
+        [
+            f"{kind.name or f'block{index}'}_{letter}".replace(".", "_")
+            + f"[{i}]" * (block.shape[axis] > 1)
+            for index, (kind, block) in enumerate(zip(kinds, blocks, strict=True))
+            for i in range(block.shape[axis])
+        ]
+        for axis, letter in enumerate("wv")
+    )
+    outputs, inputs = map(_distinct, diagram.labels)
+    with quietly():
+        notes += can_vanish(kinds, blocks, D) + _rounding(A, errors, bool(diagram.dt))
+    system = System(
+        A,
+        B,
+        C,
+        D,
+        diagram.dt or 0,
+        _distinct(driven, inputs) + inputs,
+        _distinct(read, outputs) + outputs,
+        state_labels(diagram),
+        (*diagram.notes, *notes),
+        diagram.doubt,
+    )
+    return Wiring(system, blocks, kinds, tuple(range(len(driven))), tuple(range(len(read))))
+
+
+def state_labels(diagram: Diagram) -> tuple[str, ...]:
+    kinds = (part.kind for part in diagram.parts if isinstance(part.kind, State))
+    return _distinct(kind.label or f"x[{i}]" for i, kind in enumerate(kinds))
+
+
+def _groups(diagram: Diagram) -> tuple[list[tuple[Uncertainty, Block, list[Part]]], list[str]]:
+    """Return each block with its occurrences, and notes on those that no block can repeat."""
+    named: dict[str, list[Part]] = {name: [] for name in diagram.known}
+    groups, notes = [], []
+    for part, kind in zip(diagram.blocks, diagram.kinds, strict=True):
+        if kind.name is None:
+            groups.append((kind, kind.block, [part]))
+        else:
+            named[kind.name].append(part)
+    for name, parts in named.items():
+        kind = diagram.known[name]
+        if parts and (block := repeated(kind.block, len(parts))):
+            groups.append((kind, block, parts))
+        elif parts:
+            groups += [(kind, kind.block, [part]) for part in parts]
+            notes.append(
+                f"{name} occurs {len(parts)} times, and the proof lets the copies be independent, "
+                "which is safe but may be conservative; a witness keeps them equal"
+            )
+    return groups, notes
+
+
+def _rounded(rows: Sequence[Row], variables: Sequence[int], order: int) -> tuple[Array, Array]:
+    """Return the matrix in floats, and what rounding took from its leading square."""
+    place = {variable: index for index, variable in enumerate(variables)}
+    whole, errors = np.zeros((len(rows), len(variables))), np.zeros((order, order))
+    for i, row in enumerate(rows):
+        for variable, gain in row.items():
+            whole[i, j := place[variable]] = number = _float(gain)
+            if i < order and j < order:
+                errors[i, j] = nearest(gain - rational(number))
+    whole.setflags(write=False)
+    return whole, errors
+
+
+def _float(gain: fmpq) -> float:
+    with contextlib.suppress(OverflowError):
+        if abs(number := nearest(gain)) >= np.finfo(float).tiny or rational(number) == gain:
+            return number
+    raise ValueError("the model has coefficients beyond the range of floats; change its units")
+
+
+def _rounding(A: Array, errors: Array, discrete: bool) -> list[str]:
+    """Compare det(zI - A) with its exact value, to first order, beside the least damped poles."""
+    if not errors.any():
+        return []
+    poles = np.linalg.eigvals(A).astype(complex)
+    poles = poles[poles.imag >= 0]
+    points, change = boundary_points(poles, discrete), 0.0
+    for point in points[np.argsort(np.abs(points - poles))[:_PROBES]]:
+        with contextlib.suppress(np.linalg.LinAlgError):  # a pole exactly on the boundary
+            change = max(change, abs(np.trace(np.linalg.solve(point * np.eye(len(A)) - A, errors))))
+    if change <= _NOTICEABLE:
+        return []
+    return [
+        f"rounding the model to floats moved a pole by about {min(change, 1):.0e} of its distance "
+        "from the stability boundary; the answer is about loop.plant"
+    ]
+
+
+def _distinct(labels: Iterable[str], taken: Iterable[str] = ()) -> tuple[str, ...]:
+    """Number the labels that occur again, since python-control keeps one signal for each."""
+    seen, found = set(taken), []
+    for label in labels:
+        new, count = label, 1
+        while new in seen:
+            new = f"{label}_{(count := count + 1)}"
+        seen.add(new)
+        found.append(new)
+    return tuple(found)
+
+
+def with_blocks(wiring: Wiring, kinds: Sequence[Uncertainty], blocks: Sequence[Block]) -> Wiring:
+    return replace(wiring, kinds=tuple(kinds), blocks=aliased(kinds, blocks))

@@ -1,0 +1,110 @@
+"""What a name stands for, and what may be done with its occurrences."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+from ..blocks import Block, Delay, Gradient, LTIDynamics, Polytopic, RealParameter, SlopeRestricted
+from ..blocks.base import round_towards
+from ..multipliers import IQCMultiplier
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """One occurrence of a block, with its name if it has one.
+
+    Types are compared exactly here: a subclass may be a different kind of operator.
+    """
+
+    name: str | None
+    block: Block
+    #: For a parameter, whose block is then the deviation from this value.
+    nominal: float | None = None
+    #: A parameter's range as it was stated; its block is that, rounded outward.
+    bounds: tuple[float, float] | None = None
+    multipliers: IQCMultiplier | None = field(default=None, compare=False)
+
+    @property
+    def linear(self) -> bool:
+        return type(self.block) in (RealParameter, Delay, LTIDynamics, Polytopic)
+
+    @property
+    def is_parameter(self) -> bool:
+        return type(self.block) is RealParameter
+
+    @property
+    def is_number(self) -> bool:
+        """Whether it is one named linear scalar, and so commutes with constant matrices."""
+        return self.name is not None and self.linear and self.block.shape == (1, 1)
+
+    @property
+    def commutes_with_dynamics(self) -> bool:
+        varies = type(self.block) is Polytopic or getattr(self.block, "max_rate", False)
+        return self.name is not None and self.linear and not varies
+
+    def __str__(self) -> str:
+        if self.bounds is None:
+            return repr(self.block)
+        rate = getattr(self.block, "max_rate", 0)
+        return f"{self.nominal!r} in {list(self.bounds)}" + f" with max_rate={rate}" * bool(rate)
+
+
+def commute(kinds: Sequence[Uncertainty]) -> bool:
+    """Whether these may swap places: gains at one instant, or time-invariant scalars."""
+    return all(kind.is_number for kind in kinds) and (
+        all(kind.is_parameter for kind in kinds)
+        or all(kind.commutes_with_dynamics for kind in kinds)
+    )
+
+
+def checked_name(name: Any) -> str:
+    if not isinstance(name, str):
+        raise TypeError(f'name must be a string, such as "mass", and comes first; got {name!r}')
+    if not name.strip():
+        raise ValueError('name must not be empty; give one such as "mass"')
+    return str(name)
+
+
+def deviation(nominal: float, lower: Fraction, upper: Fraction) -> tuple[float, float]:
+    """Return bounds on the distance from `nominal` that cover the range."""
+    middle = Fraction(nominal)
+    return round_towards(lower - middle, -math.inf), round_towards(upper - middle, math.inf)
+
+
+def repeated(block: Block, count: int) -> Block | None:
+    """Return the block that is `count` occurrences of one member of `block`, if there is one."""
+    if count == 1:
+        return block
+    if type(block) is RealParameter or type(block) is Delay:
+        return _changed(block, size=block.size * count)
+    if type(block) is SlopeRestricted and (block.size == 1 or block.repeated):
+        return _changed(block, size=block.size * count, repeated=True)
+    if type(block) is Gradient:
+        return _changed(block, evaluations=block.evaluations * count)
+    return None
+
+
+def single(block: Block, count: int = 1) -> Block:
+    """Undo `repeated`. A parameter or a delay becomes one channel, however many it had."""
+    if type(block) is RealParameter or type(block) is Delay:
+        return _changed(block, size=1)
+    if type(block) is SlopeRestricted and (block.repeated or block.size == 1):
+        return _changed(block, size=1, repeated=False)
+    if type(block) is Gradient and count > 1:
+        return _changed(block, evaluations=block.evaluations // count)
+    return block
+
+
+def aliased(kinds: Sequence[Uncertainty], blocks: Sequence[Block]) -> tuple[Block, ...]:
+    """Return the blocks, with those that share a name marked as one member."""
+    names = [kind.name for kind in kinds]
+    return tuple(
+        block._replace(alias=name) if name is not None and names.count(name) > 1 else block
+        for name, block in zip(names, blocks, strict=True)
+    )
+
+
+def _changed(block: Block, **changes: Any) -> Block:
+    return type(block)(**(block.arguments() | changes))

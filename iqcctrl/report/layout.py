@@ -1,0 +1,163 @@
+"""What a result prints: the bound, a table with a row for each name, and then the small print."""
+
+import html
+import math
+import re
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
+
+from ..blocks import Block, Delay, NormBounded, SectorBounded, SlopeRestricted
+from ..loop import Loop
+from ..loop.channels import channels
+from ..loop.members import Key, keys
+from .physical import describe_member, ranges, worst_case
+
+# Significant digits of a bound, and of a range beyond those that its two ends share.
+_BOUND_DIGITS, _RANGE_DIGITS = 7, 4
+_POLES = re.compile(r"poles=\[(?:[^\[\]]|\[[^\[\]]*\])*\](, )?")
+
+Line = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Report:
+    """Labelled lines above and below a table, whose first row is its heading."""
+
+    above: list[Line]
+    table: list[list[str]]
+    below: list[Line]
+
+    def text(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
+        table = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in self.table]
+        above, below = ([f"{a}: {b}" for a, b in lines] for lines in (self.above, self.below))
+        return "\n  ".join(above + table + below)
+
+    def html(self) -> str:
+        def cell(tag: str, text: str, span: int = 1) -> str:
+            return f'<{tag} colspan="{span}" style="text-align:left">{html.escape(text)}</{tag}>'
+
+        span = len(self.table[0]) - 1 if self.table else 1
+        above, below = (
+            [cell("th", a) + cell("td", b, span) for a, b in lines]
+            for lines in (self.above, self.below)
+        )
+        table = [
+            "".join(cell("td" if index else "th", text) for text in row)
+            for index, row in enumerate(self.table)
+        ]
+        return "<table>" + "".join(f"<tr>{r}</tr>" for r in above + table + below) + "</table>"
+
+
+def report(result: Any) -> Report:
+    """Lay out a `Result`, knowing its claim only through `Claim`."""
+    return Report(_verdict(result), _table(result), _small_print(result))
+
+
+def rounded(number: float, digits: int, up: bool) -> str:
+    """Return the shortest decimal of `number` cut to `digits`, on the given side."""
+    shown = Context(digits, ROUND_CEILING if up else ROUND_FLOOR).create_decimal(
+        repr(float(number))
+    )
+    return f"{float(shown):.{digits}g}"
+
+
+def frequency_unit(loop: Loop) -> str:
+    return "rad/sample" if loop.system.dt is True else "rad/s"
+
+
+def titles(loop: Loop) -> dict[Key, str]:
+    """Return each name, or for a block with none its class and the input that it drives."""
+    found: dict[Key, str] = {}
+    places = channels(loop.blocks)
+    for key, block, (w, _) in zip(keys(loop._wiring.kinds), loop.blocks, places, strict=True):
+        label = loop.system.inputs[loop.inputs[w[0]]]
+        found[key] = key if isinstance(key, str) else f"{block} at {label}"
+    return found
+
+
+def _verdict(result: Any) -> list[Line]:
+    claim, discrete = result.claim, result.loop.discrete
+    quantity = claim.quantity(discrete)
+    if result.certificate is None:
+        lines = [("Not certified", str(result.reason))]
+    elif result.value is None:
+        lines = [("Certified", result.certificate.statement)]
+    else:
+        upper = claim.is_upper_bound(discrete)
+        bound = f"at {'most' if upper else 'least'} {rounded(result.value, _BOUND_DIGITS, upper)}"
+        lines = [("Certified", f"{quantity} {bound}")]
+    if result.attained is not None:
+        text = f"{quantity} {result.attained:.{_BOUND_DIGITS}g}"
+        if result.frequency is not None:
+            text += f" at {result.frequency:.4g} {frequency_unit(result.loop)}"
+        if result.value is not None and math.isfinite(gap := claim.gap(result.attained, discrete)):
+            text += f" (gap {float(f'{100 * gap:.2g}'):g}%)" if gap >= 1e-6 else " (gap < 0.0001%)"
+        lines.append(("attained", text))
+    return lines
+
+
+def _table(result: Any) -> list[list[str]]:
+    loop, witness, proved = result.loop, result._witness, result.ranges
+    kinds, stated = loop._wiring.kinds, ranges(loop, loop.blocks)
+    worst = worst_case(loop, witness.members) if witness and witness.members else None
+    names, rows = titles(loop), {}
+    for key, kind, block in zip(keys(kinds), kinds, loop.blocks, strict=True):
+        own = stated[key]
+        digits = _digits(own)
+        row = {"name" if any(loop.names) else "block": names[key]}
+        if any(each.nominal is not None for each in kinds):
+            row["nominal"] = "" if kind.nominal is None else f"{kind.nominal:.{digits + 2}g}"
+        row["stated"] = _range(block, own, digits + 2)
+        if proved is not None:
+            same = not isinstance(own, tuple) or proved[key] == own
+            row["proved"] = row["stated"] if same else _range(block, proved[key], digits, True)
+            if same and own is not None and not isinstance(own, tuple) and result.claim.factor:
+                row["proved"] = f"grown by {rounded(result.claim.factor, digits, False)}"
+        if worst is not None:
+            row["worst"] = describe_member(loop, block, worst[key], witness.frequency, digits + 1)
+        rows[key] = row
+    return (
+        [list(next(iter(rows.values()))), *(list(r.values()) for r in rows.values())]
+        if rows
+        else []
+    )
+
+
+def _digits(ends: Any) -> int:
+    if not isinstance(ends, tuple) or not 0 < ends[1] - ends[0] < math.inf:
+        return _RANGE_DIGITS
+    shared = int(math.log10(max(map(abs, ends)) / (ends[1] - ends[0])))
+    return _RANGE_DIGITS + max(shared, 0)
+
+
+def _range(block: Block, ends: Any, digits: int, inward: bool = False) -> str:
+    if not isinstance(ends, tuple):
+        return "your multipliers" if ends is None else f"{len(ends)} vertices"
+    lower, upper = (
+        rounded(end, digits, up) if inward else f"{end:.{digits}g}"
+        for end, up in zip(ends, (True, False), strict=True)
+    )
+    if isinstance(block, NormBounded):
+        return f"gain up to {upper}"
+    words = ((Delay, "delay "), (SectorBounded, "sector "), (SlopeRestricted, "slope "))
+    word = next((word for kind, word in words if isinstance(block, kind)), "")
+    rate = getattr(block, "max_rate", 0)
+    return f"{word}[{lower}, {upper}]" + f", rate {rate:.{_RANGE_DIGITS}g}" * bool(rate)
+
+
+def _small_print(result: Any) -> list[Line]:
+    lines, loop, witness = [], result.loop, result._witness
+    if result.certified and witness and witness.ill_posed:
+        names = loop._vanishing(witness.members)
+        cause = f"a denominator that depends on {names} vanishes" if names else "I - DΔ is singular"
+        lines.append(("limit", f"the worst case is ill-posed: {cause}"))
+    # Poles are left to result.multipliers.
+    used = (_POLES.sub("", str(each)).replace(", )", ")") for each in result.multipliers if each)
+    if text := "; ".join(dict.fromkeys(used)):
+        lines.append(("multipliers", text))
+    if result.certificate is not None:
+        lines.append(("proof", f"{result.certificate.theorem} theorem, {result.method} method"))
+        lines += [("assumes", assumption) for assumption in result.certificate.assumptions]
+    return lines + [("note", note) for note in result.notes]
