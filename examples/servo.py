@@ -15,30 +15,23 @@ import iqcctrl as iqc
 
 def main(folder="."):
     s = ct.tf("s")
-    # (1 + δ) θ'' = torque + load - 3 θ' - 2 θ: the uncertain inertia takes back δ θ''.
-    parts = [
-        ct.ss(-(6 + 2 / s + s / (0.05 * s + 1)), inputs="angle", outputs="command"),
-        ct.ss(1 / (0.05 * s + 1), inputs="delayed", outputs="torque"),
-        ct.summing_junction(["command", "-excess"], "applied"),
-        ct.summing_junction(["torque", "load", "-restoring", "-extra"], "acceleration"),
-        ct.ss([[0, 1], [0, 0]], [[0], [1]], [[1, 0], [2, 3]], 0,
-              inputs="acceleration", outputs=["angle", "restoring"]),
-    ]  # fmt: skip
-    driven, read = ["excess", "extra", "delayed"], ["command", "acceleration", "applied"]
-    plant = ct.interconnect(parts, inputs=[*driven, "load"], outputs=[*read, "angle"])
+    inertia = iqc.parameter("inertia", 1, percent=30)
+    delay = iqc.element("delay", iqc.Delay(0.05))
     # Saturation is command - deadzone(command). With an integrator no loop survives every
     # command, so bound it: up to twice the limit, the dead zone lies in the sector [0, 1/2].
-    blocks = [iqc.SectorBounded(0, 0.5), iqc.RealParameter(-0.3, 0.3), iqc.Delay(0.05)]
-    loop = iqc.Loop(plant, blocks, inputs=driven, outputs=read)
+    excess = iqc.element("excess", iqc.SectorBounded(0, 0.5))
+    pid = 6 + 2 / s + s / (0.05 * s + 1)
+    actuator = 1 / (0.05 * s + 1) * delay * (1 - excess)
+    loop = iqc.feedback(1 / (inertia * s**2 + 3 * s + 2), actuator * pid)  # from load to angle
 
     margin, gain = iqc.stability_margin(loop), iqc.l2_gain(loop)
     print(margin, gain, sep="\n")
 
-    worst = loop.close(gain.witness)
+    worst = loop.at(**gain.worst_case)
     time = np.linspace(0, 40, 2001)
-    load = 2 * np.sin(ct.linfnorm(worst)[1] * time)
+    load = 2 * np.sin(gain.frequency * time)
     limit = ct.saturation_nonlinearity(1)
-    saturating = loop.close([lambda command: command - limit(command), *gain.witness[1:]])
+    saturating = loop.at(**gain.worst_case | {"excess": lambda command: command - limit(command)})
     figure, ax = plt.subplots()
     for label, system in {"witness": worst, "with the real saturation": saturating}.items():
         ax.plot(time, ct.input_output_response(system, time, load).outputs, label=label)

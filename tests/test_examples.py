@@ -75,6 +75,13 @@ def test_servo(run):
     assert ct.linfnorm(worst)[0] == pytest.approx(gain.attained, rel=1e-3)
 
 
+def test_dc_motor(run):
+    gain, shares = run("dc_motor", samples=3)
+    assert gain.attained <= gain.value < 1.01 * gain.attained
+    assert [gain.worst_case[name] for name in "RLb"] == [1.2, 0.7, 0.1]
+    assert next(iter(shares)) == "b"
+
+
 def test_rates(capsys):
     script = Path(__file__).parents[1] / "examples" / "mirror_rates.py"
     results = runpy.run_path(str(script))["main"]()

@@ -63,7 +63,11 @@ def total(first: Diagram, second: Diagram) -> Diagram:
         linear = all(kind.linear for kind in term.kinds)
         signals = [added(*sheet.inputs)] if linear else sheet.inputs
         terms.append([added(*(sheet.place(term, [signal])[0] for signal in signals))] * shape[0])
-    return remembering(settled(sheet.finish(map(added, *terms))), "+", first, second)
+    result = sheet.finish(map(added, *terms))
+    # A long sum of different names would otherwise reduce each of them again at every step.
+    if result.constraints or not first.known.keys().isdisjoint(second.known):
+        result = settled(result)
+    return remembering(result, "+", first, second)
 
 
 def product(left: Diagram, right: Diagram) -> Diagram:

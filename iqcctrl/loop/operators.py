@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable
 from dataclasses import replace
+from functools import wraps
 from typing import Any, Self
 
 import control as ct
@@ -147,6 +148,19 @@ class Operators(Drawable):
         """
         nu, ny = integer("nu", nu, least=-1), integer("ny", ny, least=-1)
         return self._of(algebra.star(read(self, "the model"), read(other, "other"), nu, ny))
+
+
+def _give_way(divide: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    @wraps(divide)
+    def divided(self: Any, other: Any) -> Any:
+        return NotImplemented if isinstance(other, Operators) else divide(self, other)
+
+    return divided
+
+
+# python-control's other operators leave an operand that they do not know to its own methods. This
+# one raises instead, so that s / (L * s + R) could not be written. Only that error changes.
+ct.TransferFunction.__truediv__ = _give_way(ct.TransferFunction.__truediv__)
 
 
 def named(

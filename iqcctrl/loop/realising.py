@@ -17,7 +17,7 @@ from .denominators import can_vanish
 from .diagram import Diagram, Part, Row, State
 from .ordering import arranged
 from .properness import require_proper
-from .reduction import reduced
+from .reduction import reduced, reduced_within_rounding
 from .uncertainty import Uncertainty, aliased, repeated
 
 # Rounding is reported if it changes the characteristic polynomial on the boundary by this share,
@@ -42,7 +42,7 @@ def realised(diagram: Diagram) -> Wiring:
     """Round each exact entry once, to the nearest float. Unnamed blocks come first."""
     require_proper(diagram)
     require_states(len(diagram.states), "the model")
-    diagram = reduced(arranged(diagram))
+    diagram = reduced_within_rounding(reduced(arranged(diagram)))
     groups, notes = _groups(diagram)
     kinds = tuple(kind for kind, _, _ in groups)
     blocks = aliased(kinds, [block for _, block, _ in groups])

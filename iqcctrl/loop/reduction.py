@@ -8,7 +8,7 @@ the argument.
 import math
 import random
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,14 +17,13 @@ from flint import fmpq, nmod, nmod_mat
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .diagram import ONE, Diagram, Part, Row, combined, substituted
+from .diagram import ONE, Diagram, Part, Row, substituted
+from .subspaces import Eligible, observed
 from .uncertainty import Uncertainty
 
 #: Identities between polynomials are tested at a random point modulo this prime. A false one
 #: passes with a probability of about its degree over the prime.
 PRIME = 2**61 - 1
-
-Eligible = Callable[[Uncertainty], bool]
 
 
 def residue(number: fmpq) -> nmod:
@@ -46,66 +45,34 @@ def reduced(diagram: Diagram) -> Diagram:
     return fewer
 
 
+def reduced_within_rounding(diagram: Diagram) -> Diagram:
+    """Also lower a rank that only rounding keeps up, as in ``k * numpy.outer(u, v)``, with a note.
+
+    This is for a finished model, in which no later cancellation can magnify the change.
+    """
+    names = {kind.name for kind in diagram.kinds if kind.is_number and kind.is_parameter}
+    if not names or not has_repeats(diagram):
+        return diagram
+    fewer = diagram
+    for _ in range(2):
+        fewer = observed(fewer, lambda kind: kind.name in names, names).transposed()
+    before, after = (Counter(kind.name for kind in each.kinds) for each in (diagram, fewer))
+    if not (changed := ", ".join(map(str, before - after))) or _loses_a_loop(diagram, fewer):
+        return diagram
+    note = f"the coefficients of {changed} are within rounding of a lower rank, and were given it"
+    return replace(fewer, notes=(*diagram.notes, note))
+
+
 def _reduced(diagram: Diagram, eligible: Eligible) -> Diagram:
     while True:
         before = len(diagram.parts)
-        diagram = _merged(_observed(diagram, eligible), eligible)
+        diagram = _merged(observed(diagram, eligible), eligible)
         linear = lambda kind: kind.linear and eligible(kind)  # noqa: E731
-        mirror = _merged(_observed(diagram.transposed(), linear), linear)
+        mirror = _merged(observed(diagram.transposed(), linear), linear)
         diagram = mirror.transposed() if len(mirror.parts) < len(diagram.parts) else diagram
         # For numbers alone, one pass each way gives a minimal realisation.
         if len(diagram.parts) == before or all(kind.is_number for kind in diagram.kinds):
             return diagram
-
-
-def _observed(diagram: Diagram, eligible: Eligible) -> Diagram:
-    """Keep of each number only the combinations of its outputs that anything reads.
-
-    A combination Σ e_i δ(v_i) is δ(Σ e_i v_i), so each vector of a basis needs one channel.
-    """
-    owner, reads, waiting = {}, {}, [*diagram.outputs, *diagram.constraints]
-    for part in diagram.parts:
-        if isinstance(part.kind, Uncertainty) and part.kind.is_number and eligible(part.kind):
-            owner[part.drives[0]], reads[part.drives[0]] = part.kind.name, part.reads[0]
-        else:
-            waiting += part.reads
-    counts = Counter(owner.values())
-    bases: dict[Any, dict[int, Row]] = {name: {} for name in counts}
-    while waiting:
-        pieces: dict[Any, Row] = {}
-        row = waiting.pop()
-        for variable in sorted(row.keys() & owner.keys()):
-            pieces.setdefault(owner[variable], {})[variable] = row[variable]
-        for name, piece in pieces.items():
-            if len(bases[name]) < counts[name] and (new := _extend(bases[name], piece)):
-                waiting.append(combined((gain, reads[v]) for v, gain in new.items()))
-    kept = {pivot: vector for basis in bases.values() for pivot, vector in basis.items()}
-    gone: dict[int, Row] = {variable: {} for variable in owner if variable not in kept}
-    if not gone:
-        return diagram
-    parts = (
-        replace(part, reads=(combined((g, reads[v]) for v, g in kept[part.drives[0]].items()),))
-        if part.drives[0] in kept
-        else part
-        for part in diagram.parts
-        if part.drives[0] not in gone
-    )
-    # In a reduced echelon basis, a vector's coordinates are its entries at the pivots.
-    return replace(diagram, parts=tuple(parts)).mapped(lambda row: substituted(row, gone))
-
-
-def _extend(basis: dict[int, Row], vector: Row) -> Row | None:
-    """Add `vector` to a reduced echelon basis, and return what is new in it."""
-    rest = combined([(ONE, vector), *((-g, basis[v]) for v, g in vector.items() if v in basis)])
-    if not rest:
-        return None
-    pivot = max(rest, key=lambda variable: abs(rest[variable]))
-    new = combined([(1 / rest[pivot], rest)])
-    for other, row in basis.items():
-        if pivot in row:
-            basis[other] = combined([(ONE, row), (-row[pivot], new)])
-    basis[pivot] = new
-    return new
 
 
 def _merged(diagram: Diagram, eligible: Eligible) -> Diagram:

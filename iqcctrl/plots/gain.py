@@ -108,7 +108,7 @@ def gain_response(
     with quietly():
         systems = [loop.nominal, *loop.sample(integer("samples", samples, least=0), seed)]
         shown = worst is not None and not worst.unstable
-        responses = [_response(each) for each in systems + [loop.close(result.witness)] * shown]
+        responses = list(map(_response, systems + ([loop.close(result.witness)] if shown else [])))
         if omega is None:
             grid = _grid(contour, responses[0], worst.frequency if worst and shown else None)
         else:

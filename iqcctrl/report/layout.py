@@ -56,10 +56,8 @@ def report(result: Any) -> Report:
 
 
 def rounded(number: float, digits: int, up: bool) -> str:
-    """Return the shortest decimal of `number` cut to `digits`, on the given side."""
-    shown = Context(digits, ROUND_CEILING if up else ROUND_FLOOR).create_decimal(
-        repr(float(number))
-    )
+    """Return `number` to `digits`, rounded to the given side."""
+    shown = Context(digits, ROUND_CEILING if up else ROUND_FLOOR).create_decimal(float(number))
     return f"{float(shown):.{digits}g}"
 
 

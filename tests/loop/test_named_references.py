@@ -41,11 +41,11 @@ def test_worst_sensitivity_of_a_dc_motor():
     R, L = iqc.parameter("R", 2, percent=40), iqc.parameter("L", 0.5, percent=40)
     b, K = iqc.parameter("b", 0.2, percent=50), iqc.parameter("K", 0.015, bounds=(0.012, 0.019))
     J = 0.02 * (1 + 0.15 * iqc.element("J", iqc.LTIDynamics(1)))
-    motor = K / ((L * s + R) * (J * s + b) + K**2)
+    motor = iqc.ss([[-R / L, -K / L], [K / J, -b / J]], [[1 / L], [0]], [[0, 1]], 0)
     gain = iqc.l2_gain(iqc.feedback(1, motor * 84 * (0.233 * s + 1) / (s * (0.0357 * s + 1))))
     assert is_safe_and_close(gain, 7.5206)
     assert [gain.worst_case[name] for name in "RLKb"] == pytest.approx([1.2, 0.7, 0.019, 0.1])
-    typed = iqc.ss([[-R / L, -K / L], [K / J, -b / J]], [[1 / L], [0]], [[0, 1]], 0)
+    typed = K / ((L * s + R) * (J * s + b) + K**2)
     assert len(typed.inputs) == len(motor.inputs) == 6
     assert typed.at(R=1.5, K=0.013, J=0.5)(2j) == pytest.approx(motor.at(R=1.5, K=0.013, J=0.5)(2j))
 

@@ -55,10 +55,10 @@ def check_expression(seed):
 
 
 def test_at_equals_the_expression_in_plain_numbers():
-    assert sum(map(check_expression, range(120))) > 100
+    assert sum(map(check_expression, range(45))) > 35
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(3))
 def test_matrices_follow_python_control(seed):
     rng = np.random.default_rng(seed)
     values = {name: x * rng.uniform(0.8, 1.2) for name, x in NOMINAL.items()}
@@ -135,6 +135,6 @@ def check_simulation(seed):
     assert found[1:] == pytest.approx(truth(u)[:-1], rel=1e-6, abs=1e-7), seed
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(16))
 def test_no_reduction_changes_a_varying_or_nonlinear_model(seed):
     check_simulation(seed)

@@ -1,0 +1,81 @@
+"""One channel for each independent combination of a linear scalar's outputs."""
+
+from collections import Counter
+from collections.abc import Callable, Container, Mapping, Set
+from dataclasses import replace
+from typing import Any
+
+from flint import fmpq
+
+from .diagram import ONE, Diagram, Row, combined, substituted
+from .uncertainty import Uncertainty
+
+#: What computing an entry of a low-rank matrix in floats may cost it: 16 units in the last place.
+_ROUNDING = fmpq(16, 2**52)
+
+Eligible = Callable[[Uncertainty], bool]
+#: A reduced echelon basis, by pivot. A vector's coordinates in it are its entries at the pivots.
+Basis = dict[int, Row]
+
+
+def observed(diagram: Diagram, eligible: Eligible, loose: Set[Any] = frozenset()) -> Diagram:
+    """Keep of each number only the combinations of its outputs that anything reads.
+
+    A combination Σ e_i δ(v_i) is δ(Σ e_i v_i), so each vector of a basis needs one channel. That
+    is exact, but for the `loose` names, each of whose coefficients may change by rounding.
+    """
+    owner, reads, waiting = {}, {}, [*diagram.outputs, *diagram.constraints]
+    for part in diagram.parts:
+        if isinstance(part.kind, Uncertainty) and part.kind.is_number and eligible(part.kind):
+            owner[part.drives[0]], reads[part.drives[0]] = part.kind.name, part.reads[0]
+        else:
+            waiting += part.reads
+
+    def read_by(vector: Row) -> Row:
+        return combined((gain, reads[variable]) for variable, gain in vector.items())
+
+    counts = Counter(owner.values())
+    bases: dict[Any, Basis] = {name: {} for name in counts}
+    while waiting:
+        for name, piece in _by_name(waiting.pop(), owner).items():
+            if len(bases[name]) < counts[name] and (rest := _rest(bases[name], piece, name, loose)):
+                waiting.append(read_by(_extend(bases[name], rest)))
+    kept = {pivot: vector for basis in bases.values() for pivot, vector in basis.items()}
+    gone: dict[int, Row] = {variable: {} for variable in owner if variable not in kept}
+    if not gone:
+        return diagram
+    parts = (
+        replace(part, reads=(read_by(kept[part.drives[0]]),)) if part.drives[0] in kept else part
+        for part in diagram.parts
+        if part.drives[0] not in gone
+    )
+    fewer = replace(diagram, parts=tuple(parts))
+    # A basis may have grown since it passed a vector, so compare each with the final one.
+    pieces = (pair for row in fewer.rows if loose for pair in _by_name(row, owner).items())
+    if spoilt := {name for name, piece in pieces if _rest(bases[name], piece, name, loose)}:
+        return observed(diagram, eligible, loose - spoilt)
+    return fewer.mapped(lambda row: substituted(row, gone))
+
+
+def _by_name(row: Row, owner: Mapping[int, Any]) -> dict[Any, Row]:
+    pieces: dict[Any, Row] = {}
+    for variable in sorted(row.keys() & owner.keys()):
+        pieces.setdefault(owner[variable], {})[variable] = row[variable]
+    return pieces
+
+
+def _rest(basis: Basis, vector: Row, name: Any, loose: Container[Any]) -> Row:
+    """Return the part of `vector` that the basis does not hold."""
+    rest = combined([(ONE, vector), *((-g, basis[v]) for v, g in vector.items() if v in basis)])
+    small = (v in vector and abs(x) <= _ROUNDING * abs(vector[v]) for v, x in rest.items())
+    return {} if name in loose and all(small) else rest
+
+
+def _extend(basis: Basis, rest: Row) -> Row:
+    pivot = max(rest, key=lambda variable: abs(rest[variable]))
+    new = combined([(1 / rest[pivot], rest)])
+    for other, row in basis.items():
+        if pivot in row:
+            basis[other] = combined([(ONE, row), (-row[pivot], new)])
+    basis[pivot] = new
+    return new
