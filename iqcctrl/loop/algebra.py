@@ -72,6 +72,12 @@ def total(first: Diagram, second: Diagram) -> Diagram:
 
 def product(left: Diagram, right: Diagram) -> Diagram:
     """Return the model that applies `right` and then `left`, with the states of `left` first."""
+    if left.factors and (
+        right.shape[0] == left.shape[1] or right.shape == left.factors[1].shape == (1, 1)
+    ):
+        # In G * (s + 1) / (s + 2) the zero waits for its pole. Passing it through G instead would
+        # shift G's states and could repeat its blocks.
+        return product(left.factors[0], product(left.factors[1], right))
     outer, inner = _operands(left, right)
     if _better_swapped(outer, inner):
         outer, inner = inner, outer
@@ -89,7 +95,9 @@ def product(left: Diagram, right: Diagram) -> Diagram:
     count = len(sheet.parts)
     outputs = sheet.place(outer, between)
     sheet.parts = sheet.parts[count:] + sheet.parts[:count]
-    return remembering(settled(sheet.finish(outputs)), "*", left, right)
+    result = remembering(settled(sheet.finish(outputs)), "*", left, right)
+    waits = right.constraints and left.states and not left.constraints
+    return replace(result, factors=(left, right)) if waits else result
 
 
 def _better_swapped(left: Diagram, right: Diagram) -> bool:

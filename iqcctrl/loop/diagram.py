@@ -56,6 +56,8 @@ class Diagram:
     #: How an uncertain number or a matrix of them was written; see `ordering`.
     formula: Any = None
     cells: Any = None
+    #: The two sides of a product whose right one is improper; see `algebra.product`.
+    factors: "tuple[Diagram, Diagram] | None" = None
 
     @property
     def shape(self) -> tuple[int, int]:

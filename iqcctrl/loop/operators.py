@@ -183,6 +183,7 @@ def named(
         diagram,
         parts=parts,
         cells=None if given else diagram.cells,
+        factors=None if given else diagram.factors,
         name=name,
         input_labels=labels("inputs", inputs, diagram.shape[1]) or diagram.input_labels,
         output_labels=labels("outputs", outputs, diagram.shape[0]) or diagram.output_labels,

@@ -12,6 +12,8 @@ from .uncertainty import Uncertainty
 
 #: What computing an entry of a low-rank matrix in floats may cost it: 16 units in the last place.
 _ROUNDING = fmpq(16, 2**52)
+#: An entry that is this much smaller than its terms would be lost when they are rounded.
+_CANCELLATION = 1024
 
 Eligible = Callable[[Uncertainty], bool]
 #: A reduced echelon basis, by pivot. A vector's coordinates in it are its entries at the pivots.
@@ -52,7 +54,7 @@ def observed(diagram: Diagram, eligible: Eligible, loose: Set[Any] = frozenset()
     fewer = replace(diagram, parts=tuple(parts))
     # A basis may have grown since it passed a vector, so compare each with the final one.
     pieces = (pair for row in fewer.rows if loose for pair in _by_name(row, owner).items())
-    if spoilt := {name for name, piece in pieces if _rest(bases[name], piece, name, loose)}:
+    if spoilt := {name for name, x in pieces if name in loose and not _holds(bases[name], x, name)}:
         return observed(diagram, eligible, loose - spoilt)
     return fewer.mapped(lambda row: substituted(row, gone))
 
@@ -69,6 +71,13 @@ def _rest(basis: Basis, vector: Row, name: Any, loose: Container[Any]) -> Row:
     rest = combined([(ONE, vector), *((-g, basis[v]) for v, g in vector.items() if v in basis)])
     small = (v in vector and abs(x) <= _ROUNDING * abs(vector[v]) for v, x in rest.items())
     return {} if name in loose and all(small) else rest
+
+
+def _holds(basis: Basis, vector: Row, name: Any) -> bool:
+    """Whether the basis gives each entry of `vector` within rounding, even once it is rounded."""
+    terms = ((v, g * x) for p, g in vector.items() for v, x in basis.get(p, {}).items())
+    cancels = any(abs(term) > _CANCELLATION * abs(vector.get(v, 0)) for v, term in terms)
+    return not cancels and not _rest(basis, vector, name, {name})
 
 
 def _extend(basis: Basis, rest: Row) -> Row:

@@ -61,7 +61,7 @@ def test_a_rank_is_lowered_within_rounding_only_at_the_end_and_with_a_note():
     nearly, across = k * np.array([[1, 1], [1, 1 + 2.0**-52]]), np.array([[1, -1]])
     assert (2.0**52 * across * nearly * across.T).at(k=3).D.item() == 3
     small = np.array([[1, 0, 1], [0, 1, -1], [1, 1, 1e-30]])
-    assert (k * small).at(k=3).D[2, 2] == pytest.approx(3e-30, abs=0)
+    assert (k * small).at(k=3).D[2, 2] == pytest.approx(3e-30, rel=1e-12, abs=0)
     assert not (k * np.outer([1, 2], [3, 4])).system.notes
 
 
@@ -93,6 +93,8 @@ def test_states_keep_their_order_their_labels_and_their_meaning():
     closed = iqc.feedback(filtered, 3 + s)
     assert closed.state_labels == ["place", "speed", "force"]
     assert closed.at(k=3, m=2).A.tolist() == [[0, 1, 0], [-1.5, -0.5, 0.5], [-15, -5, -5]]
+    lead = cart * (s + 1) * 2 / (s + 9)
+    assert lead.state_labels[:2] == ["place", "speed"] and lead.blocks == cart.blocks
     assert (cart + cart).state_labels == ["place", "speed", "place_2", "speed_2"]
 
 

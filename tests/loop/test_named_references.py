@@ -47,7 +47,7 @@ def test_worst_sensitivity_of_a_dc_motor():
     assert [gain.worst_case[name] for name in "RLKb"] == pytest.approx([1.2, 0.7, 0.019, 0.1])
     typed = K / ((L * s + R) * (J * s + b) + K**2)
     assert len(typed.inputs) == len(motor.inputs) == 6
-    assert typed.at(R=1.5, K=0.013, J=0.5)(2j) == pytest.approx(motor.at(R=1.5, K=0.013, J=0.5)(2j))
+    assert typed.at(R=1.5, K=0.013, J=0.1)(2j) == pytest.approx(motor.at(R=1.5, K=0.013, J=0.1)(2j))
 
 
 def test_margin_that_a_frequency_grid_misses():
