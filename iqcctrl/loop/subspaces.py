@@ -76,7 +76,7 @@ def _rest(basis: Basis, vector: Row, name: Any, loose: Container[Any]) -> Row:
 def _holds(basis: Basis, vector: Row, name: Any) -> bool:
     """Whether the basis gives each entry of `vector` within rounding, even once it is rounded."""
     terms = ((v, g * x) for p, g in vector.items() for v, x in basis.get(p, {}).items())
-    cancels = any(abs(term) > _CANCELLATION * abs(vector.get(v, 0)) for v, term in terms)
+    cancels = any(abs(term) > _CANCELLATION * abs(vector.get(v, fmpq())) for v, term in terms)
     return not cancels and not _rest(basis, vector, name, {name})
 
 
