@@ -148,7 +148,11 @@ class CriticalBand:
             ]
         except (np.linalg.LinAlgError, ValueError):
             return np.full((n, n), np.nan)
-        return self._coordinates.T @ (self._factor * (X - X.conj().T) / 2j / unit**2) @ self._coordinates
+        return (
+            self._coordinates.T
+            @ (self._factor * (X - X.conj().T) / 2j / unit**2)
+            @ self._coordinates
+        )
 
     def to_picos(self) -> "picos.Problem":
         """Return the inequality to solve; its "weights" are the band's and then the shared."""

@@ -37,8 +37,12 @@ class Family:
             own = model.peaks[np.ix_(v, w)].max() if block.width == np.inf else 1.0
             unit = speed if isinstance(block, Delay) else 1 / (own or 1.0)
             self.members.append(members_of(block, self.contour, unit))
-        ends = np.cumsum([0, *(members.dimension for members in self.members)])
-        self._own = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        # Blocks with one alias share their members and their coordinates.
+        aliases = [block.alias for block in blocks]
+        first = [aliases.index(alias) if alias else i for i, alias in enumerate(aliases)]
+        self.members = [self.members[i] for i in first]
+        ends = np.cumsum([0, *(m.dimension * (first[i] == i) for i, m in enumerate(self.members))])
+        self._own = [slice(ends[i], ends[i + 1]) for i in first]
         self.dimension = int(ends[-1])
         #: The coordinates that belong to members of free phase, and those members' channels.
         self.phased = np.repeat([m.free_phase for m in self.members], np.diff(ends)).astype(bool)
@@ -186,11 +190,11 @@ class Family:
 
     def turned(self, point: Array, angle: float) -> Array:
         """Return `point` with every member of free phase turned by `angle`."""
-        point = point.copy()
+        turned = point.copy()
         for members, own in self._pairs():
             if members.free_phase:
-                point[own.start] = (point[own.start] + angle / (4 * np.pi)) % 0.5
-        return point
+                turned[own.start] = (point[own.start] + angle / (4 * np.pi)) % 0.5
+        return turned
 
     def witness(self, loop: Loop, point: Array, frequency: float | None) -> tuple[Any, ...]:
         found = [members.member(point[own], frequency) for members, own in self._pairs()]

@@ -142,6 +142,7 @@ def _frequency_search(
     ]
     budget = _TABLE if size > 2 or len(grid) < _LONG_GRID else 0
     members = members[: max(_SWEPT_LEAST, budget // len(grid))]
+    members[:, family.phased] = _inward(members[:, family.phased])
     places = np.linspace(0, 1, len(grid))
     points = np.c_[np.repeat(members, len(grid), axis=0), np.tile(places, len(members))]
     table = objective(points[:, :-1], np.tile(grid, len(members))).reshape(len(members), -1)
@@ -165,6 +166,11 @@ def _frequency_search(
     return best
 
 
+def _inward(phases: Array) -> Array:
+    """Keep to the middle turn of two, so that a phase is free to move either way."""
+    return (1 + 2 * phases) / 4
+
+
 def _frequency_ascent(
     family: Family, objective: Callable[..., Array], grid: Array, start: Array | None, local: bool
 ) -> tuple[Array, float]:
@@ -180,7 +186,9 @@ def _frequency_ascent(
     if local and start is not None:
         return ascend(with_gradient, start, units)
     members = starting_points(family, 0)[: max(_SWEPT_LEAST, _SMALL_TABLE // len(grid))]
-    members[:, family.phased] = scatter(family.dimension + 1, len(members))[:, 1:][:, family.phased]
+    members[:, family.phased] = _inward(
+        scatter(family.dimension + 1, len(members))[:, 1:][:, family.phased]
+    )
     table = np.array([objective(np.tile(member, (len(grid), 1)), grid) for member in members])
     peaks = local_minima(-table.max(axis=0), _ASCENTS if start is None else _PEAKS)
     starts = [np.append(members[table[:, peak].argmax()], places[peak]) for peak in peaks]

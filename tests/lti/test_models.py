@@ -104,9 +104,7 @@ def test_what_cont2discrete_returns(poles, method):
         assert plant.dt == 0.1 and plant(np.exp(0.3j)) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(
-    "plant", [([-1], [-2, -3], 0.5), ((1, 2), (0, 3)), (-1, 1, 1)]
-)
+@pytest.mark.parametrize("plant", [([-1], [-2, -3], 0.5), ((1, 2), (0, 3)), (-1, 1, 1)])
 def test_ambiguous_tuple_is_refused(plant):
     with pytest.raises(ValueError, match="ambiguous"):
         iqc.Loop(plant, [])

@@ -1,0 +1,152 @@
+"""Fewer occurrences of each name, by identities in exact arithmetic.
+
+No step moves a block past a state or past another block, and none touches a state. So each holds
+for parameters that vary in time, and keeps the user's coordinates. docs/uncertain-models.md has
+the argument.
+"""
+
+import math
+import random
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from flint import fmpq, nmod, nmod_mat
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from .diagram import ONE, Diagram, Part, Row, substituted
+from .subspaces import Eligible, observed
+from .uncertainty import Uncertainty
+
+#: Identities between polynomials are tested at a random point modulo this prime. A false one
+#: passes with a probability of about its degree over the prime.
+PRIME = 2**61 - 1
+
+
+def residue(number: fmpq) -> nmod:
+    return nmod(number.p, PRIME) / nmod(number.q, PRIME)
+
+
+def has_repeats(diagram: Diagram) -> bool:
+    names = [kind.name for kind in diagram.kinds if kind.name is not None]
+    return len(set(names)) < len(names)
+
+
+def reduced(diagram: Diagram) -> Diagram:
+    """Return the same model with as few occurrences of each name as these steps can find."""
+    fewer = _reduced(diagram, lambda kind: kind.name is not None)
+    if len(fewer.parts) == len(diagram.parts):
+        return diagram
+    if _loses_a_loop(diagram, fewer):
+        return _reduced(diagram, lambda kind: kind.is_number and kind.is_parameter)
+    return fewer
+
+
+def reduced_within_rounding(diagram: Diagram) -> Diagram:
+    """Also lower a rank that only rounding keeps up, as in ``k * numpy.outer(u, v)``, with a note.
+
+    This is for a finished model, in which no later cancellation can magnify the change.
+    """
+    names = {kind.name for kind in diagram.kinds if kind.is_number and kind.is_parameter}
+    if not names or not has_repeats(diagram):
+        return diagram
+    fewer = diagram
+    for _ in range(2):
+        fewer = observed(fewer, lambda kind: kind.name in names, names).transposed()
+    before, after = (Counter(kind.name for kind in each.kinds) for each in (diagram, fewer))
+    if not (changed := ", ".join(map(str, before - after))) or _loses_a_loop(diagram, fewer):
+        return diagram
+    note = f"the coefficients of {changed} are within rounding of a lower rank, and were given it"
+    return replace(fewer, notes=(*diagram.notes, note))
+
+
+def _reduced(diagram: Diagram, eligible: Eligible) -> Diagram:
+    while True:
+        before = len(diagram.parts)
+        diagram = _merged(observed(diagram, eligible), eligible)
+        linear = lambda kind: kind.linear and eligible(kind)  # noqa: E731
+        mirror = _merged(observed(diagram.transposed(), linear), linear)
+        diagram = mirror.transposed() if len(mirror.parts) < len(diagram.parts) else diagram
+        # For numbers alone, one pass each way gives a minimal realisation.
+        if len(diagram.parts) == before or all(kind.is_number for kind in diagram.kinds):
+            return diagram
+
+
+def _merged(diagram: Diagram, eligible: Eligible) -> Diagram:
+    """Merge other blocks of one name that read one signal, or if linear a multiple of it."""
+    first: dict[Any, tuple[Part, fmpq]] = {}
+    values: dict[int, Row] = {}
+    used = set().union(*diagram.rows)
+    for part in diagram.parts:
+        kind = part.kind
+        if not isinstance(kind, Uncertainty) or kind.is_number or not eligible(kind):
+            continue
+        if used.isdisjoint(part.drives):
+            values |= {variable: {} for variable in part.drives}
+        elif kind.block.width != math.inf:  # which may be a relation, with several values
+            lead = next((row[min(row)] for row in part.reads if row and kind.linear), ONE)
+            signal = tuple(frozenset((v, g / lead) for v, g in row.items()) for row in part.reads)
+            twin, own = first.setdefault((kind.name, signal), (part, lead))
+            if twin is not part:
+                values |= {
+                    a: {b: lead / own} for a, b in zip(part.drives, twin.drives, strict=True)
+                }
+    if not values:
+        return diagram
+    parts = tuple(part for part in diagram.parts if part.drives[0] not in values)
+    return replace(diagram, parts=parts).mapped(lambda row: substituted(row, values))
+
+
+def cycles(diagram: Diagram) -> list[list[Part]]:
+    """Return the groups of blocks that feed back on themselves without passing a state."""
+    blocks = diagram.blocks
+    place = {variable: index for index, part in enumerate(blocks) for variable in part.drives}
+    edges = [
+        (index, place[variable])
+        for index, part in enumerate(blocks)
+        for row in part.reads
+        for variable in row.keys() & place.keys()
+    ]
+    if not edges:
+        return []
+    graph = coo_array((np.ones(len(edges)), np.array(edges, np.int32).T), (len(blocks),) * 2)
+    group = connected_components(graph, connection="strong")[1]
+    closed = sorted({group[a] for a, b in edges if group[a] == group[b]})
+    return [[blocks[index] for index in np.flatnonzero(group == each)] for each in closed]
+
+
+def _loses_a_loop(before: Diagram, after: Diagram) -> bool:
+    """Whether a loop through a block with dynamics, which might be unstable, has gone.
+
+    Such loops are the factors of det(I - DΔ). A factor that was repeated may become simple.
+    """
+    if all(kind.is_parameter for kind in before.kinds):
+        return False
+
+    def dynamic(diagram: Diagram) -> list[Part]:
+        groups = cycles(diagram)
+        return [
+            p for g in groups if not all(getattr(q.kind, "is_parameter", 0) for q in g) for p in g
+        ]
+
+    if not (old := dynamic(before)):
+        return False
+    whole, left = _determinant(old), _determinant([p for group in cycles(after) for p in group])
+    return bool(left % (whole // whole.gcd(whole.derivative())) != 0)
+
+
+def _determinant(parts: Sequence[Part]) -> Any:
+    """Return det(I - t DΔ) as a polynomial in t, at one random value of each name."""
+    place = {v: index for index, v in enumerate(v for part in parts for v in part.drives)}
+    matrix = nmod_mat(len(place), len(place), PRIME)
+    for part in parts:
+        member = random.Random(str(getattr(part.kind, "name", None)))
+        for variable in part.drives:
+            for row in part.reads:
+                gain = member.randrange(PRIME)
+                for other in row.keys() & place.keys():
+                    matrix[place[variable], place[other]] += gain * residue(row[other])
+    return matrix.charpoly().reverse()
