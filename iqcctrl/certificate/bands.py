@@ -1,7 +1,8 @@
 """The check of a band proof: the bands cover every frequency and parameter, and each one holds."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,31 +44,38 @@ def placed(piece: Piece, blocks: Sequence[Block]) -> Iterator[tuple[Band, Sequen
             yield from placed(half, narrower)
 
 
-def check_bands(proof: Proof, system: Interconnection, weights: Array, Matrix: Any) -> None:
+def check_bands(proof: Proof, join: Callable[[Proof], Interconnection], Matrix: Any) -> None:
+    """`join` makes the interconnection of a proof, in the arithmetic `Matrix`."""
     assert proof.bands is not None
     blocks = proof.claim.blocks(proof.loop)
     if proof.theorem != "homotopy" or not proof.claim.by_frequency or proof.claim.rate is not None:
         raise BandFlaw("bands serve only the homotopy theorem, and claims with no rate or storage")
     _check_cover(proof.bands, blocks, [])
+    failures = _failures(proof, join(proof), placed(proof.bands, blocks), Matrix)
+    if failures:  # the user's own states may keep a cancellation that conditioning has spread
+        plain = join(replace(proof, coordinates=np.eye(len(proof.coordinates))))
+        failures = _failures(proof, plain, (pair for *pair, _ in failures), Matrix)
+    if failures:
+        frequency = 2 * math.atan(failures[0][2]) if proof.loop.discrete else failures[0][2]
+        text = f"the inequality is not shown on its band near ω = {frequency:.6g}"
+        raise BandFlaw(text, [(band, frequency) for band, _, frequency in failures])
+
+
+def _failures(
+    proof: Proof, system: Interconnection, bands: Iterable[Any], Matrix: Any
+) -> list[tuple[Band, Sequence[Block], float]]:
+    """Return the bands on which the inequality is not shown, each with a frequency."""
     pencil, failures = Pencil(system.state, system.update, proof.loop.discrete, Matrix), []
-    setting, used = Setting(proof.loop.discrete, exact=True), banded(blocks)
-    forms: dict[Any, tuple[BandForm, Any]] = {}
-    shared, middle = system.factors(weights)
-    for band, narrowed in placed(proof.bands, blocks):
-        if (key := (tuple(narrowed), band.reach)) not in forms:
-            form = band_form(narrowed, used, band.reach, setting)
-            z = Matrix.join([Matrix.of(form.rows) @ system.signals, shared], 0)
-            forms = {key: (form, embedded(z, None))}
-        form, z = forms[key]
+    setting, used = Setting(proof.loop.discrete, exact=True), banded(proof.claim.blocks(proof.loop))
+    (shared, middle), made = system.factors(rational(proof.weights)), None
+    for band, blocks in bands:
+        if made != (made := (tuple(blocks), band.reach)):
+            form = band_form(blocks, used, band.reach, setting)
+            z = embedded(Matrix.join([Matrix.of(form.rows) @ system.signals, shared], 0), None)
         M = embedded(*_middle(form, band.weights, middle, Matrix))
         if (frequency := pencil.doubtful_frequency(z, M, band.low, band.high)) is not None:
-            failures.append((band, frequency))
-    if failures:
-        band, frequency = failures[0]
-        frequency = 2 * math.atan(frequency) if proof.loop.discrete else frequency
-        raise BandFlaw(
-            f"the inequality is not shown on its band near ω = {frequency:.6g}", failures
-        )
+            failures.append((band, blocks, frequency))
+    return failures
 
 
 def _check_cover(piece: Piece, blocks: Sequence[Block], inherited: list[Band]) -> None:

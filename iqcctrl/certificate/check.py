@@ -75,7 +75,7 @@ def _check(proof: Proof, Matrix: Any) -> None:
         _check_bounds(system, performance, rational(proof.weights), None)
         _screen_assumptions(proof)
         _check_homotopy(proof, system, Matrix)
-        check_bands(proof, system, rational(proof.weights), Matrix)
+        check_bands(proof, lambda each: Interconnection(each, found, performance, Matrix), Matrix)
         return
     _require(proof.storage.shape == (order, order), "P does not match the plant and its filters")
     weights, P = rational(proof.weights), Matrix.of(proof.storage)

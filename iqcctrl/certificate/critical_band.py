@@ -22,6 +22,9 @@ from .proof import Band, Proof
 if TYPE_CHECKING:
     import picos
 
+# Shares of the inputs' drive, tried in turn until the band's slack can spare one.
+_DRIVES = 1e-3, 1e-5, 1e-7, 0.0
+
 
 def band_at(proof: Proof, frequency: float) -> tuple[Band, Sequence[Block]]:
     """Return the narrowest band at a frequency, as a `Band` holds it, and its piece of the box."""
@@ -142,17 +145,18 @@ class CriticalBand:
         cost, motion = -(supply + supply.conj().T) / 2, self._first @ change / unit
         A = np.block([[zero, np.eye(n)], [motion[:, :n], zero]])
         B, S = np.r_[0 * motion[:, n:], motion[:, n:]], np.r_[cost[:n, n:], 0 * cost[:n, n:]]
-        try:
-            X = solve_continuous_are(A, B, block_diag(cost[:n, :n], zero), cost[n:, n:], s=S)[
-                :n, n:
-            ]
-        except (np.linalg.LinAlgError, ValueError):
-            return np.full((n, n), np.nan)
-        return (
-            self._coordinates.T
-            @ (self._factor * (X - X.conj().T) / 2j / unit**2)
-            @ self._coordinates
-        )
+        Q = block_diag(cost[:n, :n], zero)
+        # A little drive on every state keeps X finite where the inputs hardly reach.
+        for drive in _DRIVES:
+            extra = np.r_[zero, drive * np.abs(B).max() * np.eye(n)]
+            R, cross = block_diag(cost[n:, n:], np.eye(n)), np.c_[S, 0 * extra]
+            try:
+                X = solve_continuous_are(A, np.c_[B, extra], Q, R, s=cross)[:n, n:]
+            except (np.linalg.LinAlgError, ValueError):
+                continue
+            P = self._factor * (X - X.conj().T) / 2j / unit**2
+            return self._coordinates.T @ P @ self._coordinates
+        return np.full((n, n), np.nan)
 
     def to_picos(self) -> "picos.Problem":
         """Return the inequality to solve; its "weights" are the band's and then the shared."""
