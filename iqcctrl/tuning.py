@@ -1,4 +1,4 @@
-"""The parameters with the best certified rate."""
+"""The parameters with the best certified rate, or the best answer to another question."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -37,7 +37,7 @@ class Tuning:
     result : Result
         The analysis of the loop at `parameters`.
     value : float or None
-        Its certified rate.
+        Its certified value.
     certified : bool
     evaluations : int
         How many loops were analysed.
@@ -78,17 +78,19 @@ def tune(
     bounds: Any,
     multipliers: Multipliers = None,
     *,
+    question: Callable[..., Result] = convergence_rate,
     tol: float = 1e-3,
     max_evaluations: int | None = None,
     solver: str | None = None,
     method: str = "auto",
 ) -> Tuning:
-    """Return the parameters within `bounds` whose loop has the best certified rate.
+    """Return the parameters within `bounds` whose loop has the best certified rate, or other value.
 
     The rate of the slowest linear member needs no solver, and no proof can beat it. So that is
     optimised first, which finds a narrow stable region in wide bounds, and ends the search if the
     proof there is tight. Otherwise the stable region is sampled and the best sample refined. The
-    rate returned is proved; that no other parameters do better is not.
+    rate returned is proved; that no other parameters do better is not. For another
+    question the linear members only locate the stable region.
 
     Parameters
     ----------
@@ -99,10 +101,13 @@ def tune(
         positive range of two decades or more is searched on a log scale.
     multipliers : IQCMultiplier or list, optional
         As for `analyze`. Fixed ones make each analysis faster.
+    question : callable
+        Takes a loop and returns the `Result` whose value is to be best, as `h2_norm` does. It is
+        also passed `multipliers`, `solver` and `method`, by name, if they are given.
     tol : float
         Accuracy of the parameters, relative to the size of the stable region.
     max_evaluations : int, optional
-        The most calls of `convergence_rate`; by default 80 for each parameter.
+        The most calls of `question`; by default 80 for each parameter.
     solver, method : str, optional
         As for `analyze`.
 
@@ -119,6 +124,8 @@ def tune(
     """
     if not callable(make_loop):
         raise TypeError(f"make_loop must be a function that returns a Loop, got {make_loop!r}")
+    if not callable(question):
+        raise TypeError(f"question must be a function such as h2_norm, got {question!r}")
     box = _Box(bounds)
     tol = positive("tol", tol)
     if tol >= 1:
@@ -126,11 +133,19 @@ def tune(
     budget = 80 * box.size if max_evaluations is None else max_evaluations
     budget = integer("max_evaluations", budget, most=10**6)
 
-    def question(loop: Loop) -> Result:
-        return convergence_rate(loop, multipliers, solver=solver, method=method)
+    given = {"multipliers": multipliers, "solver": solver}
+    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    if not isinstance(method, str) or method != "auto":
+        options["method"] = method
+
+    def answer(loop: Loop) -> Result:
+        result = question(loop, **options)
+        if not isinstance(result, Result) or (result.certified and result.value is None):
+            raise TypeError("question must return a Result with a value, as h2_norm does")
+        return result
 
     with working("tune") as progress:
-        search = _Search(make_loop, box, question, budget, progress)
+        search = _Search(make_loop, box, answer, budget, progress, question is convergence_rate)
         best = search.run(tol)
     return Tuning(box.parameters(best), search.results[best], len(search.results))
 
@@ -185,7 +200,7 @@ def _pair(pair: Any) -> tuple[float, float]:
 
 
 class _Search:
-    """Points are in the unit cube. `floor` is the cheap lower bound on `cost`."""
+    """Points are in the unit cube. `floor` is cheap; for a rate it is a lower bound on `cost`."""
 
     def __init__(
         self,
@@ -194,7 +209,9 @@ class _Search:
         question: Callable[[Loop], Result],
         budget: int,
         progress: Progress,
+        of_rate: bool,
     ) -> None:
+        self._of_rate = of_rate
         self._make_loop, self._box, self._question = make_loop, box, question
         self._budget, self._progress = budget, progress
         self._floors: dict[Point, float] = {}
@@ -234,7 +251,7 @@ class _Search:
         result = self.results.get(point)
         if result is None or result.value is None:
             return 1 + max(self.floor(point), 0)
-        return _cost(result.loop, result.value)
+        return _cost(result.loop, result.value) if self._of_rate else _ranked(result, result.value)
 
     def _best(self) -> Point:
         return min(self.results, key=self.cost)
@@ -250,13 +267,13 @@ class _Search:
         if self.floor(start) > -_INVALID:
             start = _descend(self.floor, start, np.full(size, 0.1), 1e-11, 500 * size)
         self._analyse(start)
-        if self.floor(start) >= 0 or self._is_tight(start):
+        if self.floor(start) >= 0 or (self._of_rate and self._is_tight(start)):
             return start
         low, high = self._stable_region(start)
         samples = _samples(low, high, 48 * size)
         # A few samples, the most promising first; more only while nothing is certified.
         for point in sorted(samples[: 8 * size], key=self.floor):
-            if self.floor(point) < self.cost(self._best()):
+            if not self._of_rate or self.floor(point) < self.cost(self._best()):
                 self.cost(point)
         for point in samples[8 * size :]:
             if self.results[self._best()]:
@@ -289,6 +306,13 @@ class _Search:
 
 def _cost(loop: Loop, rate: float) -> float:
     return rate - 1 if loop.discrete else -rate
+
+
+def _ranked(result: Result, value: float) -> float:
+    """Return a negative cost that falls as a value of either sign gets better."""
+    if result.claim.is_upper_bound(result.loop.discrete):
+        return -1 / value
+    return -1 - value if value > 0 else -1 / (1 - value)
 
 
 def _samples(low: Array, high: Array, count: int) -> list[Point]:

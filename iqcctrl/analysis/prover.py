@@ -15,7 +15,7 @@ from ..loop import Loop
 from ..lti.connect import IllPosedError
 from ..lti.contour import Contour
 from ..multipliers.selection import Term, gain_bounds
-from ..solvers import lmi
+from ..solvers import gramian, lmi
 from ..solvers.backends import backend
 from ..solvers.frequency import Exchange
 from ..solvers.problem import Candidate, Problem, build
@@ -28,6 +28,10 @@ _RETRY_ROWS = 32
 _RECOVERIES = 8
 # The LMI wins with this many inputs, up to these sizes; docs/performance.md has the timings.
 _LMI_INPUTS, _LMI_ROWS_PER_INPUT, _LMI_ROWS = 4, 4, 40
+# Where P has to be an unknown, more filter states than this make each solve take seconds.
+_MOST_FILTER_STATES = 24
+# A premise is tried at these multiples of the nominal gain: any bound will do.
+_PREMISE_ROOM = 1e2, 1e5
 
 
 @dataclass(eq=False)
@@ -55,11 +59,15 @@ class Prover:
         solver: Any,
         method: str,
         critical: Sequence[float] = (),
+        optional: bool = False,
     ) -> None:
+        """An `optional` family is a richer one, which is given up if it would take minutes."""
+        self._optional = optional
         self.loop, self.model, self.terms = loop, model, tuple(terms)
         self._solver, self._method, self._backend = solver, method, backend(solver)
         self._exchange = Exchange(self._backend, critical)
         self._algebraic: dict[tuple[Block, ...], tuple[bool, Proof | None]] = {}
+        self._premise: list[Proof | None] = []
         #: Weights times squared inputs: the size of one frequency in the last problem.
         self.cost = 0
         #: Why the numerics, and not the multipliers, stopped the last proof.
@@ -89,15 +97,38 @@ class Prover:
         """Solve for `claim`; a positive margin is a promise, which `prove` then tests."""
         problem = self.problem(claim)
         method = self._choose(problem)
+        if (question := claim.premise(self.loop)) and not self._prove_premise(question):
+            return Attempt(problem, Candidate(-1.0), method, None)
         self.cost = problem.main.size * problem.main.direct.shape[1] ** 2
+        if problem.constrains_storage:  # P's entries are unknowns too
+            self.cost += 2 * problem.main.order**2
         return Attempt(
             problem, self._solve(problem, method), method, self._well_posedness(claim)[1]
         )
+
+    def _prove_premise(self, question: Claim) -> Proof | None:
+        if not self._premise:
+            prover = Prover(self.loop, self.model, self.terms, self._solver, self._method)
+            gain = self.model.peaks[len(self.loop.outputs) :, len(self.loop.inputs) :].max() or 1.0
+            attempts = (prover.attempt(question.at(float(gain * r))) for r in _PREMISE_ROOM)
+            proofs = (prover.prove(attempt) for attempt in attempts if attempt.margin > 0)
+            self._premise = [next(filter(None, proofs), None)]
+        return self._premise[0]
 
     def _choose(self, problem: Problem) -> str:
         rows = lmi.rows(problem)
         if self._method == "lmi" and rows > lmi.MOST_ROWS:
             raise TooLargeError(rows)
+        if problem.constrains_storage:
+            if self._method != "lmi" and gramian.applies(problem):
+                return "frequency"
+            filters = problem.main.order - len(self.model.A)
+            if rows > lmi.MOST_ROWS or (self._optional and filters > _MOST_FILTER_STATES):
+                raise TooLargeError(rows, problem.claim.name)
+            return "lmi"
+        # Each exchange would solve the cone of a functional again, which is most of the work.
+        if self._method == "auto" and rows <= _LMI_ROWS and any(s.kin for s in problem.sides):
+            return "lmi"
         # Only the LMI can ask for a positive P, or for equalities.
         needs_storage = problem.theorem == "dissipativity" and rows <= lmi.MOST_ROWS
         inputs = problem.main.direct.shape[1]
@@ -106,7 +137,11 @@ class Prover:
         return "lmi" if self._method == "lmi" or needs_storage or small else "frequency"
 
     def _solve(self, problem: Problem, method: str) -> Candidate:
-        if not lmi.rows(problem):  # a static loop of fixed gains: nothing is left to prove
+        if method == "frequency" and problem.constrains_storage:
+            return gramian.solve(problem)
+        if (
+            not lmi.rows(problem) and not problem.noise
+        ):  # a static loop of fixed gains: nothing is left to prove
             return Candidate(1.0, np.zeros(0), [np.zeros((0, 0))])
         if method == "lmi":
             candidate = lmi.solve(problem, self._backend)
@@ -167,6 +202,8 @@ class Prover:
             tuple(problem.lossless),
         )
         proof = Proof(self.loop, problem.claim, "dissipativity", self.terms, *numbers)
+        if question := problem.claim.premise(self.loop):
+            proof = replace(proof, premise=self._prove_premise(question))
         if problem.theorem == "homotopy":
             # The direct proof needs fewer hypotheses, so it is preferred where it applies.
             if (
@@ -204,10 +241,12 @@ class Prover:
 
 
 class TooLargeError(ValueError):
-    def __init__(self, rows: int) -> None:
+    def __init__(self, rows: int, quantity: str | None = None) -> None:
+        subject = f"the {quantity} of this loop" if quantity else "method='lmi'"
+        remedy = "Reduce" if quantity else "Use method='frequency', or reduce"
         super().__init__(
-            f"method='lmi' would need too much memory: the LMI has {rows} rows and the limit is "
-            f"{lmi.MOST_ROWS}. Use method='frequency', or reduce the model with control.balred"
+            f"{subject} would need too much memory: the LMI has {rows} rows and the limit is "
+            f"{lmi.MOST_ROWS}. {remedy} the model with control.balred"
         )
 
 

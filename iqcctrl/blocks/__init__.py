@@ -7,6 +7,7 @@ from .norm_bounded import LTIDynamics, NormBounded
 from .parameter import RealParameter
 from .passive import Passive
 from .polytopic import Polytopic
+from .sampling import Sampling
 from .sector_bounded import SectorBounded
 from .slope_restricted import SlopeRestricted, deadzone, relu, saturation
 
@@ -20,6 +21,7 @@ __all__ = [
     "Passive",
     "Polytopic",
     "RealParameter",
+    "Sampling",
     "SectorBounded",
     "SlopeRestricted",
     "deadzone",

@@ -1,18 +1,22 @@
-"""Uncertain constant delays."""
+"""Uncertain delays, constant or varying."""
 
 import math
 from fractions import Fraction
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._support.arguments import Array, integer, nonnegative
 from .base import Block, round_towards
+from .norm_bounded import NormBounded
 from .parameter import RealParameter
+
+# Covers the rounding of a subtraction and a square root.
+_OUTWARD = 1 + 1e-15
 
 
 class Delay(Block):
-    """A constant delay, ``w(t) = v(t - τ)`` with τ in ``[0, max_delay]``.
+    """A delay, ``w(t) = v(t - τ)`` with τ in ``[0, max_delay]``.
 
     Parameters
     ----------
@@ -20,6 +24,10 @@ class Delay(Block):
         The longest delay: in the plant's time unit, or a whole number of samples in discrete time.
     size : int
         Number of channels that share the one delay.
+    max_rate : float
+        Bound on ``|dτ/dt|``, or on the change of τ per sample in discrete time. 0 is a constant
+        delay, and ``inf`` allows jumps. From 1 on, in continuous time, v must have a derivative.
+        A stability margin grows `max_delay` and keeps this bound.
 
     Examples
     --------
@@ -28,10 +36,28 @@ class Delay(Block):
     Delay(0.5)
     """
 
-    def __init__(self, max_delay: float, *, size: int = 1) -> None:
+    def __init__(self, max_delay: float, *, size: int = 1, max_rate: float = 0) -> None:
         self.max_delay = nonnegative("max_delay", max_delay)
         self.size = integer("size", size)
         self.shape = (self.size, self.size)
+        self.max_rate = nonnegative("max_rate", max_rate, infinite=True)
+
+    def arguments(self) -> dict[str, Any]:
+        """Leave out a `max_rate` of 0, so that a constant delay is saved as it always was."""
+        return {k: v for k, v in super().arguments().items() if k != "max_rate" or v}
+
+    @property
+    def lti(self) -> bool:
+        return not self.max_rate
+
+    @property
+    def needs_derivative(self) -> bool:
+        # It can hold one value of v for a while, which the energy of v does not bound.
+        return self.max_rate >= 1 and self.max_delay > 0
+
+    def longest(self, discrete: bool) -> float:
+        """Return the greatest age that w can have."""
+        return self.max_delay
 
     @property
     def nominal(self) -> Array:
@@ -66,6 +92,8 @@ class Delay(Block):
         return round_towards(Fraction(longest) / Fraction(self.max_delay), math.inf)
 
     def instantaneous(self, discrete: bool) -> Block:
+        if not discrete and self.max_delay and 0 < self.max_rate < 1:
+            return NormBounded(_OUTWARD / math.sqrt(1 - self.max_rate), shape=self.shape)
         # A sampled delay passes its input at once or not at all.
         return RealParameter(0, 1, size=self.size) if discrete and self.max_delay else self
 

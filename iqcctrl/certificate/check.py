@@ -5,6 +5,7 @@ two theorems whose hypotheses are checked here.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from .._support.arguments import Array
 from .._support.interruptible import interruptible
 from ..claims import Stability
 from ..claims.constraints import constraints
+from ..claims.further import Further, further_inequalities
 from ..claims.hypotheses import algebraic_loop, holds_when_shrunk, is_refuted, star_condition
-from ..claims.supply import Performance
 from ..loop.channels import channels, free_inputs
 from ..lti.poles import MOST_EXACT, outermost
 from .arithmetic import Ball, Exact, UndecidedError, from_flint, rational, to_flint
+from .equalities import null_directions, onto_equalities
+from .further import room_below_storage, room_for_noise
 from .interconnection import Interconnection, middle
 from .proof import Proof
 
@@ -59,22 +62,42 @@ def _check(proof: Proof, Matrix: Any) -> None:
     loop, claim = proof.loop, proof.claim
     found = constraints(loop, claim, proof.terms, proof.theorem, exact=True)
     performance = claim.terms(loop, exact=True)
-    count = sum(each.iqc.size for each in [*found, performance] if each)
+    further = further_inequalities(loop, claim, found, performance, exact=True)
+    count = sum(each.iqc.size for each in [*found, *further.constraints, performance] if each)
     _require(proof.weights.shape == (count,), "the weights do not match the multipliers")
-    system = Interconnection(proof, found, performance, Matrix)
+    equalities = claim.equalities(loop)
+    if equalities is not None and Matrix is not Exact:
+        raise UndecidedError
+    system = Interconnection(proof, found, performance, Matrix, further)
     order = system.state.shape[0]
     _require(proof.storage.shape == (order, order), "P does not match the plant and its filters")
     weights, P = rational(proof.weights), Matrix.of(proof.storage)
-    if proof.lossless:
+    null, dropped = None, proof.lossless_rows(order)
+    if equalities is not None:
+        _require(claim.premise(loop), "an inequality that is not strict needs a premise")
+        null, dropped = null_directions(proof, system, equalities)
+        weights, P = onto_equalities(proof, system, null, weights, P)
+    elif proof.lossless:
         weights, P = _enforce_equalities(proof, system, weights, P)
+        null = Exact.of(np.eye(system.state.shape[1])[:, dropped])
+        # The jump from a delay's empty history is paid for by the strict part of the inequality.
+        delays = [i for i, c in enumerate(found) if c.iqc.derivative and not c.block.memoryless]
+        _require(not any(system.reads(i, dropped) for i in delays), "a delay reads an unbounded w")
     _check_cones(proof, system, weights, Matrix)
-    _check_bounds(system, performance, weights, P)
+    if performance:
+        own = weights[system.cones[-1][1]]
+        _require((own[performance.strict] > 0).all(), "the weights lie outside the claim's cone")
+    _check_further(proof, system, further, weights, P)
+    _check_premise(proof, Matrix)
     _screen_assumptions(proof)
 
     lmi = _change(proof, system.state, system.update, P) + system.supply(weights)
-    if proof.lossless:
-        _require(lmi[proof.lossless_rows(order)].is_zero(), "the equalities do not hold")
-        kept = np.setdiff1d(range(lmi.shape[0]), proof.lossless_rows(order))
+    if further.noise:  # its part has been checked
+        dropped = dropped + [system.variable[i] for i in further.noise.sources]
+    if null is not None:
+        _require((lmi @ null).is_zero(), "the equalities do not hold")
+    if dropped:
+        kept = np.setdiff1d(range(lmi.shape[0]), dropped)
         lmi = lmi[kept][:, kept]
     _require((-lmi).is_positive_definite(), "the dissipation inequality does not hold")
 
@@ -93,6 +116,7 @@ def _check_statement(proof: Proof) -> None:
     _require(
         not claim.performance or all(loop.performance_shape), "there is no performance channel"
     )
+    _require(not (obstacle := claim.obstacle(loop)), str(obstacle))
     for array in (proof.weights, proof.coordinates, proof.storage, *proof.side_storages):
         _require(np.isfinite(array).all(), "the certificate holds NaN or inf")
     for P in (proof.storage, *proof.side_storages):
@@ -121,22 +145,37 @@ def _change(proof: Proof, state: Any, update: Any, P: Any) -> Any:
     return half + half.T
 
 
-def _check_bounds(
-    system: Interconnection, performance: Performance | None, weights: Array, P: Any
+def _check_further(
+    proof: Proof, system: Interconnection, further: Further, weights: Array, P: Any
 ) -> None:
-    """Check what the claim asks beyond a cone: positive weights, and forms below the storage."""
-    if not performance:
+    """Check what the claim asks beyond the dissipation inequality."""
+    for bound in further.bounds:
+        room, read = room_below_storage(system, bound, weights, P)
+        if isinstance(room, Exact):
+            _require(np.isin(np.nonzero(room.entries != 0)[0], read).all(), "an input is unbounded")
+        room = room[read][:, read]
+        exact = isinstance(room, Exact)
+        holds = room.is_positive_semidefinite if exact else room.is_positive_definite
+        _require(holds(), "P does not bound the claim's form")
+    if further.noise:
+        room = room_for_noise(proof, system, further.noise, weights, P)
+        _require(room.is_positive_definite(), "the noise adds more than the claim allows")
+
+
+def _check_premise(proof: Proof, Matrix: Any) -> None:
+    """Check the proof of finite energy that an inequality needs if it shows none itself."""
+    question, inner = proof.claim.premise(proof.loop), proof.premise
+    if question is None:
         return
-    own = weights[system.cones[-1][1]]
-    _require((own[performance.strict] > 0).all(), "the weights lie outside the claim's cone")
-    for form in performance.below_storage:
-        room = system.state.T @ P @ system.state + -system.claim_form(form, weights)
-        if not isinstance(room, Exact):  # it is singular in the inputs that the form does not read
-            raise UndecidedError
-        read = np.flatnonzero((room.entries != 0).any(axis=0))
-        _require(
-            room[read][:, read].is_positive_semidefinite(), "P does not bound the claim's form"
-        )
+    _require(inner and inner.claim.value, "the loop is not shown to be stable")
+    assert inner is not None and inner.claim.value is not None
+    _require(
+        proof.theorem == "dissipativity" or not inner.lossless,
+        "soft IQCs need a w of finite energy",
+    )
+    # Only the numbers are taken from the inner proof; what it is about is set here.
+    inner = replace(inner, loop=proof.loop, claim=question.at(inner.claim.value))
+    _check(inner, Exact if inner.lossless else Matrix)
 
 
 def _check_cones(proof: Proof, system: Interconnection, weights: Array, Matrix: Any) -> None:

@@ -1,5 +1,7 @@
 """The user's own matrices joined to the multipliers' filters, in rigorous arithmetic."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ from scipy.linalg import block_diag
 
 from .._support.arguments import Array
 from ..claims.constraints import Constraint
+from ..claims.further import Further
 from ..claims.supply import Performance
 from ..loop.channels import free_inputs
 from ..multipliers import IQC, Form
@@ -22,7 +25,12 @@ class Interconnection:
     """
 
     def __init__(
-        self, proof: Proof, found: list[Constraint], performance: Performance | None, Matrix: Any
+        self,
+        proof: Proof,
+        found: list[Constraint],
+        performance: Performance | None,
+        Matrix: Any,
+        further: Further,
     ) -> None:
         claim, of = proof.claim, Matrix.of
         A, B, C, D = proof.loop.matrices(claim.performance)
@@ -52,7 +60,7 @@ class Interconnection:
             velocity = velocity + D @ (feedback @ velocity)
 
         state, update = [widened(W @ T), variables(states, order - states)], [W @ motion]
-        places = [(c.iqc, c.v, c.w) for c in found]
+        places = [(c.iqc, c.v, c.w) for c in [*found, *further.constraints]]
         if performance:
             rest = list(range(read, outputs.shape[0])), list(range(driven, inputs.shape[0]))
             places.append((performance.iqc, *rest))
@@ -73,22 +81,32 @@ class Interconnection:
             next_weight += iqc.size
         self.state, self.update = Matrix.join(state, 0), Matrix.join(update, 0)
         self._matrix, self._size = Matrix, size
+        self._aside = range(len(found) + further.joined, len(found) + len(further.constraints))
+        #: The T of the plant's state, and the variable of each free input and hidden signal.
+        self.basis = T
+        self.variable = {index: order + k for k, index in enumerate(free)}
+        ends = np.cumsum([order + len(free), *(c.iqc.hidden for c in found)])
+        self.hidden = [list(range(*pair)) for pair in pairwise(ends)]
 
     def supply(self, weights: Array) -> Any:
         """Return the sum of the quadratic forms of the IQCs and the claim."""
+        forms = [(i, iqc.form) for i, (iqc, _) in enumerate(self.cones) if i not in self._aside]
+        return self.total(forms, weights)
+
+    def total(self, forms: Sequence[tuple[int, Form]], weights: Array) -> Any:
+        """Return the sum of quadratic forms, each on the filter and weights of one of `cones`."""
         Matrix = self._matrix
-        if not self.cones:
+        if not forms:
             return Matrix.of(np.zeros((self._size, self._size)))
         weighted = [
-            Matrix.apply(middle(iqc.form, weights[own]), z)
-            for (iqc, own), z in zip(self.cones, self._filtered, strict=True)
+            Matrix.apply(middle(form, weights[self.cones[i][1]]), self._filtered[i])
+            for i, form in forms
         ]
-        return Matrix.join(self._filtered, 0).T @ Matrix.join(weighted, 0)
+        return Matrix.join([self._filtered[i] for i, _ in forms], 0).T @ Matrix.join(weighted, 0)
 
-    def claim_form(self, form: Form, weights: Array) -> Any:
-        """Return another quadratic form on the filter of the claim's supply."""
-        z, own = self._filtered[-1], self.cones[-1][1]
-        return z.T @ self._matrix.apply(middle(form, weights[own]), z)
+    def reads(self, cone: int, variables: list[int]) -> bool:
+        """Whether the filter of one of `cones` passes any of `variables`; in rationals only."""
+        return not self._filtered[cone][:, variables].is_zero()
 
 
 def middle(form: Form, weights: Array) -> Array:

@@ -9,6 +9,7 @@ from ..blocks import Block
 from ..loop import Loop
 from ..multipliers import IQCMultiplier, Setting
 from .evidence import CAP, Ladder, Survey, Witness
+from .feedthrough import rough_sampler
 from .supply import Performance, Supply
 
 Theorem = Literal["dissipativity", "homotopy"]
@@ -44,6 +45,8 @@ class Claim:
     rated: ClassVar[bool] = False
     #: It is about the blocks grown by `factor`, and by every smaller one.
     grows: ClassVar[bool] = False
+    #: d is unit white noise, and the `supply` says by `allow_noise` what it may cost.
+    white_noise: ClassVar[bool] = False
     #: What `attained` is if no member fails.
     unattained: ClassVar[float | None] = None
 
@@ -84,7 +87,27 @@ class Claim:
                 "block takes"
             )
 
+    def obstacle(self, loop: Loop) -> str | None:
+        """Say what in the loop's structure puts it beyond the theorems, at every value."""
+        return rough_sampler(loop, self.performance, self.white_noise)
+
+    def premise(self, loop: Loop) -> "Claim | None":
+        """Return a question that needs an answer too, if the inequality shows no stability."""
+        return None
+
     # The inequality
+
+    @property
+    def terminal(self) -> bool:
+        """Whether it bounds the state at one instant, as hard IQCs alone can."""
+        return "homotopy" not in self.theorems
+
+    def equalities(self, loop: Loop) -> Array | None:
+        """Return rational columns (x, d) on which the inequality cannot be strict, if any.
+
+        They may not move the blocks. Such a claim needs a `premise`.
+        """
+        return None
 
     @property
     def rate(self) -> float | None:

@@ -12,6 +12,7 @@ from ..loop.channels import channels, smooth_outputs
 from ..multipliers import IQC, Setting
 from ..multipliers.selection import Term
 from .base import Claim, Theorem
+from .feedthrough import noisy_outputs
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ def constraints(
     blocks, hard = claim.blocks(loop), theorem == "dissipativity"
     places = channels(blocks)
     smooth = None if loop.discrete else smooth_outputs(blocks, loop.matrices(claim.performance)[3])
+    noisy = noisy_outputs(loop) if claim.white_noise and not loop.discrete else None
     found, start = [], 0
     for index, multiplier in terms:
         block, (w, v) = blocks[index], places[index]
@@ -53,7 +55,10 @@ def constraints(
         grown = claim.factor is not None and multiplier.assumed
         growth = (claim.factor or 1.0, loop.blocks[index].centre) if grown else None
         derivatives = None if smooth is None else tuple(smooth[v].tolist())
-        setting = Setting(loop.discrete, claim.rate, exact, hard, derivatives, growth)
+        shaken = None if noisy is None else tuple(noisy[v].tolist())
+        setting = Setting(
+            loop.discrete, claim.rate, exact, hard, derivatives, growth, shaken, claim.terminal
+        )
         for iqc in multiplier.iqcs(block, setting):
             if iqc.hard or not hard:
                 weights = slice(start, start + iqc.size)

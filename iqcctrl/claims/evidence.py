@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
-from .._support.arguments import Array
+from .._support.arguments import Array, Matrices
 from ..loop import Loop
 from ..lti.poles import Pole
 
@@ -16,6 +16,8 @@ CAP = 1e6
 
 #: Takes responses from d to z, shaped (count, z, d), and their frequencies. Higher is worse.
 Score = Callable[[Array, Array], Array]
+#: Takes a stable system from d to z, and whether it is discrete. It never overstates its value.
+Measure = Callable[[Matrices, bool], float]
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,9 @@ class Survey(Protocol):
 
     def highest(self, score: Score) -> Witness:
         """Return the member and frequency of highest score; that is inf if it is unstable."""
+
+    def costliest(self, measure: Measure) -> Witness:
+        """Return the member whose closed loop measures most; that is inf if it is unstable."""
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from ..blocks import Block
 from ..multipliers import IQC, Builder, Form, Setting
@@ -17,6 +18,8 @@ class Performance:
     strict: list[int]
     #: Forms on the same filter that may not exceed the storage V, whatever the state and inputs.
     below_storage: list[Form]
+    #: If d is white noise: a weight and a number whose product bounds what the noise adds to V.
+    noise: tuple[int, Any] | None = None
 
 
 class Supply(Builder):
@@ -31,6 +34,7 @@ class Supply(Builder):
         self.z, self.d, self.number = self.v, self.w, setting.number
         self._strict: list[int] = []
         self._below: list[list[tuple[int, int, int, float]]] = []
+        self._noise: tuple[int, Any] | None = None
 
     def positive_weight(self) -> int:
         """Return a new weight that has to be above zero, as one that is divided out must."""
@@ -39,12 +43,21 @@ class Supply(Builder):
 
     @contextmanager
     def below_storage(self) -> Iterator[None]:
-        """Make the terms added meanwhile a further inequality: their sum is at most V."""
-        main, self._entries = self._entries, []
-        yield
-        self._below.append(self._entries)
-        self._entries = main
+        """Make the terms added meanwhile a further inequality: their sum is at most V.
+
+        Where they read the output of a block, what is known of it at that instant is used too.
+        """
+        self._below.append([])
+        with self.aside(self._below[-1]):
+            yield
+
+    def allow_noise(self, weight: int, level: Any) -> None:
+        """Bound the form's expected integral by ``weight * level`` for each unit of time.
+
+        It is for a claim with `white_noise`, whose d is no variable of the inequality.
+        """
+        self._noise = weight, level
 
     def finished(self) -> Performance:
         below = [self.form(entries) for entries in self._below]
-        return Performance(self.finish(hard=True), self._strict, below)
+        return Performance(self.finish(hard=True), self._strict, below, self._noise)

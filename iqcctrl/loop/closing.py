@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import control as ct
@@ -16,6 +17,7 @@ from .._support.quiet import quietly
 from ..blocks import Block, Delay, Gradient, SectorBounded, SlopeRestricted
 from ..lti.connect import PADE_ORDER, IllPosedError, delay, feed_back, side_by_side, static
 from ..lti.system import System, as_system, same_timebase
+from .timing import Timed, timed_member
 
 Function = Callable[[float, Array], Array]
 
@@ -32,18 +34,26 @@ def close_loop(
         raise ValueError(
             f"members must have one entry per block ({len(blocks)}), got {len(members)}"
         )
+    timed = [
+        timed_member(f"members[{index}]", *pair, plant.dt)
+        for index, pair in enumerate(zip(blocks, members, strict=True))
+    ]
+    members = [None if own else member for own, member in zip(timed, members, strict=True)]
     _check_delays(blocks, members, bool(plant.dt))
     d = [i for i in range(len(plant.inputs)) if i not in w]
     z = [i for i in range(len(plant.outputs)) if i not in v]
     linear, functions, row, column = [], [], 0, 0
+    memories: list[tuple[Timed, slice, slice]] = []
     for index, (block, member) in enumerate(zip(blocks, members, strict=True)):
         name, (outputs, inputs) = f"members[{index}]", block.shape
         function = _function(name, block, member)
+        place = slice(row, row + inputs), slice(column, column + outputs)
         if function:
-            functions.append((function, slice(row, row + inputs), slice(column, column + outputs)))
-        linear.append(
-            static(np.zeros(block.shape)) if function else _linear(name, block, member, plant)
-        )
+            functions.append((function, *place))
+        if own := timed[index]:
+            memories.append((own, *place))
+        absent = static(np.zeros(block.shape))
+        linear.append(absent if function or own else _linear(name, block, member, plant))
         row, column = row + inputs, column + outputs
     columns, rows = [*w, *d], [*v, *z]
     ordered = plant.A, plant.B[:, columns], plant.C[rows], plant.D[rows][:, columns]
@@ -64,25 +74,43 @@ def close_loop(
         outputs=tuple(plant.outputs[i] for i in z or v),
         states=(*plant.states, *added),
     )
-    if not functions:
+    if not functions and not memories:
         with quietly():  # NumPy deprecates how python-control makes a system with no states
             return closed.to_control()
-    solve = _solver(functions, D[:row, :column])
+    ends = np.cumsum([len(A), *(own.order * (v.stop - v.start) for own, v, _ in memories)])
 
-    def all_inputs(t: float, x: Array, u: Array) -> Array:
+    def signals(t: float, state: Array, u: Array) -> tuple[Array, Array, list[Array]]:
+        """Return the update of the linear states, all outputs, and each member's memory."""
+        x, *flat, _ = np.split(np.asarray(state, dtype=float), ends)
+        pasts, recalling = [], []
+        for (own, v, w), past in zip(memories, flat, strict=True):
+            pasts.append(past.reshape(own.order, v.stop - v.start))
+            recalling.append((partial(_recall, own, pasts[-1]), v, w))
+        solve = _solver([*functions, *recalling], D[:row, :column])
         inputs = np.zeros(B.shape[1])
         inputs[into] = u
         inputs[:column] += solve(t, C[:row] @ x + D[:row] @ inputs)
-        return inputs
+        return A @ x + B @ inputs, C @ x + D @ inputs, pasts
+
+    def update(t: float, state: Array, u: Array, params: Any) -> Array:
+        moved, outputs, pasts = signals(t, state, u)
+        pairs = zip(memories, pasts, strict=True)
+        return np.concatenate(
+            [moved, *(m.update(t, p, outputs[v]).ravel() for (m, v, _), p in pairs)]
+        )
 
     return ct.nlsys(
-        lambda t, x, u, params: A @ x + B @ all_inputs(t, x, u),
-        lambda t, x, u, params: C[out] @ x + D[out] @ all_inputs(t, x, u),
+        update,
+        lambda t, x, u, params: signals(t, x, u)[1][out],
         inputs=list(closed.inputs),
         outputs=list(closed.outputs),
-        states=list(closed.states),
+        states=[*closed.states, *(f"memory[{i}]" for i in range(ends[-1] - len(A)))],
         dt=plant.dt,
     )
+
+
+def _recall(member: Timed, past: Array, t: float, v: Array) -> Array:
+    return member.output(t, past, v)
 
 
 def _delay_length(name: str, block: Block, member: Any, discrete: bool) -> float | None:

@@ -7,6 +7,7 @@ from .dynamic_scaling import DynamicScaling
 from .forms import IQC, Builder, Form, Setting
 from .full_block import FullBlock
 from .incremental import Incremental
+from .krasovskii import Krasovskii
 from .off_by_one import OffByOne
 from .parameter_scaling import ParameterScaling
 from .popov import Popov
@@ -26,6 +27,7 @@ __all__ = [
     "Hints",
     "IQCMultiplier",
     "Incremental",
+    "Krasovskii",
     "OffByOne",
     "ParameterScaling",
     "Popov",

@@ -244,6 +244,11 @@ class BuiltIn(IQCMultiplier):
         """Whether the automatic choice should use this multiplier where it is valid."""
         return True
 
+    @classmethod
+    def stands_in(cls, block: Block) -> bool:
+        """Whether it joins the automatic choice for a rate or a peak, if not `recommended`."""
+        return False
+
     @property
     def psi(self) -> ct.StateSpace:
         raise AttributeError(f"Ψ of {self} depends on the block; use .bind(block, dt).psi")

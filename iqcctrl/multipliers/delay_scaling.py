@@ -16,7 +16,7 @@ class DelayScaling(Scaling, BuiltIn):
 
     Each is weighted by its own X(jω) >= 0, a matrix if the delay is repeated. In discrete time
     ``x = 2 max_delay tan(ω/2)``, which is no smaller; for one or two samples the chord is exact.
-    No rate-weighted form is implemented.
+    For a rate, a peak or a delay that varies, see `Krasovskii`.
 
     Parameters
     ----------
@@ -37,7 +37,9 @@ class DelayScaling(Scaling, BuiltIn):
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if not isinstance(block, Delay):
             return "it needs a Delay block"
-        return "no rate-weighted theorem is implemented for delays" if rated else self.unstable(dt)
+        if not block.lti:
+            return "it needs a constant delay; use Krasovskii()"
+        return "it has no rate-weighted form; use Krasovskii()" if rated else self.unstable(dt)
 
     def resolve(self, block: Block, hints: Hints) -> "DelayScaling":
         return self.chosen(block, hints, (0, 1, 3, 5, 7))

@@ -3,7 +3,8 @@
 One definition serves twice: in floats for the search, and in rationals for the check.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +29,10 @@ class Setting:
     smooth: tuple[bool, ...] | None = None
     #: The factor and centre with which a stability margin has grown the block.
     growth: tuple[float, Array] | None = None
+    #: Which inputs of the block have white noise in their derivative; None for none.
+    noisy: tuple[bool, ...] | None = None
+    #: The claim is about one instant, so a hard IQC should keep its terminal cost.
+    terminal: bool = False
 
     def number(self, value: Any) -> Any:
         """Return a number, or an array of them, in the number type of this setting."""
@@ -150,6 +155,8 @@ class IQC:
     hidden: int = 0
     #: None if a hard IQC has no storage in terms of potentials; () if it holds at each instant.
     storage: tuple[Potential, ...] | None = None
+    #: Itô's correction: this form bounds what white noise in dv/dt adds to the potentials.
+    curvature: Form | None = None
 
     @property
     def size(self) -> int:
@@ -209,6 +216,13 @@ class Filter:
         """Add ``sign * aᵀ X b`` for a matrix X of weights."""
         for (i, j), weight in np.ndenumerate(weights):
             self.add_entry(int(weight), a, i, b, j, sign)
+
+    @contextmanager
+    def aside(self, entries: list[tuple[int, int, int, float]]) -> Iterator[None]:
+        """Put the terms added meanwhile in `entries`, for another `form` on this filter."""
+        main, self._entries = self._entries, entries
+        yield
+        self._entries = main
 
     def form(self, terms: list[tuple[int, int, int, float]] | None = None) -> Form:
         width = len(self._inputs) + len(self._states)

@@ -23,6 +23,7 @@ class ParameterScaling(Scaling, BuiltIn):
 
     - Arbitrarily fast: ``uᵀ Z r >= 0`` at each instant, for a matrix with ``Z + Zᵀ >= 0``.
     - Constant: ``Re ∫ û* Z(jω) r̂ dω >= 0`` for any Z, causal or not, with ``Z + Z* >= 0``.
+      For a peak, the static constraint on u and r together with their filtered copies.
     - Rate-bounded: if x is the state of a filter on v, then δx obeys the same filter driven by w
       and by ``p = x dδ/dt`` (the swapping lemma). The static constraint then holds for δ from
       (v, x) to (w, δx), and for dδ/dt from x to the hidden signal p.
@@ -89,6 +90,9 @@ class ParameterScaling(Scaling, BuiltIn):
             return [builder.finish(hard=True, storage=())]
         if block.max_rate:
             return [self._rate_bounded(builder, block, u)]
+        if setting.terminal:  # the same constraint with its terminal cost, at each instant
+            _add_static(builder, *(stack([s, *self.filtered(builder, s)]) for s in (u, r)))
+            return [builder.finish(hard=True)]
         side = builder.positive()
         probe = side.input(block.size)
         Z = builder.matrix(block.size, block.size)

@@ -18,6 +18,9 @@ class Popov(BuiltIn):
     ``v²/2`` for a mere sector. The same holds for ``r = v - u`` if `upper` is finite, which gives
     the other sign of the Popov coefficient.
 
+    White noise in dv/dt adds up to half its intensity to F, whose curvature is at most 1 if the
+    slope is restricted and bounded. Any other channel that such noise reaches is left out.
+
     Examples
     --------
     >>> import control as ct, iqcctrl as iqc
@@ -46,15 +49,18 @@ class Popov(BuiltIn):
         smooth = setting.smooth or (True,) * block.shape[1]
         usable = [c for each in block.functions for c in each if all(smooth[i] for i in c)]
         bounded, monotone = math.isfinite(block.upper), not isinstance(block, SectorBounded)
+        noisy = setting.noisy or (False,) * block.shape[1]
+        usable = [c for c in usable if (bounded and monotone) or not any(noisy[i] for i in c)]
         if not usable or (setting.rate and not bounded and not monotone):
             return []
         builder, alpha = Builder(block, setting), setting.level
         v, velocity = builder.v, builder.input(block.shape[1])
         u, r = builder.sector_signals()
         # With no rate the two signs differ by v·dv/dt, which P absorbs: one free weight does.
-        free = bounded and not setting.rate and not setting.hard
+        free = bounded and not setting.rate and not setting.hard and not any(noisy)
         sides = [(u, "integral"), (r, "complement")] if bounded and not free else [(u, "integral")]
         storage = []
+        ito: list[tuple[int, int, int, float]] = []
         for channels in usable:
             for signal, kind in sides:
                 weight = builder.weight(nonnegative=not free)
@@ -65,4 +71,8 @@ class Popov(BuiltIn):
                     builder.add(weight, v[channels] * alpha, v[channels])
                 builder.add(weight, signal[channels], partner[channels])
                 storage.append(Potential(weight, 1, kind, tuple(channels)))
-        return [builder.finish(hard=not free, derivative=True, storage=tuple(storage))]
+                if any(noisy):
+                    with builder.aside(ito):
+                        builder.add(weight, velocity[channels], velocity[channels], 0.5)
+        details = {"storage": tuple(storage), "curvature": builder.form(ito) if ito else None}
+        return [builder.finish(hard=not free, derivative=True, **details)]

@@ -3,16 +3,22 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..blocks import Block
+from ..blocks import Block, RealParameter
 from .base import BuiltIn, Hints, IQCMultiplier
 from .full_block import FullBlock
+from .incremental import Incremental
+from .parameter_scaling import ParameterScaling
 
 #: A block's position in the loop, and a multiplier on it.
 Term = tuple[int, IQCMultiplier]
 
 
 def assign(
-    blocks: Sequence[Block], multipliers: Any, dt: float | bool | None, rated: bool
+    blocks: Sequence[Block],
+    multipliers: Any,
+    dt: float | bool | None,
+    rated: bool,
+    terminal: bool = False,
 ) -> list[Term]:
     """Pair blocks with the multipliers that are valid for them, choosing where none is given."""
     given: list[list[IQCMultiplier]] = [[] for _ in blocks]
@@ -38,7 +44,7 @@ def assign(
         (index, term)
         for index, block in enumerate(blocks)
         if block.width != 0
-        for term in given[index] or _automatic(block, dt, rated)
+        for term in given[index] or _automatic(block, dt, rated, terminal)
     ]
 
 
@@ -60,6 +66,14 @@ def gain_bounds(blocks: Sequence[Block], dt: float | bool | None) -> tuple[Term,
     )
 
 
+def pointwise(block: Block, dt: float | bool | None) -> list[IQCMultiplier]:
+    """Return multipliers that hold at each instant for a memoryless block."""
+    if isinstance(block, RealParameter):
+        return [ParameterScaling(0)]
+    terms = [term for _, term in gain_bounds([block], dt)]
+    return terms + ([] if Incremental().objection(block, dt, False) else [Incremental()])
+
+
 def _terms(expression: Any) -> tuple[IQCMultiplier, ...]:
     if expression is None:
         return ()
@@ -71,8 +85,14 @@ def _terms(expression: Any) -> tuple[IQCMultiplier, ...]:
     return expression.terms
 
 
-def _automatic(block: Block, dt: float | bool | None, rated: bool) -> Sequence[IQCMultiplier]:
-    candidates = [kind() for kind in BuiltIn.catalogue().values() if kind.recommended(block)]
+def _automatic(
+    block: Block, dt: float | bool | None, rated: bool, terminal: bool
+) -> Sequence[IQCMultiplier]:
+    candidates = [
+        kind()
+        for kind in BuiltIn.catalogue().values()
+        if kind.recommended(block) or ((rated or terminal) and kind.stands_in(block))
+    ]
     valid = [term for term in candidates if not term.objection(block, dt, False)]
     if not valid:
         raise ValueError(
@@ -82,5 +102,5 @@ def _automatic(block: Block, dt: float | bool | None, rated: bool) -> Sequence[I
         return chosen[::-1]
     raise ValueError(
         f"cannot prove a convergence rate for {block}: {valid[0].objection(block, dt, rated)}; "
-        "ask for stability, a margin or a gain instead"
+        "ask for stability, a margin or a gain instead (a peak per unit of peak needs a rate too)"
     )

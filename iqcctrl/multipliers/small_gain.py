@@ -8,7 +8,7 @@ from .forms import IQC, Builder, Setting
 class SmallGain(BuiltIn):
     """The constraint ``∫ (bound² |v|² - |w|²) dt >= 0`` on every horizon, with no rate.
 
-    It holds for `NormBounded` and `LTIDynamics`, and for `Delay` with a bound of 1.
+    It holds for `NormBounded` and `LTIDynamics`, and for a constant `Delay` with a bound of 1.
 
     Examples
     --------
@@ -27,6 +27,8 @@ class SmallGain(BuiltIn):
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if not isinstance(block, NormBounded | Delay):
             return "it needs a NormBounded, LTIDynamics or Delay block"
+        if isinstance(block, Delay) and not block.lti:
+            return "a delay that varies has a gain above 1; use Krasovskii()"
         if not rated:
             return None
         remedy = " (for a memoryless gain use SectorBounded(-bound, bound, time_varying=True))"

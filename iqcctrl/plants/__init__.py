@@ -1,7 +1,7 @@
 """Optimisation algorithms as ordinary loops.
 
 Each is written in deviations from the optimum, for one dimension. Every multiplier acts on all
-coordinates alike, so the results hold in any dimension.
+coordinates alike, so the results hold in any dimension. With noise, an H2 norm is per coordinate.
 """
 
 from .first_order import gradient_descent, heavy_ball, nesterov, triple_momentum

@@ -1,10 +1,11 @@
 """What the algorithm plants share."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._support.arguments import Array, pair, positive, real
+from .._support.arguments import Array, flag, pair, positive, real
 from ..lti.system import System
 
 Class = tuple[float, float]
@@ -45,3 +46,18 @@ def realise(
         raise ValueError("the step and the classes overflow; rescale the problem")
     matrices = AB[:, :states], AB[:, states:], CD[:, :states], CD[:, states:]
     return System(*matrices, dt, tuple(inputs), tuple(outputs), tuple(updates))
+
+
+def with_noise(plant: System, noise: Any) -> System:
+    """If asked, add an input to the gradient, which is the first, and read its point as well."""
+    if not flag("noise", noise):
+        return plant
+    D = np.c_[plant.D, plant.D[:, 0]]
+    return replace(
+        plant,
+        B=np.c_[plant.B, plant.B[:, 0]],
+        C=np.r_[plant.C, plant.C[:1]],
+        D=np.r_[D, D[:1]],
+        inputs=(*plant.inputs, "noise"),
+        outputs=(*plant.outputs, "error"),
+    )

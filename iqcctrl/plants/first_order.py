@@ -4,10 +4,10 @@ import math
 
 from ..blocks import Gradient
 from ..loop import Loop
-from ._common import Class, function_class, realise, step_or, symbols, value_or
+from ._common import Class, function_class, realise, step_or, symbols, value_or, with_noise
 
 
-def gradient_descent(f: Class, step: float | None = None) -> Loop:
+def gradient_descent(f: Class, step: float | None = None, *, noise: bool = False) -> Loop:
     """Return ``x⁺ = x - step ∇f(x)``.
 
     Parameters
@@ -16,6 +16,8 @@ def gradient_descent(f: Class, step: float | None = None) -> Loop:
         mu and L of the objective.
     step : float, optional
         By default ``2 / (mu + L)``.
+    noise : bool
+        Add the input "noise" to ∇f, and the output "error": the point at which ∇f is taken.
 
     Returns
     -------
@@ -30,18 +32,22 @@ def gradient_descent(f: Class, step: float | None = None) -> Loop:
     mu, L = function_class("f", f)
     x, gradient = symbols(2)
     update = x - step_or(step, 2 / (mu + L)) * gradient
-    return Loop(realise({"x": update}, ["grad_f"], {"x": x}), Gradient(mu, L))
+    plant = realise({"x": update}, ["grad_f"], {"x": x})
+    return Loop(with_noise(plant, noise), Gradient(mu, L))
 
 
-def _two_step(mu: float, L: float, step: float, momentum: float, lookahead: float) -> Loop:
+def _two_step(
+    mu: float, L: float, step: float, momentum: float, lookahead: float, noise: bool
+) -> Loop:
     x, previous, gradient = symbols(3)
     updates = {"x": x + momentum * (x - previous) - step * gradient, "x_previous": x}
-    return Loop(
-        realise(updates, ["grad_f"], {"y": x + lookahead * (x - previous)}), Gradient(mu, L)
-    )
+    plant = realise(updates, ["grad_f"], {"y": x + lookahead * (x - previous)})
+    return Loop(with_noise(plant, noise), Gradient(mu, L))
 
 
-def heavy_ball(f: Class, step: float | None = None, *, momentum: float | None = None) -> Loop:
+def heavy_ball(
+    f: Class, step: float | None = None, *, momentum: float | None = None, noise: bool = False
+) -> Loop:
     """Return Polyak's ``x⁺ = x + momentum (x - x⁻) - step ∇f(x)``.
 
     Parameters
@@ -50,6 +56,8 @@ def heavy_ball(f: Class, step: float | None = None, *, momentum: float | None = 
         mu and L of the objective.
     step, momentum : float, optional
         By default the best for quadratics: ``4 / (√L + √mu)²`` and ``((√κ - 1) / (√κ + 1))²``.
+    noise : bool
+        Add the input "noise" to ∇f, and the output "error": the point at which ∇f is taken.
 
     Returns
     -------
@@ -64,10 +72,12 @@ def heavy_ball(f: Class, step: float | None = None, *, momentum: float | None = 
     mu, L = function_class("f", f)
     low, high = math.sqrt(mu), math.sqrt(L)
     momentum = value_or("momentum", momentum, ((high - low) / (high + low)) ** 2)
-    return _two_step(mu, L, step_or(step, 4 / (high + low) ** 2), momentum, 0)
+    return _two_step(mu, L, step_or(step, 4 / (high + low) ** 2), momentum, 0, noise)
 
 
-def nesterov(f: Class, step: float | None = None, *, momentum: float | None = None) -> Loop:
+def nesterov(
+    f: Class, step: float | None = None, *, momentum: float | None = None, noise: bool = False
+) -> Loop:
     """Return Nesterov's ``x⁺ = y - step ∇f(y)`` with ``y = x + momentum (x - x⁻)``.
 
     Parameters
@@ -76,6 +86,8 @@ def nesterov(f: Class, step: float | None = None, *, momentum: float | None = No
         mu and L of the objective.
     step, momentum : float, optional
         By default ``1 / L`` and ``(√κ - 1) / (√κ + 1)``.
+    noise : bool
+        Add the input "noise" to ∇f, and the output "error": the point at which ∇f is taken.
 
     Returns
     -------
@@ -90,7 +102,7 @@ def nesterov(f: Class, step: float | None = None, *, momentum: float | None = No
     mu, L = function_class("f", f)
     low, high = math.sqrt(mu), math.sqrt(L)
     momentum = value_or("momentum", momentum, (high - low) / (high + low))
-    return _two_step(mu, L, step_or(step, 1 / L), momentum, momentum)
+    return _two_step(mu, L, step_or(step, 1 / L), momentum, momentum, noise)
 
 
 def triple_momentum(
@@ -99,6 +111,7 @@ def triple_momentum(
     *,
     momentum: float | None = None,
     lookahead: float | None = None,
+    noise: bool = False,
 ) -> Loop:
     """Return ``x⁺ = x + momentum (x - x⁻) - step ∇f(x + lookahead (x - x⁻))``.
 
@@ -109,6 +122,8 @@ def triple_momentum(
     step, momentum, lookahead : float, optional
         By default those of Van Scoy, Freeman and Lynch: with ``ρ = 1 - 1/√κ``, ``(1 + ρ) / L``,
         ``ρ² / (2 - ρ)`` and ``ρ² / ((1 + ρ)(2 - ρ))``.
+    noise : bool
+        Add the input "noise" to ∇f, and the output "error": the point at which ∇f is taken.
 
     Returns
     -------
@@ -124,4 +139,4 @@ def triple_momentum(
     rho = 1 - math.sqrt(mu / L)
     momentum = value_or("momentum", momentum, rho**2 / (2 - rho))
     lookahead = value_or("lookahead", lookahead, rho**2 / ((1 + rho) * (2 - rho)))
-    return _two_step(mu, L, step_or(step, (1 + rho) / L), momentum, lookahead)
+    return _two_step(mu, L, step_or(step, (1 + rho) / L), momentum, lookahead, noise)

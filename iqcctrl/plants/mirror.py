@@ -6,7 +6,7 @@ from .._support.arguments import flag, real
 from ..blocks import Gradient
 from ..loop import Loop
 from ..multipliers import Incremental, OffByOne, Sector
-from ._common import Class, function_class, realise, step_or, symbols
+from ._common import Class, function_class, realise, step_or, symbols, with_noise
 
 
 def _classes(
@@ -31,6 +31,7 @@ def mirror_descent(
     phi_conjugate: Class | None = None,
     continuous: bool = False,
     momentum: float = 0,
+    noise: bool = False,
 ) -> Loop:
     """Return mirror descent, ``z⁺ = z - step ∇f(x)`` with ``x = ∇φ̄(z)``.
 
@@ -48,6 +49,8 @@ def mirror_descent(
         Return the flow ``dz/dt = -step ∇f(x)``.
     momentum : float
         Adds ``momentum (z - z⁻)`` to the update; discrete time only.
+    noise : bool
+        Add the input "noise" to ∇f, and the output "error": the point at which ∇f is taken.
 
     Returns
     -------
@@ -73,7 +76,7 @@ def mirror_descent(
     plant = realise(
         updates, ["grad_f", "grad_phi_conjugate"], {"x": x, "z": z}, 0 if continuous else True
     )
-    return Loop(plant, [objective, mirror])
+    return Loop(with_noise(plant, noise), [objective, mirror])
 
 
 def projected_mirror_descent(
@@ -83,6 +86,7 @@ def projected_mirror_descent(
     *,
     phi_conjugate: Class | None = None,
     form: str = "compact",
+    noise: bool = False,
 ) -> Loop:
     """Return mirror descent on a convex set: ``z⁺ = z - step ∇f(x) - t⁺``, t in the normal cone.
 
@@ -94,6 +98,8 @@ def projected_mirror_descent(
         "compact" has the state ``z + t`` and the blocks ∇f at x, ∇φ̄ at z, and the normal cone at
         x. "paper" has the state z and four channels: ∇f at x, ∇φ̄ at z, the cone at x⁺, and ∇φ̄ at
         z⁺. Its default multipliers are the paper's nine valid IQCs.
+    noise : bool
+        Add the input "noise" to ∇f, and the output "error": the point at which ∇f is taken.
 
     Returns
     -------
@@ -114,14 +120,15 @@ def projected_mirror_descent(
         z = total - normal
         outputs = {"x": x, "z": z, "x_at_cone": x}
         plant = realise({"z_plus_normal": z - step * gradient}, inputs, outputs)
-        return Loop(plant, [objective, mirror, cone])
+        return Loop(with_noise(plant, noise), [objective, mirror, cone])
     if form != "paper":
         raise ValueError(f"form must be 'compact' or 'paper', got {form!r}")
     z, gradient, x, normal, x_next = symbols(5)
     z_next = z - step * gradient - normal
     outputs = {"x": x, "z": z, "x_next": x_next, "z_next": z_next}
+    plant = realise({"z": z_next}, [*inputs, "grad_phi_conjugate_next"], outputs)
     return Loop(
-        realise({"z": z_next}, [*inputs, "grad_phi_conjugate_next"], outputs),
+        with_noise(plant, noise),
         [objective, Gradient(mirror.mu, mirror.L, evaluations=2), cone],
         inputs=[0, 1, 3, 2],
         outputs=[0, 1, 3, 2],

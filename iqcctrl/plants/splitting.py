@@ -5,10 +5,10 @@ import math
 from .._support.arguments import positive
 from ..blocks import Gradient
 from ..loop import Loop
-from ._common import Class, function_class, realise, step_or, symbols
+from ._common import Class, function_class, realise, step_or, symbols, with_noise
 
 
-def proximal_gradient(f: Class, step: float | None = None) -> Loop:
+def proximal_gradient(f: Class, step: float | None = None, *, noise: bool = False) -> Loop:
     """Return ``x⁺ = prox(x - step ∇f(x))``, for the proximal map of ``step * g``.
 
     Parameters
@@ -17,6 +17,8 @@ def proximal_gradient(f: Class, step: float | None = None) -> Loop:
         mu and L of the smooth term; g is any closed convex function.
     step : float, optional
         By default ``2 / (mu + L)``.
+    noise : bool
+        Add the input "noise" to ∇f, and the output "error": the point at which ∇f is taken.
 
     Returns
     -------
@@ -33,10 +35,12 @@ def proximal_gradient(f: Class, step: float | None = None) -> Loop:
     x, gradient, subgradient = symbols(3)
     update = x - step_or(step, 2 / (mu + L)) * (gradient + subgradient)
     plant = realise({"x": update}, ["grad_f", "subgrad_g"], {"x": x, "x_next": update})
-    return Loop(plant, [Gradient(mu, L), Gradient(0, math.inf)])
+    return Loop(with_noise(plant, noise), [Gradient(mu, L), Gradient(0, math.inf)])
 
 
-def douglas_rachford(f: Class, step: float | None = None, *, relaxation: float = 1) -> Loop:
+def douglas_rachford(
+    f: Class, step: float | None = None, *, relaxation: float = 1, noise: bool = False
+) -> Loop:
     """Return ``x = prox_f(z)``, ``y = prox_g(2x - z)``, ``z⁺ = z + relaxation (y - x)``.
 
     Parameters
@@ -47,6 +51,8 @@ def douglas_rachford(f: Class, step: float | None = None, *, relaxation: float =
         The parameter of both proximal maps; by default ``1 / √(mu L)``.
     relaxation : float
         1 is the classical method, and 2 is Peaceman-Rachford.
+    noise : bool
+        Add the input "noise" to ∇f, and the output "error": the point at which ∇f is taken.
 
     Returns
     -------
@@ -66,4 +72,4 @@ def douglas_rachford(f: Class, step: float | None = None, *, relaxation: float =
     y = 2 * x - z - step * subgradient
     update = z + positive("relaxation", relaxation) * (y - x)
     plant = realise({"z": update}, ["grad_f", "subgrad_g"], {"x": x, "y": y})
-    return Loop(plant, [Gradient(mu, L), Gradient(0, math.inf)])
+    return Loop(with_noise(plant, noise), [Gradient(mu, L), Gradient(0, math.inf)])

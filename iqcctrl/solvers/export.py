@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, null_space
 
 from .._support.arguments import Array
 from ..claims import Claim, Theorem
 from ..loop import Loop
 from ..multipliers.selection import Term
-from .lmi import MOST_ROWS, rows
+from .lmi import MOST_ROWS, rows, trace_terms
 from .problem import Inequality, build
 from .scaled_plant import prepare
 
@@ -58,7 +58,11 @@ def picos_problem(
     main, storage = lmi(problem.main, "P", back)
     strict = np.ones(rows(problem))
     strict[np.add(problem.lossless, order).astype(int)] = 0
-    result.add_constraint(main << -margin * picos.Constant(np.diag(strict)))
+    required = np.diag(strict)
+    if problem.equalities is not None:
+        free = null_space(np.c_[problem.equalities, np.eye(len(strict))[:, strict == 0]].T)
+        required = free @ free.T
+    result.add_constraint(main << -margin * picos.Constant(required))
     result.add_constraint(picos.trace(main) == -1)
     if theorem == "dissipativity" and order:
         result.add_constraint(storage >> margin * picos.I(order))
@@ -67,6 +71,15 @@ def picos_problem(
         AB, CD = bounding.realisation()
         state = picos.Constant(np.eye(*AB.shape))
         result.add_constraint(linear(bounding.quadratics(CD[None])[0]) << state.T * storage * state)
+    if problem.noise:
+        traced, stored = trace_terms(problem.whole, problem.noise, np.ones(order))
+        added = linear(traced)
+        if order:
+            flat = np.zeros((len(stored) ** 2, order, order))
+            flat[:, *np.triu_indices(order)] = stored.reshape(len(flat), -1)
+            entries = picos.Constant(flat.reshape(len(flat), -1)) * storage.vec
+            added += entries.reshaped(stored.shape[:2])
+        result.add_constraint((added + added.T) / 2 << 0)
     if len(problem.linear):
         result.add_constraint(picos.Constant(problem.linear) * weights >= 0)
     for index, side in enumerate(problem.sides):

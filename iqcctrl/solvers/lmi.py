@@ -11,7 +11,7 @@ from .._support.arguments import Array
 from ..multipliers import Form
 from .backends import Backend
 from .metric import Envelope, reach, with_inputs
-from .problem import Candidate, Inequality, Problem, slack_units
+from .problem import Candidate, Inequality, Problem, Trace, slack_units
 from .sdp import widest_point
 
 #: The solver's memory grows like the fourth power of the LMI's size: about 4 GB here.
@@ -52,13 +52,21 @@ class _Terms:
     total: Array | None
     #: The terms, in the weights and in P, of each form that the storage has to exceed.
     below: list[tuple[Array, Array]]
+    #: The size of each variable, the state first.
+    sizes: Array
 
 
-def _terms(inequality: Inequality, mix: bool = True, below: Sequence[Form] = ()) -> _Terms:
-    """Return the LMI in units in which each variable is about as large as it can get."""
+def _terms(
+    inequality: Inequality, mix: bool = True, below: Sequence[Form] = (), noise: Sequence[int] = ()
+) -> _Terms:
+    """Return the LMI in units in which each variable is about as large as it can get.
+
+    The inputs that are `noise` count towards those units, and are then left out.
+    """
     contour, order = inequality.contour, inequality.order
     scale, total = np.ones(order + inequality.direct.shape[1]), None
-    basis: Array = np.eye(len(scale))
+    kept = np.setdiff1d(range(len(scale)), np.add(noise, order))
+    basis: Array = np.eye(len(scale))[:, kept]
     if order and len(scale) > order:
         poles = inequality.poles
         mix = mix and contour.encloses(poles)
@@ -69,8 +77,9 @@ def _terms(inequality: Inequality, mix: bool = True, below: Sequence[Form] = ())
         factors = Envelope(inequality, z).scale(z) if inequality.plant and mix else 1.0
         scale, correlation = reach(responses * factors)
         if mix:
-            basis = np.linalg.cholesky(correlation + _FLOOR**2 * basis)
-            total = inequality.traces(z * factors)
+            floored = (correlation + _FLOOR**2 * np.eye(len(scale)))[np.ix_(kept, kept)]
+            basis = basis @ np.linalg.cholesky(floored)
+            total = inequality.traces((z * factors)[:, :, kept[order:] - order])
     AB, CD = inequality.realisation(scale)
     state, update, level = basis[:order], AB @ basis, contour.level
     if contour.discrete:
@@ -85,15 +94,43 @@ def _terms(inequality: Inequality, mix: bool = True, below: Sequence[Form] = ())
         terms = replace(inequality, form=form).quadratics(CD[None][:, :, read])[0]
         bounded.append((terms, _symmetric_products(own, own / 2)))
     supply = inequality.quadratics((CD @ basis)[None])[0]
-    return _Terms(supply, storage, scale[:order], total, bounded)
+    return _Terms(supply, storage, scale[:order], total, bounded, scale)
+
+
+def trace_terms(whole: Inequality, trace: Trace, scale: Array) -> tuple[Array, Array]:
+    """Return the terms of `trace` in the weights and in P's triangle, as one LMI.
+
+    Its variables are the followers, once for each source, and then the number 1.
+    """
+    AB, CD = whole.realisation(np.r_[scale, np.ones(whole.direct.shape[1])])
+    AB[trace.moved :] = 0
+    count = len(trace.followers)
+    size = count * len(trace.sources) + 1
+    supply = np.zeros((size, size, whole.size))
+    storage = np.zeros((size, size, len(_triangle(whole.order)[0])))
+    for k, source in enumerate(trace.sources):
+        read = np.add([*trace.followers, source], whole.order)
+        own = np.ix_(*[[*range(k * count, (k + 1) * count), size - 1]] * 2)
+        supply[own] += replace(whole, form=trace.form).quadratics(CD[None][:, :, read])[0]
+        storage[own] += _symmetric_products(AB[:, read], AB[:, read] / 2)
+    supply[-1, -1, trace.weight] -= trace.level
+    return supply, storage
 
 
 def solve(problem: Problem, backend: Backend) -> Candidate:
     """Return weights and storages that seem to solve `problem`."""
     # Mixing the variables makes the LMI dense, and would hide the rows that have to vanish.
-    mix = rows(problem) <= _MIX_ROWS and not problem.lossless
-    main = _terms(problem.main, mix, problem.below_storage)
+    mix = rows(problem) <= _MIX_ROWS and not problem.lossless and problem.equalities is None
+    noise = problem.noise
+    main = _terms(problem.whole, mix, problem.below_storage, noise.sources if noise else ())
     influence = np.abs(main.supply).max(axis=(0, 1), initial=0.0)
+    for terms, _ in main.below:  # some weights act only there
+        acting = np.abs(terms).max(axis=(0, 1)) * (np.abs(main.storage).max(initial=0.0) or 1.0)
+        influence = np.where(influence > 0, influence, acting)
+    if noise:
+        traced, stored = trace_terms(problem.whole, noise, main.scale)
+        unit = (influence[noise.weight] or 1.0) / noise.level
+        influence = np.where(influence > 0, influence, np.abs(traced).max(axis=(0, 1)) * unit)
     pieces = [main, *(_terms(side.normalised(influence)) for side in problem.sides)]
     ends = np.cumsum([problem.main.size, *(piece.storage.shape[2] for piece in pieces)])
 
@@ -119,15 +156,24 @@ def solve(problem: Problem, backend: Backend) -> Candidate:
         stacks[-1][..., : ends[0]] = -terms
         stacks[-1] *= np.abs(main.storage).max(initial=0.0) or 1.0
 
+    if noise:
+        stacks.append(spread(-stored[None] * unit, ends[0]))
+        stacks[-1][..., : ends[0]] = -traced * unit
+
     subspace = None
-    if problem.lossless:  # those rows of the LMI have to vanish
-        lossless = np.add(problem.lossless, order)
-        kept = np.setdiff1d(range(stacks[0].shape[1]), lossless)
+    if problem.lossless or problem.equalities is not None:  # the LMI has to vanish there
+        variables = np.eye(stacks[0].shape[1])
+        lossless = np.add(problem.lossless, order).astype(int)
+        null, kept = variables[:, lossless], np.delete(variables, lossless, axis=1)
+        if problem.equalities is not None:
+            null = np.c_[null, problem.equalities / main.sizes[:, None]]
+            null = np.linalg.qr(null)[0]
+            kept = null_space(null.T)
         lengths = np.linalg.norm(stacks[0].reshape(-1, ends[-1]), axis=0)
         lengths[lengths == 0] = 1
-        equations = stacks[0][0, lossless].reshape(-1, ends[-1]) / lengths
+        equations = np.tensordot(null.T, stacks[0][0], 1).reshape(-1, ends[-1]) / lengths
         subspace = null_space(equations, rcond=_REPEATED) / lengths[:, None]
-        stacks[0] = stacks[0][:, kept][:, :, kept]
+        stacks[0] = np.einsum("ia,ijk,jb->abk", kept, stacks[0][0], kept, optimize=True)[None]
         stacks = [stack @ subspace for stack in stacks]
 
     # The trace would let P on an unreachable state stand in for a solution, with a margin of

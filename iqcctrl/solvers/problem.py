@@ -9,6 +9,7 @@ import numpy as np
 from .._support.arguments import Array
 from ..claims import Claim, Theorem
 from ..claims.constraints import Constraint, constraints
+from ..claims.further import further_inequalities
 from ..loop import Loop
 from ..loop.channels import free_inputs
 from ..lti.contour import Contour
@@ -37,6 +38,8 @@ class Inequality:
     direct: Array
     plant: Response | None = None
     inputs: Array | None = None
+    #: For a side constraint: the weights of its IQC that are in the main inequality, and the rest.
+    kin: tuple[Array, Array] | None = None
 
     @property
     def order(self) -> int:
@@ -109,6 +112,9 @@ class Inequality:
 
     def normalised(self, influence: Array) -> "Inequality":
         """Scale a side constraint so that its slack compares with that of the main inequality."""
+        if self.kin:  # weights that only serve the cone are as large as those that they serve
+            influence = influence.copy()
+            influence[self.kin[1]] = influence[self.kin[0]].max(initial=0.0)
         own = np.einsum("iik->ik", self.quadratics(self.form.D[None])[0])
         return replace(self, direct=np.diag(np.sqrt(slack_units(own, influence))))
 
@@ -118,6 +124,22 @@ def slack_units(rows: Array, influence: Array) -> Array:
     effect = ((rows != 0) * influence).max(axis=1, initial=0.0)
     size = np.abs(rows).max(axis=1, initial=0.0)
     return np.where(effect > 0, effect / _CONE_SHARE, 1.0) / np.where(size > 0, size, 1.0)
+
+
+@dataclass(eq=False)
+class Trace:
+    """The demand that white noise add less than ``level * θ[weight]`` for each unit of time.
+
+    Each of the `sources` in turn is 1, and the `followers` are anything; both index the inputs of
+    the problem's `whole`. The noise adds `form`, and P on the first `moved` states' update.
+    """
+
+    form: Form
+    sources: list[int]
+    followers: list[int]
+    moved: int
+    weight: int
+    level: float
 
 
 @dataclass(eq=False)
@@ -133,6 +155,16 @@ class Problem:
     linear: Array
     #: Forms on the main inequality's filter that its storage has to exceed.
     below_storage: list[Form]
+    #: The main inequality with every input, white noise included.
+    whole: Inequality
+    noise: Trace | None = None
+    #: Columns in the main inequality's state and inputs, on which it holds with equality.
+    equalities: Array | None = None
+
+    @property
+    def constrains_storage(self) -> bool:
+        """Whether P has more to satisfy than a frequency-domain inequality can show."""
+        return bool(self.below_storage or self.noise) or self.equalities is not None
 
     @cached_property
     def lossless(self) -> list[int]:
@@ -172,11 +204,13 @@ def build(
     """Return the problem whose solution proves `claim` by `theorem`."""
     found, blocks = constraints(loop, claim, terms, theorem), claim.blocks(loop)
     outputs, inputs = model.shift.shape
+    performance = claim.terms(loop, outputs=len(model.C) - inputs)
+    further = further_inequalities(loop, claim, found, claim.terms(loop))
     signals, hidden = len(model.signals.C), sum(c.iqc.hidden for c in found)
     input_units, output_units = model.units(blocks, claim.gain)
     hidden_units: list[float] = []
     pieces, size = [], 0
-    for constraint in found:
+    for constraint in [*found, *further.constraints]:
         iqc, v, start = constraint.iqc, np.array(constraint.v), signals + len(hidden_units)
         reads = [
             *v,
@@ -186,8 +220,7 @@ def build(
         pieces.append((iqc.form, [*reads, *range(start, start + iqc.hidden)], size))
         hidden_units += np.resize(output_units[v], iqc.hidden).tolist()
         size += iqc.size
-    cones = [(c.iqc, c.weights) for c in found]
-    performance = claim.terms(loop, outputs=len(model.C) - inputs)
+    cones = [(c.iqc, c.weights) for c in [*found, *further.constraints]]
     if performance:
         pieces.append((performance.iqc.form, list(range(2 * inputs + outputs, signals)), size))
         cones.append((performance.iqc, slice(size, size + performance.iqc.size)))
@@ -200,34 +233,77 @@ def build(
     direct = np.eye(hidden, len(free) + hidden, len(free)) * np.array(hidden_units)[:, None]
     contour = Contour(loop.discrete, claim.rate)
     joined = _join(pieces, signals + hidden)
-    main = Inequality(joined, contour, size, direct, model.signals, plant_inputs)
+    firsts = np.cumsum([0, *(len(form.C) for form, *_ in pieces)])
+
+    def total(forms: Sequence[tuple[int, Form]], factor: float = 1) -> Form:
+        """Return the sum of forms, each on the filter and weights of one piece."""
+        entries = [np.zeros((4, 0))]
+        for i, f in forms:
+            places = f.weight + pieces[i][2], f.row + firsts[i], f.column + firsts[i]
+            entries.append(np.array([*places, f.coefficient * factor]))
+        return _with_entries(joined, entries)
+
+    aside = range(len(found) + further.joined, len(found) + len(further.constraints))
+    supply = total([(i, piece[0]) for i, piece in enumerate(pieces) if i not in aside])
+    main = whole = Inequality(supply, contour, size, direct, model.signals, plant_inputs)
 
     sides, linear = [], [np.eye(size)[nonnegative]]
     for iqc, own in cones:
         linear.append(np.zeros((len(iqc.linear), size)))
         linear[-1][:, own] = iqc.linear
+        inner = np.setdiff1d(range(iqc.size), iqc.form.weight) + own.start
+        kin = (np.unique(iqc.form.weight) + own.start, inner) if len(inner) else None
         for form in iqc.positive:
             negated = replace(form, weight=form.weight + own.start, coefficient=-form.coefficient)
-            sides.append(Inequality(negated, contour, size, np.eye(form.D.shape[1])))
-    below = []
-    for form in performance.below_storage if performance else ():
-        first = len(joined.C) - len(form.C)
-        moved = form.weight + cones[-1][1].start, form.row + first, form.column + first
-        below.append(Form(joined.A, joined.B, joined.C, joined.D, *moved, form.coefficient))
-    return Problem(claim, theorem, found, main, sides, np.concatenate(linear), below)
+            sides.append(Inequality(negated, contour, size, np.eye(form.D.shape[1]), kin=kin))
+
+    below, last = [], len(pieces) - 1
+    for bound, form in zip(
+        further.bounds, performance.below_storage if performance else (), strict=True
+    ):
+        parts = total([(last, form), *bound.known]), total(bound.running, 1 / bound.discount)
+        tables = [np.array([f.weight, f.row, f.column, f.coefficient]) for f in parts]
+        below.append(_with_entries(joined, tables))
+    trace = None
+    if noise := further.noise:
+        sources = [free.index(i) for i in noise.sources]
+        ends = np.cumsum([len(free), *(c.iqc.hidden for c in found)])
+        followers = [free.index(i) for i in noise.followers]
+        followers += [k for i in noise.hidden for k in range(ends[i], ends[i + 1])]
+        trace = Trace(
+            supply if loop.discrete else total(noise.forms),
+            sources,
+            followers,
+            whole.order if loop.discrete else len(model.A),
+            cones[-1][1].start + noise.weight,
+            noise.level * input_units[noise.sources[0]] ** 2,
+        )
+        quiet = [np.delete(matrix, sources, axis=1) for matrix in (direct, plant_inputs)]
+        main = replace(whole, direct=quiet[0], inputs=quiet[1])
+    null = None
+    if (equalities := claim.equalities(loop)) is not None:
+        x, d = np.vsplit(equalities.astype(float), [len(model.A)])
+        null = np.zeros((main.order + main.direct.shape[1], x.shape[1]))
+        null[: len(x)] = model.correction @ model.coordinates @ x
+        null[main.order + len(free) - len(d) :][: len(d)] = d / input_units[outputs:, None]
+    linear_rows = np.concatenate(linear)
+    return Problem(claim, theorem, found, main, sides, linear_rows, below, whole, trace, null)
+
+
+def _with_entries(form: Form, tables: list[Array]) -> Form:
+    """Return `form` with the entries of `tables`: weights, rows, columns and coefficients."""
+    table = np.concatenate(tables, axis=1)
+    weight, row, column = table[:3].astype(int)
+    return Form(form.A, form.B, form.C, form.D, weight, row, column, table[3])
 
 
 def _join(pieces: list[tuple[Form, list[int], int]], signals: int) -> Form:
-    """Put forms side by side, given the signals that each reads and its first weight."""
+    """Put the filters of forms side by side, given the signals that each reads."""
     states, outputs = (sum(len(getattr(form, name)) for form, *_ in pieces) for name in "AC")
     A, B = np.zeros((states, states)), np.zeros((states, signals))
     C, D = np.zeros((outputs, states)), np.zeros((outputs, signals))
-    entries, x, z = [np.zeros((4, 0))], slice(0, 0), slice(0, 0)
-    for form, reads, first in pieces:
+    x, z, none = slice(0, 0), slice(0, 0), np.zeros(0, dtype=int)
+    for form, reads, _ in pieces:
         x, z = slice(x.stop, x.stop + len(form.A)), slice(z.stop, z.stop + len(form.C))
         A[x, x], B[x, reads], C[z, x], D[z, reads] = form.A, form.B, form.C, form.D
-        moved = form.weight + first, form.row + z.start, form.column + z.start, form.coefficient
-        entries.append(np.array(moved))
-    table = np.concatenate(entries, axis=1)
-    weight, row, column = table[:3].astype(int)
-    return Form(A, B, C, D, weight, row, column, table[3])
+    return Form(A, B, C, D, none, none, none, np.zeros(0))

@@ -142,7 +142,7 @@ class ClosedLoop:
         lengths = [m * block.shape[0] for block, m in self._pairs if isinstance(block, Delay)]
         if (any(lengths) and not self._discrete) or len(self._plant[0]) + sum(lengths) > MOST_EXACT:
             return None
-        return side_by_side([_realisation(*pair) for pair in self._pairs])
+        return side_by_side([realisation(*pair, True) for pair in self._pairs])
 
     def _exact_pole(self, member: Matrices) -> Pole | None:
         def worst(plant: Sequence[Array]) -> Pole | None:
@@ -163,9 +163,16 @@ class ClosedLoop:
         return pole
 
 
-def _realisation(block: Block, member: Any) -> Matrices:
-    if isinstance(block, Delay):
+def realisation(block: Block, member: Any, discrete: bool, sections: int = 1) -> Matrices:
+    """Return a member as a system; a continuous delay as a chain of `sections` approximants."""
+    if isinstance(block, Delay) and (discrete or not member):
         return delay(member, block.size, True)
+    if isinstance(block, Delay):
+        A, B, C, D = a, b, c, d = delay(member / sections, block.size, False)
+        for _ in range(sections - 1):
+            A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
+            B, C, D = np.r_[B, b @ D], np.c_[d @ C, c], d @ D
+        return A, B, C, D
     if isinstance(member, System):
         return member.A, member.B, member.C, member.D
     return static(member if np.ndim(member) else member * np.eye(*block.shape))
@@ -176,7 +183,7 @@ def _response(block: Block, member: Any, point: complex, discrete: bool) -> tupl
         exponent, slope = (np.log(point), 1 / np.complex128(point)) if discrete else (point, 1)
         value = np.exp(-member * exponent) * np.eye(block.size)
         return value, -member * slope * value
-    a, b, c, d = _realisation(block, member)
+    a, b, c, d = realisation(block, member, discrete)
     if not len(a):
         return d, 0 * d
     resolvent = np.linalg.pinv(point * np.eye(len(a)) - a, rcond=0)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import cont2discrete
 
 from .._support.arguments import Array, Matrices
-from ..blocks import Block, Delay, Interval, NormBounded, Passive
+from ..blocks import Block, Delay, Interval, NormBounded, Passive, Sampling
 from ..lti.connect import delay, side_by_side, static
 from ..lti.contour import Contour
 
@@ -101,7 +101,8 @@ class Delays(Members):
         shares = points[:, 0]
         if self._warp:
             shares = np.minimum(np.sinh(self._warp * shares) / np.sinh(self._warp), 1)
-        lengths = shares * self.block.max_delay
+        # The only time-invariant sampler is the one that never holds.
+        lengths = shares * self.block.max_delay * (not isinstance(self.block, Sampling))
         return lengths.round() if self.discrete else lengths
 
     def responses(self, points: Array, frequencies: Array) -> Array:

@@ -173,9 +173,23 @@ def delayed(v, samples):
     return np.r_[np.zeros((samples, v.shape[1])), v][: len(v)]
 
 
+def draw_ages(rng, block, clock):
+    """Return the age of w in steps: sawteeth of random heights, or a triangle wave."""
+    top, count = round(block.max_delay / clock.step), len(clock.times)
+    if isinstance(block, iqc.Sampling) or block.max_rate == INF:
+        top += not isinstance(block, iqc.Sampling)
+        lengths = np.minimum(rng.integers(1, 2 * top, count // 2), top)
+        return np.concatenate([np.arange(length) for length in lengths])[:count]
+    speed = np.floor(block.max_rate) if clock.discrete else block.max_rate
+    return np.abs((speed * np.arange(count) + rng.integers(2 * top)) % (2 * top) - top)
+
+
 def draw_output(rng, block, clock, v):
     """Return w for a member on the edge of the class."""
     t = clock.times[:, None]
+    if isinstance(block, iqc.Delay) and block.max_rate:
+        sources = np.arange(len(v)) - draw_ages(rng, block, clock)
+        return np.column_stack([np.interp(sources, range(len(v)), x, left=0) for x in v.T])
     if isinstance(block, iqc.Delay):
         longest = round(block.max_delay / clock.step)
         return delayed(v, rng.choice([longest, rng.integers(longest + 1)]))
@@ -310,6 +324,7 @@ def least_value(multiplier, block, clock, *, hard=False, member=None, excess=0.0
                 inputs += hidden_signals(constraint, block, degree, clock, v, delta, change)
             inputs += [velocity] * constraint.derivative
             totals, size = integrals(constraint.form, clock, np.hstack(inputs))
+            totals = np.pad(totals, ((0, 0), (0, constraint.size - totals.shape[1])))
             draws.append(totals / size if constraint.hard else totals[-1:] / size)
         cone = Cone(constraint, clock)
         # The input stops a third of the way along, so that is where a short horizon is drawn.
@@ -326,8 +341,12 @@ def tolerance(clock):
 
 def accepted():
     """Yield every combination that a built-in multiplier accepts and states something about."""
-    multipliers = [kind() for kind in BuiltIn.catalogue().values()]
+    multipliers = [kind() for kind in BuiltIn.catalogue().values() if kind is not iqc.Krasovskii]
+    varying = [iqc.Delay(2, max_rate=1), iqc.Delay(2, max_rate=INF), iqc.Sampling(3)]
     variants = {
+        iqc.Krasovskii(0, degree=0): varying[1:],
+        iqc.Krasovskii(0, degree=1): varying,
+        iqc.Krasovskii(0, degree=2): [iqc.Delay(2, max_rate=0.5)],
         iqc.ZamesFalb(2, poles=[1.0]): BLOCKS[3:7],
         iqc.ZamesFalb(2, causal=True): BLOCKS[3:4],
         iqc.ParameterScaling(1, degree=3): [iqc.RealParameter(-1, 2, max_rate=1.5)],

@@ -1,0 +1,124 @@
+"""The public questions about noise, peaks and passivity."""
+
+from typing import Any
+
+from ..claims import H2, Claim, EnergyToPeak, InputPassivity, OutputPassivity, PeakToPeak
+from ..loop import Loop, Multipliers
+from ..result import Result
+from .search import Search, answer
+
+
+def h2_norm(
+    loop: Loop,
+    multipliers: Multipliers = None,
+    *,
+    tol: float = 1e-4,
+    solver: str | None = None,
+    method: str = "auto",
+) -> Result:
+    """Return the least bound that can be proved on the root-mean-square output under white noise.
+
+    The performance inputs are independent white noises of unit intensity, or of unit variance in
+    discrete time. The bound is on the mean of ``|z|²`` over any horizon from rest, for nonlinear
+    and time-varying members too. For an LTI member it is the H2 norm.
+
+    Parameters
+    ----------
+    loop : Loop
+        In continuous time a feedthrough from the noise to the output makes the answer infinite.
+    multipliers, tol, solver, method
+        As for `l2_gain`. A loop with uncertain blocks is always solved as an LMI.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> plant = ct.ss(-3, [[1, 1]], [[1], [1]], 0)  # dx/dt = -3x + w + d, v = z = x
+    >>> round(iqc.h2_norm(iqc.Loop(plant, iqc.SectorBounded(-1, 1))).value, 3)
+    0.5
+    """
+    return answer("h2_norm", Search(loop, H2(), multipliers, solver, method), tol)
+
+
+def peak_gain(
+    loop: Loop,
+    multipliers: Multipliers = None,
+    *,
+    input: str = "energy",
+    tol: float = 1e-4,
+    solver: str | None = None,
+    method: str = "auto",
+) -> Result:
+    """Return the least bound that can be proved on the output's peak Euclidean norm, from rest.
+
+    Parameters
+    ----------
+    loop : Loop
+    multipliers : IQCMultiplier or list, optional
+        As for `analyze`. Only hard IQCs count.
+    input : {"energy", "peak"}
+        The bound is per unit of the input's L2 norm, or of the peak of its Euclidean norm. The
+        second needs blocks that admit a convergence rate, and is not tight even with no blocks.
+    tol, solver, method
+        As for `l2_gain`. A loop with uncertain blocks is always solved as an LMI.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> loop = iqc.Loop(ct.tf(1, [1, 2]), [])
+    >>> [round(iqc.peak_gain(loop, input=size).value, 3) for size in ("energy", "peak")]
+    [0.5, 0.5]
+    """
+    claim = _chosen("input", input, {"energy": EnergyToPeak(), "peak": PeakToPeak()})
+    return answer("peak_gain", Search(loop, claim, multipliers, solver, method), tol)
+
+
+def passivity_index(
+    loop: Loop,
+    multipliers: Multipliers = None,
+    *,
+    kind: str = "input",
+    tol: float = 1e-4,
+    solver: str | None = None,
+    method: str = "auto",
+) -> Result:
+    """Return the greatest passivity index that can be proved; a negative one is a shortage.
+
+    Parameters
+    ----------
+    loop : Loop
+        It needs as many performance inputs d as outputs z, and has to be stable.
+    multipliers : IQCMultiplier or list, optional
+        As for `analyze`.
+    kind : {"input", "output"}
+        The greatest ν with ``∫ zᵀd >= ν ∫ |d|²``, or the greatest ρ with ``∫ zᵀd >= ρ ∫ |z|²``,
+        from rest and for every d of finite energy.
+    tol, solver, method
+        As for `l2_gain`.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> loop = iqc.Loop(ct.tf([1, 0], [1, 0.2, 1]), [])
+    >>> round(iqc.passivity_index(loop, kind="output").value, 3)
+    0.2
+    """
+    claim = _chosen("kind", kind, {"input": InputPassivity(), "output": OutputPassivity()})
+    return answer("passivity_index", Search(loop, claim, multipliers, solver, method), tol)
+
+
+def _chosen(name: str, choice: Any, claims: dict[str, Claim]) -> Claim:
+    if not isinstance(choice, str) or choice not in claims:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, claims))}, got {choice!r}")
+    return claims[choice]

@@ -1,0 +1,66 @@
+"""Meeting the equalities of a claim whose inequality cannot be strict, in rationals.
+
+Nothing here is trusted but that `null_directions` and the kept variables span all variables.
+"""
+
+import numpy as np
+
+from .._support.arguments import Array
+from .arithmetic import Exact, from_flint, rational, to_flint
+from .interconnection import Interconnection
+from .proof import Proof
+
+
+def _echelon(rows: Array) -> tuple[Array, list[int]]:
+    """Return the nonzero rows of the reduced echelon form, and their pivots."""
+    reduced, rank = to_flint(rows).rref()
+    found = from_flint(reduced)[:rank]
+    return found, [int(np.flatnonzero(row != 0)[0]) for row in found]
+
+
+def null_directions(
+    proof: Proof, system: Interconnection, columns: Array
+) -> tuple[Exact, list[int]]:
+    """Return where the inequality has to vanish, and the variables that this replaces."""
+    (order, size), states = system.state.shape, len(proof.coordinates)
+    null = rational(np.zeros((size, columns.shape[1])))
+    null[:states] = (system.basis.inverse() @ Exact(columns[:states])).entries
+    null[list(system.variable.values())[states - len(columns) :]] = columns[states:]
+    null = np.c_[null, rational(np.eye(size)[:, proof.lossless_rows(order)])]
+    pivots = _echelon(null.T[:, ::-1])[1]  # inputs first: they are the ones to go
+    return Exact(null), [size - 1 - pivot for pivot in pivots]
+
+
+def onto_equalities(
+    proof: Proof, system: Interconnection, null: Exact, weights: Array, P: Exact
+) -> tuple[Array, Exact]:
+    """Return the nearest weights and P at which the inequality vanishes on `null`."""
+    state, update = system.state.entries, system.update.entries
+    pairs = (
+        [(update, update), (-state, state)]
+        if proof.loop.discrete
+        else [(state, update), (update, state)]
+    )
+    i, j = np.triu_indices(len(state))
+    effects = rational(np.zeros((len(i), *null.shape)))
+    for left, right in pairs:
+        moved = (Exact(right) @ null).entries
+        effects += left[i][:, :, None] * moved[j][:, None]
+        effects += (left[j] * (i != j).astype(int).astype(object)[:, None])[:, :, None] * moved[i][
+            :, None
+        ]
+    supplies = [(system.supply(unit) @ null).entries for unit in rational(np.eye(len(weights)))]
+    K = np.concatenate([np.array(supplies), effects]).reshape(len(weights) + len(i), -1).T
+    # Each number moves in proportion to its size, which keeps units out of it.
+    diagonal = np.abs(np.diag(proof.storage))
+    sizes = np.r_[np.abs(proof.weights), np.sqrt(diagonal[i] * diagonal[j])]
+    sizes = rational(np.exp2(np.frexp(sizes)[1].astype(float)) * (sizes > 0))
+    values, scaled = np.r_[weights, P.entries[i, j]], Exact(K * sizes)
+    residual = Exact(K) @ Exact(values[:, None])
+    rows, pivots = _echelon(np.c_[(scaled @ scaled.T).entries, residual.entries])
+    factors = rational(np.zeros(len(K) + 1))
+    factors[pivots] = rows[:, -1]
+    values = values - sizes * (scaled.T @ Exact(factors[:-1, None])).entries[:, 0]
+    storage = P.entries.copy()
+    storage[i, j] = storage[j, i] = values[len(weights) :]
+    return values[: len(weights)], Exact(storage)

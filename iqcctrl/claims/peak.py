@@ -1,0 +1,127 @@
+"""The output stays small at every instant."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._support.arguments import Matrices
+from ..loop import Loop
+from ..lti.norms import covariance, peak_to_peak
+from .base import Claim
+from .evidence import Ladder, Survey, Witness
+from .feedthrough import direct_path, first_block, read_by_z
+from .rate import Rate
+from .stability import Stability
+from .supply import Supply
+
+
+def _unbounded_output(loop: Loop) -> str | None:
+    """Say which block puts out a part of z that no IQC bounds at one instant."""
+    block = first_block(loop, read_by_z(loop), lambda block: not block.memoryless)
+    if loop.discrete or not block:
+        return None
+    return (
+        f"{block} has a feedthrough to the output, and its IQCs bound only energies, which allow "
+        "an infinite peak; filter the output, or take it from before the block"
+    )
+
+
+@dataclass(frozen=True)
+class EnergyToPeak(Claim):
+    """The loop is stable, and from rest ``|z(t)| <= value ‖d‖`` for the energy norm of d.
+
+    V stays below the energy supplied, and above |z|². A sample of d counts with its own instant.
+    """
+
+    kind = "energy-to-peak"
+    name = "energy-to-peak gain"
+    theorems = ("dissipativity",)
+    isotropic = True
+
+    @property
+    def gain(self) -> None:
+        return None
+
+    def obstacle(self, loop: Loop) -> str | None:
+        if not loop.discrete and (path := direct_path(loop)):
+            return (
+                f"{path} makes the peak per unit of energy infinite; filter it, or use input='peak'"
+            )
+        return _unbounded_output(loop) or super().obstacle(loop)
+
+    def supply(self, supply: Supply) -> None:
+        weight, allowed = supply.positive_weight(), supply.d * supply.number(self.value)
+        supply.add(weight, allowed, allowed, -1)
+        with supply.below_storage():
+            supply.add(weight, supply.z, supply.z)
+            if supply.setting.discrete:
+                supply.add(weight, allowed, allowed, -1)
+
+    def worst(self, survey: Survey) -> Witness:
+        return survey.costliest(_energy_to_peak)
+
+    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
+        return replace(super().ladder(survey, attained, tol), weakest=Stability(), patience=1)
+
+
+def _energy_to_peak(system: Matrices, discrete: bool) -> float:
+    if not discrete and system[3].any():
+        return math.inf
+    return math.sqrt(max(np.linalg.eigvalsh(covariance(system, discrete))[-1], 0.0))
+
+
+@dataclass(frozen=True)
+class PeakToPeak(Claim):
+    """The loop is stable, and from rest ``|z(t)| <= value sup |d|``.
+
+    V forgets at the rate `decay`, a ρ or an α, so it stays below a share of ``value² sup |d|²``.
+    The rest of that is left for the feedthrough.
+    """
+
+    decay: float | None = None
+
+    kind = "peak-to-peak"
+    name = "peak-to-peak gain"
+    theorems = ("dissipativity",)
+    isotropic = True
+    rated = True
+
+    @property
+    def rate(self) -> float | None:
+        return self.decay
+
+    def in_range(self, discrete: bool) -> bool:
+        fades = self.decay is not None and 0 < self.decay < (1 if discrete else math.inf)
+        return fades and super().in_range(discrete)
+
+    def obstacle(self, loop: Loop) -> str | None:
+        return _unbounded_output(loop) or super().obstacle(loop)
+
+    def supply(self, supply: Supply) -> None:
+        weight, share = supply.positive_weight(), supply.weight()
+        allowed, level = supply.d * supply.number(self.value), supply.setting.level
+        forgetting = 1 - level**2 if supply.setting.discrete else 2 * level
+        supply.require({weight: 1, share: -1})
+        supply.add(share, allowed * forgetting, allowed, -1)
+        with supply.below_storage():
+            supply.add(weight, supply.z, supply.z)
+            supply.add(weight, allowed, allowed, -1)
+            supply.add(share, allowed, allowed)
+
+    def worst(self, survey: Survey) -> Witness | None:
+        found = survey.costliest(peak_to_peak)
+        # The approximant of a delay that z reads has a larger peak than the delay.
+        return found if found.unstable or not _unbounded_output(survey.loop) else None
+
+    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
+        weakest = None if self.decay is None else Rate(self.decay)
+        return replace(super().ladder(survey, attained, tol), weakest=weakest, patience=1)
+
+    def variant(self, share: float, survey: Survey) -> Self:
+        # Squared, since the rate that can be proved may be far below that of any linear member.
+        slowest, share = survey.slowest().value, float(share) ** 2
+        if survey.loop.discrete:
+            return replace(self, decay=1 - share * (1 - slowest))
+        return replace(self, decay=share * (slowest if math.isfinite(slowest) else 1.0))

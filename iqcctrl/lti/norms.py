@@ -1,0 +1,78 @@
+"""Norms of a stable system that its frequency response does not show.
+
+python-control has the H2 norm alone, and builds an object for each call of a search.
+"""
+
+import numpy as np
+from scipy.linalg import expm, matrix_balance, solve_continuous_lyapunov
+
+from .._support.arguments import Array, Matrices
+from .._support.interruptible import interruptible
+
+# An input is held for this share of the fastest time at first, and for twice as long after each
+# 2^_DOUBLINGS steps. It ends when the state's response has fallen to _FADED of its size.
+_FIRST_STEP, _DOUBLINGS, _MOST_STAGES, _FADED = 0.02, 10, 60, 1e-9
+# Rounds in which the direction of the output is improved; each gives a valid lower bound.
+_ROUNDS = 12
+
+
+def gramian(A: Array, source: Array, discrete: bool) -> Array:
+    """Return W with ``A W + W Aᵀ + source = 0``, or ``A W Aᵀ - W + source = 0``."""
+    if not len(A):
+        return source
+    if discrete:  # by Cayley's transform, of whichever of A and -A is further from a pole at -1
+        identity = np.eye(len(A))
+        inverses = (np.linalg.inv(identity + sign * A) for sign in (1, -1))
+        inverse = min(inverses, key=lambda matrix: np.abs(matrix).max())
+        A, source = identity - 2 * inverse, 2 * inverse @ source @ inverse.T
+    W = interruptible(2 * len(A), solve_continuous_lyapunov, A, -source)
+    return (W + W.T) / 2
+
+
+def _balanced(system: Matrices) -> Matrices:
+    A, B, C, D = system
+    if not len(A):
+        return system
+    A, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    return A, B / scale[:, None], C * scale, D
+
+
+def covariance(system: Matrices, discrete: bool) -> Array:
+    """Return the steady covariance of the output under unit white noise."""
+    A, B, C, D = _balanced(system)
+    return C @ gramian(A, B @ B.T, discrete) @ C.T + D @ D.T
+
+
+def peak_to_peak(system: Matrices, discrete: bool) -> float:
+    """Return the peak of |z| under the worst input of unit peak found, which is held in steps."""
+    pulses = _pulses(_balanced(system), discrete)
+    directions = np.linalg.eigh(np.einsum("kij,klj->il", pulses, pulses))[1][:, -2:].T
+    best = 0.0
+    for direction in directions:
+        for _ in range(_ROUNDS if len(direction) > 1 else 1):
+            inputs = direction @ pulses
+            sizes = np.linalg.norm(inputs, axis=1, keepdims=True)
+            output = np.einsum("kij,kj->i", pulses, inputs / np.where(sizes > 0, sizes, 1))
+            peak = float(np.linalg.norm(output))
+            best, direction = max(best, peak), output / (peak or 1.0)
+    return best
+
+
+def _pulses(system: Matrices, discrete: bool) -> Array:
+    """Return what the input in each step of the past adds to the output now."""
+    A, B, C, D = system
+    found, states, sensed = [D[None]], len(A), C
+    if states and not discrete:
+        step = _FIRST_STEP / np.abs(np.linalg.eigvals(A)).max()
+        held = expm(np.r_[np.c_[A, B], np.zeros((B.shape[1], sum(B.shape)))] * step)
+        A, B = held[:states, :states], held[:states, states:]
+    for _ in range(_MOST_STAGES if states else 0):
+        moved, power = B, A
+        for _ in range(_DOUBLINGS):
+            moved, power = np.c_[moved, power @ moved], power @ power
+        found.append((sensed @ moved).reshape(len(C), -1, B.shape[1]).transpose(1, 0, 2))
+        sensed = sensed @ power
+        if not np.abs(sensed).max() > _FADED * np.abs(C).max():
+            break
+        A, B = A @ A, B + A @ B
+    return np.concatenate(found)
