@@ -274,7 +274,7 @@ def run(seed):
     false = weakened(truth, -(10 ** rng.uniform(-6, -3)), discrete)
     outcome = Outcome(f"{family.__name__}, {'discrete' if discrete else 'continuous'}", [], None)
     with quietly():
-        search = Search(loop, false, None, None, "auto")
+        search = Search(loop, false, None, None, "frequency" if seed % 3 == 2 else "auto")
         search.prepare()
         prover = search.prover(int(rng.integers(3)))
 

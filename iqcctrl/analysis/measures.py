@@ -27,7 +27,7 @@ def h2_norm(
     loop : Loop
         In continuous time a feedthrough from the noise to the output makes the answer infinite.
     multipliers, tol, solver, method
-        As for `l2_gain`. A loop with uncertain blocks is always solved as an LMI.
+        As for `l2_gain`. Noise that feeds through to a block always needs the LMI.
 
     Returns
     -------

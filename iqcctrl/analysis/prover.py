@@ -15,7 +15,7 @@ from ..loop import Loop
 from ..lti.connect import IllPosedError
 from ..lti.contour import Contour
 from ..multipliers.selection import Term, gain_bounds
-from ..solvers import gramian, lmi
+from ..solvers import cuts, gramian, lmi
 from ..solvers.backends import backend
 from ..solvers.frequency import Exchange
 from ..solvers.problem import Candidate, Problem, build
@@ -30,6 +30,8 @@ _RECOVERIES = 8
 _LMI_INPUTS, _LMI_ROWS_PER_INPUT, _LMI_ROWS = 4, 4, 40
 # Where P has to be an unknown, more filter states than this make each solve take seconds.
 _MOST_FILTER_STATES = 24
+# Beyond this many states of the plant, cuts bound the noise sooner than the LMI does.
+_NOISE_LMI_STATES = 16
 # A premise is tried at these multiples of the nominal gain: any bound will do.
 _PREMISE_ROOM = 1e2, 1e5
 
@@ -66,6 +68,7 @@ class Prover:
         self.loop, self.model, self.terms = loop, model, tuple(terms)
         self._solver, self._method, self._backend = solver, method, backend(solver)
         self._exchange = Exchange(self._backend, critical)
+        self._cuts = cuts.Cuts(self._exchange)
         self._algebraic: dict[tuple[Block, ...], tuple[bool, Proof | None]] = {}
         self._premise: list[Proof | None] = []
         #: Weights times squared inputs: the size of one frequency in the last problem.
@@ -100,7 +103,7 @@ class Prover:
         if (question := claim.premise(self.loop)) and not self._prove_premise(question):
             return Attempt(problem, Candidate(-1.0), method, None)
         self.cost = problem.main.size * problem.main.direct.shape[1] ** 2
-        if problem.constrains_storage:  # P's entries are unknowns too
+        if problem.constrains_storage:  # P's entries are unknowns too, or each cut needs them
             self.cost += 2 * problem.main.order**2
         return Attempt(
             problem, self._solve(problem, method), method, self._well_posedness(claim)[1]
@@ -122,6 +125,9 @@ class Prover:
         if problem.constrains_storage:
             if self._method != "lmi" and gramian.applies(problem):
                 return "frequency"
+            large = self._method == "auto" and len(self.model.A) > _NOISE_LMI_STATES
+            if (large or self._method == "frequency") and cuts.applies(problem):
+                return "frequency"
             filters = problem.main.order - len(self.model.A)
             if rows > lmi.MOST_ROWS or (self._optional and filters > _MOST_FILTER_STATES):
                 raise TooLargeError(rows, problem.claim.name)
@@ -138,7 +144,7 @@ class Prover:
 
     def _solve(self, problem: Problem, method: str) -> Candidate:
         if method == "frequency" and problem.constrains_storage:
-            return gramian.solve(problem)
+            return self._cuts.solve(problem) if cuts.applies(problem) else gramian.solve(problem)
         if (
             not lmi.rows(problem) and not problem.noise
         ):  # a static loop of fixed gains: nothing is left to prove

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import control as ct
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
@@ -75,7 +76,7 @@ def test_published_values():
     assert_tight(result, ct.norm(loop.close(result.witness), 2))
     assert result.attained == pytest.approx(2.9869, abs=1e-4)
     noisy = iqc.plants.nesterov((1, 100), noise=True)
-    assert iqc.h2_norm(noisy, iqc.ZamesFalb(1)).value == pytest.approx(0.200766, rel=0.1)
+    assert iqc.h2_norm(noisy, iqc.ZamesFalb(4)).value == pytest.approx(0.183491, rel=5e-4)
     loop = iqc.Loop(ct.tf([2, 14, 20], [1, 4, 10]), [])
     assert_tight(iqc.passivity_index(loop), 2)
     assert_tight(output_index(loop), 2 / 7)
@@ -155,8 +156,6 @@ def test_bad_arguments_are_named():
 
 
 def test_results_plot_and_export():
-    import matplotlib.pyplot as plt
-
     for loop in (iqc.Loop(LAG, iqc.SectorBounded(-1, 1)), iqc.Loop(ct.tf(1, [1, 2]), [])):
         for question in (iqc.h2_norm, iqc.peak_gain, output_index):
             result = question(loop)
@@ -181,3 +180,13 @@ def test_noise_enters_with_the_gradient(name):
     assert np.array_equal(noisy.D[:-1, :-1], plain.D)
     result = iqc.h2_norm(make(noise=True), iqc.ZamesFalb(1), tol=1e-2)
     assert result.attained <= result.value < 1.5 * result.attained
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_cuts_agree_with_the_lmi_on_noise(discrete):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(5, 5)) / 5 - (not discrete) * np.eye(5)
+    plant = A, rng.normal(size=(5, 3)), rng.normal(size=(2, 5)), 0
+    loop = iqc.Loop(plant, iqc.SectorBounded(-0.05, 0.1), dt=discrete)
+    lmi, cuts = (iqc.h2_norm(loop, method=method) for method in ("lmi", "frequency"))
+    assert cuts.method == "frequency" and cuts.value == pytest.approx(lmi.value, rel=1e-3)

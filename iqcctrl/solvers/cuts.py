@@ -1,0 +1,82 @@
+"""White noise by the frequency method, for plants too large to have P among the unknowns.
+
+For given weights the least P is the value of a game in which w does its worst. So any one feedback
+for w shows, by a Gramian, a linear bound on what the noise adds. Such cuts join the small SDP.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._support.arguments import Array
+from ..lti.norms import gramian
+from .frequency import Exchange
+from .problem import Candidate, Problem
+
+# The most cuts that one claim may add, and the most that are kept for the next.
+_MOST_ROUNDS, _KEPT = 60, 150
+# Kleinman's iteration converges quadratically, from a P that is already near.
+_NEWTON_STEPS = 4
+
+
+def applies(problem: Problem) -> bool:
+    noise = problem.noise
+    if noise is None or noise.followers or problem.below_storage or problem.lossless:
+        return False
+    return problem.theorem == "homotopy" and bool(problem.main.order * problem.main.direct.shape[1])
+
+
+class Cuts:
+    """Solves a run of problems that differ only in the value claimed."""
+
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+        self._cuts: list[Array] = []
+
+    def solve(self, problem: Problem) -> Candidate:
+        assert problem.noise is not None
+        allowed = np.eye(problem.main.size)[problem.noise.weight] * problem.noise.level
+        self._cuts = self._cuts[-_KEPT:]
+        for _ in range(_MOST_ROUNDS):
+            rows = [allowed - cut for cut in self._cuts]
+            relaxed = replace(problem, linear=np.vstack([problem.linear, *rows]))
+            candidate = self._exchange.solve(relaxed)
+            if (weights := candidate.weights) is None:
+                return candidate
+            storages = self._exchange.storages(problem, weights)
+            if storages is True:
+                continue
+            if storages is False or (found := _least(problem, weights, storages[0])) is None:
+                break
+            least, cut, spare = found
+            self._cuts.append(cut)
+            if (room := (allowed - cut) @ weights) > 0:
+                # The least P is not strict, so half of the room goes on moving away from it.
+                P = least + (storages[0] - least) * (room / 2 / max(spare, room / 2))
+                return replace(candidate, storages=[P, *storages[1:]])
+        return Candidate(0.0)
+
+
+def _least(problem: Problem, weights: Array, start: Array) -> tuple[Array, Array, float] | None:
+    """Return the least P, the noise's cost for each weight, and how much more `start` costs."""
+    main, noise, discrete = problem.main, problem.noise, problem.main.contour.discrete
+    assert noise is not None
+    (AB, CD), n, P = main.realisation(), main.order, start
+    supply = CD.T @ main.form.middle(weights) @ CD
+    try:
+        for _ in range(_NEWTON_STEPS):
+            half = AB.T @ P @ (AB / 2 if discrete else np.eye(*AB.shape))
+            form = supply + half + half.T
+            worst = np.r_[np.eye(n), -np.linalg.solve(form[n:, n:], form[n:, :n])]
+            P = gramian((AB @ worst).T, worst.T @ supply @ worst, discrete)
+        if not main.contour.encloses(np.linalg.eigvals(AB @ worst)):
+            return None
+        jump, direct = (m[:, np.add(noise.sources, n)] for m in problem.whole.realisation())
+        jump[noise.moved :] = 0
+        spread = CD @ worst @ gramian(AB @ worst, jump @ jump.T, discrete) @ (CD @ worst).T
+    except np.linalg.LinAlgError:
+        return None
+    entries = spread[main.form.row, main.form.column] * main.form.coefficient
+    cut = np.bincount(main.form.weight, entries, main.size)
+    cut = cut + replace(main, form=noise.form).traces(direct[None])
+    return P, cut, float(np.trace(jump.T @ (start - P) @ jump))
