@@ -24,6 +24,8 @@ from ..solvers.scaled_plant import ScaledPlant, prepare
 METHODS = ("auto", "lmi", "frequency")
 # Up to this size a failed candidate is worth a second try by the other method or solver.
 _RETRY_ROWS = 32
+# On the cone of a functional with more weights than this, CVXOPT takes minutes.
+_RETRY_INNER_WEIGHTS = 150
 # Each recovery adds the frequencies that the grid missed; more than a few means a breakdown.
 _RECOVERIES = 8
 # The LMI wins with this many inputs, up to these sizes; docs/performance.md has the timings.
@@ -163,6 +165,8 @@ class Prover:
             return None
         if self._method == "frequency" and problem.theorem == "homotopy":
             return None
+        if problem.main.size > _RETRY_INNER_WEIGHTS and any(side.kin for side in problem.sides):
+            return None
         candidate = lmi.solve(problem, backend("cvxopt"))
         return candidate if candidate.reliable else None
 
@@ -200,13 +204,10 @@ class Prover:
             return None
         problem = attempt.problem
         P, *sides = ((matrix + matrix.T) / 2 for matrix in candidate.storages)
-        numbers = (
-            candidate.weights,
-            self.model.coordinates,
-            self.model.stored(P),
-            tuple(sides),
-            tuple(problem.lossless),
-        )
+        coordinates, stored = self.model.coordinates, self.model.stored(P)
+        if candidate.coordinates is not None:
+            coordinates, stored = candidate.coordinates @ self.model.correction @ coordinates, P
+        numbers = candidate.weights, coordinates, stored, tuple(sides), tuple(problem.lossless)
         proof = Proof(self.loop, problem.claim, "dissipativity", self.terms, *numbers)
         if question := problem.claim.premise(self.loop):
             proof = replace(proof, premise=self._prove_premise(question))

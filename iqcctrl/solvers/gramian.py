@@ -26,7 +26,7 @@ def applies(problem: Problem) -> bool:
         return False
     if problem.noise:
         return main.size == 1 and not main.direct.shape[1] and not problem.below_storage
-    if main.size > 2 or len(problem.below_storage) != 1:
+    if main.size > 2 or len(main.form.A) or len(problem.below_storage) != 1:
         return False
     supply = _supply(problem, np.ones(main.size))
     on_inputs = not supply[: main.order].any()
@@ -99,8 +99,7 @@ def _peak(problem: Problem, A: Array, B: Array, cost: Array) -> Candidate:
     best = margin(exact, share)
     for reserve in _RESERVES if best > 0 else ():
         if margin(change := basis(reserve), share) > best / 2:
-            inverse = np.linalg.inv(change[:n, :n])
-            return Candidate(
-                best, np.array([1.0, share][: whole.size]), [share * inverse.T @ inverse]
-            )
+            # P spans too many decades to be checked as it is, so its factor is the coordinates.
+            weights, factor = np.array([1.0, share][: whole.size]), np.linalg.inv(change[:n, :n])
+            return Candidate(best, weights, [share * np.eye(n)], coordinates=factor)
     return Candidate(min(best, 0.0) / (1 + abs(best)))

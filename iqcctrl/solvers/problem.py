@@ -196,6 +196,8 @@ class Candidate:
     storages: list[Array] | None = None
     #: False if the solver broke down, so that a negative margin means nothing.
     reliable: bool = True
+    #: If given, the main P acts on this matrix times the state, which has no filters.
+    coordinates: Array | None = None
 
 
 def build(
