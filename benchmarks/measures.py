@@ -61,7 +61,7 @@ def delays():
     rows = {0: 6.117, 0.1: 4.714, 0.2: 3.807, 0.5: 2.28, 0.8: 1.608, math.inf: 0}
     for rate, target in rows.items():
         loop = iqc.Loop(plant, iqc.Delay(1, size=2, max_rate=rate))
-        margin = partial(iqc.stability_margin, multipliers=iqc.Krasovskii())
+        margin = partial(iqc.stability_margin, multipliers=iqc.Krasovskii(degree=2), tol=1e-3)
         timed(f"longest delay at rate {rate}", margin, loop, 0.99 * target, 6.1726)
     loop = iqc.lure(ct.tf(1, [1, 0]), iqc.Delay(1, max_rate=math.inf))
     timed("integrator, any rate", iqc.stability_margin, loop, 1, 1.5)

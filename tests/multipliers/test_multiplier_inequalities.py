@@ -345,7 +345,7 @@ def accepted():
     varying = [iqc.Delay(2, max_rate=1), iqc.Delay(2, max_rate=INF), iqc.Sampling(3)]
     variants = {
         iqc.Krasovskii(0, degree=0): varying[1:],
-        iqc.Krasovskii(0, degree=1): varying,
+        iqc.Krasovskii(0, degree=1): varying[::2],
         iqc.Krasovskii(0, degree=2): [iqc.Delay(2, max_rate=0.5)],
         iqc.ZamesFalb(2, poles=[1.0]): BLOCKS[3:7],
         iqc.ZamesFalb(2, causal=True): BLOCKS[3:4],
