@@ -2,6 +2,7 @@
 
 from . import plants
 from .analysis import analyze, convergence_rate, l2_gain, stability_margin, to_picos
+from .analysis.measures import h2_norm, passivity_index, peak_gain
 from .blocks import (
     Block,
     Delay,
@@ -11,6 +12,7 @@ from .blocks import (
     Passive,
     Polytopic,
     RealParameter,
+    Sampling,
     SectorBounded,
     SlopeRestricted,
     deadzone,
@@ -25,6 +27,7 @@ from .multipliers import (
     FullBlock,
     Incremental,
     IQCMultiplier,
+    Krasovskii,
     OffByOne,
     ParameterScaling,
     Popov,
@@ -50,6 +53,7 @@ __all__ = [
     "Gradient",
     "IQCMultiplier",
     "Incremental",
+    "Krasovskii",
     "LTIDynamics",
     "Loop",
     "NormBounded",
@@ -60,6 +64,7 @@ __all__ = [
     "Popov",
     "RealParameter",
     "Result",
+    "Sampling",
     "Sector",
     "SectorBounded",
     "SlopeRestricted",
@@ -70,9 +75,12 @@ __all__ = [
     "circle_response",
     "convergence_rate",
     "deadzone",
+    "h2_norm",
     "l2_gain",
     "load_certificate",
     "lure",
+    "passivity_index",
+    "peak_gain",
     "plants",
     "popov_plot",
     "popov_response",

@@ -91,7 +91,7 @@ class Search:
         _require_size(loop, claim, method)
         self.loop, self.claim, self._solver, self._method = loop, claim, solver, method
         self._given = loop.multipliers if multipliers is None else multipliers
-        self.terms = assign(loop.blocks, self._given, loop.system.dt, claim.rated)
+        self.terms = assign(loop.blocks, self._given, loop.system.dt, claim.rated, claim.terminal)
         claim.require(loop)
         if not claim.is_question and not claim.in_range(loop.discrete):
             raise ValueError(f"claim is out of range: {claim}")
@@ -120,6 +120,8 @@ class Search:
             self.witness = claim.worst(self.survey)
             if self.witness and claim.is_refuted_by(self.witness, loop.discrete):
                 return self._refuted()
+        if obstacle := claim.obstacle(loop):
+            return self._result(reason=obstacle)
         return self._optimise(tol, progress) if claim.is_question else self._decide(progress)
 
     def prepare(self) -> ScaledPlant | None:
@@ -136,7 +138,8 @@ class Search:
         hints = Hints(self.loop.discrete, level, _ranked_poles(self.model), critical)
         terms = resolve(self.terms, self.loop.blocks, hints)
         known = self._tried[-1].critical if self._tried else [] if critical is None else [critical]
-        return Prover(self.loop, self.model, terms, self._solver, self._method, known)
+        settings = self._solver, self._method, known, bool(self._tried)
+        return Prover(self.loop, self.model, terms, *settings)
 
     def _grow(self, improve: Callable[[Prover], bool]) -> None:
         """Offer richer and richer families to `improve`, for as long as it returns True."""

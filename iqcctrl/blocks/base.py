@@ -57,6 +57,16 @@ class Block(Value):
         return next(c for c in type(self).__mro__ if c.__module__.startswith("iqcctrl.")) is Block
 
     @property
+    def lti(self) -> bool:
+        """Whether every member is linear and time-invariant."""
+        return False
+
+    @property
+    def needs_derivative(self) -> bool:
+        """Whether, in continuous time, the block is bounded only on a v with a derivative."""
+        return False
+
+    @property
     def nominal(self) -> Array:
         """A constant gain in the class, where the homotopy starts."""
         return np.zeros(self.shape) if self.gain is None else self.gain

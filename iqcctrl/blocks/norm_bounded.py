@@ -61,3 +61,7 @@ class LTIDynamics(NormBounded):
     >>> iqc.LTIDynamics(0.2)
     LTIDynamics(0.2)
     """
+
+    @property
+    def lti(self) -> bool:
+        return True

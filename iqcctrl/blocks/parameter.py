@@ -31,6 +31,10 @@ class RealParameter(Interval):
         self.max_rate = nonnegative("max_rate", max_rate, infinite=True)
 
     @property
+    def lti(self) -> bool:
+        return not self.max_rate
+
+    @property
     def functions(self) -> list[list[list[int]]]:
         return [[list(range(self.size))]]
 

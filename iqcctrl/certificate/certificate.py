@@ -90,14 +90,15 @@ class Certificate(Proof):
     def assumptions(self) -> tuple[str, ...]:
         found = [
             f"your own multiplier holds for block {index}, {self.loop.blocks[index]}"
-            for index, multiplier in self.terms
+            for index, multiplier in dict.fromkeys(self.terms + getattr(self.premise, "terms", ()))
             if multiplier.assumed
         ]
         if not is_built_in(type(self.claim)):
             found.append(
                 f"the supply of your own {type(self.claim).__name__} implies its statement"
             )
-        if self.theorem == "homotopy" and algebraic_loop(self.loop, self.claim)[1]:
+        theorems = self.theorem, getattr(self.premise, "theorem", None)
+        if "homotopy" in theorems and algebraic_loop(self.loop, self.claim)[1]:
             found.append("the algebraic loop through your own block is well-posed")
         return tuple(found)
 

@@ -52,7 +52,7 @@ class _SavedMultiplier(IQCMultiplier):
 def write(proof: Proof, path: Any) -> None:
     """Write `proof` so that `path` holds either its old contents or all of the new."""
     target = _path(path).resolve()
-    loop = proof.loop
+    loop, premise = proof.loop, proof.premise
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -65,6 +65,13 @@ def write(proof: Proof, path: Any) -> None:
         **_solution_data(proof),
         "well_posedness": proof.well_posedness and _solution_data(proof.well_posedness),
     }
+    if premise:
+        document["premise"] = {
+            "claim": _claim_data(premise.claim),
+            "theorem": premise.theorem,
+            **_solution_data(premise),
+            "well_posedness": premise.well_posedness and _solution_data(premise.well_posedness),
+        }
     lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items()]
     scratch = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
@@ -216,12 +223,17 @@ def _proof(document: dict[str, Any]) -> Proof:
         inputs=_signals("block_inputs", document["block_inputs"]),
         outputs=_signals("block_outputs", document["block_outputs"]),
     )
+    premise = _proof_about(loop, document["premise"]) if "premise" in document else None
+    return _proof_about(loop, document, premise)
+
+
+def _proof_about(loop: Loop, document: dict[str, Any], premise: Proof | None = None) -> Proof:
     claim = _claim(document["claim"])
     inner, static = document["well_posedness"], algebraic_loop(loop, claim)[0]
     if inner is not None and static is not None:
         inner = Proof(static, Stability(), "dissipativity", *_solution(inner, static))
     inner = inner if isinstance(inner, Proof) else None
-    return Proof(loop, claim, document["theorem"], *_solution(document, loop), inner)
+    return Proof(loop, claim, document["theorem"], *_solution(document, loop), inner, premise)
 
 
 def _signals(name: str, data: Any) -> Any:

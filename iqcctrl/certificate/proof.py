@@ -27,6 +27,8 @@ class Proof:
     lossless: tuple[int, ...] = ()
     #: The proof that the algebraic loop is well-posed, where the theorem needs one.
     well_posedness: "Proof | None" = None
+    #: The proof of the claim's premise, if it has one.
+    premise: "Proof | None" = None
 
     def lossless_rows(self, order: int) -> list[int]:
         return [order + index for index in self.lossless]

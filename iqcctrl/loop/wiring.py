@@ -122,7 +122,8 @@ class Loop:
             One per block, such as ``result.witness``: a number, a matrix, an LTI system, a
             function ``f(v)`` or ``f(t, v)``, or a python-control static nonlinearity. For a
             `Delay`, a number is the delay; in continuous time it becomes an eighth-order Padé
-            approximant. Members are not checked against their classes.
+            approximant. If it has a `max_rate`, a function is τ(t). For `Sampling`, give a period
+            or a list of instants from 0. Members are not checked against their classes.
 
         Returns
         -------

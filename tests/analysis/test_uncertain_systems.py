@@ -130,9 +130,7 @@ def test_polytope_grows_about_its_mean_in_any_units():
     assert [margin(1), margin(1e-7)] == pytest.approx([4 / 3] * 2, rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    "block", [iqc.LTIDynamics(1), iqc.NormBounded(1), iqc.Passive(), iqc.Delay(1)]
-)
+@pytest.mark.parametrize("block", [iqc.LTIDynamics(1), iqc.NormBounded(1), iqc.Passive()])
 def test_rate_is_refused_where_there_is_no_theorem(block):
     with pytest.raises(ValueError, match="cannot prove a convergence rate .*rate-weighted"):
         iqc.convergence_rate(iqc.lure(ct.tf(1, [1, 5]), block))
