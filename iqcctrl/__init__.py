@@ -2,6 +2,7 @@
 
 from . import plants
 from .analysis import analyze, convergence_rate, l2_gain, stability_margin, to_picos
+from .analysis.measures import h2_norm, passivity_index, peak_gain
 from .blocks import (
     Block,
     Delay,
@@ -11,6 +12,7 @@ from .blocks import (
     Passive,
     Polytopic,
     RealParameter,
+    Sampling,
     SectorBounded,
     SlopeRestricted,
     deadzone,
@@ -26,6 +28,7 @@ from .multipliers import (
     FullBlock,
     Incremental,
     IQCMultiplier,
+    Krasovskii,
     OffByOne,
     ParameterScaling,
     Popov,
@@ -55,6 +58,7 @@ __all__ = [
     "Gradient",
     "IQCMultiplier",
     "Incremental",
+    "Krasovskii",
     "LTIDynamics",
     "Loop",
     "NormBounded",
@@ -65,6 +69,7 @@ __all__ = [
     "Popov",
     "RealParameter",
     "Result",
+    "Sampling",
     "Sector",
     "SectorBounded",
     "SlopeRestricted",
@@ -80,6 +85,7 @@ __all__ = [
     "feedback",
     "gain_plot",
     "gain_response",
+    "h2_norm",
     "interconnect",
     "l2_gain",
     "load_certificate",
@@ -88,6 +94,8 @@ __all__ = [
     "mu_plot",
     "mu_response",
     "parameter",
+    "passivity_index",
+    "peak_gain",
     "plants",
     "popov_plot",
     "popov_response",

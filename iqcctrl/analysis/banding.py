@@ -243,7 +243,14 @@ class BandProver:
         critical = warped(self.critical[-1] if self.critical else 0.0, self.loop.discrete)
         numbers = shared, self._coordinates, empty, (empty,) * len(problem.problem.sides), ()
         return Proof(
-            self.loop, claim, "homotopy", tuple(self._rational), *numbers, inner, bands, critical
+            self.loop,
+            claim,
+            "homotopy",
+            tuple(self._rational),
+            *numbers,
+            inner,
+            bands=bands,
+            critical=critical,
         )
 
     @cached_property

@@ -73,6 +73,7 @@ class Families:
         bands: bool,
         binding: float | None,
         critical: Sequence[float],
+        optional: bool,
     ) -> Prover | BandProver:
         """`binding` is the witness's frequency, and `critical` those that have mattered so far."""
         loop, terms = self._loop, self._terms
@@ -86,7 +87,7 @@ class Families:
         )
         if bands:
             return BandProver(loop, model, terms, critical)
-        return Prover(loop, model, terms, self._solver, self._method, critical)
+        return Prover(loop, model, terms, self._solver, self._method, critical, optional)
 
 
 def _ranked_poles(model: ScaledPlant) -> tuple[complex, ...]:

@@ -15,7 +15,7 @@ from ..loop import Loop
 from ..lti.connect import IllPosedError
 from ..lti.contour import Contour
 from ..multipliers.selection import Term, gain_bounds
-from ..solvers import lmi
+from ..solvers import cuts, gramian, lmi
 from ..solvers.backends import backend
 from ..solvers.frequency import Exchange
 from ..solvers.problem import Candidate, Problem, build
@@ -23,10 +23,18 @@ from ..solvers.scaled_plant import ScaledPlant, prepare
 
 # Up to this size a failed candidate is worth a second try by the other method or solver.
 _RETRY_ROWS = 32
+# On the cone of a functional with more weights than this, CVXOPT takes minutes.
+_RETRY_INNER_WEIGHTS = 150
 # Each recovery adds the frequencies that the grid missed; more than a few means a breakdown.
 _RECOVERIES = 8
 # The LMI wins with this many inputs, up to these sizes; docs/performance.md has the timings.
 _LMI_INPUTS, _LMI_ROWS_PER_INPUT, _LMI_ROWS = 4, 4, 40
+# Where P has to be an unknown, more filter states than this make each solve take seconds.
+_MOST_FILTER_STATES = 24
+# Beyond this many states of the plant, cuts bound the noise sooner than the LMI does.
+_NOISE_LMI_STATES = 16
+# A premise is tried at these multiples of the nominal gain: any bound will do.
+_PREMISE_ROOM = 1e2, 1e5
 
 
 @dataclass(eq=False)
@@ -54,11 +62,16 @@ class Prover:
         solver: Any,
         method: str,
         critical: Sequence[float] = (),
+        optional: bool = False,
     ) -> None:
+        """An `optional` family is a richer one, which is given up if it would take minutes."""
+        self._optional = optional
         self.loop, self.model, self.terms = loop, model, tuple(terms)
         self._solver, self._method, self._backend = solver, method, backend(solver)
         self._exchange = Exchange(self._backend, critical)
+        self._cuts = cuts.Cuts(self._exchange)
         self._algebraic: dict[tuple[Block, ...], tuple[bool, Proof | None]] = {}
+        self._premise: list[Proof | None] = []
         #: Weights times squared inputs: the size of one frequency in the last problem.
         self.cost = 0
         #: Why the numerics, and not the multipliers, stopped the last proof.
@@ -88,13 +101,39 @@ class Prover:
         """Solve for `claim`; a positive margin is a promise, which `prove` then tests."""
         problem = self.problem(claim)
         method = self._choose(problem)
+        if (question := claim.premise(self.loop)) and not self._prove_premise(question):
+            return Attempt(problem, Candidate(-1.0), method, None)
         self.cost = problem.main.size * problem.main.direct.shape[1] ** 2
+        if problem.constrains_storage:  # P's entries are unknowns too, or each cut needs them
+            self.cost += 2 * problem.main.order**2
         return Attempt(problem, self._solve(problem, method), method, self.well_posedness(claim)[1])
+
+    def _prove_premise(self, question: Claim) -> Proof | None:
+        if not self._premise:
+            prover = Prover(self.loop, self.model, self.terms, self._solver, self._method)
+            gain = self.model.peaks[len(self.loop.outputs) :, len(self.loop.inputs) :].max() or 1.0
+            attempts = (prover.attempt(question.at(float(gain * r))) for r in _PREMISE_ROOM)
+            proofs = (prover.prove(attempt) for attempt in attempts if attempt.margin > 0)
+            self._premise = [next(filter(None, proofs), None)]
+        return self._premise[0]
 
     def _choose(self, problem: Problem) -> str:
         rows = lmi.rows(problem)
         if self._method == "lmi" and rows > lmi.MOST_ROWS:
             raise TooLargeError(rows)
+        if problem.constrains_storage:
+            if self._method != "lmi" and gramian.applies(problem):
+                return "frequency"
+            large = self._method == "auto" and len(self.model.A) > _NOISE_LMI_STATES
+            if (large or self._method == "frequency") and cuts.applies(problem):
+                return "frequency"
+            filters = problem.main.order - len(self.model.A)
+            if rows > lmi.MOST_ROWS or (self._optional and filters > _MOST_FILTER_STATES):
+                raise TooLargeError(rows, problem.claim.name)
+            return "lmi"
+        # Each exchange would solve the cone of a functional again, which is most of the work.
+        if self._method == "auto" and rows <= _LMI_ROWS and any(s.kin for s in problem.sides):
+            return "lmi"
         # Only the LMI can ask for a positive P, or for equalities.
         needs_storage = problem.theorem == "dissipativity" and rows <= lmi.MOST_ROWS
         inputs = problem.main.direct.shape[1]
@@ -103,7 +142,11 @@ class Prover:
         return "lmi" if self._method == "lmi" or needs_storage or small else "frequency"
 
     def _solve(self, problem: Problem, method: str) -> Candidate:
-        if not lmi.rows(problem):  # a static loop of fixed gains: nothing is left to prove
+        if method == "frequency" and problem.constrains_storage:
+            return self._cuts.solve(problem) if cuts.applies(problem) else gramian.solve(problem)
+        if (
+            not lmi.rows(problem) and not problem.noise
+        ):  # a static loop of fixed gains: nothing is left to prove
             return Candidate(1.0, np.zeros(0), [np.zeros((0, 0))])
         if method == "lmi":
             candidate = lmi.solve(problem, self._backend)
@@ -118,6 +161,8 @@ class Prover:
         if self._solver is not None or lmi.rows(problem) > _RETRY_ROWS:
             return None
         if self._method == "frequency" and problem.theorem == "homotopy":
+            return None
+        if problem.main.size > _RETRY_INNER_WEIGHTS and any(side.kin for side in problem.sides):
             return None
         candidate = lmi.solve(problem, backend("cvxopt"))
         return candidate if candidate.reliable else None
@@ -156,14 +201,13 @@ class Prover:
             return None
         problem = attempt.problem
         P, *sides = ((matrix + matrix.T) / 2 for matrix in candidate.storages)
-        numbers = (
-            candidate.weights,
-            self.model.coordinates,
-            self.model.stored(P),
-            tuple(sides),
-            tuple(problem.lossless),
-        )
+        coordinates, stored = self.model.coordinates, self.model.stored(P)
+        if candidate.coordinates is not None:
+            coordinates, stored = candidate.coordinates @ self.model.correction @ coordinates, P
+        numbers = candidate.weights, coordinates, stored, tuple(sides), tuple(problem.lossless)
         proof = Proof(self.loop, problem.claim, "dissipativity", self.terms, *numbers)
+        if question := problem.claim.premise(self.loop):
+            proof = replace(proof, premise=self._prove_premise(question))
         if problem.theorem == "homotopy":
             # The direct proof needs fewer hypotheses, so it is preferred where it applies.
             if (
@@ -201,10 +245,12 @@ class Prover:
 
 
 class TooLargeError(ValueError):
-    def __init__(self, rows: int) -> None:
+    def __init__(self, rows: int, quantity: str | None = None) -> None:
+        subject = f"the {quantity} of this loop" if quantity else "method='lmi'"
+        remedy = "Reduce" if quantity else "Use method='frequency', or reduce"
         super().__init__(
-            f"method='lmi' would need too much memory: the LMI has {rows} rows and the limit is "
-            f"{lmi.MOST_ROWS}. Use method='frequency', or reduce the model with control.balred"
+            f"{subject} would need too much memory: the LMI has {rows} rows and the limit is "
+            f"{lmi.MOST_ROWS}. {remedy} the model with control.balred"
         )
 
 

@@ -121,7 +121,7 @@ class Search:
         _require_size(loop, claim, method)
         self.loop, self.claim = loop, claim
         self._given = loop.multipliers if multipliers is None else multipliers
-        self.terms = assign(loop.blocks, self._given, loop.system.dt, claim.rated)
+        self.terms = assign(loop.blocks, self._given, loop.system.dt, claim.rated, claim.terminal)
         claim.require(loop)
         if not claim.is_question and not claim.in_range(loop.discrete):
             raise ValueError(f"claim is out of range: {claim}")
@@ -134,7 +134,10 @@ class Search:
         self.notes = list(loop.system.notes)
         if not len(loop.system.A):
             self.notes.append("the plant has no states: it was read as a static gain")
-        own = {i for i, _ in assign(loop.blocks, self._given, loop.system.dt, claim.rated, False)}
+        own = {
+            i
+            for i, _ in assign(loop.blocks, self._given, loop.system.dt, claim.rated, choose=False)
+        }
         chosen = [index for index in range(len(loop.blocks)) if index not in own]
         self._families = Families(loop, claim, self.terms, chosen, solver, method)
         self._tried: list[Prover | BandProver] = []
@@ -178,7 +181,8 @@ class Search:
                 self.witness = claim.worst(self.survey)
             if self.witness and claim.is_refuted_by(self.witness, loop.discrete):
                 return self._refuted()
-        return None
+        obstacle = claim.obstacle(loop)
+        return self._result(reason=obstacle) if obstacle else None
 
     def prepare(self) -> ScaledPlant | None:
         """Return the scaled plant, or None if the loop is ill-posed at its nominal gains."""
@@ -194,7 +198,7 @@ class Search:
         known = self._tried[-1].critical if self._tried else []
         if binding is not None and (not self._tried or bands and binding not in known):
             known = [*known, binding]
-        return self._families.prover(self.model, level, bands, binding, known)
+        return self._families.prover(self.model, level, bands, binding, known, bool(self._tried))
 
     def _ladder(self, claim: Claim | None = None) -> Ladder:
         attained = self.witness.value if self.witness else None

@@ -28,6 +28,25 @@ FORMAT, VERSION = "iqcctrl certificate", 2
 #: A certificate at the limit of 3000 states takes about 600 MB.
 MOST_BYTES = 2**30
 
+# What version 1 can hold: each claim, block and multiplier, with its arguments.
+_FIRST_RELEASE = {
+    **dict.fromkeys(("stability", "rate", "margin", "gain"), "value"),
+    **dict.fromkeys(("Sector", "Popov", "OffByOne", "SmallGain", "FullBlock", "Incremental"), ""),
+    **dict.fromkeys(("DynamicScaling", "DelayScaling"), "order poles"),
+    **dict.fromkeys(("NormBounded", "LTIDynamics"), "bound shape"),
+    "ParameterScaling": "order poles degree",
+    "ZamesFalb": "order poles causal",
+    "assumption": "psi M cone hard rate",
+    "Block": "shape gain",
+    "Delay": "max_delay size",
+    "Gradient": "mu L size evaluations",
+    "Passive": "size",
+    "Polytopic": "vertices",
+    "RealParameter": "lower upper size max_rate",
+    "SectorBounded": "lower upper size time_varying",
+    "SlopeRestricted": "lower upper size odd repeated",
+}
+
 _BLOCKS = {
     name: kind
     for name, kind in vars(block_kinds).items()
@@ -54,7 +73,7 @@ class _SavedMultiplier(IQCMultiplier):
 def write(proof: Proof, path: Any) -> None:
     """Write `proof` so that `path` holds either its old contents or all of the new."""
     target = _path(path).resolve()
-    loop = proof.loop
+    loop, premise = proof.loop, proof.premise
     document = {
         "format": FORMAT,
         "version": 1,
@@ -68,6 +87,13 @@ def write(proof: Proof, path: Any) -> None:
         **_solution_data(proof),
         "well_posedness": proof.well_posedness and _solution_data(proof.well_posedness),
     }
+    if premise:
+        document["premise"] = {
+            "claim": _claim_data(premise.claim),
+            "theorem": premise.theorem,
+            **_solution_data(premise),
+            "well_posedness": premise.well_posedness and _solution_data(premise.well_posedness),
+        }
     document |= bands_data(proof)
     document["version"] = _least_version(document)
     lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items()]
@@ -92,7 +118,18 @@ def write(proof: Proof, path: Any) -> None:
 
 def _least_version(document: dict[str, Any]) -> int:
     """Return 1 if the first release reads all of the proof, so that it still can."""
-    return 2 if "bands" in document else 1
+    named = [document["claim"], *document["blocks"], *document["multipliers"]]
+    named += (document["well_posedness"] or {}).get("multipliers", [])
+    for entry in named:
+        kind = entry.get("kind") or entry["type"]
+        if kind not in _FIRST_RELEASE or not set(entry) <= {
+            "kind",
+            "type",
+            "block",
+            *_FIRST_RELEASE[kind].split(),
+        }:
+            return 2
+    return 2 if "bands" in document or "premise" in document else 1
 
 
 def _path(path: Any) -> Path:
@@ -228,13 +265,24 @@ def _proof(document: dict[str, Any]) -> Proof:
     )
     if "names" in document:
         loop = with_names(loop, document["names"])
+    premise = _proof_about(loop, document["premise"]) if "premise" in document else None
+    return _proof_about(loop, document, premise)
+
+
+def _proof_about(loop: Loop, document: dict[str, Any], premise: Proof | None = None) -> Proof:
     claim = _claim(document["claim"])
     inner, static = document["well_posedness"], algebraic_loop(loop, claim)[0]
     if inner is not None and static is not None:
         inner = Proof(static, Stability(), "dissipativity", *_solution(inner, static))
     inner = inner if isinstance(inner, Proof) else None
     return Proof(
-        loop, claim, document["theorem"], *_solution(document, loop), inner, **read_bands(document)
+        loop,
+        claim,
+        document["theorem"],
+        *_solution(document, loop),
+        inner,
+        premise=premise,
+        **read_bands(document),
     )
 
 

@@ -48,6 +48,8 @@ class Proof:
     lossless: tuple[int, ...] = ()
     #: The proof that the algebraic loop is well-posed, where the theorem needs one.
     well_posedness: "Proof | None" = None
+    #: The proof of the claim's premise, if it has one.
+    premise: "Proof | None" = None
     #: Scalings for the LTI blocks, on the whole box. They take the place of `storage`.
     bands: Piece | None = None
     #: The frequency, as in a `Band`, at which they bind. The check does not read it.

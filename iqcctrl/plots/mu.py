@@ -143,7 +143,7 @@ def _grid(model: ScaledPlant, binding: float | None) -> Array:
     grid = model.contour.grid(model.response.poles)[1:-1]
     grid = grid if len(grid) else np.ones(1)
     chosen = np.interp(np.linspace(0, len(grid) - 1, _POINTS), range(len(grid)), grid)
-    chosen = np.r_[grid[0] * _BELOW_GRID, np.geomspace(*chosen[:2], 5), chosen]
+    chosen = np.r_[grid[0] * _BELOW_GRID, np.geomspace(chosen[0], chosen[1], 5), chosen]
     near = binding * np.array([0.9, 0.97, 1, 1.03, 1.1]) if binding else np.zeros(0)
     return np.unique(np.r_[chosen, near[near < model.contour.top]])
 

@@ -10,7 +10,6 @@ import campaign_bands
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
-import picos
 import pytest
 import slycot
 from loops import random_plant
@@ -20,7 +19,9 @@ from iqcctrl._support import deadline
 from iqcctrl.analysis.search import Search
 from iqcctrl.certificate.proof import Piece
 from iqcctrl.multipliers import Setting
-from iqcctrl.multipliers.band_scaling import band_form
+from iqcctrl.multipliers.band_scaling import band_form, hermitian
+from iqcctrl.solvers.backends import backend
+from iqcctrl.solvers.sdp import widest_point
 
 s, unit = ct.tf("s"), iqc.RealParameter(-1, 1)
 
@@ -164,15 +165,15 @@ def test_storage_of_the_critical_band_meets_the_generalised_kyp_lemma(margin):
     state, motion = np.eye(3, 6), np.c_[plant.A, plant.B]
     z = proof.psi.D @ np.r_[np.c_[plant.C, plant.D], np.eye(3, 6, 3)][[0, 1, 3, 4, 2, 5]]
     known = z.T @ proof.M @ z + state.T @ proof.P @ motion + motion.T @ proof.P @ state
-    low, high = (picos.Constant(1j * edge * state - motion) for edge in (band.low, band.high))
-    problem, Q, excess = picos.Problem(), picos.HermitianVariable("Q", 3), picos.RealVariable("t")
-    whole = picos.Constant(known / np.abs(known).max()) - high.H * Q * low - low.H * Q * high
-    problem.add_list_of_constraints([Q >> 0, whole.hermitianized << excess * picos.I(6)])
-    problem.minimize = excess + 1e-9 * picos.trace(Q).real
-    problem.solve(
-        solver="cvxopt", rel_prim_fsb_tol=1e-6, rel_dual_fsb_tol=1e-6, rel_ipm_opt_tol=1e-6
-    )
-    assert excess.value < 1e-5
+    low, high = (1j * edge * state - motion for edge in (band.low, band.high))
+    # Q >= 0 is found for this P, whose own weight is the last unknown.
+    units = np.eye(9).reshape(9, 3, 3)
+    Q = [real + 1j * imaginary for real, imaginary in map(hermitian, units)]
+    terms = [high.conj().T @ q @ low + low.conj().T @ q @ high for q in Q] + [-known]
+    stacks = [np.stack(each, axis=2)[None] for each in (terms, [*Q, np.zeros((3, 3))])]
+    stacks[0][..., -1] += 1e-6 * np.abs(known).max() * np.eye(6)
+    stacks.append(np.eye(10)[-1][None, None, None])
+    assert widest_point(stacks, backend("clarabel")).y is not None
 
 
 def test_mu_plot_has_the_bounds_of_a_sweep(margin):
