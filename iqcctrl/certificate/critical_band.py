@@ -12,6 +12,7 @@ from .._support.arguments import Array, real_array
 from .._support.quiet import quietly
 from ..blocks import Block
 from ..claims.constraints import constraints
+from ..claims.further import further_inequalities
 from ..multipliers import BandScaling, Setting
 from ..multipliers.band_scaling import BandForm, band_form, hermitian
 from .arithmetic import Ball, rational
@@ -104,7 +105,9 @@ class CriticalBand:
     def __init__(self, proof: Proof) -> None:
         loop, claim = proof.loop, proof.claim
         found = constraints(loop, claim, proof.terms, proof.theorem, exact=True)
-        self._system = system = Interconnection(proof, found, claim.terms(loop, exact=True), Ball)
+        performance = claim.terms(loop, exact=True)
+        further = further_inequalities(loop, claim, found, performance, exact=True)
+        self._system = system = Interconnection(proof, found, performance, Ball, further)
         self._proof, (self._band, blocks) = proof, band_at(proof, proof.critical or 0.0)
         self._form = form_of(proof, self._band, blocks)
         self._z = self._form.rows @ system.signals.middle

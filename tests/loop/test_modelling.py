@@ -100,7 +100,7 @@ def test_states_keep_their_order_their_labels_and_their_meaning():
 
 def test_improper_pieces_leave_no_extra_states():
     for model, poles in [
-        (s / (m * s + k), [-2]),
+        (s * (1 / (m * s + k)), [-2]),
         (1 / (s * k + m * s**2 + 1), [-1, -1]),
         (1 / (s + 3) * (1 + error) * (k * s + 1), [-3]),
         ((m * s - 1) / (m * s - 1), [1]),  # as in python-control, nothing cancels

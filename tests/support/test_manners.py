@@ -270,9 +270,11 @@ def test_other_process_dies_with_its_parent(ending, tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     # The sum never lets go of the interpreter lock. The pipe is open for as long as it runs.
     job = f"pipe = open({str(pipe)!r}, 'w'); sum(range(10**11))"
-    program = "import runpy, sys; runpy.run_path(sys.argv[1])['interruptible'](5000, exec, "
-    program += "'import signal; signal.alarm(60);' + sys.argv[2], {})"
-    command = [sys.executable, "-c", program, _interruptible.__file__, job]
+    program = (
+        "import sys; from iqcctrl._support.interruptible import interruptible; "
+        "interruptible(5000, exec, sys.argv[1], {})"
+    )
+    command = [sys.executable, "-c", program, job]
     with subprocess.Popen(command) as parent, open(pipe) as reader:
         getattr(parent, ending)()
         assert select.select([reader], [], [], 30)[0] and not reader.read()
