@@ -7,6 +7,7 @@ from pathlib import Path
 import control as ct
 import numpy as np
 import slycot
+from threadpoolctl import threadpool_limits
 
 import iqcctrl as iqc
 
@@ -52,11 +53,13 @@ def answer(question, count, **options):
     return result.value, result.attained
 
 
+@threadpool_limits.wrap(1)  # more threads only slow it down
 def sweep_seconds(count, timed):
     """Return the time of ab13md at 200 frequencies, from that at `timed` of them."""
     plant, size = ct.ss(*carts(count).matrices(False)), 2 * count + 1
     kinds, start = np.array([1] * (size - 1) + [2]), time.perf_counter()
-    for omega in np.geomspace(0.01, 100, 2 * timed + 1)[1::2]:
+    # Above 10 rad/s ab13md takes many times longer, which would flatter us.
+    for omega in np.geomspace(0.01, 10, 2 * timed + 1)[1::2]:
         slycot.ab13md(plant(1j * omega), np.ones(size, dtype=int), kinds)
     return (time.perf_counter() - start) * SWEPT / timed
 

@@ -163,7 +163,7 @@ def crossover():
 def many_channels():
     print("Many channels, against ab13md at 200 frequencies")
     sweeps = {}
-    for count, timed in ((5, 200), (10, 40), (20, 6)):
+    for count, timed in ((5, 200), (10, 20), (20, 4)):
         sweeps[count] = measure(partial(wide.sweep_seconds, count, timed))[0].value
         print(f"  the sweep for {count} carts: {sweeps[count]:.1f} s")
 

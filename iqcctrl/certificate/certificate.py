@@ -110,7 +110,7 @@ class Certificate(Proof):
     def P(self) -> Array:
         if self.bands:
             with quietly():
-                return CriticalBand(self).storage()
+                return CriticalBand(self).matrices()[0]
         change = block_diag(self.coordinates, np.eye(len(self.storage) - len(self.coordinates)))
         P = change.T @ self.storage @ change
         return (P + P.T) / 2

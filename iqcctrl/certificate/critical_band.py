@@ -99,7 +99,7 @@ class CriticalBand:
     """The generalised KYP inequality of the critical band, on y = (state, inputs).
 
     With ``K(ν) y = 0`` the plant's equation at the frequency ν, and the band from a to b, it is
-    ``supply(y) < 2 Re (K(b) y)* X K(a) y`` for some X with X + X* >= 0. The skew part of X is P.
+    ``supply(y) < 2 Re (K(b) y)* X K(a) y`` for some X with X + X* >= 0. P and Q are its two parts.
     """
 
     def __init__(self, proof: Proof) -> None:
@@ -132,11 +132,11 @@ class CriticalBand:
             + self._system.supply(rational(shared)).middle
         )
 
-    def storage(self) -> Array:
-        """Return a Hermitian P on the plant's state and the filters'; NaN if floats find none."""
+    def matrices(self) -> tuple[Array, Array]:
+        """Return P and Q, on the plant's state and the filters'; NaN if floats find none."""
         n, size = self._first.shape
         if not n:
-            return np.zeros((0, 0))
+            return np.zeros((0, 0)), np.zeros((0, 0))
         # For η = K(b) y the band is s² η = K(a) y with s imaginary, an ordinary KYP problem.
         change = np.linalg.inv(np.r_[self._last, np.eye(size)[n:]])
         supply = self._supply(self._band.weights, self._proof.weights)
@@ -157,9 +157,9 @@ class CriticalBand:
                 X = solve_continuous_are(A, np.c_[B, extra], Q, R, s=cross)[:n, n:]
             except (np.linalg.LinAlgError, ValueError):
                 continue
-            P = self._factor * (X - X.conj().T) / 2j / unit**2
-            return self._coordinates.T @ P @ self._coordinates
-        return np.full((n, n), np.nan)
+            X = self._coordinates.T @ X @ self._coordinates / unit**2
+            return self._factor * (X - X.conj().T) / 2j, (X + X.conj().T) / 2
+        return np.full((n, n), np.nan), np.full((n, n), np.nan)
 
     def to_picos(self) -> "picos.Problem":
         """Return the inequality to solve; its "weights" are the band's and then the shared."""

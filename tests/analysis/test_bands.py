@@ -17,11 +17,10 @@ from loops import random_plant
 import iqcctrl as iqc
 from iqcctrl._support import deadline
 from iqcctrl.analysis.search import Search
+from iqcctrl.certificate.critical_band import CriticalBand
 from iqcctrl.certificate.proof import Piece
 from iqcctrl.multipliers import Setting
-from iqcctrl.multipliers.band_scaling import band_form, hermitian
-from iqcctrl.solvers.backends import backend
-from iqcctrl.solvers.sdp import widest_point
+from iqcctrl.multipliers.band_scaling import band_form
 
 s, unit = ct.tf("s"), iqc.RealParameter(-1, 1)
 
@@ -166,14 +165,9 @@ def test_storage_of_the_critical_band_meets_the_generalised_kyp_lemma(margin):
     z = proof.psi.D @ np.r_[np.c_[plant.C, plant.D], np.eye(3, 6, 3)][[0, 1, 3, 4, 2, 5]]
     known = z.T @ proof.M @ z + state.T @ proof.P @ motion + motion.T @ proof.P @ state
     low, high = (1j * edge * state - motion for edge in (band.low, band.high))
-    # Q >= 0 is found for this P, whose own weight is the last unknown.
-    units = np.eye(9).reshape(9, 3, 3)
-    Q = [real + 1j * imaginary for real, imaginary in map(hermitian, units)]
-    terms = [high.conj().T @ q @ low + low.conj().T @ q @ high for q in Q] + [-known]
-    stacks = [np.stack(each, axis=2)[None] for each in (terms, [*Q, np.zeros((3, 3))])]
-    stacks[0][..., -1] += 1e-6 * np.abs(known).max() * np.eye(6)
-    stacks.append(np.eye(10)[-1][None, None, None])
-    assert widest_point(stacks, backend("clarabel")).y is not None
+    Q = CriticalBand(proof).matrices()[1]
+    whole = known - high.conj().T @ Q @ low - low.conj().T @ Q @ high
+    assert np.linalg.eigvalsh(whole).max() < 1e-6 < np.linalg.eigvalsh(Q).min()
 
 
 def test_mu_plot_has_the_bounds_of_a_sweep(margin):

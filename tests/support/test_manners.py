@@ -272,7 +272,7 @@ def test_other_process_dies_with_its_parent(ending, tmp_path):
     job = f"pipe = open({str(pipe)!r}, 'w'); sum(range(10**11))"
     program = (
         "import sys; from iqcctrl._support.interruptible import interruptible; "
-        "interruptible(5000, exec, sys.argv[1], {})"
+        "interruptible(5000, exec, 'import signal; signal.alarm(60);' + sys.argv[1], {})"
     )
     command = [sys.executable, "-c", program, job]
     with subprocess.Popen(command) as parent, open(pipe) as reader:
