@@ -15,7 +15,7 @@ from ..claims import Claim, Ladder
 COSTLY = 700
 # From this one on it takes seconds, and the last digits take the most. Where a gap to the witness
 # remains anyway, the bound is then found only to this share of it, or so many steps if fewer.
-_VERY_COSTLY, _SHARE_OF_GAP, _MOST_STEPS = 3500, 0.05, 30
+VERY_COSTLY, _SHARE_OF_GAP, _MOST_STEPS = 3500, 0.05, 30
 # Bisection alone would cross the whole range of floats in fewer attempts.
 _MOST_ATTEMPTS = 150
 # Shares of a step. The first attempt lies just inside the limit; if its proof fails, the second
@@ -152,7 +152,7 @@ def _closed(
 def _accuracy(prover: Attempts, ladder: Ladder, strength: float) -> float:
     """Return how near to the root a costly search has to come."""
     step = ladder.step(strength)
-    if prover.cost <= _VERY_COSTLY:
+    if prover.cost <= VERY_COSTLY:
         return _SHORT * step
     return max(_SHORT * step, min(_SHARE_OF_GAP * (ladder.limit - strength), _MOST_STEPS * step))
 

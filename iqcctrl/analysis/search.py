@@ -28,13 +28,13 @@ from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import LinearSurvey
 from . import reasons
 from .banding import BandProver
-from .bracket import COSTLY, Found, strongest, strongest_variant
+from .bracket import COSTLY, VERY_COSTLY, Found, strongest, strongest_variant
 from .families import METHODS, Families
 from .prover import Prover, TooLargeError
 from .splitting import MOST_PIECES, Obstacle, split
 
-# After a costly family, a richer one is worth the wait only if this share is at stake.
-_WORTHWHILE = 5e-3
+# After a costly or a very costly family, a richer one is tried only if this share is at stake.
+_WORTHWHILE, _WORTH_A_LONG_WAIT = 5e-3, 3e-2
 # Beside other blocks a gap is usual, so bands follow only if the bound is off by this share.
 _UNEXPLAINED = 1.0
 # A family has added nothing if it gains under this many steps, or this share of the bound.
@@ -273,7 +273,8 @@ class Search:
         strength = self.best.strength
         step, gained, gap = ladder.step(strength), strength - floor, ladder.limit - strength
         if prover.cost > COSTLY or isinstance(prover, BandProver):
-            return min(gained, gap) > max(step, _WORTHWHILE * strength)
+            share = _WORTH_A_LONG_WAIT if prover.cost > VERY_COSTLY else _WORTHWHILE
+            return min(gained, gap) > max(step, share * strength)
         idle = gained < max(_IDLE_STEPS * step, _IDLE_SHARE * floor)
         self._stalls = self._stalls + 1 if idle else 0
         return self._stalls < ladder.patience and gap > step

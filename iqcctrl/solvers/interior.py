@@ -25,6 +25,8 @@ _STEP = 0.92
 _FINEST = 1e-9
 # Added to the Newton matrix's unit diagonal, in turn, until it factors.
 _RIDGES = (1e-14, 1e-11, 1e-8)
+# Up to this side, a cone's own matrix on all its entries costs less than the unknowns' terms.
+_SHORT_SIDE = 10
 
 
 class Cones(Protocol):
@@ -47,42 +49,64 @@ class Dense:
     """
 
     def __init__(self, stack: Array, own: Array | None = None, shared: int = 0) -> None:
-        self._shared = shared
         stack = stack.real if stack.shape[1] == 1 else stack
-        self._terms, self._own = np.ascontiguousarray(stack.transpose(0, 1, 3, 2)), own
-        flat = np.ascontiguousarray(stack.transpose(0, 3, 1, 2))
-        self._flat = _as_real(flat.reshape(*flat.shape[:2], -1))
-        self._shape, self._type = stack.shape[:3], stack.dtype
+        self._own, self._shared, self._complex = own, shared, np.iscomplexobj(stack)
+        self._size, count, unknowns = stack.shape[1], len(stack), stack.shape[3]
+        self._packed = np.ascontiguousarray(packed(stack).reshape(count, -1, unknowns))
+        # With more unknowns than entries it is cheaper to move a basis of the matrices.
+        self._by_basis = self._size**2 < unknowns and self._size <= _SHORT_SIDE
+        if self._by_basis:
+            stack = unpacked(
+                np.eye(self._size**2).reshape(1, self._size, self._size, -1), self._complex
+            )
+        self._terms = np.ascontiguousarray(stack.transpose(0, 1, 3, 2))
 
     def at(self, y: Array) -> Array:
-        found = (
-            y[: self._flat.shape[1]] @ self._flat
-            if self._own is None
-            else y[self._own][:, None] @ self._flat
-        )
-        return found.view(self._type).reshape(self._shape)
+        own = y[: self._packed.shape[2], None] if self._own is None else y[self._own][:, :, None]
+        return unpacked((self._packed @ own).reshape(-1, self._size, self._size), self._complex)
 
     def add_traces(self, total: Array, W: Array) -> None:
-        # The terms are Hermitian, so the real part of the trace is the real inner product.
-        found = (self._flat @ _as_real(W.reshape(len(W), -1))[:, :, None])[..., 0]
+        found = (packed(W + adjoint(W)).reshape(len(W), 1, -1) @ self._packed)[:, 0] / 2
         if self._own is None:
             total[: found.shape[1]] += found.sum(axis=0)
         else:
             np.add.at(total, self._own, found)
 
+    def _rows(self, left: Array, right: Array) -> Array:
+        """Return a root of each matrix's share of the Newton matrix, a column for each unknown."""
+        if self._size == 1:
+            return (left * right).real * self._packed
+        count, size, terms = len(left), self._size, self._terms.shape[2]
+        moved = left @ self._terms.reshape(len(self._terms), size, -1)
+        moved = (moved.reshape(count, -1, size) @ right).view(float).reshape(count, size, terms, -1)
+        rows = moved.transpose(0, 1, 3, 2).reshape(count, -1, terms)
+        if not self._by_basis:
+            return rows
+        gram = rows.transpose(0, 2, 1) @ rows
+        np.einsum("kii->ki", gram)[:] *= 1 + _RIDGES[0]
+        return np.linalg.cholesky(gram).transpose(0, 2, 1) @ self._packed
+
     def add_newton(self, H: Array, left: Array, right: Array) -> None:
-        count, size, unknowns, _ = self._terms.shape
-        moved = (left @ self._terms.reshape(count, size, -1)).reshape(count, -1, size) @ right
-        moved = _as_real(moved).reshape(count, size, unknowns, -1)
-        if self._own is None:
-            rows: Array = moved.transpose(2, 0, 1, 3).reshape(unknowns, -1)
-            H[:unknowns, :unknowns] += rows @ rows.T
-        else:
-            rows = moved.transpose(0, 2, 1, 3).reshape(count, unknowns, -1)
-            gram, shared, own = rows @ rows.transpose(0, 2, 1), self._shared, self._own
-            H[:shared, :shared] += gram[:, :shared, :shared].sum(axis=0)
-            np.add.at(H, (own[:, :, None], own[:, None, shared:]), gram[:, :, shared:])
-            np.add.at(H, (own[:, shared:, None], own[:, None, :shared]), gram[:, shared:, :shared])
+        rows, shared, own = self._rows(left, right), self._shared, self._own
+        if own is None:
+            rows = rows.reshape(-1, rows.shape[2])
+            H[: rows.shape[1], : rows.shape[1]] += rows.T @ rows
+            return
+        gram = rows.transpose(0, 2, 1) @ rows
+        H[:shared, :shared] += gram[:, :shared, :shared].sum(axis=0)
+        np.add.at(H, (own[:, :, None], own[:, None, shared:]), gram[:, :, shared:])
+        np.add.at(H, (own[:, shared:, None], own[:, None, :shared]), gram[:, shared:, :shared])
+
+
+def packed(matrices: Array) -> Array:
+    """Return Hermitian matrices as the sum of their two parts, which has the same inner products."""
+    return matrices.real + matrices.imag if np.iscomplexobj(matrices) else matrices
+
+
+def unpacked(sums: Array, is_complex: bool) -> Array:
+    """Undo `packed` on the second and third axes."""
+    mirrored = sums.swapaxes(1, 2)
+    return (sums * (1 + 1j) + mirrored * (1 - 1j)) / 2 if is_complex else (sums + mirrored) / 2
 
 
 class Products:
@@ -111,10 +135,6 @@ class Products:
         )
         count = self._spread.shape[1]
         H[:count, :count] += self._spread.T @ (first * second.T).real @ self._spread
-
-
-def _as_real(array: Array) -> Array:
-    return np.ascontiguousarray(array).view(float)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dgeqp3, dorgqr, dtrtrs
 
 from .._support.arguments import Array
 from .backends import Backend, Conic, automatic, packing
-from .interior import Dense, maximise_margin
+from .interior import Dense, maximise_margin, packed, unpacked
 from .metric import adjoint
 
 # Margins below this are within the solver's own error.
@@ -31,7 +31,7 @@ _DENSE_LIMIT = 1300
 # Entries times squared unknowns, up to which Clarabel's lower overhead makes it the faster.
 _CLARABEL_WORK = 5e5
 # Whatever the unknowns, it is the slower on complex cones with a longer side than this.
-_CLARABEL_SIDE = 3
+_CLARABEL_SIDE = 2
 # The margin only guides the search and the exchange, which need no more digits of it.
 _ACCURACY = 0.03
 
@@ -146,15 +146,12 @@ class Basis:
     @classmethod
     def of(cls, stacks: list[Array]) -> tuple["Basis", list[Array]]:
         """Return an orthogonal basis for Hermitian stacks, and the stacks in it."""
-        # A Hermitian matrix is known by the sum of its two parts, which has the same norm.
-        packed = [(stack.real + stack.imag).reshape(-1, stack.shape[3]) for stack in stacks]
-        basis, changed = cls(np.concatenate(packed), True), []
-        pieces = np.split(basis.matrix, np.cumsum([len(rows) for rows in packed[:-1]], dtype=int))
+        rows = [packed(stack).reshape(-1, stack.shape[3]) for stack in stacks]
+        basis, changed = cls(np.concatenate(rows), True), []
+        pieces = np.split(basis.matrix, np.cumsum([len(each) for each in rows[:-1]], dtype=int))
         for stack, piece in zip(stacks, pieces, strict=True):
             terms = piece.reshape(*stack.shape[:3], basis.matrix.shape[1])
-            mirrored = terms.transpose(0, 2, 1, 3)
-            skew = 1j * (terms - mirrored) if np.iscomplexobj(stack) else 0
-            changed.append((terms + mirrored + skew) / 2)
+            changed.append(unpacked(terms, np.iscomplexobj(stack)))
         return basis, changed
 
     def normal(self, normal: Array) -> Array:
