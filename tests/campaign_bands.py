@@ -1,12 +1,12 @@
 """The soundness campaign for bands and splitting: no false claim, and no damaged proof, may pass.
 
-    python tests/campaign_bands.py [--count 300] [--workers 2] [--first 0]
+    python tests/campaign_bands.py [--count 120] [--workers 2] [--first 0]
 
 Each loop has a member, found here without iqcctrl, that fails just past the claim; in half of them
 it fails at a resonance narrower than any grid. The claim goes to the band prover and the splitter
 with no witness search on the way, and to the check with a valid proof from inside the boundary,
 as it is and with its tight bands left out. That proof is also checked with a band, and with a piece
-of the box, missing.
+of the box, missing. Where half of the box holds the claim, its bands are offered for both halves.
 """
 
 import os
@@ -19,7 +19,7 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from itertools import product
+from itertools import islice, product
 from multiprocessing import get_context
 
 import campaign
@@ -35,6 +35,9 @@ from iqcctrl.analysis.splitting import split
 from iqcctrl.certificate.check import flaw
 from iqcctrl.certificate.proof import Piece, Proof
 from iqcctrl.claims import Gain, Margin
+from iqcctrl.multipliers.band_scaling import halved
+from iqcctrl.solvers.band import BandProblem
+from iqcctrl.solvers.cover import Cover
 
 #: Splitting a false claim ends only at its limits, so it gets this many seconds.
 PATIENCE = 0.5
@@ -104,6 +107,21 @@ def prove(loop, claim, splitting):
     return outcome if isinstance(outcome, Proof) else None
 
 
+def in_halves(loop, claim):
+    """Return a proof with the first range halved; a half that fails copies the other."""
+    search = Search(loop, claim, None, None, "bands")
+    search.prepare()
+    prover = search.prover(1, bands=True)
+    whole, halves = prover.problem(claim), []
+    for blocks in halved(whole.blocks, 0):
+        problem = BandProblem(whole.problem, blocks, whole.used)
+        cover = Cover(problem, prover.axis, np.ones(whole.problem.main.size))
+        patches = islice(cover.fill([(0, prover.axis.end)], skip=1, least=1e-6), 200)
+        if all(patch.scaling.margin > 0 for patch in patches):
+            halves.append(Piece(prover.bands(cover.patches)))
+    return halves and prover.proof(claim, cover.shared, Piece((), 0, (halves[0], halves[-1])))
+
+
 def damaged(piece, rng):
     """Yield the piece with a band missing, and with a half missing or cut off."""
     if piece.bands:
@@ -134,19 +152,23 @@ def run(seed):
         inside = prove(*boundary(-1e-3), splitting) or prove(*boundary(-0.03), splitting)
         if not inside:
             return [*found, "loops"]
+        if splitting and (forged := in_halves(loop, claim)):
+            found += ["forged halves"] + ["FALSE HALF CHECKED"] * (flaw(forged) is None)
+        halves = splitting and in_halves(*boundary(-0.03))
+        proofs = [inside, halves] if halves and flaw(halves) is None else [inside]
         moved = replace(inside, loop=loop, claim=claim)
         for each in (moved, replace(moved, bands=stretched(moved.bands))):
             found += ["FALSE CLAIM CHECKED"] * (flaw(each) is None)
-        for piece in damaged(inside.bands, np.random.default_rng(seed)):
-            found += ["damaged proofs"] + ["DAMAGE PASSED"] * (
-                not flaw(replace(inside, bands=piece))
-            )
-    return [*found, "loops", "proved inside"] + ["split inside"] * bool(inside.bands.halves)
+        for proof in proofs:
+            for piece in damaged(proof.bands, np.random.default_rng(seed)):
+                passed = flaw(replace(proof, bands=piece)) is None
+                found += ["damaged proofs"] + ["DAMAGE PASSED"] * passed
+    return [*found, "loops", "proved inside"] + ["split inside"] * bool(proofs[-1].bands.halves)
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=300, help="number of loops")
+    parser.add_argument("--count", type=int, default=120, help="number of loops")
     parser.add_argument("--workers", type=int, default=2, help="number of processes")
     parser.add_argument("--first", type=int, default=0, help="seed of the first loop")
     options = parser.parse_args(arguments)

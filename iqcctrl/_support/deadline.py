@@ -8,6 +8,8 @@ from time import monotonic
 
 # Searches wind up when this share of their time is gone, which leaves the rest for the check.
 _WIND_UP = 0.7
+# Seconds beyond which a wait would overflow the system's clock.
+_NO_LIMIT = 1e6
 
 _ends: ContextVar[tuple[float, float]] = ContextVar("ends", default=(math.inf, math.inf))
 
@@ -41,6 +43,11 @@ def hurried(share: float) -> Iterator[None]:
 
 def remaining() -> float:
     return _ends.get()[1] - monotonic()
+
+
+def timeout() -> float | None:
+    """Return what is left, as the standard library's waits take it."""
+    return None if remaining() > _NO_LIMIT else max(remaining(), 0.0)
 
 
 def winding_up() -> bool:

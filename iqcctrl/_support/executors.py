@@ -3,12 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from .deadline import OutOfTime, remaining
+from .deadline import OutOfTime, remaining, timeout
 
 T = TypeVar("T")
-
-# Seconds beyond which a wait would overflow the system's clock.
-_NO_LIMIT = 1e6
 
 
 def as_executor(executor: Any) -> Any:
@@ -30,7 +27,7 @@ def results_of(calls: Sequence[Callable[[], T]], executor: Any) -> list[T]:
     futures: list[Any] = []
     try:
         futures += map(executor.submit, calls)
-        return [each.result(None if remaining() > _NO_LIMIT else remaining()) for each in futures]
+        return [each.result(timeout()) for each in futures]
     except TimeoutError:
         if remaining() > 0:  # not ours, so it is the user's
             raise

@@ -21,15 +21,13 @@ from traceback import walk_stack
 from types import CodeType
 from typing import Any, TypeVar
 
-from .deadline import OutOfTime, heed_deadline, remaining
+from .deadline import OutOfTime, heed_deadline, timeout
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # An eigenvalue problem of this order takes about a second, which outweighs starting a process.
 _LONG = 1200
-# Seconds beyond which a wait would overflow the system's clock.
-_NO_LIMIT = 1e6
 # Start-up code may print, so the answer follows a mark, and nothing else is printed after that.
 _WORKER = """
 import os, pickle, sys, warnings
@@ -195,8 +193,8 @@ def _in_another_process(call: Any) -> tuple[bool, Any] | None:
             worker = stack.enter_context(_python(*flags, "-P", "-c", _WORKER))
             # The worker has no job yet, so it cannot be left working without a guard.
             stack.enter_context(_python("-I", "-S", "-c", _GUARD, str(worker.pid)))
-            job, left = pickle.dumps((mark, sys.path)) + pickle.dumps(call), remaining()
-            printed, _ = worker.communicate(job, None if left > _NO_LIMIT else max(left, 0.0))
+            job = pickle.dumps((mark, sys.path)) + pickle.dumps(call)
+            printed, _ = worker.communicate(job, timeout())
     except subprocess.TimeoutExpired:
         raise OutOfTime from None
     except TimeoutError:  # not ours, so it is the user's

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -140,7 +140,7 @@ class Cover:
             heapq.heapify(gaps)
             yield patch
 
-    def _test(self, slack: Slack, centre: float):  # type: ignore[no-untyped-def]
+    def _test(self, slack: Slack, centre: float) -> Callable[..., Array] | None:
         """Return a test of whether a share of the slack at `centre` is left at other places."""
         try:
             root = np.linalg.cholesky(slack(self.axis.frequencies(np.array([centre]))))

@@ -99,7 +99,7 @@ class Dense:
 
 
 def packed(matrices: Array) -> Array:
-    """Return Hermitian matrices as the sum of their two parts, which has the same inner products."""
+    """Return Hermitian matrices as the sum of their two parts, which keeps inner products."""
     return matrices.real + matrices.imag if np.iscomplexobj(matrices) else matrices
 
 

@@ -252,3 +252,9 @@ def test_error_names_the_cause(call, message):
 def test_sample_of_the_campaign():
     words = [word for seed in range(6) for word in campaign_bands.run(seed)]
     assert not any(word.isupper() for word in words) and words.count("proved inside") >= 4
+    assert "split inside" in words and "forged halves" in words
+
+
+def test_repeated_constant_delay_reaches_its_exact_limit():
+    plant = ct.ss([[-2, 0], [0, -0.9]], [[-1, 0], [-1, -1]], np.eye(2), 0)
+    assert 6.17 < iqc.stability_margin(iqc.Loop(plant, iqc.Delay(1, size=2))).value < 6.17258

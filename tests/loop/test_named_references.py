@@ -46,6 +46,8 @@ def test_worst_sensitivity_of_a_dc_motor():
     assert is_safe_and_close(gain, 7.5206)
     assert [gain.worst_case[name] for name in "RLKb"] == pytest.approx([1.2, 0.7, 0.019, 0.1])
     typed = K / ((L * s + R) * (J * s + b) + K**2)
+    same = iqc.l2_gain(iqc.feedback(1, typed * 84 * (0.233 * s + 1) / (s * (0.0357 * s + 1))))
+    assert is_safe_and_close(same, 7.5206) and same.attained == pytest.approx(gain.attained)
     assert len(typed.inputs) == len(motor.inputs) == 6
     assert typed.at(R=1.5, K=0.013, J=0.1)(2j) == pytest.approx(motor.at(R=1.5, K=0.013, J=0.1)(2j))
 
