@@ -41,6 +41,16 @@ def hurried(share: float) -> Iterator[None]:
         _ends.reset(token)
 
 
+@contextmanager
+def lifted() -> Iterator[None]:
+    """Set no limit, as for putting the answer together once the time is up."""
+    token = _ends.set((math.inf, math.inf))
+    try:
+        yield
+    finally:
+        _ends.reset(token)
+
+
 def remaining() -> float:
     return _ends.get()[1] - monotonic()
 

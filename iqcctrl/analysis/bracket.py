@@ -120,8 +120,8 @@ def strongest(
     return None
 
 
-def strongest_variant(at: Callable[[float], Found | None], floor: float) -> Found | None:
-    """Return the best of `at` over the shares of a claim's free scalar, if it beats `floor`."""
+def try_variants(at: Callable[[float], Found | None]) -> None:
+    """Call `at` at shares of a claim's free scalar that close in on the best one."""
     found: dict[float, Found | None] = {}
 
     def weakness(share: float) -> float:
@@ -132,8 +132,6 @@ def strongest_variant(at: Callable[[float], Found | None], floor: float) -> Foun
     if found[best]:
         bounds = edges[edges.index(best) - 1], edges[edges.index(best) + 1]
         minimize_scalar(weakness, bounds=bounds, options={"xatol": _SHARE_ACCURACY})
-    best = min(found, key=weakness)
-    return found[best] if -weakness(best) > floor else None
 
 
 def _closed(

@@ -9,11 +9,13 @@ from .._support.arguments import Array
 from ..blocks import Block, NormBounded, RealParameter, SectorBounded, SlopeRestricted
 from ..claims import Claim, Witness
 from ..loop import Loop
+from ..lti.realisation import Blur
 from ..multipliers.selection import Term
 from ..report import describe_members
 from ..solvers.conditioning import diagonal_balance
 from ..solvers.scaled_plant import ScaledPlant
 from ..witness import worst_rate
+from ..witness.searches import poles_of_members
 
 # A mode that decays this much more slowly than the loop moves is as good as undamped.
 _MARGINAL = 1e-7
@@ -75,6 +77,20 @@ def marginal(loop: Loop, model: ScaledPlant) -> str | None:
         f"could not decide: {members}a pole cannot be told from the stability boundary, so the "
         "loop is at best marginally stable; add damping, or keep the ranges away from that member"
     )
+
+
+def blurred(loop: Loop, claim: Claim, model: ScaledPlant) -> str | None:
+    """Say that a proof would rest on what the realisation put down to rounding, if it would."""
+    notes = [note for note in loop.system.notes if isinstance(note, Blur)]
+    if not notes:
+        return None
+    poles = poles_of_members(model, claim.blocks(loop))
+    for note in notes:
+        if (np.abs(poles - note.pole) < note.radius).any():
+            return (
+                f"could not decide: {note}, and the loop has a pole there; give a state-space model"
+            )
+    return None
 
 
 UNSHRINKABLE = (

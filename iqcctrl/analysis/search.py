@@ -8,7 +8,7 @@ from operator import add
 from typing import Any
 
 from .._support.arguments import positive
-from .._support.deadline import OutOfTime, hurried, winding_up, within
+from .._support.deadline import OutOfTime, hurried, lifted, winding_up, within
 from .._support.executors import as_executor
 from .._support.limits import MOST_CHANNELS, MOST_OUTPUTS, MOST_STATES
 from .._support.progress import Progress, working
@@ -28,7 +28,7 @@ from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import LinearSurvey
 from . import reasons
 from .banding import BandProver
-from .bracket import COSTLY, VERY_COSTLY, Found, strongest, strongest_variant
+from .bracket import COSTLY, VERY_COSTLY, Found, strongest, try_variants
 from .families import METHODS, Families
 from .prover import Prover, TooLargeError
 from .splitting import MOST_PIECES, Obstacle, split
@@ -229,7 +229,7 @@ class Search:
                 except TooLargeError:
                     if not self._tried:
                         raise
-                    self.notes.append("method='lmi' has no room for richer multipliers")
+                    self.notes.append("the LMI has no room for richer multipliers")
                     return
                 self._tried.append(prover)
                 if not wants_more or (self.best and winding_up()):
@@ -244,7 +244,8 @@ class Search:
         return self._ladder().limit > (1 + allowed) * self.best.strength
 
     def _keep(self, found: Found | None) -> None:
-        self.best = found or self.best
+        if found and (not self.best or found.strength > self.best.strength):
+            self.best = found
 
     def _tick(self, claim: Claim) -> None:
         trying = "" if claim.value is None else f", trying {claim.value:.6g}"
@@ -265,9 +266,12 @@ class Search:
 
             def at(share: float) -> Found | None:
                 variant = self._ladder(self.claim.variant(share, self.survey))
-                return strongest(prover, variant, 0.0, self._tick)
+                if self.best and winding_up():
+                    return None
+                self._keep(found := strongest(prover, variant, 0.0, self._tick))
+                return found
 
-            self._keep(strongest_variant(at, floor))
+            try_variants(at)
         if self.best is None:
             return True
         strength = self.best.strength
@@ -335,8 +339,12 @@ class Search:
         own = ([term for index, term in terms if index == i] for i in range(len(self.loop.blocks)))
         return tuple(reduce(add, terms) if terms else None for terms in own)
 
+    @lifted()
     def _success(self, found: Found) -> Result:
         proof, is_question = found.proof, self.claim.is_question
+        if doubt := reasons.blurred(self.loop, proof.claim, self.model):
+            self.witness = None
+            return self._result(reason=doubt, unsure=True)
         if is_question and self._ladder().guess is not None and self._is_settled(found):
             self.notes.append("the search stopped at its cap; the truth may be better still")
         self._note_omissions(proof.terms)
@@ -366,6 +374,7 @@ class Search:
         self.witness = None
         return self._result(reason=reason, unsure=True)
 
+    @lifted()
     def _failure(self) -> Result:
         claim, last = self.claim, self._tried[-1]
         if claim.is_question:

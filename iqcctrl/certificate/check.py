@@ -54,7 +54,7 @@ def objection(proof: Proof, exact: bool = False) -> Exception | None:
         _check(proof, Exact)
     except (Flaw, BandFlaw) as found:
         return found
-    except (ArithmeticError, ValueError):
+    except (ArithmeticError, ValueError, IndexError):
         return Flaw("a matrix that has to be invertible is singular or out of range")
     return None
 
@@ -128,6 +128,7 @@ def _check_statement(proof: Proof) -> None:
         not claim.performance or all(loop.performance_shape), "there is no performance channel"
     )
     _require(not (obstacle := claim.obstacle(loop)), str(obstacle))
+    _require(all(0 <= i < proof.loop.system.B.shape[1] for i in proof.lossless), "no such input")
     for array in (proof.weights, proof.coordinates, proof.storage, *proof.side_storages):
         _require(np.isfinite(array).all(), "the certificate holds NaN or inf")
     for P in (proof.storage, *proof.side_storages):

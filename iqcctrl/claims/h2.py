@@ -43,7 +43,7 @@ class H2(Claim):
         if loop.discrete:
             return None
         if path := direct_path(loop):
-            return f"{path} passes white noise, which makes the H2 norm infinite; filter it"
+            return f"{path} can pass white noise, which makes the H2 norm infinite; filter it"
         if block := first_block(loop, moved_by_d(loop), lambda block: not _is_gain(block)):
             return (
                 f"white noise feeds through to {block}, and only a parameter or a polytope can "

@@ -18,7 +18,7 @@ from .diagram import ONE, Diagram, Sheet, State, combined
 from .operators import named
 from .ordering import grid
 from .properness import settled
-from .reading import fraction, from_system, holds_models, read
+from .reading import fraction, from_system, holds_models, read, with_doubt
 from .uncertainty import Uncertainty, checked_name, deviation, single
 from .wiring import Loop
 
@@ -293,10 +293,12 @@ def tf(
     if [len(row) for row in nums + dens] != [len(nums[0])] * (2 * len(nums)):
         raise ValueError("sizes do not match: num and den need the same rows and columns")
     shape, cells = (len(nums), len(nums[0])), []
+    given = [den for row in dens for den in row]
     for i, j in np.ndindex(shape):
         if holds_models([nums[i][j], dens[i][j]]):
             cells.append((i, j, fraction(nums[i][j], dens[i][j], dt or 0)))
             nums[i][j], dens[i][j] = [0.0], [1.0]
+    apart = bool(cells)
     if len(cells) < shape[0] * shape[1]:
         # Known entries go together through the checked realisation, which merges shared poles.
         for label, table in (("num", nums), ("den", dens)):
@@ -304,7 +306,8 @@ def tf(
         if not all(any(entry) for row in dens for entry in row):
             raise ValueError("den is zero; give it a nonzero coefficient")
         cells.append((0, 0, read(ct.tf(nums, dens, dt or 0), "the model")))
-    return Loop._of(named(grid(cells, shape), name=name, **keywords))
+    whole = with_doubt(grid(cells, shape), given if apart else [], dt)
+    return Loop._of(named(whole, name=name, **keywords))
 
 
 def _table(name: str, given: Any) -> list[list[list[Any]]]:

@@ -1,6 +1,7 @@
 """Solving a diagram's constraints, so that a model with improper pieces gets ordinary states.
 
-Each step eliminates variables exactly, so no finite pole is gained or lost.
+Each step eliminates variables exactly, so the model keeps its solutions wherever its leading
+coefficients can be inverted.
 """
 
 import random
@@ -15,7 +16,7 @@ from .diagram import ONE, Diagram, Part, Row, Sheet, State, combined, substitute
 from .reduction import PRIME, cycles, has_repeats, reduced, residue
 from .uncertainty import Uncertainty
 
-# How many states are tried as the one that a constraint removes; any of them is correct.
+# How many states are tried as the one that a constraint removes, or more while each one divides.
 _CANDIDATES = 4
 
 
@@ -83,7 +84,9 @@ def _differentiated(diagram: Diagram, mirrored: bool = False) -> Diagram | None:
     diagram = replace(diagram, constraints=(*quiet, *driven))
     outside = (*diagram.inputs, *diagram.free)
     for row in quiet:
-        law = reduced(Diagram(variables + outside, (row,), tuple(_behind(diagram, [row]))))
+        law = reduced(
+            Diagram(variables + outside, (row,), tuple(_behind(diagram, [row]))), mirrored
+        )
         used = set().union(*law.rows)
         bound = [part for part in states if part.drives[0] in row]
         commutes = all(kind.commutes_with_dynamics for kind in law.kinds)
@@ -98,14 +101,21 @@ def _differentiated(diagram: Diagram, mirrored: bool = False) -> Diagram | None:
         whole = sheet.finish(outputs)
         moved = {i for i, variable in enumerate(variables) if mirrored and variable in used}
         choices = [i for i, part in enumerate(states) if part.drives[0] in row]
-        choices = [i for i in choices if getattr(states[i].kind, "auxiliary", False)] or choices
-        trials = (_without(whole, index, moved) for index in choices[::-1][:_CANDIDATES])
+        choices.sort(key=lambda i: getattr(states[i].kind, "auxiliary", False))
+        trials, loops = [], sum(map(len, cycles(whole)))
+        for index in choices[::-1]:
+            trials.append(_without(whole, index, moved, mirrored))
+            if (
+                len(trials) >= _CANDIDATES
+                and min(sum(map(len, cycles(t))) for t in trials) <= loops
+            ):
+                break
         # Solving for a state that a parameter multiplies would divide by that parameter.
         return min(trials, key=lambda trial: (sum(map(len, cycles(trial))), len(trial.parts)))
     return None
 
 
-def _without(diagram: Diagram, index: int, moved: Container[int]) -> Diagram:
+def _without(diagram: Diagram, index: int, moved: Container[int], mirrored: bool) -> Diagram:
     """Make one state an unknown. The `moved` ones now hold a share of the input as well."""
     states = diagram.states
     changed = {
@@ -115,7 +125,7 @@ def _without(diagram: Diagram, index: int, moved: Container[int]) -> Diagram:
     }
     parts = tuple(changed.get(p.drives, p) for p in diagram.parts if p is not states[index])
     free = diagram.free + states[index].drives
-    return reduced(_eliminated(replace(diagram, parts=parts, free=free)))
+    return reduced(_eliminated(replace(diagram, parts=parts, free=free)), mirrored)
 
 
 def is_regular(diagram: Diagram) -> bool:

@@ -11,6 +11,7 @@ import scipy.signal
 import scipy.sparse
 
 from .._support.arguments import real_array, real_matrix
+from ..lti.contour import Contour
 from ..lti.system import System, as_system
 from .algebra import constant, exact_rows
 from .diagram import Diagram, Part, Row, Sheet, State
@@ -26,6 +27,10 @@ class Drawable:
 
     def _draw(self) -> Diagram:
         raise NotImplementedError
+
+
+# A pole this near the boundary, beside the fastest, may be on it. It only words a doubt.
+_NEAR = 1e-6
 
 
 def is_operand(value: Any) -> bool:
@@ -128,7 +133,23 @@ def _improper(model: ct.TransferFunction, name: str) -> Diagram:
     if len(cells) < shape[0] * shape[1]:
         cells.append((0, 0, from_system(as_system(ct.tf(nums, dens, model.dt), name))))
     labels = tuple(model.input_labels), tuple(model.output_labels)
-    return replace(grid(cells, shape), input_labels=labels[0], output_labels=labels[1], cells=None)
+    whole = with_doubt(grid(cells, shape), [den for row in model.den for den in row], model.dt)
+    return replace(whole, input_labels=labels[0], output_labels=labels[1], cells=None)
+
+
+def with_doubt(diagram: Diagram, dens: Sequence[Any], dt: float | bool | None) -> Diagram:
+    """Doubt instability if entries that were realised one by one may share a failing pole."""
+
+    def may_fail(den: Any) -> bool:
+        if holds_models(list(den)):
+            return len(den) > 1
+        poles = np.roots(np.array(den, dtype=float))
+        return Contour(bool(dt)).clearance(poles) <= _NEAR * np.abs(poles).max(initial=0.0)
+
+    if sum(map(may_fail, dens)) < 2:
+        return diagram
+    doubt = "entries of a transfer matrix may share a pole, and each has its own copy of it; use ss"
+    return replace(diagram, doubt=diagram.doubt or doubt)
 
 
 def fraction(num: Sequence[Any], den: Sequence[Any], dt: float | bool | None) -> Diagram:

@@ -35,9 +35,13 @@ def has_repeats(diagram: Diagram) -> bool:
     return len(set(names)) < len(names)
 
 
-def reduced(diagram: Diagram) -> Diagram:
-    """Return the same model with as few occurrences of each name as these steps can find."""
-    fewer = _reduced(diagram, lambda kind: kind.name is not None)
+def reduced(diagram: Diagram, mirrored: bool = False) -> Diagram:
+    """Return the same model with as few occurrences of each name as these steps can find.
+
+    In a `mirrored` diagram, blocks that read one signal stand for blocks whose outputs are summed,
+    and only linear ones can be merged.
+    """
+    fewer = _reduced(diagram, lambda kind: kind.name is not None and (kind.linear or not mirrored))
     if len(fewer.parts) == len(diagram.parts):
         return diagram
     if _loses_a_loop(diagram, fewer):

@@ -63,9 +63,11 @@ class MuResponse:
     def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
         """Draw both bounds and the proved peak; see `mu_plot`."""
         (ax,), shown = axes_for(ax), np.argsort(self.omega)
-        shown = shown[self.omega[shown] > 0] if self.omega.any() else shown
-        lines = ax.plot(self.omega[shown], self.upper[shown], label="upper bound")
-        lines += ax.plot(self.omega[shown], self.lower[shown], ".:", label="lower bound")
+        omega, inner = self.omega[shown], self.omega[(self.omega > 0) & np.isfinite(self.omega)]
+        if len(inner):  # 0 and inf are off a log axis, so they stand just beyond its ends
+            omega = omega.clip(inner.min() / 2, inner.max() * 2)
+        lines = ax.plot(omega, self.upper[shown], label="upper bound")
+        lines += ax.plot(omega, self.lower[shown], ".:", label="lower bound")
         if self.peak is not None:
             label = f"proved at all frequencies: {self.peak:.4g}"
             lines.append(
@@ -144,8 +146,9 @@ def _grid(model: ScaledPlant, binding: float | None) -> Array:
     grid = grid if len(grid) else np.ones(1)
     chosen = np.interp(np.linspace(0, len(grid) - 1, _POINTS), range(len(grid)), grid)
     chosen = np.r_[grid[0] * _BELOW_GRID, np.geomspace(chosen[0], chosen[1], 5), chosen]
+    ends = [each for each in (0.0, model.contour.top) if each == binding]
     near = binding * np.array([0.9, 0.97, 1, 1.03, 1.1]) if binding else np.zeros(0)
-    return np.unique(np.r_[chosen, near[near < model.contour.top]])
+    return np.unique(np.r_[chosen, near[near < model.contour.top], ends])
 
 
 def _upper(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
-from ..blocks import Block, Delay, NormBounded, SectorBounded, SlopeRestricted
+from ..blocks import Block, Delay, NormBounded, Sampling, SectorBounded, SlopeRestricted
 from ..loop import Loop
 from ..loop.channels import channels
 from ..loop.members import Key, keys
@@ -130,13 +130,20 @@ def _digits(ends: Any) -> int:
     return _RANGE_DIGITS + max(shared, 0)
 
 
+def _is_short(number: float, digits: int) -> bool:
+    """Whether these digits give the number, but for its last place."""
+    return abs(float(f"{number:.{digits}g}") - number) <= math.ulp(number)
+
+
 def _range(block: Block, ends: Any, digits: int, inward: bool = False) -> str:
     if not isinstance(ends, tuple):
         return "your multipliers" if ends is None else f"{len(ends)} vertices"
     lower, upper = (
-        rounded(end, digits, up) if inward else f"{end:.{digits}g}"
+        rounded(end, digits, up) if inward and not _is_short(end, digits) else f"{end:.{digits}g}"
         for end, up in zip(ends, (True, False), strict=True)
     )
+    if isinstance(block, Sampling):
+        return f"intervals up to {upper}"
     if isinstance(block, NormBounded):
         return f"gain up to {upper}"
     words = ((Delay, "delay "), (SectorBounded, "sector "), (SlopeRestricted, "slope "))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import Block, Delay, Interval, NormBounded, Polytopic
+from ..blocks import Block, Delay, Interval, NormBounded, Polytopic, Sampling
 from ..blocks.base import round_towards
 from ..loop import Loop
 from ..loop.members import Key, keys
@@ -62,6 +62,9 @@ def describe_member(
     loop: Loop, block: Block, member: Any, frequency: float | None = None, digits: int = 6
 ) -> str:
     """Describe a member, and scalar dynamics by their value at `frequency` if that is given."""
+    if isinstance(block, Sampling) and not np.ndim(member):
+        unit = " samples" * loop.discrete
+        return f"period {member:.{digits}g}{unit}" if member else "no hold"
     if isinstance(block, Delay) and loop.discrete and not np.ndim(member):
         seconds = "" if loop.system.dt is True else f" ({member * loop.system.dt:.6g} s)"
         return f"{member:.0f} sample{'s' * (member != 1)}{seconds}"
@@ -71,7 +74,7 @@ def describe_member(
         point = np.exp(1j * frequency) if loop.discrete else 1j * frequency
         state = np.linalg.solve(point * np.eye(len(member.A)) - member.A, member.B)
         value = (member.C @ state + member.D).item()
-        return f"gain {abs(value):.4g}, phase {np.angle(value, deg=True):.0f} deg"
+        return f"gain {abs(value):.4g}, phase {round(np.angle(value, deg=True))} deg"
     if isinstance(member, np.ndarray) and member.size > _MOST_SHOWN:
         return f"a {member.shape[0]} x {member.shape[1]} matrix"
     if isinstance(member, np.ndarray):

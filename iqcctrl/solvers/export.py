@@ -69,8 +69,9 @@ def picos_problem(
     for form in problem.below_storage:
         bounding = replace(problem.main, form=form)
         AB, CD = bounding.realisation()
-        state = picos.Constant(np.eye(*AB.shape))
-        result.add_constraint(linear(bounding.quadratics(CD[None])[0]) << state.T * storage * state)
+        state = picos.Constant(np.eye(*AB.shape)) if order else None
+        room = 0 if state is None else state.T * storage * state
+        result.add_constraint(linear(bounding.quadratics(CD[None])[0]) << room)
     if problem.noise:
         traced, stored = trace_terms(problem.whole, problem.noise, np.ones(order))
         added = linear(traced)

@@ -21,6 +21,8 @@ _ROUNDS = 3
 _GROWTH = 1.5
 # Finer than a plot shows.
 _TOL = 1e-4
+# An eigenvalue with less phase than this is real but for rounding.
+_REAL = 1e-11
 
 
 def _members(family: Family) -> Array:
@@ -92,11 +94,11 @@ def _real_factor(family: Family, frequency: float) -> float:
 
     points = _members(family)
     roots = root(points)
-    best = roots.real[np.abs(roots.imag) <= _TOL * np.abs(roots)].max(initial=0.0)
+    best = roots.real[np.abs(roots.imag) <= _REAL * np.abs(roots)].max(initial=0.0)
     order = np.argsort(-roots.real)
     above, below = (points[order][sign * roots[order].imag > 0][:_ROUNDS] for sign in (1, -1))
     for a, b in ((a, b) for a in above for b in below):
         share = brentq(lambda t, a=a, b=b: root((a + t * (b - a))[None])[0].imag, 0, 1, disp=False)
         value = root((a + share * (b - a))[None])[0]
-        best = max(best, value.real) if abs(value.imag) <= _TOL * abs(value) else best
+        best = max(best, value.real) if abs(value.imag) <= _REAL * abs(value) else best
     return 1 / best if best > 0 else np.inf

@@ -1,7 +1,7 @@
 """Searches for the member with the worst rate, or the worst frequency response."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -90,6 +90,14 @@ def starting_points(family: Family, count: int) -> Array:
     return np.r_[family.hinted[0][None], points] if family.hinted else points
 
 
+def poles_of_members(model: ScaledPlant, blocks: Sequence[Block]) -> Array:
+    """Return the poles of the loop at its anchor, at the usual starts, and where it is slowest."""
+    family = Family(model, blocks)
+    points = [*starting_points(family, 0), least_stable(family)[0]]
+    found = (poles for poles in map(family.poles, points) if poles is not None)
+    return np.concatenate([model.response.poles, *found])
+
+
 def least_stable(family: Family, enough: float = math.inf) -> tuple[Array, float]:
     """Return the point whose poles lie furthest out, or any whose growth exceeds `enough`."""
     active = ~family.phased
@@ -147,6 +155,7 @@ def _frequency_search(
     points = np.c_[np.repeat(members, len(grid), axis=0), np.tile(places, len(members))]
     table = objective(points[:, :-1], np.tile(grid, len(members))).reshape(len(members), -1)
     peaks = local_minima(-table.max(axis=0), _PEAKS)
+    peaks = peaks if len(peaks) else np.zeros(1, dtype=int)  # every score is -inf
     peaks = peaks[table.max(axis=0)[peaks] >= table.max() - _CONTENDER * abs(table.max())]
     starts = [points[table[:, peak].argmax() * len(grid) + peak] for peak in peaks]
     if family.hinted:

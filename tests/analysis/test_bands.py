@@ -258,3 +258,10 @@ def test_sample_of_the_campaign():
 def test_repeated_constant_delay_reaches_its_exact_limit():
     plant = ct.ss([[-2, 0], [0, -0.9]], [[-1, 0], [-1, -1]], np.eye(2), 0)
     assert 6.17 < iqc.stability_margin(iqc.Loop(plant, iqc.Delay(1, size=2))).value < 6.17258
+
+
+def test_mu_bounds_respect_the_proof_on_a_sharp_resonance_and_at_zero_frequency():
+    k = iqc.parameter("k", 2, percent=30)
+    for loop in (1 / (s * s + 1e-4 * s + k), iqc.feedback(k * (1 / (s + 1) ** 3))):
+        response = iqc.mu_response(iqc.stability_margin(loop, tol=1e-2))
+        assert 0.95 * response.peak <= response.lower.max() <= response.peak

@@ -16,10 +16,12 @@ _OF_TERMS = 64 * ROUNDING
 #: ...but by no more than this share of its peak, or the terms are too large to be of use.
 _OF_PEAK = 1e-9
 #: Within this share of its gap from a merged pole on the boundary, any rounding changes everything.
-#: The terms at the pole, which were compared as it was merged, rule the response there.
+#: `blurs` says how far in the realisation still holds.
 _CLEARANCE = 0.3
 #: The response is smooth on the scale of the distance to the poles, so this many points serve.
 _PER_DECADE = 5
+#: Shares of that clearance at which the comparison goes on inwards, and the error that ends it.
+_INWARD, _BLURRED = 3.0 ** -np.arange(40), 10 * NEEDED_CHANGE
 
 
 def agrees(
@@ -28,15 +30,7 @@ def agrees(
     """Say whether the parts and the feedthrough add up to the entries, and elsewhere to zero."""
     poles = np.concatenate([entry.points for entry in entries])
     points = _grid(np.unique(poles[poles.imag >= 0]), discrete)
-    made: dict[tuple[int, int], Array] = {}
-    for part in parts:
-        states = _states(part, points)
-        values, sizes = part.C @ states, np.abs(part.C) @ np.abs(states)
-        for i, row in enumerate(part.rows):
-            for j, column in enumerate(part.columns):
-                both = np.array([values[:, i, j], sizes[:, i, j]])
-                made[row, column] = made.get((row, column), 0) + both
-    balls = [acb(point) for point in points.tolist()]
+    made = _responses(parts, points)
     # Merging a pole that is not stable may use what rounding explains, up to a cap.
     slack = sum(max(c.slack for c in cluster.copies) for cluster in merged if cluster.critical)
     slack = min(slack / _CLEARANCE**2, NEEDED_CHANGE)
@@ -47,8 +41,7 @@ def agrees(
                 c.gap for c in cluster.copies
             )
     for entry in entries:
-        num, den = acb_poly(entry.num), acb_poly(entry.den)
-        true = np.array([complex(num(ball) / den(ball)) for ball in balls])
+        true = _true(entry, points)
         value, size = made.pop((entry.row, entry.column), np.zeros((2, len(points))))
         direct = nearest(entry.feedthrough)
         # No float is nearer to a pole than its last place, which shows next to the boundary.
@@ -62,6 +55,61 @@ def agrees(
         if not (np.abs(value + direct - true) <= allowed)[clear].all():
             return False
     return all((np.abs(x) <= _OF_TERMS * size.real).all() for x, size in made.values())
+
+
+class Blur(str):
+    """A note that the realisation is not the user's model within `radius` of a boundary `pole`.
+
+    A loop that has a pole of its own in there depends on what was changed, so it gets no proof.
+    """
+
+    pole: complex
+    radius: float
+
+
+def blurs(
+    parts: Sequence[Part], entries: Sequence[Ratio], merged: Sequence[Cluster], discrete: bool
+) -> list[Blur]:
+    """Follow the comparison in towards each pole merged on the boundary, until it fails."""
+    found = []
+    for cluster in (cluster for cluster in merged if cluster.on_boundary):
+        assert cluster.pole is not None
+        pole, gap = cluster.pole, min(copy.gap for copy in cluster.copies)
+        distances = _CLEARANCE * gap * _INWARD
+        distances = distances[distances > ROUNDING * abs(pole) / _BLURRED]
+        points = pole * np.exp(1j * distances) if discrete else pole + 1j * distances
+        made, wrong = _responses(parts, points), np.zeros(len(points), dtype=bool)
+        for entry in entries:
+            true, direct = _true(entry, points), nearest(entry.feedthrough)
+            value, size = made.get((entry.row, entry.column), np.zeros((2, len(points))))
+            wrong |= np.abs(value + direct - true) > _BLURRED * np.abs(true) + _OF_TERMS * size.real
+        if wrong.any():
+            radius = float(distances[wrong].max() / _INWARD[1])
+            shown = f"{pole if pole.imag else pole.real:.4g}"
+            note = Blur(
+                f"the entries' response within {radius:.1g} of {shown} was put down to rounding"
+            )
+            note.pole, note.radius = pole, radius
+            found.append(note)
+    return found
+
+
+def _true(entry: Ratio, points: Array) -> Array:
+    num, den = acb_poly(entry.num), acb_poly(entry.den)
+    return np.array([complex(num(ball) / den(ball)) for ball in map(acb, points.tolist())])
+
+
+def _responses(parts: Sequence[Part], points: Array) -> dict[tuple[int, int], Array]:
+    """Return each entry's values, and the sizes of the terms that they are sums of."""
+    made: dict[tuple[int, int], Array] = {}
+    for part in parts:
+        states = _states(part, points)
+        values, sizes = part.C @ states, np.abs(part.C) @ np.abs(states)
+        for i, row in enumerate(part.rows):
+            for j, column in enumerate(part.columns):
+                both = np.array([values[:, i, j], sizes[:, i, j]])
+                made[row, column] = made.get((row, column), 0) + both
+    return made
 
 
 def _grid(poles: Array, discrete: bool) -> Array:

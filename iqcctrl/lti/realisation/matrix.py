@@ -60,7 +60,7 @@ def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realise
         notes.append(f"the realisation of the {name} may hold copies of a pole that entries share")
     doubt = shared.doubt or (None if discrete else _padding(dynamic))
     doubt = doubt and f"{doubt}; {_REMEDY}"
-    return Realised(matrices, tuple(notes), doubt)
+    return Realised(matrices, (*notes, *shared.blurs), doubt)
 
 
 def from_roots(zeros: Any, poles: Any, gain: Any, discrete: bool, name: str) -> Realised:

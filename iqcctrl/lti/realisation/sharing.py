@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._support.limits import MOST_FACTORED_ORDER, MOST_MERGED_POLES, MOST_REPEATS
-from .comparison import agrees
+from .comparison import Blur, agrees, blurs
 from .copies import Cluster, find_clusters
 from .forms import Part
 from .merging import Mode, Split, merge
@@ -23,6 +23,7 @@ class Shared:
     doubt: str | None = None
     #: Whether the parts may hold a pole more often than they need to.
     copies_stay: bool = False
+    blurs: Sequence[Blur] = ()
 
 
 def share(
@@ -75,7 +76,9 @@ def share(
         pole = unsettled[0]
         shown = f"{pole if abs(pole.imag) > 1e-4 * abs(pole) else pole.real:.4g}"
         doubt = f"the entries' poles near {shown} may or may not be one mode"
-    return Shared(parts, doubt, not all(map(settled, clusters)))
+    return Shared(
+        parts, doubt, not all(map(settled, clusters)), blurs(parts, entries, merged, discrete)
+    )
 
 
 def _plainly_stable(entry: Ratio, discrete: bool) -> bool:
