@@ -7,7 +7,17 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
-from ..blocks import Block, Delay, NormBounded, SectorBounded, SlopeRestricted
+from ..blocks import (
+    Block,
+    Delay,
+    Gradient,
+    NormBounded,
+    Polytopic,
+    RealParameter,
+    Sampling,
+    SectorBounded,
+    SlopeRestricted,
+)
 from ..loop import Loop
 from ..loop.channels import channels
 from ..loop.members import Key, keys
@@ -16,6 +26,9 @@ from .physical import describe_member, ranges, worst_case
 # Significant digits of a bound, and of a range beyond those that its two ends share.
 _BOUND_DIGITS, _RANGE_DIGITS = 7, 4
 _POLES = re.compile(r"poles=\[(?:[^\[\]]|\[[^\[\]]*\])*\](, )?")
+# A gap is open beyond this share, and `falsify` has members for these blocks.
+_OPEN = 0.01
+_SEARCHED = SlopeRestricted, SectorBounded, Gradient, RealParameter, Polytopic, Delay, Sampling
 
 Line = tuple[str, str]
 
@@ -158,4 +171,18 @@ def _small_print(result: Any) -> list[Line]:
     if result.certificate is not None:
         lines.append(("proof", f"{result.certificate.theorem} theorem, {result.method} method"))
         lines += [("assumes", assumption) for assumption in result.certificate.assumptions]
+    if _may_be_falsified(result):
+        lines.append(("open gap", "falsify(result) looks for a nonlinear or time-varying member"))
     return lines + [("note", note) for note in result.notes]
+
+
+def _may_be_falsified(result: Any) -> bool:
+    """Whether a member that is not linear and constant could lie between proof and witness."""
+    loop, witness, claim = result.loop, result._witness, result.claim
+    if any(block.opaque for block in loop.blocks) or result.attained is None:
+        return False
+    if not any(b.width and not b.lti and type(b) in _SEARCHED for b in loop.blocks):
+        return False
+    if not result.certified:
+        return not (witness and claim.is_refuted_by(witness, loop.discrete))
+    return result.value is not None and claim.gap(result.attained, loop.discrete) > _OPEN

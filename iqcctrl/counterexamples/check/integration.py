@@ -1,0 +1,189 @@
+"""Orbits, growth and gains in continuous time, by integration with an estimate of its error."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.linalg import matrix_balance
+
+from ..._support.arguments import Array
+from ..._support.deadline import heed_deadline
+from ...loop.channels import channels
+from ..members import Instants, Schedule, curves_of
+from .linear import opened
+
+#: Each result is computed at both tolerances, and has to clear this many times their difference.
+TOLERANCES, SAFETY = (1e-9, 1e-11), 4
+# An orbit closes if Newton's method would move it by less than this share of its swing.
+_CLOSED = 1e-5
+# It swings by at least this share of its size, or it is a moment of some slower motion.
+_SWING = 1e-3
+# A state that swings by less than this share of the widest is measured against that share.
+_STILL = 1e-6
+# Beyond this many time constants in one span, an explicit method is too slow.
+_STIFF = 500
+_NEWTON, _SOLVED = 50, 1e-13
+
+
+def _integrate(rates: Callable[..., Array], span: Any, start: Array, A: Array, tol: float) -> Array:
+    """Return the path, as columns. The states are of size 1, and A shows how stiff they are."""
+
+    def heeding(t: float, y: Array) -> Array:
+        heed_deadline()
+        return rates(t, y.reshape(start.shape)).ravel()
+
+    stiff = np.abs(np.linalg.eigvals(A)).max() * (span[1] - span[0]) > _STIFF
+    method = "LSODA" if stiff else "DOP853"
+    ran = solve_ivp(heeding, span, start.ravel(), method, rtol=tol, atol=tol / 100)
+    if not ran.success or not np.isfinite(ran.y).all():
+        raise np.linalg.LinAlgError("the integration failed")
+    return np.asarray(ran.y)
+
+
+def false_orbit(found: Any) -> str | None:
+    """Say why no true orbit lies next to the path from the initial state.
+
+    A small miss is not enough, as a slow decay has one too. The correction has to be small.
+    """
+    loop, start = found.result.loop, found.initial_state
+    A, B, C, D = opened(found, 0.0)
+    if len(start) != len(A):
+        return "the initial state has another size"
+    curves, w, v = [], [], []
+    for member, (driven, read) in zip(found.members, channels(loop.blocks), strict=True):
+        if own := curves_of(member, len(read)):
+            curves, w, v = curves + own, w + driven, v + read
+    B, C, D, unit = B[:, w], C[v], D[v][:, w], np.eye(len(w))
+
+    def motion(x: Array) -> tuple[Array, Array]:
+        """Return the rate and its Jacobian."""
+        read = known = C @ x
+        for _ in range(_NEWTON):
+            driven, slopes = np.array(
+                [(f(y), f.slope(y)) for f, y in zip(curves, read, strict=True)]
+            ).T
+            if not D.any():
+                return A @ x + B @ driven, A + B * slopes @ C
+            miss = read - known - D @ driven
+            if np.abs(miss).max() <= _SOLVED * np.abs([read, known]).max():
+                return A @ x + B @ driven, A + B * slopes @ np.linalg.solve(unit - D * slopes, C)
+            read = read - np.linalg.solve(unit - D * slopes, miss)
+        raise np.linalg.LinAlgError("the algebraic loop was not solved")
+
+    span, n, stiffness = (0, found.period), len(A), motion(start)[1]
+    size = np.abs(start).max()
+    path = _integrate(lambda t, y: motion(size * y)[0] / size, span, start / size, stiffness, 1e-9)
+    swing = size * np.ptp(path, axis=1)
+    if not np.ptp(C @ path, axis=1).max() > _SWING * np.abs(C @ path).max():
+        return "the state hardly moves"
+    scale = np.maximum(swing, _STILL * swing.max())
+
+    def with_variations(t: float, y: Array) -> Array:
+        rate, jacobian = motion(scale * y[:, 0])
+        return np.c_[rate, jacobian * scale @ y[:, 1:]] / scale[:, None]
+
+    both = np.c_[start / scale, np.eye(n)]
+    end = _integrate(with_variations, span, both, stiffness, TOLERANCES[1])[:, -1].reshape(n, -1)
+    along = motion(start)[0] / scale * found.period
+    bordered = np.r_[np.c_[end[:, 1:] - np.eye(n), along], [[*along, 0]]]
+    miss = np.linalg.norm(end[:, 0] - both[:, 0]) + SAFETY * TOLERANCES[1]
+    closes = miss < _CLOSED * np.linalg.svd(bordered, compute_uv=False)[-1]
+    return None if closes else "the orbit does not close"
+
+
+def _pieces(found: Any, extra: Any = ()) -> Iterator[tuple[float, float, Callable[..., Any]]]:
+    """Yield the spans on which nothing jumps, each with the loop's matrices at any time in it."""
+    knots = [0.0, found.period, *extra]
+    for member in found.members:
+        if isinstance(member, Schedule):
+            repeats = np.arange(round(found.period / member.period))
+            knots += np.add.outer(member.period * repeats, member.times).ravel().tolist()
+        elif isinstance(member, Instants):
+            knots += [t for t in member if t < found.period]
+    for start, end in pairwise(np.unique(np.minimum(knots, found.period)).tolist()):
+        if (inset := 1e-12 * found.period) > (end - start) / 4:  # one knot, rounded in two ways
+            continue
+        first, last = (opened(found, t) for t in (start + inset, end - inset))
+        fixed = all(map(np.array_equal, first, last))
+        inside = start + inset, end - inset
+        yield (
+            start,
+            end,
+            lambda t, own=first, fixed=fixed, inside=inside: (  # type: ignore[misc]
+                own if fixed else opened(found, float(np.clip(t, *inside)))
+            ),
+        )
+
+
+def _scale(found: Any) -> Array:
+    """Return units in which the states are of one size."""
+    total = sum(np.abs(matrices(start)[0]) for start, _, matrices in _pieces(found))
+    return np.asarray(matrix_balance(total, permute=False, separate=True)[1][0])[:, None]
+
+
+def _growth(found: Any, tol: float) -> float:
+    loop, scale = found.result.loop, _scale(found)
+    state, held, logs = np.eye(len(scale)), np.zeros((len(loop.inputs), len(scale))), 0.0
+    for start, end, matrices in _pieces(found):
+        A, _, C, D = matrices(start)
+        for member, (w, v) in zip(found.members, channels(loop.blocks), strict=True):
+            if isinstance(member, Instants) and start in member:
+                if D[v, : len(held)][:, _sampled(found)].any():
+                    raise np.linalg.LinAlgError("a sample depends on what is being held")
+                held[w] = C[v] @ (scale * state)
+
+        def rates(t: float, y: Array, at: Any = matrices, held: Array = held) -> Array:
+            A, B = at(t)[:2]
+            return np.asarray((A @ (scale * y) + B[:, : len(held)] @ held) / scale)
+
+        state = _integrate(rates, (start, end), state, A, tol)[:, -1].reshape(state.shape)
+        size = np.abs(state).max()
+        state, held, logs = state / size, held / size, logs + np.log(size)
+    return float(logs + np.log(np.abs(np.linalg.eigvals(state)).max()))
+
+
+def _sampled(found: Any) -> list[int]:
+    pairs = zip(found.members, channels(found.result.loop.blocks), strict=True)
+    return [i for member, (w, _) in pairs if isinstance(member, Instants) for i in w]
+
+
+def clears(rough: float, fine: float, least: float) -> bool:
+    return fine - SAFETY * (abs(fine - rough) + TOLERANCES[0]) >= least
+
+
+def false_growth(found: Any, least: float) -> str | None:
+    """Say why the logarithm of one period's spectral radius is not at least `least`."""
+    rough, fine = (_growth(found, tol) for tol in TOLERANCES)
+    return None if clears(rough, fine, least) else "the state does not grow that fast"
+
+
+def _log_gain(found: Any, tol: float) -> float:
+    """Follow (state, 1) through a period, with the quadratic form of the energy of z."""
+    loop, inputs, scale = found.result.loop, found.disturbance, _scale(found)
+    n, m, p, step = len(scale), len(loop.inputs), len(loop.outputs), found.period / len(inputs)
+    scale = scale * (np.abs(found.initial_state / scale[:, 0]).max() or 1)
+    given = step * np.square(inputs).sum()
+    joined, last = np.r_[np.eye(n, n + 1), np.zeros((n + 1, n + 1))], np.eye(n + 1)[-1]
+    for start, end, matrices in _pieces(found, step * np.arange(len(inputs))):
+        d = np.outer(inputs[int((start + end) / 2 / step)], last)
+
+        def rates(t: float, y: Array, at: Any = matrices, d: Array = d) -> Array:
+            (A, B, C, D), x = at(t), scale * y[:n]
+            z = (C[p:] @ x + D[p:, m:] @ d) / found.value
+            return np.r_[(A @ x + B[:, m:] @ d) / scale, z.T @ z / given]
+
+        path = _integrate(rates, (start, end), joined, matrices(start)[0], tol)
+        joined = path[:, -1].reshape(joined.shape)
+    periodic = np.r_[np.linalg.solve(np.eye(n) - joined[:n, :n], joined[:n, n]), 1]
+    return float(np.log(periodic @ joined[n:] @ periodic) / 2)
+
+
+def false_gain(found: Any) -> str | None:
+    """Say why the periodic response to the input has less energy than the value claims."""
+    if not found.disturbance.any() or not 0 < found.value < math.inf:
+        return "its input or its gain is out of range"
+    rough, fine = (_log_gain(found, tol) for tol in TOLERANCES)
+    return None if clears(rough, fine, 0.0) else "the input is not amplified that much"

@@ -1,0 +1,91 @@
+"""Growth under a varying delay in continuous time, on finer and finer grids of the past."""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+
+from ..._support.arguments import Array
+from ..._support.deadline import heed_deadline
+from ...loop.channels import channels
+from ..members import Instants, Schedule, VaryingDelay
+from .integration import clears
+from .linear import opened
+
+# Steps in the longest delay on the coarsest grid, and the most phase of a pole in one of them.
+_STEPS, _PHASE = 40, 0.25
+# A past of more values than this takes too long.
+_MOST_VALUES = 1500
+
+
+def _grid(found: Any, step: float, split: int) -> Array:
+    """Return one period's times, which hold every corner of the delays."""
+    delays = [member for member in found.members if isinstance(member, VaryingDelay)]
+    knots = np.unique(np.concatenate([member.times for member in delays]))
+    spans = [
+        np.linspace(start, end, split * math.ceil((end - start) / step), endpoint=False)
+        for start, end in pairwise(knots)
+    ]
+    return np.concatenate([*spans, knots[-1:]])
+
+
+def _growth(found: Any, step: float, split: int) -> float:
+    """Apply the trapezoidal rule to w, and the exact flow to the plant."""
+    taps = [
+        (member, i, j)
+        for member, place in zip(found.members, channels(found.result.loop.blocks), strict=True)
+        if isinstance(member, VaryingDelay)
+        for i, j in zip(*place, strict=True)
+    ]
+    delays, w, v = (list(column) for column in zip(*taps, strict=True))
+    A, B, C, D = opened(found, 0.0)
+    B, C, n, m = B[:, w], C[v], len(A), len(w)
+    times, longest = _grid(found, step, split), max(delay.longest for delay in delays)
+    turns = np.arange(-math.floor(longest / found.period) - 1, 0)
+    before = np.add.outer(found.period * turns, times[:-1]).ravel()
+    before = before[np.searchsorted(before, -longest, "right") - 1 :]
+    if D[v][:, w].any() or len(before) * m > _MOST_VALUES:
+        return math.nan
+    clock, depth = np.r_[before, times], len(before)
+    state = np.eye(n + depth * m)
+    x, past = state[:n], np.zeros((len(clock), m, len(state)))
+    past[:depth], past[depth] = state[n:].reshape(depth, m, -1), C @ x
+
+    def recalled(t: float, now: int) -> Array:
+        rows = []
+        for channel, delay in enumerate(delays):
+            then = t - delay(t)
+            i = int(np.clip(np.searchsorted(clock, then), 1, now))
+            share = (then - clock[i - 1]) / (clock[i] - clock[i - 1])
+            rows.append((1 - share) * past[i - 1, channel] + share * past[i, channel])
+        return np.array(rows)
+
+    for now, (start, end) in enumerate(pairwise(times), depth + 1):
+        heed_deadline()
+        joined = np.eye(n + 2 * m, k=m)
+        joined[:n] = (end - start) * np.c_[A, B, np.zeros((n, m))]
+        free, held, ramp = np.split(expm(joined)[:n], [n, n + m], axis=1)
+        inset = 1e-6 * (end - start)  # stay on this side of a jump
+        first = recalled(start + inset, now - 1)
+        guess = free @ x + held @ first
+        past[now] = C @ guess
+        x = guess + ramp @ (recalled(end - inset, now) - first)
+        past[now] = C @ x
+    matrix = np.r_[x, past[-depth - 1 : -1].reshape(depth * m, -1)]
+    return float(np.log(np.abs(np.linalg.eigvals(matrix)).max()))
+
+
+def false_growth(found: Any, least: float) -> str | None:
+    """Say why three grids, each twice as fine, do not agree on this growth in a period."""
+    timed = [member for member in found.members if isinstance(member, Schedule | Instants)]
+    delays = [m for m in timed if isinstance(m, VaryingDelay) and m.period == found.period]
+    if len(delays) < len(timed) or not (longest := max(delay.longest for delay in delays)):
+        return "a varying delay is checked beside constant members alone"
+    ringing = np.abs(np.linalg.eigvals(opened(found, 0.0)[0]).imag).max()
+    step = min(longest / _STEPS, _PHASE / ringing if ringing else math.inf)
+    coarse, rough, fine = (_growth(found, step, split) for split in (1, 2, 4))
+    # The method is of second order, so the first difference should be four times the second.
+    shown = clears(rough, fine, least) and clears(fine + (coarse - rough) / 4, fine, least)
+    return None if shown else "the state does not grow that fast"

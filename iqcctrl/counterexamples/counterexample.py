@@ -1,0 +1,148 @@
+"""A nonlinear or time-varying member, and what it does to the loop."""
+
+import math
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._support.arguments import Array
+from .._support.quiet import quietly
+from ..blocks import Block
+from ..loop.members import keys
+from ..lti.system import as_system
+from ..report import Report
+from ..report.layout import rounded, titles
+from ..report.physical import describe_member, worst_case
+from ..result import Result
+from .check import flaw
+from .drawing import draw
+from .members import Curve, Curves, Instants, Schedule
+
+_DIGITS = 7
+Exact = tuple[Fraction, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counterexample:
+    """Members of a loop's blocks that do worse than any linear ones found; see `falsify`.
+
+    Attributes
+    ----------
+    result : Result
+        What it answers.
+    value : float
+        What the members attain, in the result's own measure: the factor at which they fail, their
+        rate, or their gain, which is inf if the loop is not stable.
+    members : tuple
+        One for each block, ready for ``loop.close``. A named parameter's is its deviation.
+    initial_state : ndarray
+        A state of ``loop.close(members)`` on the orbit, or from which the worst mode shows.
+    period : int or float
+        Of the orbit, or of the members' variation: in samples in discrete time. An equilibrium has
+        the period 1 in discrete time, and 0 in continuous time.
+    disturbance : ndarray or None
+        For a finite gain, one period of the input d: a row for each sample, or in continuous time
+        for each of the equal steps over which it is held.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> loop = iqc.lure(ct.tf([2, 0.92], [1, -0.5, 0], True), iqc.SlopeRestricted(0, 0.95))
+    >>> found = iqc.falsify(iqc.analyze(loop, iqc.Sector()))
+    >>> found.period, found.verify()
+    (3, True)
+    """
+
+    result: Result
+    value: float
+    members: tuple[Any, ...]
+    initial_state: Array
+    period: float
+    disturbance: Array | None = None
+    #: The rational state behind `initial_state`, and w at each step of an exact orbit.
+    _orbit: tuple[Exact, tuple[Exact, ...]] | None = field(default=None, kw_only=True)
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        """The classes that hold the members: the loop's own, or for a margin those grown."""
+        claim = self.result.claim
+        return (claim.at(self.value) if claim.grows else claim).blocks(self.result.loop)
+
+    @property
+    def unstable(self) -> bool:
+        """Whether the members keep the state from decaying."""
+        claim = self.result.claim
+        if claim.grows or claim.performance:
+            return self.disturbance is None
+        return self.value >= 1 if self.result.loop.discrete else self.value <= 0
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Where the truth lies: between `value` and what is proved, or the worst possible."""
+        result, claim = self.result, self.result.claim
+        proved = claim.worst_possible(result.loop.discrete)
+        if result.certified and claim.value is not None:
+            proved = claim.value
+        elif result.certified:  # stable, at no stated rate
+            proved = float(result.loop.discrete)
+        return min(proved, self.value), max(proved, self.value)
+
+    def verify(self) -> bool:
+        """Show that each member lies in its class, and that the orbit or the growth is real.
+
+        It works on the loop's own matrices and uses nothing of the searches. Classes, equilibria
+        and all of discrete time are checked in exact arithmetic; the rest is integrated.
+        """
+        with quietly():
+            return flaw(self) is None
+
+    def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
+        """Plot the members inside their sectors or ranges, and below them the signals v."""
+        return draw(self, ax, title or self._headline())
+
+    def _headline(self) -> str:
+        discrete = self.result.loop.discrete
+        period = f"period {self.period:.6g}"
+        if self.disturbance is not None:
+            what = f"an input of {period}"
+        elif not any(isinstance(member, Curve | Curves) for member in self.members):
+            what = f"a variation of {period}"
+        else:
+            what = "a second equilibrium" if self.period == discrete else f"an orbit of {period}"
+        return f"{self.result.claim.quantity(discrete)} {self.value:.{_DIGITS}g}, by {what}"
+
+    def _report(self) -> Report:
+        loop, (low, high) = self.result.loop, self.interval
+        ends = (
+            rounded(end, _DIGITS, up) if math.isfinite(end) else str(end)
+            for end, up in ((low, False), (high, True))
+        )
+        above = [("Counterexample", self._headline()), ("truth", "in [{}, {}]".format(*ends))]
+        if self.result.attained is not None:
+            above.append(("linear members", f"{self.result.attained:.{_DIGITS}g}"))
+        invented = [isinstance(m, Curve | Curves | Schedule | Instants) for m in self.members]
+        linear = [
+            0 if own else as_system(m) if isinstance(m, ct.LTI) else m
+            for own, m in zip(invented, self.members, strict=True)
+        ]
+        physical, names, rows = worst_case(loop, linear), titles(loop), {}
+        for i, key in enumerate(keys(loop._wiring.kinds)):
+            member = self.members[i]
+            text = repr(member)
+            if not invented[i]:
+                text = describe_member(loop, loop.blocks[i], physical[key])
+            elif callable(member) and np.ndim(getattr(member, "values", 0)) == 1:
+                values = member.values + loop.offsets[i]
+                text += f" from {values.min():.6g} to {values.max():.6g}"
+            rows[key] = [names[key], text]
+        heading = ["name" if any(loop.names) else "block", "member"]
+        return Report(above, [heading, *rows.values()], [])
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()

@@ -1,0 +1,123 @@
+"""The picture of a counterexample: its members in their classes, and the signals they sustain."""
+
+import math
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._support.arguments import Array
+from .._support.quiet import quietly
+from ..loop.channels import channels
+from ..loop.members import keys
+from ..plots._axes import axes_for, control_plot
+from ..report.layout import titles
+from .members import Curve, Curves, Instants, Schedule, VaryingDelay, curves_of
+
+# Periods that are shown of an orbit and of a variation, and points in each in continuous time.
+_ORBIT_PERIODS, _VARYING_PERIODS, _POINTS = 3, 6, 120
+# The curves are drawn this much wider than the signal reaches.
+_BEYOND = 1.2
+
+
+def _signals(found: Any, periods: int) -> tuple[Array, Array]:
+    """Return times, in steps in discrete time, and v at each of them as columns."""
+    loop = found.result.loop
+    _, _, C, D = loop.matrices(False)
+    if found._orbit is not None:  # an unstable orbit would drift in floats
+        (A, B), x = loop.matrices(False)[:2], found.initial_state[: C.shape[1]]
+        samples = []
+        for w in np.array(found._orbit[1], dtype=float):
+            samples.append(C @ x + D @ w)
+            x = A @ x + B @ w
+        return np.arange(periods * len(samples)), np.tile(np.array(samples).T, periods)
+    count = periods * (int(found.period) if loop.discrete else _POINTS) + 1
+    times = np.linspace(0, periods * found.period, count)
+    # A copy of each v as a further output shows it in a loop with performance channels too.
+    A, B, every, through = loop.matrices(True)
+    rows = [*range(len(C)), *range(len(C))]
+    watched = type(loop)((A, B, every[rows], through[rows]), found.blocks, dt=loop.system.dt)
+    closed, inputs = watched.close(found.members), 0.0
+    if found.disturbance is not None:
+        steps = np.arange(count) * len(found.disturbance) * periods // (count - 1)
+        inputs = found.disturbance[steps % len(found.disturbance)].T
+    state = np.r_[found.initial_state, np.zeros(closed.nstates)][: closed.nstates]
+    accurate = {"method": "LSODA", "rtol": 1e-7, "max_step": found.period / _POINTS}
+    options = {} if loop.discrete else {"solve_ivp_kwargs": accurate}
+    clock = times * (loop.system.dt or 1)
+    response = ct.input_output_response(closed, clock, inputs, state, squeeze=False, **options)
+    return times, response.outputs
+
+
+def _draw_curves(ax: Any, block: Any, member: Any, v: Array, name: str) -> list[Any]:
+    reach = _BEYOND * np.abs(v).max()
+    grid, lines = np.array([-reach, 0, reach]), []
+    curves = curves_of(member, len(v))
+    for curve in dict.fromkeys(curves):
+        knots = np.union1d(grid, np.clip(curve.points[0], -reach, reach))
+        lines += ax.plot(knots, curve(knots), label=None if lines else name)
+        own = v[[each is curve for each in curves]].ravel()
+        if len(np.unique(own)) < _POINTS:
+            ax.plot(own, curve(own), "o", color=lines[-1].get_color(), markersize=4)
+    limits = ax.get_ylim()
+    upper = block.upper if math.isfinite(block.upper) else 1e3 * np.ptp(limits) / reach
+    shade = {"color": lines[0].get_color(), "alpha": 0.12, "linewidth": 0}
+    ax.fill_between(grid, block.lower * grid, upper * grid, **shade)
+    ax.set(xlabel="v", ylabel="w = φ(v)", ylim=limits)
+    return lines
+
+
+def _draw_schedule(ax: Any, found: Any, index: int, times: Array, name: str) -> list[Any]:
+    loop, block, member = found.result.loop, found.blocks[index], found.members[index]
+    offset = loop.offsets[index]
+    if isinstance(member, Instants):
+        instants = np.array(member)
+        values = times - instants[np.searchsorted(instants, times, "right") - 1]
+    else:
+        values = np.array([member.at(t * (member.dt or 1)) for t in times]) + offset
+    style = "steps-post" if loop.discrete else "default"
+    lines = ax.plot(times, values.reshape(len(times), -1), drawstyle=style)
+    lines[0].set_label(name)
+    if timing := isinstance(member, Instants | VaryingDelay):
+        ends = 0, block.max_delay
+    else:
+        ends = np.min(block.extremes) + offset, np.max(block.extremes) + offset
+        ends = (
+            (block.lower + offset, min(block.upper + offset, values.max()))
+            if values.ndim < 3
+            else ends
+        )
+    ax.axhspan(*ends, color=lines[0].get_color(), alpha=0.12, linewidth=0)
+    ax.set(xlabel=_time_label(loop), ylabel="Age of w" if timing else "Value")
+    return list(lines)
+
+
+def _time_label(loop: Any) -> str:
+    return "Step" if loop.discrete else "Time"
+
+
+def draw(found: Any, ax: Any, title: str) -> ct.ControlPlot:
+    import matplotlib.pyplot as plt
+
+    loop = found.result.loop
+    if ax is None:  # the two panels may not share an axis
+        ax = plt.subplots(2, layout="constrained")[1]
+    if len(axes := axes_for(ax, 2)) != 2:
+        raise ValueError("ax must hold two axes, for the members and the signals; pass two")
+    nonlinear = any(isinstance(member, Curve | Curves) for member in found.members)
+    with quietly():
+        times, v = _signals(found, _ORBIT_PERIODS if nonlinear else _VARYING_PERIODS)
+    names, above, below = titles(loop), [], []
+    for index, key in enumerate(keys(loop._wiring.kinds)):
+        member, read = found.members[index], channels(loop.blocks)[index][1]
+        if isinstance(member, Curve | Curves):
+            above += _draw_curves(axes[0], found.blocks[index], member, v[read], names[key])
+        elif isinstance(member, Schedule | Instants):
+            above += _draw_schedule(axes[0], found, index, times, names[key])
+        else:
+            continue
+        for row in read:
+            label = loop.system.outputs[loop.outputs[row]]
+            below += axes[1].plot(times, v[row], ".-" if loop.discrete else "-", label=label)
+    axes[1].set(xlabel=_time_label(loop), ylabel="v")
+    return control_plot(axes, [above, below], title[0].upper() + title[1:])

@@ -1,0 +1,104 @@
+"""Run every search, and keep the worst member that passes the check."""
+
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from .._support.arguments import positive
+from .._support.deadline import OutOfTime, hurried, winding_up, within
+from .._support.progress import working
+from ..lti.connect import IllPosedError
+from ..result import Result
+from .counterexample import Counterexample
+from .members import Instants, VaryingDelay
+from .searches import SEARCHES, Goal
+
+# A search offers its finds best first; this many may fail the check before it is given up.
+_MOST_OFFERS = 12
+
+
+def falsify(result: Result, *, time_limit: float | None = None) -> Counterexample | None:
+    """Look for a nonlinear or time-varying member that does worse than any linear one found.
+
+    Parameters
+    ----------
+    result : Result
+        Of `analyze`, `stability_margin`, `convergence_rate` or `l2_gain`, certified or not. For
+        another measure it looks only for a member that is not stable.
+    time_limit : float, optional
+        Seconds after which it returns the best that it has verified.
+
+    Returns
+    -------
+    Counterexample or None
+        Already verified. None proves nothing: the searches are local.
+
+    Raises
+    ------
+    RuntimeError
+        If a counterexample contradicts the result's certificate. The exception's `counterexample`
+        holds it.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> loop = iqc.lure(ct.tf([2, 0.92], [1, -0.5, 0], True), iqc.SlopeRestricted(0, 1))
+    >>> margin = iqc.stability_margin(loop)
+    >>> [round(x, 3) for x in (margin.value, iqc.falsify(margin).value, margin.attained)]
+    [0.911, 0.911, 1.087]
+    """
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"result must be a Result, got {type(result).__name__}; ask a question first, as in "
+            "falsify(stability_margin(loop))"
+        )
+    time_limit = None if time_limit is None else positive("time_limit", time_limit)
+    goal, best = Goal.of(result), None
+    if goal is None:
+        return None
+    searches = [(wants, run) for wants, run in SEARCHES if any(map(wants(goal), goal.loop.blocks))]
+    states = len(goal.loop.system.A)
+    with working("falsify", states) as progress, within(time_limit), suppress(OutOfTime):
+        for turn, (_, run) in enumerate(searches):
+            if winding_up() or goal.is_spent:
+                break
+            progress.detail = run.__name__.replace("_", " ")
+            numerical = suppress(IllPosedError, np.linalg.LinAlgError)
+            with hurried(1 / (len(searches) - turn)), numerical:
+                for found in islice(run(goal), _MOST_OFFERS):
+                    if goal.is_beaten_by(found.value) and found.verify():
+                        _require_consistent(found)
+                        best, goal = found, replace(goal, bar=found.value)
+                        break
+    return best and _padded(best)
+
+
+def _padded(found: Counterexample) -> Counterexample:
+    """Add the states in which ``loop.close`` keeps the past of a delay or a sampler."""
+    loop, state = found.result.loop, found.initial_state
+    if any(isinstance(member, VaryingDelay | Instants) for member in found.members):
+        state = np.r_[state, np.zeros(loop.close(found.members).nstates - len(state))]
+    return replace(found, initial_state=state)
+
+
+def _require_consistent(found: Counterexample) -> None:
+    result, claim = found.result, found.result.claim
+    if result.certificate is None:
+        return
+    wrong = found.unstable and not claim.grows
+    if claim.value is not None:
+        excess = found.value - claim.value
+        wrong |= excess > 0 if claim.is_upper_bound(result.loop.discrete) else excess < 0
+    if not wrong:
+        return
+    cause = "This is a bug in the proof or in the counterexample; please report it"
+    if result.certificate.assumptions:
+        cause = "Either a multiplier of yours does not hold for its block, or this is a bug"
+    error = RuntimeError(
+        f"a verified counterexample ({found._headline()}) contradicts the certificate that "
+        f"{result.certificate.statement}. {cause}. Do not rely on either"
+    )
+    vars(error)["counterexample"] = found
+    raise error

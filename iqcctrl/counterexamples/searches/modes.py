@@ -1,0 +1,109 @@
+"""The extreme values of varying blocks, and the loop's motion as they follow a schedule."""
+
+import math
+from collections.abc import Sequence
+from itertools import islice, pairwise, product
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+
+from ..._support.arguments import Array
+from ...blocks import Block, Delay, Polytopic, RealParameter, SectorBounded
+from ..members import Schedule
+from .stage import Stage
+
+#: Of more combinations than this, a seeded sample is tried.
+MOST_MODES = 48
+# Gauss's nodes for Magnus's fourth-order method, and its steps on each ramp.
+_NODES, _RAMP_STEPS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6, 12
+# Poles within this ratio share their trial periods.
+_ALIKE, _MOST_SPEEDS = 1.5, 4
+
+
+def is_varying_gain(block: Any) -> bool:
+    """Only these very types: a subclass may be a smaller class."""
+    if type(block) is SectorBounded:
+        return block.time_varying and block.width > 0
+    return type(block) in (Polytopic, RealParameter) and not block.lti and block.width > 0
+
+
+def rate_of(block: Block) -> float:
+    return getattr(block, "max_rate", math.inf)
+
+
+def corners(stage: Stage, block: Any) -> list[Any]:
+    """Return the extreme members: numbers, diagonals or matrices."""
+    if isinstance(block, Polytopic):
+        return list(block.vertices)
+    ends = stage.ends(block)
+    if len(block.functions) == 1:
+        return list(ends)
+    return [np.where(choice, ends[1], ends[0]) for choice in combinations([2] * block.size)]
+
+
+def combinations(counts: Sequence[int]) -> list[tuple[int, ...]]:
+    if math.prod(counts) <= MOST_MODES:
+        return list(product(*map(range, counts)))
+    drawn = np.random.default_rng(0).integers(counts, size=(MOST_MODES, len(counts))).tolist()
+    every = [(0,) * len(counts), tuple(count - 1 for count in counts), *map(tuple, drawn)]
+    return list(islice(dict.fromkeys(every), MOST_MODES))
+
+
+def speeds(matrices: Sequence[Array], discrete: bool) -> list[float]:
+    """Return the distinct frequencies of the least damped poles of these closed loops."""
+    poles = np.linalg.eigvals(np.array(matrices)).ravel() + 0j
+    poles = np.log(poles[poles != 0]) if discrete else poles
+    poles = poles[poles != 0]
+    found: list[float] = []
+    for speed in np.abs(poles[np.argsort(-poles.real / np.abs(poles))]):
+        if all(not 1 / _ALIKE < speed / other < _ALIKE for other in found):
+            found.append(float(speed))
+    return found[:_MOST_SPEEDS] or [1.0]
+
+
+def step(stage: Stage, values: Sequence[Any], depth: int = 0) -> Array:
+    """Return one discrete step on the state and `depth` past values of the delayed signals."""
+    if not depth and not any(isinstance(head, Delay) for head in stage.heads):
+        return stage.closed(stage.gain(values))
+    A, B, C, D = stage.plant
+    pairs = list(zip(stage.heads, values, strict=True))
+    gain = stage.gain([float(not x) if isinstance(head, Delay) else x for head, x in pairs])
+    taps = [
+        (w, v, int(age))
+        for group, (head, age) in zip(stage.groups, pairs, strict=True)
+        if isinstance(head, Delay)
+        for index in group
+        for w, v in zip(*stage.places[index], strict=True)
+    ]
+    n = len(A)
+    state = np.eye(n + depth * len(taps))
+    known = gain @ C @ state[:n]
+    for tap, (w, _, age) in enumerate(taps):
+        if age:
+            known[w] = state[n + (age - 1) * len(taps) + tap]
+    driven = np.linalg.solve(np.eye(len(gain)) - gain @ D, known)
+    read = (C @ state[:n] + D @ driven)[[v for _, v, _ in taps]]
+    return np.r_[A @ state[:n] + B @ driven, read, state[n:]][: len(state)]
+
+
+def flow(stage: Stage, schedules: Sequence[Schedule]) -> Array:
+    """Return the matrix of one period of continuous-time gains."""
+    matrix = np.eye(len(stage.plant[0]))
+    A, B, C, D = stage.plant
+    for start, end in pairwise(np.unique(np.concatenate([each.times for each in schedules]))):
+        early, late = (
+            stage.gain([each.at(start + share * (end - start)) for each in schedules])
+            for share in (0.25, 0.75)
+        )
+        if np.array_equal(early, late):
+            matrix = expm(stage.closed(early) * (end - start)) @ matrix
+            continue
+        shares = (np.arange(_RAMP_STEPS)[:, None] + _NODES) / _RAMP_STEPS
+        gains = early + (2 * shares - 0.5)[..., None, None] * (late - early)
+        closed = A + B @ np.linalg.solve(np.eye(len(early)) - gains @ D, gains @ C)
+        first, second = closed.transpose(1, 0, 2, 3) * (end - start) / _RAMP_STEPS
+        twist = math.sqrt(3) / 12 * (second @ first - first @ second)
+        for piece in expm((first + second) / 2 + twist):
+            matrix = piece @ matrix
+    return matrix

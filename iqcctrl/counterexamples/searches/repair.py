@@ -1,0 +1,79 @@
+"""From an orbit in floats to one in rationals, and the curves through its points."""
+
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..._support.arguments import Array
+from ..._support.wide import exact
+from ..counterexample import Counterexample
+from ..members import Curve
+from .functions import functions, members
+from .stage import Stage
+
+# Sweeps over the channels in search of an equilibrium; one is enough for a single channel.
+_SWEEPS = 50
+# Beyond its points a curve goes on this far, at this share of its mean slope.
+_FAR, _GENTLY = 1e6, 1e-3
+
+
+def centred(u: Array, v: Array, steady: Array) -> Array:
+    """Return u less its value at an equilibrium on the curves through the points (v, u)."""
+    curves = []
+    for inputs, outputs in zip(v.T, u.T, strict=True):
+        order = np.argsort(inputs)
+        knots, values = inputs[order], outputs[order]
+        run, rise = _FAR * np.ptp(knots), _FAR * _GENTLY * (values[-1] - values[0])
+        knots = np.r_[knots[0] - run, knots, knots[-1] + run]
+        curves.append((knots, np.r_[values[0] - rise, values, values[-1] + rise]))
+    rest = u.mean(axis=0)
+    for _ in range(_SWEEPS):
+        for i, (knots, values) in enumerate(curves):
+            others = steady[i] @ rest - steady[i, i] * rest[i]
+            rest[i] = np.interp(others, knots - steady[i, i] * values, values)
+    return u - rest
+
+
+def _fractions(column: Any) -> tuple[Fraction, ...]:
+    return tuple(Fraction(int(entry.p), int(entry.q)) for entry in column.entries())
+
+
+def exact_orbit(stage: Stage, anchors: Array, u: Array) -> Counterexample | None:
+    """Take ``w = anchors v + u`` as exact, and solve for the periodic state that it drives."""
+    gains = {index: np.diag(anchors[w]) for index, (w, _) in stage.places.items()}
+    plant, member = stage.goal.loop.matrices(False), stage.closure(gains)
+    A, B, C, D = (exact(block_diag(*pair)) for pair in zip(plant, member, strict=True))
+    driven, read = member[3].shape
+    # The inputs of the two systems are (w, v), and their outputs (v, w - u).
+    wires = exact(np.roll(np.eye(driven + read), read, axis=1))
+    pushes = np.zeros((len(u), driven + read, 1))
+    pushes[:, stage.w, 0] = u
+    try:
+        through = (exact(np.eye(driven + read)) - wires * D).inv()
+        seen, pushed = through * wires * C, [through * exact(push) for push in pushes]
+        closed, state = A + B * seen, exact(np.zeros((A.nrows(), 1)))
+        for push in pushed:
+            state = closed * state + B * push
+        start = (exact(np.eye(A.nrows()) * bool(stage.dt)) - closed ** len(u)).solve(state)
+    except ZeroDivisionError:
+        return None
+    state, samples = start, []
+    for push in pushed:
+        samples.append(_fractions(seen * state + push))
+        state = closed * state + B * push
+    parts, curves = functions(stage), []
+    for part in parts:
+        points = {Fraction(0): Fraction(0)}
+        for channel in part.channels:
+            points |= {row[driven + stage.v[channel]]: row[stage.w[channel]] for row in samples}
+        if part.odd:
+            points |= {-v: -w for v, w in points.items()}
+        knots, tail = sorted(points), float(anchors[part.channels[0]])
+        curves.append(Curve(tuple(knots), tuple(points[v] for v in knots), (tail, tail)))
+    rational = _fractions(start)
+    found = stage.found(members(parts, curves), np.zeros(len(rational)), len(u) * bool(stage.dt))
+    orbit = rational, tuple(row[:driven] for row in samples)
+    return replace(found, initial_state=np.array(rational, dtype=float), _orbit=orbit)

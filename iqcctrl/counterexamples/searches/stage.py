@@ -1,0 +1,192 @@
+"""What a search has to beat, and the plant that it sees once the other blocks are closed."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import matrix_balance
+
+from ..._support.arguments import Array, Matrices
+from ...blocks import Block, Delay, Interval, NormBounded, Polytopic
+from ...loop import Loop
+from ...loop.channels import channels
+from ...lti.connect import feed_back, side_by_side, static
+from ...lti.system import System
+from ...result import Result
+from ...witness.confirm import realisation
+from ..counterexample import Counterexample
+
+Wanted = Callable[[Block], bool]
+
+#: A member has to beat the best so far by this share, or it may be the linear one in disguise.
+CLEARLY = 1e-5
+# With no linear limit, factors are tried up to this multiple of the proved one.
+_REACH = 2.0**12
+# A half-line is cut off at this multiple of the gain that starts to move the plant's poles.
+_UNBOUNDED = 1e3
+# A witness on the edge of a norm ball is drawn in by this share, for the sake of its rounding.
+_INSIDE = 1e-7
+# The exact check, and the eigenvalues at each step, take seconds beyond this order.
+MOST_STATES = 100
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A result, and the value in its measure that has to be beaten."""
+
+    result: Result
+    bar: float
+
+    @classmethod
+    def of(cls, result: Result) -> Self | None:
+        """Return None if a linear member has settled the matter, or no member is known."""
+        loop, claim, witness = result.loop, result.claim, result._witness
+        if loop.system.doubt or any(block.opaque for block in loop.blocks):
+            return None
+        if not len(loop.system.A) or (witness and witness.unstable and not claim.grows):
+            return None
+        mildest = 0.0 if claim.is_upper_bound(loop.discrete) else math.inf
+        return cls(result, mildest if result.attained is None else result.attained)
+
+    @property
+    def loop(self) -> Loop:
+        return self.result.loop
+
+    @property
+    def grows(self) -> bool:
+        return self.result.claim.grows
+
+    @property
+    def is_spent(self) -> bool:
+        return self.bar == self.result.claim.worst_possible(self.loop.discrete)
+
+    @property
+    def floor(self) -> float:
+        """The factor that is proved, or else a small one."""
+        return self.result.value or min(self.bar, 1.0) / math.sqrt(_REACH)
+
+    @property
+    def ceiling(self) -> float:
+        """The greatest factor that is worth trying."""
+        return self.bar * (1 - 2 * CLEARLY) if self.bar < math.inf else self.floor * _REACH
+
+    def is_beaten_by(self, value: float) -> bool:
+        if self.result.claim.is_upper_bound(self.loop.discrete):
+            return value > self.bar * (1 + math.copysign(CLEARLY, self.bar))
+        return value < self.bar * (1 - math.copysign(CLEARLY, self.bar))
+
+
+class Stage:
+    """The blocks at one factor. Those that are `wanted` are open, in groups that share a member."""
+
+    def __init__(self, goal: Goal, wanted: Wanted, factor: float = 1.0) -> None:
+        loop, claim = goal.loop, goal.result.claim
+        self.goal, self.factor, self.dt = goal, factor, loop.system.dt or 0
+        self.blocks = (claim.at(factor) if claim.grows else claim).blocks(loop)
+        groups: dict[Any, list[int]] = {}
+        for index, block in enumerate(loop.blocks):
+            groups.setdefault(block.alias or index, []).append(index)
+        self.groups = [g for g in groups.values() if all(wanted(loop.blocks[i]) for i in g)]
+        self.heads: list[Any] = [self.blocks[group[0]] for group in self.groups]
+        opened = sorted(index for group in self.groups for index in group)
+        self.linear = {i: self._linear(i) for i in range(len(self.blocks)) if i not in opened}
+        #: The channels of each open block in `plant`, and all of them in the loop.
+        self.places = dict(zip(opened, channels([self.blocks[i] for i in opened]), strict=True))
+        places = channels(self.blocks)
+        self.w, self.v = ([c for i in opened for c in places[i][side]] for side in (0, 1))
+
+    def _linear(self, index: int) -> Any:
+        """Return the witness's member, drawn in as far as the block has shrunk."""
+        block, witness = self.blocks[index], self.goal.result._witness
+        known = witness is not None and bool(witness.members)
+        member = witness.members[index] if witness and known else block.centre
+        share = 1.0
+        if witness and known and self.goal.grows and block.width < math.inf:
+            share = min(self.factor / witness.value, 1.0)
+        if isinstance(block, Delay):  # a continuous one has no exact realisation
+            usable = known and self.dt and not hasattr(block, "max_interval")
+            return min(int(member * share), int(block.max_delay)) if usable else 0
+        if isinstance(member, System):
+            share *= 1 - _INSIDE
+            return replace(member, C=member.C * share, D=member.D * share)
+        gain = member if np.ndim(member) else member * np.eye(*block.shape)
+        if isinstance(block, NormBounded):
+            return gain * share * (1 - _INSIDE)
+        centre = self.goal.loop.blocks[index].centre
+        gain = gain if share == 1 else centre + share * (gain - centre)
+        if isinstance(block, Polytopic):  # only a vertex is sure to lie in the hull
+            return min(block.vertices, key=lambda vertex: np.abs(vertex - gain).sum())
+        if isinstance(block, Interval):
+            diagonal = np.clip(np.diag(gain), block.lower, block.upper)
+            return np.diag(diagonal) if np.ptp(diagonal) else float(diagonal[0])
+        return gain
+
+    def closure(self, gains: dict[int, Array] | None = None) -> Matrices:
+        """Return all the members as one system, with these gains or zero on the open blocks."""
+        return side_by_side(
+            [
+                realisation(block, self.linear[i], bool(self.dt))
+                if i in self.linear
+                else static(gains[i] if gains else np.zeros(block.shape))
+                for i, block in enumerate(self.blocks)
+            ]
+        )
+
+    @cached_property
+    def _balanced(self) -> tuple[Matrices, Array]:
+        loop = self.goal.loop
+        A, B, C, D = feed_back(loop.matrices(True), self.closure())
+        w = [*self.w, *range(len(loop.inputs), B.shape[1])]
+        v = [*self.v, *range(len(loop.outputs), len(C))]
+        B, C, D = B[:, w], C[v], D[v][:, w]
+        around = np.abs(B[:, : len(self.w)]).sum(1)[:, None] * np.abs(C[: len(self.v)]).sum(0)
+        width = min(max((head.width for head in self.heads), default=0), 1 / (around.max() or 1))
+        scale = matrix_balance(np.abs(A) + width * around, permute=False, separate=True)[1][0]
+        return (A * scale / scale[:, None], B / scale[:, None], C * scale, D), scale
+
+    @property
+    def whole(self) -> Matrices:
+        """The plant in balanced states: the open channels, and then the performance channels."""
+        return self._balanced[0]
+
+    @cached_property
+    def plant(self) -> Matrices:
+        (A, B, C, D), m, p = self.whole, len(self.w), len(self.v)
+        return A, B[:, :m], C[:p], D[:p, :m]
+
+    def ends(self, block: Interval) -> tuple[float, float]:
+        if block.upper < math.inf:
+            return block.lower, block.upper
+        A, B, C, D = (np.linalg.norm(matrix) for matrix in self.plant)
+        return block.lower, float(block.lower + _UNBOUNDED / (B * C / (A or 1) + D or 1))
+
+    def gain(self, values: Sequence[Any]) -> Array:
+        """Return the matrix from v to w for a number, a diagonal or a matrix in each group."""
+        gain = np.zeros((len(self.w), len(self.v)))
+        for group, value in zip(self.groups, values, strict=True):
+            for w, v in map(self.places.__getitem__, group):
+                gain[np.ix_(w, v) if np.ndim(value) == 2 else (w, v)] = value
+        return gain
+
+    def closed(self, gain: Array) -> Array:
+        A, B, C, D = self.plant
+        return A + B @ np.linalg.solve(np.eye(len(gain)) - gain @ D, gain @ C)
+
+    def found(
+        self, members: Sequence[Any], state: Array, period: float, exponent: float = 0.0
+    ) -> Counterexample:
+        """Return a member for each group, whose balanced `state` grows with this exponent."""
+        claim, value = self.goal.result.claim, self.factor
+        if claim.performance:
+            value = claim.worst_possible(bool(self.dt))
+        elif not claim.grows:
+            value = math.exp(exponent) if self.dt else 0.0 - exponent
+        every = {i: m.to_control() if isinstance(m, System) else m for i, m in self.linear.items()}
+        every |= {i: m for group, m in zip(self.groups, members, strict=True) for i in group}
+        scale = self._balanced[1]
+        listed = tuple(every[i] for i in range(len(self.blocks)))
+        state = state[: len(scale)] * scale
+        return Counterexample(self.goal.result, float(value), listed, state, period)
