@@ -5,6 +5,7 @@ An orbit that is found at one factor is followed down to the least at which it e
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -35,6 +36,18 @@ _NEWTON, _DIFFERENCE, _ROUGH, _FINE = 10, 1e-5, 1e-5, 1e-9
 _RUNGS, _FIRST_DROP, _LEAST_DROP = 8, 0.2, 4e-3
 # Passes around an algebraic loop, on the rough and on the fine model.
 _PASSES = 6, 60
+# Evaluations of the curves after which no more orbits are sought, and no more are polished. Each
+# takes some 20 microseconds, and a loop with no orbit would otherwise use millions.
+_SEEKING, _POLISHING = 150_000, 250_000
+
+
+@dataclass
+class _Effort:
+    evaluations: int = 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.evaluations > _SEEKING or winding_up()
 
 
 class _Orbit(NamedTuple):
@@ -57,10 +70,11 @@ def sustained_oscillations(goal: Goal) -> Iterator[Counterexample]:
         ].tolist()
     elif goal.grows:
         factors = [goal.ceiling]
+    effort = _Effort()
     for factor in factors:
-        if winding_up():
+        if effort.is_spent:
             return
-        model = _Model(goal, factor)
+        model = _Model(goal, factor, effort)
         trails = [_lowered(goal, model, orbit) for orbit in model.orbits()]
         # Near its least factor an orbit may be one of the rough model alone.
         tried = [each for trail in trails for each in trail[:-4:-1] + trail[:-3][::-3]]
@@ -71,8 +85,8 @@ def sustained_oscillations(goal: Goal) -> Iterator[Counterexample]:
 
 def _lowered(goal: Goal, model: "_Model", orbit: _Orbit) -> list[tuple["_Model", _Orbit]]:
     trail, drop = [(model, orbit)], _FIRST_DROP
-    while goal.grows and drop > _LEAST_DROP and not winding_up():
-        model = _Model(goal, trail[-1][0].stage.factor * (1 - drop), model.units)
+    while goal.grows and drop > _LEAST_DROP and not model.effort.is_spent:
+        model = _Model(goal, trail[-1][0].stage.factor * (1 - drop), model.effort, model.units)
         if lower := model.shoot(trail[-1][1]):
             trail.append((model, lower))
         else:
@@ -83,7 +97,10 @@ def _lowered(goal: Goal, model: "_Model", orbit: _Orbit) -> list[tuple["_Model",
 class _Model:
     """The loop closed at the middle of each range, and driven by what is left of the curves."""
 
-    def __init__(self, goal: Goal, factor: float, units: Array | None = None) -> None:
+    def __init__(
+        self, goal: Goal, factor: float, effort: _Effort, units: Array | None = None
+    ) -> None:
+        self.effort = effort
         self.stage = stage = Stage(goal, is_nonlinear, factor)
         self.parts, self.ends = functions(stage), [stage.ends(head) for head in stage.heads]
         lower, upper = (stage.gain(end) for end in np.array(self.ends).T)
@@ -98,6 +115,7 @@ class _Model:
     def _push(self, shape: Array, x: Array, fine: bool = False) -> Array:
         (a, b, c, low), known, u = shape, self.C @ x, None
         for _ in range(_PASSES[fine] if self.D.any() else 1):
+            self.effort.evaluations += 1
             v = (known if u is None else known + self.D @ u) / self.units
             bent = b * np.minimum(np.maximum(v, low), 1) + c * np.minimum(np.maximum(v, -2), 2)
             before, u = u, self.span * self.units * ((a - 0.5) * v + bent)
@@ -139,7 +157,7 @@ class _Model:
         for shape in range(len(shapes)):
             for lag, run in [shot for shot in shots if shot[1] // _STARTS == shape][:_MOST_SHOTS]:
                 guess = _Orbit(columns[:, run], late[0, :, run], lag * self.step)
-                if not winding_up() and (orbit := self.shoot(guess)):
+                if not self.effort.is_spent and (orbit := self.shoot(guess)):
                     yield orbit
                     break
 
@@ -152,6 +170,8 @@ class _Model:
         shape, x, period = orbit
         n, count, last = len(x), math.ceil(2 * period / self.step), math.inf
         for _ in range(_NEWTON):
+            if self.effort.evaluations > _POLISHING or count > _STEPS:
+                return None
             size = float(np.linalg.norm(x))
             nudged = x[:, None] + _DIFFERENCE * size * np.eye(n, n + 1, 1)
             path = self._run(shape, nudged, period / count, count)
