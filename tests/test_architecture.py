@@ -46,6 +46,12 @@ def test_the_check_shares_only_definitions_with_the_solvers():
         assert path.name == "certificate.py" or "solvers" not in imports(path), path.name
 
 
+def test_the_check_of_a_counterexample_shares_nothing_with_its_searches():
+    for path in (PACKAGE / "counterexamples" / "check").glob("*.py"):
+        assert not imports(path) & {"solvers", "witness", "analysis"}, path.name
+        assert not re.search(r"import.*searches|searches.*import", path.read_text("utf-8"))
+
+
 def test_few_public_modules_lie_at_the_root():
     assert len(list(PACKAGE.glob("[!_]*.py"))) <= 5
 

@@ -185,4 +185,6 @@ def _may_be_falsified(result: Any) -> bool:
         return False
     if not result.certified:
         return not (witness and claim.is_refuted_by(witness, loop.discrete))
+    if claim.performance and not (claim.isotropic and claim.by_frequency):
+        return False  # in such a measure it finds only instability, which is ruled out
     return result.value is not None and claim.gap(result.attained, loop.discrete) > _OPEN
