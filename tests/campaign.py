@@ -4,7 +4,8 @@
 
 Each claim is false because of a member of the class that is built here, without iqcctrl: a constant
 gain, a switching or periodic gain, a delay, a complex gain at one frequency, or a nonlinearity with
-a periodic orbit. It lies 1e-6 to 1e-3 past that member's boundary, and is put in three ways:
+a periodic orbit. Or it is a counterexample that `falsify` has verified, with no proof to guide it.
+The claim lies 1e-6 to 1e-3 past that member's boundary, and is put in three ways:
 
 - to the prover, with no witness search to refuse it first;
 - to the check, with the numbers of a valid proof from the other side of the boundary;
@@ -41,6 +42,7 @@ from iqcctrl._support.quiet import quietly
 from iqcctrl.analysis.search import Search
 from iqcctrl.certificate.check import flaw
 from iqcctrl.claims import Claim, Gain, Margin, Rate, Stability
+from iqcctrl.counterexamples import falsify
 
 #: How far inside the boundary the control lies, if the mirror image of the false claim fails.
 INSIDE = 0.03
@@ -344,6 +346,41 @@ def periodic_orbit(rng, discrete, feedthrough, kind) -> Boundary:
     return lambda past: (plant.loop(make(0, 1)), Margin(slope * (1 + past)))
 
 
+def from_counterexample(rng, loop, below) -> Boundary:
+    """Take the boundary from the least factor under `below` at which `falsify` finds a member."""
+    found = falsify(iqc.Result("margin", loop, attained=below))
+    need(found is not None)
+    if rng.random() < 0.5:
+        return lambda past: (loop, Margin(found.value * (1 + past)))
+    (block,) = loop.blocks
+    return lambda past: (iqc.Loop(loop.plant, block.scaled(found.value * (1 + past))), Stability())
+
+
+def found_orbit(rng, discrete, feedthrough, kind) -> Boundary:
+    """Where a sinusoid is sustained, an orbit of another shape may need less slope."""
+    loop, claim = periodic_orbit(rng, discrete, feedthrough, kind)(0.01)
+    return from_counterexample(rng, loop, claim.value or 1.0)
+
+
+def found_switching(rng, discrete, feedthrough, kind) -> Boundary:
+    """Switching all but meets the circle criterion if that binds near a quarter turn a step."""
+    plant, lower = random_plant(rng, True, feedthrough, 1, 1), rng.choice([0.0, -1.0])
+
+    def inverse_margin(G):
+        return np.abs(G[:, 0, 0]) if lower else G[:, 0, 0].real
+
+    circle = inverse_margin(plant.at(plant.grid)).max()
+    need(circle > 0.3 and inverse_margin(plant.at([np.pi / 2]))[0] > 0.985 * circle)
+    edge = np.full((1, 1), 1.05 / circle)
+    need(edge * abs(plant.D) < 0.9 and frozen_growth(plant, lower * edge, edge) < 0)
+    block = {
+        "SectorBounded": iqc.SectorBounded(lower, 1, time_varying=True),
+        "RealParameter": iqc.RealParameter(lower, 1, max_rate=np.inf),
+        "Polytopic": iqc.Polytopic([[[lower]], [[1]]]),
+    }[kind]
+    return from_counterexample(rng, plant.loop(block), edge.item())
+
+
 def complex_gain(rng, discrete, feedthrough, kind) -> Boundary:
     """Any complex gain at one frequency is the response of a stable system of the same norm."""
     shape = tuple(int(size) for size in rng.integers(1, 3, 2))
@@ -465,9 +502,11 @@ FAMILIES = [
     ("Delay", "delay", delay),
     ("Delay", "delay", delay),
     ("two blocks", "mixed", mixed),
+    *_each(found_orbit, "SlopeRestricted", "Gradient"),
+    *_each(found_switching, "SectorBounded", "RealParameter", "Polytopic"),
 ]
 #: The truths that no time-invariant linear member shows.
-NONLINEAR = ("switching", "pumping", "periodic_orbit")
+NONLINEAR = ("switching", "pumping", "periodic_orbit", "found_orbit", "found_switching")
 
 
 @dataclass(frozen=True)
@@ -499,6 +538,8 @@ def draw(seed):
         # Rich families on several channels, or long filters in CVXOPT, would take most of the run.
         if len(loop.inputs) > 1 or (engine[1] == "cvxopt" and (block == "Delay" or not discrete)):
             level = min(level, 1)
+        if truth == "found_orbit":  # so sharp a boundary takes several taps to reach
+            level = 2
         return Case(seed, block, truth, boundary, past, level, *engine)
     raise RuntimeError(f"no suitable plant for seed {seed}")
 

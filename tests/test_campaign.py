@@ -54,3 +54,9 @@ def test_command_succeeds_on_sound_code_and_refuses_an_empty_run(capsys):
     assert "block: SectorBounded" in capsys.readouterr().out
     with pytest.raises(SystemExit, match="2"):
         campaign.main(["--count", "0"])
+
+
+def test_boundaries_from_counterexamples_bite():
+    seeds = [*seeds_of("Gradient", "found_orbit", 2), *seeds_of("Polytopic", "found_switching", 2)]
+    outcomes = list(map(campaign.run, seeds))
+    assert all(o.inside and not o.certified for o in outcomes), campaign.summary(outcomes)
