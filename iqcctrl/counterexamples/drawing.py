@@ -18,6 +18,8 @@ from .members import Curve, Curves, Instants, Schedule, VaryingDelay, curves_of
 _ORBIT_PERIODS, _VARYING_PERIODS, _POINTS = 3, 6, 120
 # The curves are drawn this much wider than the signal reaches.
 _BEYOND = 1.2
+# An unbounded sector is drawn this many times as steep as the axes' diagonal.
+_STEEP = 1e3
 
 
 def _signals(found: Any, periods: int) -> tuple[Array, Array]:
@@ -51,7 +53,8 @@ def _signals(found: Any, periods: int) -> tuple[Array, Array]:
 
 def _draw_curves(ax: Any, block: Any, member: Any, v: Array, name: str) -> list[Any]:
     reach = _BEYOND * np.abs(v).max()
-    grid, lines = np.array([-reach, 0, reach]), []
+    grid = np.array([-reach, 0, reach])
+    lines: list[Any] = []
     curves = curves_of(member, len(v))
     for curve in dict.fromkeys(curves):
         knots = np.union1d(grid, np.clip(curve.points[0], -reach, reach))
@@ -60,7 +63,7 @@ def _draw_curves(ax: Any, block: Any, member: Any, v: Array, name: str) -> list[
         if len(np.unique(own)) < _POINTS:
             ax.plot(own, curve(own), "o", color=lines[-1].get_color(), markersize=4)
     limits = ax.get_ylim()
-    upper = block.upper if math.isfinite(block.upper) else 1e3 * np.ptp(limits) / reach
+    upper = block.upper if math.isfinite(block.upper) else _STEEP * np.ptp(limits) / reach
     shade = {"color": lines[0].get_color(), "alpha": 0.12, "linewidth": 0}
     ax.fill_between(grid, block.lower * grid, upper * grid, **shade)
     ax.set(xlabel="v", ylabel="w = φ(v)", ylim=limits)

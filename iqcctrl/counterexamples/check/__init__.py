@@ -42,7 +42,11 @@ def _false_motion(found: Any) -> str | None:
     for member in timed:
         own = member.period if isinstance(member, Schedule) else sum(member.intervals)
         repeats = round(found.period / own)
-        if nonlinear or not repeats or not math.isclose(repeats * own, found.period, rel_tol=1e-12):
+        if (
+            nonlinear
+            or not repeats
+            or not math.isclose(repeats * own, found.period, rel_tol=integration.SAME_TIME)
+        ):
             return "a member does not repeat with the period"
     if found.disturbance is not None:
         if nonlinear or remembers or not timed or not measures_energy(claim):

@@ -12,7 +12,7 @@ from scipy.linalg import matrix_balance
 from ..._support.arguments import Array
 from ..._support.deadline import heed_deadline
 from ...loop.channels import channels
-from ..members import Instants, Schedule, curves_of
+from ..members import Curve, Instants, Schedule, curves_of
 from .linear import opened
 
 #: Each result is computed at both tolerances, and has to clear this many times their difference.
@@ -23,8 +23,11 @@ _CLOSED = 1e-5
 _SWING = 1e-3
 # A state that swings by less than this share of the widest is measured against that share.
 _STILL = 1e-6
+# Times that differ by this share of the period differ by rounding.
+SAME_TIME = 1e-12
 # Beyond this many time constants in one span, an explicit method is too slow.
 _STIFF = 500
+# Newton's steps on an algebraic loop, and the relative miss at which it counts as solved.
 _NEWTON, _SOLVED = 50, 1e-13
 
 
@@ -52,7 +55,9 @@ def false_orbit(found: Any) -> str | None:
     A, B, C, D = opened(found, 0.0)
     if len(start) != len(A):
         return "the initial state has another size"
-    curves, w, v = [], [], []
+    curves: list[Curve] = []
+    w: list[int] = []
+    v: list[int] = []
     for member, (driven, read) in zip(found.members, channels(loop.blocks), strict=True):
         if own := curves_of(member, len(read)):
             curves, w, v = curves + own, w + driven, v + read
@@ -75,7 +80,9 @@ def false_orbit(found: Any) -> str | None:
 
     span, n, stiffness = (0, found.period), len(A), motion(start)[1]
     size = np.abs(start).max()
-    path = _integrate(lambda t, y: motion(size * y)[0] / size, span, start / size, stiffness, 1e-9)
+    path = _integrate(
+        lambda t, y: motion(size * y)[0] / size, span, start / size, stiffness, TOLERANCES[0]
+    )
     swing = size * np.ptp(path, axis=1)
     if not np.ptp(C @ path, axis=1).max() > _SWING * np.abs(C @ path).max():
         return "the state hardly moves"
@@ -104,7 +111,7 @@ def _pieces(found: Any, extra: Any = ()) -> Iterator[tuple[float, float, Callabl
         elif isinstance(member, Instants):
             knots += [t for t in member if t < found.period]
     for start, end in pairwise(np.unique(np.minimum(knots, found.period)).tolist()):
-        if (inset := 1e-12 * found.period) > (end - start) / 4:  # one knot, rounded in two ways
+        if (inset := SAME_TIME * found.period) > (end - start) / 4:  # one knot, rounded in two ways
             continue
         first, last = (opened(found, t) for t in (start + inset, end - inset))
         fixed = all(map(np.array_equal, first, last))

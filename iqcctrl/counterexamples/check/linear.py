@@ -26,7 +26,7 @@ def _system(block: Block, member: Any, t: float, discrete: bool) -> tuple[Array,
         if isinstance(member, Instants):
             ages = [age for interval in member.intervals for age in range(int(interval))]
         else:
-            ages = member.values if isinstance(member, VaryingDelay) else [member]
+            ages = member.values.tolist() if isinstance(member, VaryingDelay) else [member]
         # Rows: what is stored next, and the output. Columns: what is stored, and the input.
         depth, age = int(max(ages)), int(ages[int(t) % len(ages)])
         taps, unit = np.roll(np.eye(depth + 1), 1, axis=0), np.eye(block.size)

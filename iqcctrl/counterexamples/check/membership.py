@@ -109,6 +109,8 @@ def _schedule(block: Any, member: Schedule) -> bool:
         return False
     if times[0] != 0 or (np.diff(times) < 0).any() or not member.period > 0:
         return False
+    if member.dt and not np.array_equal(times, np.arange(len(times))):
+        return False
     if isinstance(member, VaryingDelay):
         whole = not member.dt or not (values % 1).any()
         inside = type(block) is Delay and 0 <= values.min() <= values.max() <= block.max_delay
@@ -131,7 +133,8 @@ def _is_slow(member: Schedule, rate: float) -> bool:
     values = [Fraction(x) for x in member.values.tolist()]
     times = [Fraction(t) for t in member.times.tolist()]
     # It wraps around: in one more step, or in continuous time at once.
-    gaps = [1] * len(values) if member.dt else [*(b - a for a, b in pairwise(times)), 0]
+    ends = [times[-1] + 1 if member.dt else times[-1]]
+    gaps = [b - a for a, b in pairwise(times + ends)]
     changes = (abs(b - a) for a, b in pairwise([*values, values[0]]))
     return all(change <= Fraction(rate) * gap for change, gap in zip(changes, gaps, strict=True))
 
@@ -165,6 +168,10 @@ def _bounded(matrices: Sequence[Any], block: NormBounded, discrete: bool) -> boo
     top, bottom = exact(np.eye(2 * n, n)), exact(np.eye(2 * n, n, -n))
     hamiltonian = top * (shifted * top.transpose() + B * weight * (bottom * B).transpose())
     hamiltonian -= bottom * (cost * top.transpose() + (bottom * shifted).transpose())
-    with bits(BITS):
-        stable = all(root.real < 0 for root, _ in A.charpoly().complex_roots())
-        return stable and all(root.real != 0 for root, _ in hamiltonian.charpoly().complex_roots())
+    with bits(BITS):  # a comparison of balls is true only if it is certain
+        stable = all(root.real < 0 for root in _eigenvalues(A))
+        return stable and all(root.real != 0 for root in _eigenvalues(hamiltonian))
+
+
+def _eigenvalues(matrix: Any) -> list[Any]:
+    return [root for root, _ in matrix.charpoly().complex_roots()]

@@ -18,6 +18,8 @@ from .linear import opened
 _STEPS, _PHASE = 40, 0.25
 # A past of more values than this takes too long.
 _MOST_VALUES = 1500
+# The delay is read this share inside each step, and so on the step's own side of a jump.
+_INSET = 1e-6
 
 
 def _grid(found: Any, step: float, split: int) -> Array:
@@ -67,7 +69,7 @@ def _growth(found: Any, step: float, split: int) -> float:
         joined = np.eye(n + 2 * m, k=m)
         joined[:n] = (end - start) * np.c_[A, B, np.zeros((n, m))]
         free, held, ramp = np.split(expm(joined)[:n], [n, n + m], axis=1)
-        inset = 1e-6 * (end - start)  # stay on this side of a jump
+        inset = _INSET * (end - start)
         first = recalled(start + inset, now - 1)
         guess = free @ x + held @ first
         past[now] = C @ guess
