@@ -20,6 +20,7 @@ from .blocks import (
     saturation,
 )
 from .certificate import Certificate, load_certificate
+from .counterexamples import Counterexample, falsify
 from .loop import Loop, append, element, feedback, interconnect, lure, matrix, parameter, ss, tf
 from .multipliers import (
     BandScaling,
@@ -51,6 +52,7 @@ __all__ = [
     "BandScaling",
     "Block",
     "Certificate",
+    "Counterexample",
     "Delay",
     "DelayScaling",
     "DynamicScaling",
@@ -82,6 +84,7 @@ __all__ = [
     "convergence_rate",
     "deadzone",
     "element",
+    "falsify",
     "feedback",
     "gain_plot",
     "gain_response",

@@ -43,6 +43,9 @@ def timed_member(name: str, block: Block, member: Any, dt: float | bool | None) 
     if not callable(member):
         return None
 
+    # A margin's counterexample lies in the grown block, and says how far it goes.
+    block = block._replace(max_delay=max(block.max_delay, getattr(member, "longest", 0)))
+
     def age(t: float) -> float:
         value = nonnegative(f"{name}({t:g})", member(t))
         if value > block.max_delay * (1 + _ROUNDING) or (dt and not value.is_integer()):
