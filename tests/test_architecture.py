@@ -11,7 +11,7 @@ from iqcctrl.claims.base import catalogue, is_built_in
 PACKAGE = Path(iqcctrl.__file__).parent
 LAYERS = """
     _support lti blocks multipliers loop claims solvers certificate witness report result
-    analysis plots sensitivity tuning sweeping plants __init__
+    analysis plots counterexamples sensitivity tuning sweeping plants __init__
 """.split()  # noqa: SIM905
 
 
@@ -44,6 +44,12 @@ def test_imports_point_one_way():
 def test_the_check_shares_only_definitions_with_the_solvers():
     for path in (PACKAGE / "certificate").glob("*.py"):
         assert path.name == "certificate.py" or "solvers" not in imports(path), path.name
+
+
+def test_the_check_of_a_counterexample_shares_nothing_with_its_searches():
+    for path in (PACKAGE / "counterexamples" / "check").glob("*.py"):
+        assert not imports(path) & {"solvers", "witness", "analysis"}, path.name
+        assert not re.search(r"import.*searches|searches.*import", path.read_text("utf-8"))
 
 
 def test_few_public_modules_lie_at_the_root():
