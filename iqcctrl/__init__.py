@@ -3,6 +3,7 @@
 from . import plants
 from .analysis import analyze, convergence_rate, l2_gain, stability_margin, to_picos
 from .analysis.measures import h2_norm, passivity_index, peak_gain
+from .analysis.regions import region_of_attraction
 from .blocks import (
     Block,
     Delay,
@@ -16,11 +17,16 @@ from .blocks import (
     SectorBounded,
     SlopeRestricted,
     deadzone,
+    lookup_table,
+    polynomial,
     relu,
     saturation,
+    sine,
+    tanh,
 )
 from .certificate import Certificate, load_certificate
 from .loop import Loop, append, element, feedback, interconnect, lure, matrix, parameter, ss, tf
+from .loop.networks import network, rate_limiter
 from .multipliers import (
     BandScaling,
     DelayScaling,
@@ -40,7 +46,7 @@ from .plots.circle import circle_plot, circle_response
 from .plots.gain import gain_plot, gain_response
 from .plots.mu import mu_plot, mu_response
 from .plots.popov import popov_plot, popov_response
-from .result import Result
+from .result import Region, Result
 from .sensitivity import sensitivities
 from .sweeping import sweep
 from .tuning import tune
@@ -50,6 +56,14 @@ __version__ = "0.1.0"
 __all__ = [
     "BandScaling",
     "Block",
+    "Region",
+    "region_of_attraction",
+    "network",
+    "rate_limiter",
+    "lookup_table",
+    "polynomial",
+    "sine",
+    "tanh",
     "Certificate",
     "Delay",
     "DelayScaling",

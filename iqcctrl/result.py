@@ -1,7 +1,7 @@
 """The answer to a question."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import control as ct
 import numpy as np
@@ -148,6 +148,68 @@ class Result:
 
     def _repr_html_(self) -> str:
         return report(self).html()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Region(Result):
+    """A `Result` that is a region of attraction.
+
+    Attributes
+    ----------
+    region : ndarray or None
+        Q, for the set ``xᵀQx <= 1`` in the plant's states.
+    attained : float or None
+        The least multiple found at which a simulated start does not converge; inf for none.
+    start : ndarray or None
+        That start.
+    members : tuple or None
+        The members that it was simulated with, ready for ``loop.close``.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> result = iqc.region_of_attraction(iqc.lure(ct.ss(1, 1, 3, 0), iqc.saturation(2)))
+    >>> result.region.round(2).tolist(), abs(result.start).round(1).tolist()
+    ([[0.25]], [2.0])
+    """
+
+    region: np.ndarray | None = None
+    start: np.ndarray | None = None
+    members: tuple[Any, ...] | None = None
+
+    @property
+    def witness(self) -> tuple[Any, ...] | None:
+        return self.members
+
+    def response(self, omega: Any = None) -> NoReturn:
+        raise ValueError("a region has no frequency response; read result.region, or plot it")
+
+    def plot(
+        self, states: Any = None, *, ax: Any = None, omega: Any = None, title: str | None = None
+    ) -> ct.ControlPlot:
+        """Plot the region in two `states`, by label or index, over simulated trajectories."""
+        from .plots.region import region_plot  # plots build on results
+
+        self._proved()
+        return region_plot(self, states, ax, title)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BoundedGain(Result):
+    """A `Result` that is a gain for inputs up to a size.
+
+    Attributes
+    ----------
+    up_to : float or None
+        The size that was asked. If that is too large, the largest for which a gain was proved.
+    attained : float or None
+        The gain for small inputs, with the worst linear member found of the other blocks.
+    """
+
+    up_to: float | None = None
+
+    def response(self, omega: Any = None) -> NoReturn:
+        raise ValueError("a gain with up_to= has no frequency response; sweep it over up_to")
 
 
 def _for_the_user(member: Any) -> Any:

@@ -15,3 +15,7 @@ MOST_REPEATS = 24
 MOST_TAPS = 1200
 #: The check holds a dense matrix of this order for the outputs of a gain.
 MOST_OUTPUTS = 4000
+#: A regional proof solves for all of P many times, at the fourth power of its order.
+MOST_REGIONAL_STATES = 40
+#: Its inequality has a row for each neuron or other channel, and costs their cube.
+MOST_REGIONAL_CHANNELS = 500

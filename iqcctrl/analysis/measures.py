@@ -3,8 +3,10 @@
 from typing import Any
 
 from ..claims import H2, Claim, EnergyToPeak, InputPassivity, OutputPassivity, PeakToPeak
+from ..claims.regional import LocalEnergyToPeak, LocalPeakToPeak
 from ..loop import Loop, Multipliers
 from ..result import Result
+from .regions import bounded_gain
 from .search import Search, answer
 
 
@@ -49,6 +51,7 @@ def peak_gain(
     multipliers: Multipliers = None,
     *,
     input: str = "energy",
+    up_to: float | None = None,
     tol: float = 1e-4,
     solver: str | None = None,
     method: str = "auto",
@@ -64,6 +67,8 @@ def peak_gain(
     input : {"energy", "peak"}
         The bound is per unit of the input's L2 norm, or of the peak of its Euclidean norm. The
         second needs blocks that admit a convergence rate, and is not tight even with no blocks.
+    up_to : float, optional
+        Bound the gain only for inputs up to this size, in that same measure; see `l2_gain`.
     tol, solver, method, time_limit
         As for `l2_gain`. A loop with uncertain blocks is always solved as an LMI.
 
@@ -79,6 +84,9 @@ def peak_gain(
     [0.5, 0.5]
     """
     claim = _chosen("input", input, {"energy": EnergyToPeak(), "peak": PeakToPeak()})
+    if up_to is not None:
+        kind, options = LocalPeakToPeak if claim.rated else LocalEnergyToPeak, (tol, solver, method)
+        return bounded_gain("peak_gain", loop, kind, up_to, multipliers, *options, time_limit)
     return answer("peak_gain", Search(loop, claim, multipliers, solver, method), tol, time_limit)
 
 

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 from .._support.arguments import optional_rate
 from .._support.quiet import quietly
 from ..claims import Claim, Gain, Margin, Rate, Stability
+from ..claims.regional import LocalGain
 from ..loop import Loop, Multipliers
 from ..result import Result
 from ..solvers.export import picos_problem
+from .regions import bounded_gain
 from .search import Search, answer, require_loop
 
 if TYPE_CHECKING:
@@ -164,6 +166,7 @@ def l2_gain(
     loop: Loop,
     multipliers: Multipliers = None,
     *,
+    up_to: float | None = None,
     tol: float = 1e-4,
     solver: str | None = None,
     method: str = "auto",
@@ -181,6 +184,9 @@ def l2_gain(
         The plant's inputs and outputs that no block takes are the performance channels.
     multipliers : IQCMultiplier or list, optional
         As for `analyze`.
+    up_to : float, optional
+        Bound the gain only for inputs of L2 norm up to this, from rest, by what the known functions
+        do nearby. If it is too large, the result's `up_to` is the size that can be proved.
     tol : float
         Relative accuracy of the search.
     solver, method, time_limit : optional
@@ -201,6 +207,11 @@ def l2_gain(
     >>> round(iqc.l2_gain(iqc.Loop(plant, iqc.SectorBounded(-1, 1))).value, 3)
     1.0
     """
+    if up_to is not None:
+        if gap is not None or executor is not None:
+            raise ValueError("gap and executor split a global proof; leave them out with up_to")
+        options = tol, solver, method, time_limit
+        return bounded_gain("l2_gain", loop, LocalGain, up_to, multipliers, *options)
     return answer(
         "l2_gain", Search(loop, Gain(), multipliers, solver, method), tol, time_limit, gap, executor
     )

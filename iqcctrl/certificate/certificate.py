@@ -192,4 +192,7 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
     >>> loaded.value, loaded.verify(exact=True)
     (0.6, True)
     """
-    return Certificate(**vars(files.read(path)))
+    from .regional import RegionalCertificate, RegionalProof  # it builds on Certificate
+
+    proof = files.read(path)
+    return (RegionalCertificate if isinstance(proof, RegionalProof) else Certificate)(**vars(proof))

@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 
 from .. import blocks as block_kinds
-from .._support.arguments import Array, flag, integer, real, real_array
+from .._support.arguments import Array, flag, integer, real, real_array, real_matrix
 from .._support.interruptible import heeding_signals
 from .._support.value import Value
 from ..blocks import Block
 from ..claims import Claim, Stability
 from ..claims.base import catalogue
 from ..claims.hypotheses import algebraic_loop
+from ..claims.regional import Regional
 from ..loop import Loop
 from ..lti.system import System, as_system
 from ..multipliers import BuiltIn, IQCMultiplier
 from .band_files import bands_data, read_bands
 from .names import names_data, with_names
 from .proof import Proof
+from .regional_check import THEOREM, RegionalProof
 
 FORMAT, VERSION = "iqcctrl certificate", 2
 #: A certificate at the limit of 3000 states takes about 600 MB.
@@ -50,7 +52,9 @@ _FIRST_RELEASE = {
 _BLOCKS = {
     name: kind
     for name, kind in vars(block_kinds).items()
-    if isinstance(kind, type) and issubclass(kind, Block) and kind is not block_kinds.Interval
+    if isinstance(kind, type)
+    and issubclass(kind, Block)
+    and kind not in (block_kinds.Interval, block_kinds.Known)
 }
 
 
@@ -94,7 +98,7 @@ def write(proof: Proof, path: Any) -> None:
             **_solution_data(premise),
             "well_posedness": premise.well_posedness and _solution_data(premise.well_posedness),
         }
-    document |= bands_data(proof)
+    document |= bands_data(proof) | proof.extra_data()
     document["version"] = _least_version(document)
     lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items()]
     scratch = target.with_name(f".{secrets.token_hex(8)}.tmp")
@@ -141,13 +145,21 @@ def _path(path: Any) -> Path:
 def _claim_data(claim: Claim) -> dict[str, Any]:
     if catalogue().get(claim.kind) is not type(claim):
         raise ValueError(f"{type(claim).__name__} cannot be saved; give it a kind of its own")
-    return {"kind": claim.kind, **asdict(claim)}
+    return {"kind": claim.kind, **asdict(claim)} | (
+        {"value": "inf"} if claim.value == np.inf else {}
+    )
 
 
 def _claim(data: dict[str, Any]) -> Claim:
-    numbers = {
-        k: v if v is None else real(f"the claim's {k}", v) for k, v in data.items() if k != "kind"
+    data = dict(data)
+    points = data.pop("contains", None)
+    numbers: dict[str, Any] = {
+        k: v if v is None else np.inf if v == "inf" else real(f"the claim's {k}", v)
+        for k, v in data.items()
+        if k != "kind"
     }
+    if points is not None:
+        numbers["contains"] = tuple(map(tuple, real_matrix("contains", points).tolist()))
     if data["kind"] not in catalogue():
         raise ValueError(f"the claim {data} is unknown; if it is your own, define its class first")
     claim = catalogue()[data["kind"]](**numbers)
@@ -271,6 +283,12 @@ def _proof(document: dict[str, Any]) -> Proof:
 
 def _proof_about(loop: Loop, document: dict[str, Any], premise: Proof | None = None) -> Proof:
     claim = _claim(document["claim"])
+    if document["theorem"] == THEOREM and isinstance(claim, Regional):
+        reach = np.array([np.inf if x is None else real("reach", x) for x in document["reach"]])
+        basis = _square("basis", document["basis"])
+        return RegionalProof(
+            loop, claim, THEOREM, *_solution(document, loop), reach=reach, basis=basis
+        )
     inner, static = document["well_posedness"], algebraic_loop(loop, claim)[0]
     if inner is not None and static is not None:
         inner = Proof(static, Stability(), "dissipativity", *_solution(inner, static))

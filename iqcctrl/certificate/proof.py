@@ -1,6 +1,7 @@
 """The data of a proof."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from .._support.arguments import Array
 from ..claims import Claim, Theorem
@@ -59,6 +60,10 @@ class Proof:
     def states(self) -> int:
         """The order of the plant, with the filters' where there is a storage."""
         return max(len(self.storage), len(self.coordinates))
+
+    def extra_data(self) -> dict[str, Any]:
+        """Return what a subclass adds to the file."""
+        return {}
 
     def lossless_rows(self, order: int) -> list[int]:
         return [order + index for index in self.lossless]

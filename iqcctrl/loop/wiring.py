@@ -10,7 +10,7 @@ import control as ct
 import numpy as np
 
 from .._support.arguments import Matrices, integer
-from ..blocks import Block
+from ..blocks import Block, Known
 from ..lti.connect import IllPosedError
 from ..lti.system import System, as_system
 from ..multipliers import IQCMultiplier
@@ -18,7 +18,7 @@ from .channels import channels
 from .closing import close_loop
 from .denominators import vanishing
 from .diagram import Diagram
-from .members import by_block, drawn
+from .members import by_block, drawn, keys
 from .operators import Operators
 from .reading import from_system
 from .realising import Wiring, realised, with_blocks
@@ -217,7 +217,7 @@ class Loop(Operators):
             rows += [i for i in range(len(system.outputs)) if i not in self.outputs]
         return system.A, system.B[:, columns], system.C[rows], system.D[rows][:, columns]
 
-    def close(self, members: Any) -> ct.InputOutputSystem:
+    def close(self, members: Any = None) -> ct.InputOutputSystem:
         """Close the loop with a concrete member of each block.
 
         Parameters
@@ -229,6 +229,7 @@ class Loop(Operators):
             approximant. If it has a `max_rate`, a function is τ(t). For `Sampling`, give a period
             or a list of instants from 0. Members are not checked against their classes. In a
             sequence, a named parameter's member is its deviation; a dict holds physical values.
+            A known function, such as ``saturation(1)``, is itself if it is None or left out.
 
         Returns
         -------
@@ -243,6 +244,18 @@ class Loop(Operators):
         [-1.5]
         """
         kinds = self._wiring.kinds
+        exact = [isinstance(block, Known) for block in self.blocks]
+        if members is None and (any(exact) or not exact):
+            members = {}
+        if any(exact) and isinstance(members, list | tuple):
+            if len(members) == exact.count(False):
+                others = iter(members)
+                members = [None if own else next(others) for own in exact]
+            if len(members) == len(exact):
+                triples = zip(members, self.blocks, exact, strict=True)
+                members = [
+                    block if own and given is None else given for given, block, own in triples
+                ]
         if isinstance(members, Mapping):
             known = list(self._diagram.known) if self._diagram else [x for x in self.names if x]
             members = by_block(kinds, self.blocks, members, known)
@@ -264,8 +277,12 @@ class Loop(Operators):
 
     @property
     def nominal(self) -> ct.StateSpace:
-        """The system with nominal parameters, no delay, and every other block at its centre."""
-        return self.close({})
+        """The system with nominal parameters, no delay, and every other block at its centre.
+
+        A known function is replaced by its tangent at the origin.
+        """
+        pairs = zip(keys(self._wiring.kinds), self.blocks, strict=True)
+        return self.close({key: b.linearisation for key, b in pairs if isinstance(b, Known)})
 
     def at(self, /, **values: Any) -> ct.InputOutputSystem:
         """Return the system at these values, by name; what is left out is nominal.

@@ -1,0 +1,213 @@
+"""The search for a regional proof: families of multipliers, the rate of a peak, and the check."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._support.deadline import winding_up
+from .._support.limits import MOST_REGIONAL_CHANNELS, MOST_REGIONAL_STATES
+from ..blocks import Known
+from ..certificate.regional import RegionalCertificate
+from ..certificate.regional_check import THEOREM
+from ..claims.local import LOCALISED, facts
+from ..claims.regional import Regional
+from ..loop import Loop
+from ..multipliers import Hints, Sector, ZamesFalb
+from ..multipliers.selection import Term, assign, resolve
+from ..solvers.ranges import Intervals, Ranges
+from ..solvers.regional import Candidate
+from ..solvers.regional_frame import closed_dynamics, small_signal_dynamics
+from .growing import Grower
+
+# Richer multipliers are chosen only while P stays this small: a solve costs its fourth power.
+_MOST_CHOSEN_ORDER = 24
+# The levels of richness that are tried on the blocks that are not known functions.
+_LEVELS = (0, 1, 2)
+# Zames-Falb multipliers on the known functions are tried at this level.
+_MEMORY_LEVEL = 1
+# A stated value lies this far on the safe side of the solution's, which covers its rounding.
+_SAFE = 1 + 1e-9
+# Inputs this much larger than asked are made to fit first, which leaves room for the output.
+_HEADROOM = 1.1
+# A peak's rate is sought by halving a step in its share of the slowest decay, this many times.
+_RATE_HALVINGS = 4
+# When a size is too large, this share of the largest that fits is proved: there the gain is finite.
+_FALLBACK = 0.99
+
+
+class RegionalSearch:
+    """Checks its arguments when it is made. `best` is always the best that passed the check."""
+
+    def __init__(self, loop: Loop, claim: Regional, multipliers: Any, tol: float) -> None:
+        states, inputs = loop.matrices(claim.performance)[1].shape
+        if not states:
+            raise ValueError("loop has no states, so it has no region; give the plant dynamics")
+        if states > MOST_REGIONAL_STATES or inputs > MOST_REGIONAL_CHANNELS:
+            raise ValueError(
+                f"loop has {states} states and {inputs} inputs in play, and the limits for a "
+                f"regional proof are {MOST_REGIONAL_STATES} and {MOST_REGIONAL_CHANNELS}; reduce "
+                "the plant with control.balred, or the network"
+            )
+        self.loop, self.claim, self._tol = loop, claim, tol
+        given, dt = loop.multipliers if multipliers is None else multipliers, loop.system.dt
+        # Where a function has no global class, its multipliers are matched to a local one.
+        blocks = [
+            b.local_class if isinstance(b, Known) and math.isnan(b.width) else b
+            for b in loop.blocks
+        ]
+        own = assign(blocks, given, dt, claim.rated, True, choose=False)
+        self._known = {i for i, block in enumerate(loop.blocks) if isinstance(block, Known)}
+        self._open = sorted(self._known - {index for index, _ in own})
+        every = assign(blocks, given, dt, claim.rated, True)
+        self._terms = [term for term in every if term[0] not in self._open]
+        self.ranges = Ranges(loop, claim)
+        self.best: RegionalCertificate | None = None
+        #: The greatest size of input that fits, while that is less than was asked.
+        self.short: tuple[float, Grower, Candidate] | None = None
+        self._worth = 0.0
+
+    def run(self) -> None:
+        self._poles = np.linalg.eigvals(small_signal_dynamics(self.loop)).astype(complex)
+        guess = None
+        for terms in self._families():
+            if self._worth == math.inf or (winding_up() and (self.best or self.short)):
+                break
+            if self.claim.rated:
+                self._over_rates(terms)
+            else:
+                guess = self._prove(
+                    Grower(self.loop, self.claim, terms, self.ranges, self._tol), guess
+                )[1]
+        if self.best is None and self.short:
+            size, grower, found = self.short
+            grower.claim = replace(grower.claim, **{"up_to": size * _FALLBACK})
+            self._lower_gain(grower, found)
+
+    def _families(self) -> Iterator[tuple[Term, ...]]:
+        loop, seen = self.loop, []
+        poles = tuple(sorted((p for p in self._poles.tolist() if p.imag >= 0), key=abs))
+        blocks = [b.local_class if isinstance(b, Known) else b for b in loop.blocks]
+        speed = math.exp(np.log(np.abs(self._poles) + np.finfo(float).tiny).mean())
+        memory = ZamesFalb(1) if loop.discrete else ZamesFalb(1, poles=[speed])
+        local = self.ranges.vanishing().local
+        for level, remembers in [*((level, False) for level in _LEVELS), (_MEMORY_LEVEL, True)]:
+            hints = Hints(loop.discrete, level, poles)
+            terms = tuple(
+                (index, each)
+                for index, term in self._terms
+                for block in [blocks[index] if type(term) in LOCALISED else loop.blocks[index]]
+                for _, each in resolve([(0, term)], [block], hints)
+            )
+            terms += tuple((index, memory if remembers else Sector()) for index in self._open)
+            if terms in seen:
+                continue
+            claim = self._at_rate(0.5) if self.claim.rated else self.claim
+            found = facts(loop, claim, terms, self.ranges.paths, local)
+            order = len(loop.system.A) + sum(len(fact.iqc.form.A) for fact in found)
+            if not seen and order > MOST_REGIONAL_STATES:
+                raise ValueError(
+                    f"multipliers bring the states to {order}, and the limit for a regional proof "
+                    f"is {MOST_REGIONAL_STATES}; lower their order"
+                )
+            if not seen or order <= _MOST_CHOSEN_ORDER:
+                seen.append(terms)
+                yield terms
+
+    def _at_rate(self, share: float) -> Regional:
+        # Squared, since the rate that can be proved may be far below that of small signals.
+        if self.loop.discrete:
+            decay = 1 - share**2 * (1 - np.abs(self._poles).max())
+        else:
+            decay = -(share**2) * self._poles.real.max()
+        return replace(self.claim, **{"decay": float(decay)})
+
+    def _over_rates(self, terms: tuple[Term, ...]) -> None:
+        scores: dict[float, tuple[float, float]] = {}
+        share, step = 0.5, 0.25
+        for _ in range(_RATE_HALVINGS):
+            for each in (share, share - step, share + step):
+                if each not in scores and not (winding_up() and (self.best or self.short)):
+                    grower = Grower(self.loop, self._at_rate(each), terms, self.ranges, self._tol)
+                    scores[each] = self._prove(grower, None)[0]
+            share, step = max(scores, key=lambda s: (scores[s], -s), default=share), step / 2
+
+    def _prove(
+        self, grower: Grower, guess: Intervals | None
+    ) -> tuple[tuple[float, float], Intervals | None]:
+        """Return a score, of the inverse gain and then the size, and intervals to go on from."""
+        everywhere = grower.inside(self.ranges.everywhere()) if self._may_be_global() else None
+        if not self.claim.performance:
+            if everywhere and self._accept(grower, everywhere, math.inf):
+                return (math.inf, 0.0), None
+            if (found := grower.start("region", guess)) is None:
+                return (0.0, 0.0), guess
+            found = self._improved(grower, found, "region")
+            return (0.0, 0.0), found.intervals
+        size, worth = vars(self.claim)["up_to"], 0.0
+        if everywhere:
+            worth = self._lower_gain(grower, everywhere.times(1 / everywhere.weights[-3] / size**2))
+        if (everywhere and not self._known) or (found := grower.start("size", guess)) is None:
+            return (worth, 0.0), guess
+        found = grower.improve(found, "size", lambda _: None, size * _HEADROOM)
+        if (fits := grower.worth(found, "size")) > size:
+            worth = max(
+                worth, self._lower_gain(grower, found.times(max(fits / size / _HEADROOM, 1) ** 2))
+            )
+        if not worth and (self.short is None or min(fits, size) > self.short[0]):
+            self.short = min(fits, size), grower, found
+        return (worth, fits), found.intervals
+
+    def _may_be_global(self) -> bool:
+        """Whether the loop is stable at the least and at the greatest slopes of the functions."""
+        for end in (0, -1):
+            blocks = self.loop.blocks
+            if not all(block.extremes for block in blocks if isinstance(block, Known)):
+                return False
+            gains = [b.extremes[end] if isinstance(b, Known) else b.nominal for b in blocks]
+            try:
+                poles = np.linalg.eigvals(closed_dynamics(self.loop, gains))
+            except np.linalg.LinAlgError:
+                return False
+            if (np.abs(poles) - 1 if self.loop.discrete else poles.real).max() >= 0:
+                return False
+        return True
+
+    def _lower_gain(self, grower: Grower, found: Candidate) -> float:
+        size = vars(grower.claim)["up_to"]
+        first = grower.solve(replace(found.intervals, size=size), found, "gain")
+        if first is None or not first.feasible:
+            return 0.0
+        return grower.worth(self._improved(grower, first, "gain"), "gain")
+
+    def _improved(self, grower: Grower, first: Candidate, goal: Any) -> Candidate:
+        """Improve a solution, and keep the best one that passes the check, even when cut short."""
+        history = [first]
+        try:
+            return grower.improve(first, goal, history.append, rival=self._worth)
+        finally:
+            for found in reversed(history):
+                worth = grower.worth(found, goal)
+                if worth <= self._worth or self._accept(grower, found, worth):
+                    break
+
+    def _accept(self, grower: Grower, found: Candidate, worth: float) -> bool:
+        value = _SAFE / worth if self.claim.performance else worth / _SAFE
+        assert found.basis is not None
+        certificate = RegionalCertificate(
+            self.loop,
+            grower.claim.at(float(value)),
+            THEOREM,
+            grower.terms,
+            found.weights,
+            np.eye(len(self.loop.system.A)),
+            found.storage,
+            found.sides,
+            reach=found.intervals.reach,
+            basis=found.basis,
+        )
+        if passed := certificate.verify():
+            self.best, self._worth = certificate, worth
+        return passed

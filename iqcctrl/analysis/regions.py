@@ -1,0 +1,220 @@
+"""The questions that hold near the origin: a region of attraction, and gains up to a size."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._support.arguments import positive, real_matrix
+from .._support.deadline import OutOfTime, winding_up, within
+from .._support.progress import working
+from ..blocks import Known
+from ..claims import Claim
+from ..claims.local import read_by_output
+from ..claims.regional import Attraction, LocalGain, Regional
+from ..loop import Loop, Multipliers
+from ..lti.connect import IllPosedError
+from ..report.layout import rounded
+from ..result import BoundedGain, Region, Result
+from ..solvers.regional_frame import small_signal_dynamics
+from ..witness.starts import escaping_start, small_signal_loop
+from .regional_search import RegionalSearch
+from .search import Search, require_loop
+
+# The search does not resolve a value more finely than this, for its margin of strictness.
+_FINEST = 1e-6
+
+
+def region_of_attraction(
+    loop: Loop,
+    multipliers: Multipliers = None,
+    *,
+    contains: Any = None,
+    tol: float = 1e-4,
+    solver: str | None = None,
+    method: str = "auto",
+    time_limit: float | None = None,
+) -> Region:
+    """Return the largest ellipsoid of starts that can be proved to converge to the origin.
+
+    The performance inputs are zero, and blocks with a memory start at rest. The intervals on which
+    the known functions are bounded are found by the search.
+
+    Parameters
+    ----------
+    loop : Loop
+    multipliers : IQCMultiplier or list, optional
+        As for `analyze`. Only hard IQCs count. A known function always has its local sector.
+    contains : array_like, optional
+        Points in the plant's states, one a row. The region is to hold the greatest multiple of
+        them, and by default of the unit ball.
+    tol : float
+        The search ends when a step gains less than this share.
+    solver, method : optional
+        Only the defaults, or ``method="lmi"``: a region has a solver of its own.
+    time_limit : float, optional
+        As for `analyze`.
+
+    Returns
+    -------
+    Region
+        `value` is that multiple, and `region` is Q for the set ``xᵀQx <= 1``. If the loop is
+        proved stable from every start, they are inf and zero.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> loop = iqc.lure(ct.ss(1, 1, 3, 0), iqc.saturation(2))  # dx/dt = x - sat(3x)
+    >>> result = iqc.region_of_attraction(loop)
+    >>> round(result.value, 1), round(result.attained, 1)
+    (2.0, 2.0)
+    """
+    require_loop(loop)
+    points = None
+    if contains is not None:
+        rows, states = real_matrix("contains", contains), len(loop.system.A)
+        rows = rows.T if rows.shape == (states, 1) or (states == 1 and len(rows) == 1) else rows
+        if rows.shape[1] != states or not rows.any():
+            raise ValueError(
+                f"contains must hold points of the {states} states {loop.state_labels}, one a row "
+                f"and not all zero; got shape {rows.shape}"
+            )
+        points = tuple(map(tuple, rows.tolist()))
+    options = tol, solver, method, time_limit
+    return _answer(
+        "region_of_attraction", loop, Attraction(None, points), multipliers, _region, *options
+    )
+
+
+def bounded_gain(
+    title: str, loop: Loop, kind: type[LocalGain], up_to: Any, multipliers: Any, *options: Any
+) -> BoundedGain:
+    """Answer a gain's question for inputs of size at most `up_to`."""
+    require_loop(loop)
+    claim = kind(None, positive("up_to", up_to))
+    Claim.require(claim, loop)
+    return _answer(title, loop, claim, multipliers, _gain, *options)
+
+
+def _answer(
+    title: str,
+    loop: Loop,
+    claim: Regional,
+    multipliers: Any,
+    conclude: Callable[[RegionalSearch, dict[str, Any], bool], Any],
+    tol: float,
+    solver: str | None,
+    method: str,
+    time_limit: float | None,
+) -> Any:
+    if not (tol := positive("tol", tol)) < 1:
+        raise ValueError(f"tol must lie below 1, got {tol}")
+    if solver is not None or method not in ("auto", "lmi"):
+        raise ValueError("a regional proof has a solver of its own; leave solver and method out")
+    time_limit = None if time_limit is None else positive("time_limit", time_limit)
+    search = RegionalSearch(loop, claim, multipliers, max(tol, _FINEST))
+
+    def result(reason: str | None, cut: str | None) -> Result:
+        best, notes = search.best, loop.system.notes
+        fields = {"question": claim.kind, "loop": loop, "_claim": claim, "notes": notes}
+        if best is None:
+            fields["reason"] = reason or (f"{cut} before a proof" if cut else _too_weak(search))
+        else:
+            used = [[term for i, term in best.terms if i == k] for k in range(len(loop.blocks))]
+            fields |= {"certificate": best, "value": best.value, "method": "lmi"}
+            fields["multipliers"] = tuple(sum(terms) if terms else None for terms in used)
+            fields["notes"] = (*notes, f"{cut}, so more may be provable") if cut else notes
+        return conclude(search, fields, not cut and not reason)
+
+    with working(title, len(loop.system.A)) as progress, within(time_limit):
+        try:
+            if not (reason := _obstacle(search)):
+                progress.detail = "searching"
+                search.run()
+            return result(reason, "time_limit ran out" if winding_up() else None)
+        except OutOfTime:
+            return result(None, "time_limit ran out")
+        except KeyboardInterrupt as interrupt:
+            vars(interrupt)["result"] = result(None, "the search was interrupted")
+            raise
+
+
+def _obstacle(search: RegionalSearch) -> str | None:
+    loop, claim, paths = search.loop, search.claim, search.ranges.paths
+    if loop.system.doubt:
+        return f"could not decide: {loop.system.doubt}"
+    try:
+        poles = np.linalg.eigvals(small_signal_dynamics(loop))
+    except np.linalg.LinAlgError:
+        return "the loop is ill-posed for small signals (I - DΔ is singular)"
+    growth = np.abs(poles) - 1 if loop.discrete else poles.real
+    if growth.max() >= 0:
+        return (
+            f"a gain that the proof has to cover leaves a pole at {poles[growth.argmax()]:.4g}: that "
+            "of each known function at the origin, with the other blocks nominal. Stabilise the "
+            "loop for small signals first"
+        )
+    seen = set(read_by_output(paths)) if claim.peak else set()
+    for block, (w, _) in zip(loop.blocks, paths.places, strict=True):
+        if seen & set(w) and not block.memoryless and block.width:
+            return f"{block} has a feedthrough to the output, whose peak is then not bounded; filter it"
+    if max(seen, default=-1) >= paths.driven and not (loop.discrete or claim.rated):
+        return "the input has a feedthrough to the output; filter it, or use input='peak'"
+    return None
+
+
+def _too_weak(search: RegionalSearch) -> str:
+    paths = search.ranges.paths
+    reason = (
+        "no proof was found even for small signals; the other blocks' ranges may be too large, or "
+        "their hard IQCs too weak"
+    )
+    if wild := [block for i, (block, _, _) in paths.known.items() if paths.wild[i]]:
+        reason += (
+            f". The input of {wild[0]} has no bound at one instant, because an algebraic loop, a "
+            "dynamic block or an input of bounded energy reaches it with no state between; filter it"
+        )
+    if not any(isinstance(block, Known) for block in search.loop.blocks):
+        reason += ". No block is a known function, such as saturation(limit), so none gains locally"
+    return reason
+
+
+def _region(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> Region:
+    if (best := search.best) is None:
+        return Region(**fields)
+    states = len(search.loop.system.A)
+    if best.value == math.inf:
+        return Region(**fields, region=np.zeros((states, states)))
+    Q, contains = best.storage[:states, :states].copy(), vars(best.claim)["contains"]
+    if not finished or any(block.opaque for block in search.loop.blocks):
+        return Region(**fields, region=Q)
+    attained, start, members = escaping_start(search.loop, Q, contains) or (math.inf, None, None)
+    return Region(**fields, attained=attained, region=Q, start=start, members=members)
+
+
+def _gain(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> BoundedGain:
+    asked, best = vars(search.claim), search.best
+    if finished and not any(block.opaque for block in search.loop.blocks):
+        fields["attained"] = _small_signal_gain(search.loop, search.claim.overall())
+    if best is None:
+        return BoundedGain(**fields)
+    if (size := vars(best.claim)["up_to"]) == asked["up_to"]:
+        return BoundedGain(**fields, up_to=size)
+    fields["reason"] = (
+        f"up_to={asked['up_to']:g} is too large: these multipliers prove a gain for sizes up to "
+        f"{rounded(size, 4, up=False)}"
+    )
+    return BoundedGain(**fields | {"certificate": None, "value": None}, up_to=size)
+
+
+def _small_signal_gain(loop: Loop, question: Claim) -> float | None:
+    """Return the gain of the worst linear member for small inputs, which any size includes."""
+    try:
+        if (linear := small_signal_loop(loop)) is None:
+            return None
+        search = Search(linear, question, None, None, "auto")
+    except (IllPosedError, ValueError):  # no multiplier, or too many channels, for that question
+        return None
+    search._refutation()
+    return search.witness and search.witness.value

@@ -1,0 +1,120 @@
+"""Known functions that serve as neurons, each about an operating point of its own."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from flint import arb
+from scipy.special import expit
+
+from .._support.arguments import Array, integer, nonnegative, real, real_array
+from .known import Ends, Sloped, hull
+
+
+class Activation(Sloped):
+    """``f(o + v) - f(o)``, for every o within `doubt` of a channel's entry in `offsets`."""
+
+    #: f is odd, but for a constant.
+    symmetric: ClassVar[bool] = True
+
+    def __init__(self, *, size: int = 1, offsets: Any = None, doubt: float = 0) -> None:
+        size, self.doubt = integer("size", size), nonnegative("doubt", doubt)
+        self.offsets = None if offsets is None else real_array("offsets", offsets).ravel()
+        if self.offsets is not None and len(self.offsets) != size:
+            raise ValueError(f"offsets must have {size} entries, got {len(self.offsets)}")
+        self._centres = np.zeros(size) if self.offsets is None else self.offsets
+        self.centred = not self._centres.any() and not self.doubt
+        self._classify(
+            size, odd=self.centred and self.symmetric, repeated=self.centred and size > 1
+        )
+
+    def _plain(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _floats(self, v: Array) -> Array:
+        return self._plain(self._centres + v) - self._plain(self._centres)
+
+    def _offset(self, channel: int) -> arb:
+        return arb(float(self._centres[channel]), self.doubt)
+
+
+def _bell(left: float, right: float, stretch: int) -> Ends:
+    """Return the range of the slope of ``tanh(x / stretch) / stretch``, which falls with |x|."""
+    near, far = max(left, -right, 0.0), max(-left, right)
+    slopes = [
+        (stretch * (arb(x) / stretch).cosh()) ** -2 if x < math.inf else arb(0) for x in (near, far)
+    ]
+    low, high = hull(slopes)
+    return max(low, 0.0), min(high, stretch**-2)
+
+
+class Tanh(Activation):
+    """The hyperbolic tangent; see `tanh`."""
+
+    def _plain(self, x: Array) -> Array:
+        return np.tanh(x)
+
+    def _value(self, channel: int, x: arb) -> arb:
+        return x.tanh()
+
+    def _slopes(self, channel: int, left: float, right: float) -> Ends:
+        return _bell(left, right, 1)
+
+
+class Sigmoid(Activation):
+    """The logistic function, ``1 / (1 + exp(-x))``."""
+
+    def _plain(self, x: Array) -> Array:
+        return expit(x)
+
+    def _value(self, channel: int, x: arb) -> arb:
+        return ((x / 2).tanh() + 1) / 2
+
+    def _slopes(self, channel: int, left: float, right: float) -> Ends:
+        return _bell(left, right, 2)
+
+
+class Relu(Activation):
+    """x where that is positive, and ``leak * x`` elsewhere; see `relu`."""
+
+    symmetric = False
+
+    def __init__(
+        self, *, size: int = 1, offsets: Any = None, doubt: float = 0, leak: float = 0
+    ) -> None:
+        self.leak = real("leak", leak)
+        super().__init__(size=size, offsets=offsets, doubt=doubt)
+
+    def _plain(self, x: Array) -> Array:
+        return np.where(x > 0, x, self.leak * x)
+
+    def _value(self, channel: int, x: arb) -> arb:
+        return x.max(arb(0)) + x.min(arb(0)) * self.leak
+
+    def _slopes(self, channel: int, left: float, right: float) -> Ends:
+        met = [self.leak] * (left < 0) + [1.0] * (right > 0)
+        return min(met), max(met)
+
+    def _kinks(self, channel: int) -> list[float]:
+        return [0.0]
+
+
+def tanh(*, size: int = 1) -> Tanh:
+    """Return the hyperbolic tangent, as a known function.
+
+    Parameters
+    ----------
+    size : int
+        Number of channels.
+
+    Returns
+    -------
+    Block
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> [round(end, 2) for end in iqc.tanh().local(0, 1.0).sector]  # while |v| <= 1
+    [0.76, 1.0]
+    """
+    return Tanh(size=size)

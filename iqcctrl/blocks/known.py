@@ -1,0 +1,149 @@
+"""A function that is known exactly, and its bounds on an interval, rounded outward."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from flint import arb
+
+from .._support.arguments import Array
+from .._support.precision import bits
+from .base import Block
+from .slope_restricted import SlopeRestricted
+
+#: Enough that the enclosure of a float's image is no wider than a float.
+BITS = 96
+# Where each half of an interval is cut: finely near zero, since the sector divides by v.
+_CUTS = (1 / 256, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8, 1)
+# The line closest to a cubic has this share of the chord's slope, and the rest of the tangent's.
+_CHORD_SHARE = 0.75
+
+Ends = tuple[float, float]
+
+
+def below(x: arb) -> float:
+    """Return a float that is no greater than any number in the ball."""
+    if not x.is_finite():
+        return -math.inf
+    near = float(x.lower())
+    return near if arb(near) <= x else math.nextafter(near, -math.inf)
+
+
+def above(x: arb) -> float:
+    return 0.0 - below(-x)
+
+
+def hull(values: list[arb]) -> Ends:
+    return min(map(below, values)), max(map(above, values))
+
+
+@dataclass(frozen=True)
+class Local:
+    """What holds for one channel while ``|v| <= reach``."""
+
+    sector: Ends
+    slopes: Ends
+    #: ``|φ(v) - line * v| <= residual``.
+    line: float
+    residual: float
+
+
+class Known(Block):
+    """One known function on each channel: ``w = f(offset + v) - f(offset)``.
+
+    Call it to evaluate it. A subclass gives f in floats and in balls, and the range of its slope.
+    """
+
+    memoryless = True
+    size: int
+
+    def _floats(self, v: Array) -> Array:
+        """Return w for v, whose last axis is the channels."""
+        raise NotImplementedError
+
+    def _value(self, channel: int, x: arb) -> arb:
+        """Return an enclosure of f(x)."""
+        raise NotImplementedError
+
+    def _slopes(self, channel: int, left: float, right: float) -> Ends:
+        """Return bounds on every difference quotient of f between these ends, maybe infinite."""
+        raise NotImplementedError
+
+    def _kinks(self, channel: int) -> list[float]:
+        return []
+
+    def _offset(self, channel: int) -> arb:
+        return arb(0)
+
+    def __call__(self, v: Any) -> Array:
+        w = self._floats(np.asarray(v, dtype=float))
+        return w.reshape(np.shape(v)) if self.size == 1 else w
+
+    def tangent(self, channel: int) -> Ends:
+        """Return bounds on the slope at v = 0, which differ at a kink."""
+        with bits(BITS):
+            left, right = hull([self._offset(channel)])
+            ends = math.nextafter(left, -math.inf), math.nextafter(right, math.inf)
+            return self._slopes(channel, *ends)
+
+    @property
+    def linearisation(self) -> Array:
+        """The gain for small signals; at a kink, the mean of the two slopes."""
+        return np.diag([sum(self.tangent(channel)) / 2 for channel in range(self.size)])
+
+    @property
+    def local_class(self) -> SlopeRestricted:
+        """A stand-in for one channel on an interval, for choosing and validating multipliers."""
+        return SlopeRestricted(0, 1, odd=getattr(self, "odd", False))
+
+    def local(self, channel: int, reach: float) -> Local:
+        """Return bounds that hold for ``|v| <= reach``, which is positive and may be infinite."""
+        with bits(BITS):
+            if reach == math.inf:
+                slopes = self._slopes(channel, -math.inf, math.inf)
+                return Local(slopes, slopes, 0.0, math.inf)
+            return self._local(channel, reach)
+
+    def _local(self, channel: int, reach: float) -> Local:
+        offset = self._offset(channel)
+        cuts = {0.0, *(sign * share * reach for share in _CUTS for sign in (-1, 1))}
+        for kink in self._kinks(channel):
+            # The place of a shifted kink is uncertain, so it gets a sliver of its own.
+            sliver = 0.0 if offset.is_zero() else 4 * math.ulp(abs(kink) + abs(float(offset)))
+            cuts |= {x for x in hull([kink - offset + arb(0, sliver)]) if abs(x) < reach}
+        origin = self._value(channel, offset)
+        points = [(v, self._value(channel, offset + v) - origin) for v in sorted(cuts)]
+        chord = float(points[-1][1] - points[0][1]) / (2 * reach)
+        line = _CHORD_SHARE * chord + (1 - _CHORD_SHARE) * sum(self.tangent(channel)) / 2
+        slopes, sectors, residuals = [], [], []
+        for (p, at_p), (q, at_q) in pairwise(points):
+            low, high = self._slopes(channel, below(offset + p), above(offset + q))
+            slopes += [low, high]
+            # φ lies between two lines through either end. On each of them, φ/v and φ - line v are
+            # monotone, so their ends bound them.
+            step = arb(q) - p
+            fans = (
+                [(p, at_p), (q, at_p + step * low), (q, at_p + step * high)],
+                [(q, at_q), (p, at_q - step * low), (p, at_q - step * high)],
+            )
+            residuals.append(min(max(above(abs(w - arb(v) * line)) for v, w in f) for f in fans))
+            if p == 0 or q == 0:
+                sectors += [low, high]
+            else:
+                lows, highs = zip(*(hull([w / v for v, w in fan]) for fan in fans), strict=True)
+                sectors += [max(lows), min(highs)]
+        least, most = min(slopes), max(slopes)
+        sector = max(min(sectors), least), min(max(sectors), most)
+        return Local(sector, (least, most), line, max(residuals))
+
+
+class Sloped(Known, SlopeRestricted):
+    """A known function whose slope is bounded below, so that global questions take its class."""
+
+    def _classify(self, size: int, *, odd: bool, repeated: bool) -> None:
+        with bits(BITS):
+            ends = [self._slopes(i, -math.inf, math.inf) for i in range(1 if repeated else size)]
+        lower, upper = min(low for low, _ in ends), max(high for _, high in ends)
+        SlopeRestricted.__init__(self, lower, upper, size=size, odd=odd, repeated=repeated)

@@ -1,0 +1,69 @@
+"""A regional proof as the user handles it, and its part of the file format."""
+
+import math
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .._support.arguments import flag
+from .._support.quiet import quietly
+from ..claims.constraints import Constraint
+from ..claims.local import facts
+from ..claims.reach import Paths
+from ..multipliers import BoundMultiplier, Sector, Setting
+from .certificate import Certificate
+from .regional_check import RegionalProof, regional_flaw
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegionalCertificate(RegionalProof, Certificate):
+    """A `Certificate` of a region, or of a gain for bounded inputs; see docs/regions.md.
+
+    Attributes
+    ----------
+    P : ndarray
+        The state, the plant's and then the filters', stays where ``xᵀ P x <= 1``.
+    reach : ndarray
+        For each input v of the blocks, the bound on ``|v|`` that the region keeps; inf for none.
+    """
+
+    def flaw(self, exact: bool = False) -> str | None:
+        """Return the first hypothesis that fails, or None if the proof is sound."""
+        with quietly():
+            return regional_flaw(self, flag("exact", exact))
+
+    def constraints(self) -> list[Constraint]:
+        """Return the IQCs of the dissipation inequality in floats, one channel of a function each."""
+        loop, paths = self.loop, Paths(self.loop, self.claim)
+        setting, found = Setting(loop.discrete, self.claim.rate, hard=True), []
+        for fact in facts(loop, self.claim, self.terms, paths, paths.local(self.reach)):
+            index = next(k for k, (w, _) in enumerate(paths.places) if fact.w[0] in w)
+            shape = len(fact.w), len(fact.v)
+            block, term = loop.blocks[index]._replace(shape=shape), fact.term or (index, Sector())
+            if not fact.aside:
+                found.append(
+                    Constraint(fact.iqc, term, block, setting, fact.v, fact.w, fact.weights)
+                )
+        return found
+
+    @property
+    def multipliers(self) -> tuple[BoundMultiplier, ...]:
+        found = []
+        for ((_, multiplier), _), group in groupby(self.constraints(), lambda c: (c.term, c.w)):
+            first, *_ = own = list(group)
+            weights = np.concatenate([self.weights[each.weights] for each in own])
+            iqcs, dt = [each.iqc for each in own], self.loop.system.dt
+            found.append(BoundMultiplier(multiplier, first.block, iqcs, first.setting, dt, weights))
+        return tuple(found)
+
+    def lyapunov(self, potentials: Any = None) -> NoReturn:
+        raise ValueError("a regional proof has the storage xᵀ P x; read certificate.P")
+
+    def to_picos(self) -> NoReturn:
+        raise ValueError("a regional proof comes from a sequence of LMIs, so it has none to export")
+
+    def extra_data(self) -> dict[str, Any]:
+        reach = [None if end == math.inf else end for end in self.reach.tolist()]
+        return {"reach": reach, "basis": self.basis.tolist()}

@@ -1,0 +1,80 @@
+"""Which signals a bound on the state bounds too, and what each block then puts out.
+
+These are definitions, from which both the search and the check start.
+"""
+
+import math
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+from .._support.arguments import Array
+from ..blocks import Block, Delay, Known, Polytopic, RealParameter, SectorBounded, SlopeRestricted
+from ..blocks.known import Local
+from ..loop import Loop
+from ..loop.channels import channels
+from .regional import Regional
+
+# A sum of up to a million products of nonnegative floats is rounded by less than this factor.
+_OUTWARD = 1 + 1e-9
+
+
+def _is_channelwise(block: Block) -> bool:
+    return isinstance(block, Known | SectorBounded | SlopeRestricted | RealParameter | Delay)
+
+
+class Paths:
+    """The paths that pass no state, between the inputs (w, d) and the outputs (v, z)."""
+
+    def __init__(self, loop: Loop, claim: Regional) -> None:
+        self.blocks, self.places = loop.blocks, channels(loop.blocks)
+        self.driven, self.read = (sum(b.shape[axis] for b in self.blocks) for axis in (0, 1))
+        direct = loop.matrices(claim.performance)[3] != 0
+        outputs, inputs = direct.shape
+        graph = np.zeros((outputs + inputs,) * 2, dtype=bool)
+        graph[:outputs, outputs:] = direct
+        #: The block and channel of each v that a known function reads, and the w that it drives.
+        self.known: dict[int, tuple[Known, int, int]] = {}
+        for block, (w, v) in zip(self.blocks, self.places, strict=True):
+            own = np.eye(len(w)) if _is_channelwise(block) else np.ones(block.shape)
+            graph[np.ix_(np.add(w, outputs), v)] = own != 0
+            if isinstance(block, Known):
+                self.known |= {i: (block, k, w[k]) for k, i in enumerate(v)}
+        found = np.isfinite(shortest_path(graph, unweighted=True))
+        #: Which inputs each output depends on, through any number of blocks.
+        self.inputs = found[:outputs, outputs:]
+        #: Which v each v depends on. One that depends on itself lies on an algebraic loop.
+        self.earlier = (direct @ found[outputs:, :outputs].astype(float) > 0)[
+            : self.read, : self.read
+        ]
+        #: The v that have no bound at one instant, or none without arguing in a circle.
+        self.wild = self.earlier.diagonal().copy()
+        if not loop.discrete and not claim.rated:  # energy allows any peak
+            self.wild |= self.inputs[: self.read, self.driven :].any(axis=1)
+        for block, (w, _) in zip(self.blocks, self.places, strict=True):
+            finite = block.width < math.inf or isinstance(block, Known)
+            if not (finite and (_is_channelwise(block) or isinstance(block, Polytopic))):
+                self.wild |= self.inputs[: self.read, w].any(axis=1)
+        self.wild |= self.earlier[:, self.wild].any(axis=1)
+
+    def local(self, reach: Array) -> dict[int, Local]:
+        """Return the bounds of each known function while ``|v| <= reach``."""
+        return {i: block.local(k, float(reach[i])) for i, (block, k, _) in self.known.items()}
+
+    def lines(self, reach: Array, local: dict[int, Local]) -> tuple[Array, Array]:
+        """Return L and e with ``|w - L v| <= e``, as long as ``|v| <= reach`` has always held."""
+        L, e = np.zeros((self.driven, self.read)), np.full(self.driven, math.inf)
+        for block, (w, v) in zip(self.blocks, self.places, strict=True):
+            if isinstance(block, Known):
+                L[w, v], e[w] = [local[i].line for i in v], [local[i].residual for i in v]
+            elif isinstance(block, Delay):  # it repeats an earlier v, or zero
+                e[w] = reach[v]
+            elif block.width < math.inf and (
+                _is_channelwise(block) or isinstance(block, Polytopic)
+            ):
+                extremes, bounded = np.array(block.extremes), np.isfinite(reach[v])
+                L[np.ix_(w, v)] = middle = extremes.mean(axis=0)
+                spread = np.abs(extremes - middle).max(axis=0)
+                total = spread[:, bounded] @ reach[v][bounded] * _OUTWARD + np.finfo(float).tiny
+                e[w] = np.where(spread[:, ~bounded].any(axis=1), math.inf, total)
+        return L, e

@@ -1,0 +1,120 @@
+"""Claims that hold near the origin: a region of attraction, and gains for bounded inputs."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..loop import Loop
+from .base import Claim
+from .gain import Gain
+from .peak import EnergyToPeak, PeakToPeak
+from .stability import Stability
+
+
+@dataclass(frozen=True)
+class Regional(Claim):
+    """A claim that rests on the set V <= 1, inside which the known functions have local bounds.
+
+    Only the regional theorem proves one; see docs/regions.md.
+    """
+
+    theorems = ()
+    #: The output is bounded at each instant, and not in energy.
+    peak: ClassVar[bool] = False
+
+    def overall(self) -> Claim:
+        """Return the question that this is a local form of."""
+        return Stability()
+
+    def require(self, loop: Loop) -> None:
+        raise ValueError("a regional claim is asked with region_of_attraction, or with up_to=")
+
+
+@dataclass(frozen=True)
+class Attraction(Regional):
+    """Every start in the region converges, and the region holds `value` times the points."""
+
+    #: Points in the plant's states; None for the unit ball.
+    contains: tuple[tuple[float, ...], ...] | None = None
+
+    kind = "region"
+    name = "region size"
+    performance = False
+
+    def is_upper_bound(self, discrete: bool) -> bool:
+        return False
+
+    def in_range(self, discrete: bool) -> bool:
+        return self.value is not None and self.value > 0
+
+    def gap(self, attained: float, discrete: bool) -> float:
+        return math.inf if self.value == math.inf else super().gap(attained, discrete)
+
+    def describe(self, discrete: bool) -> str:
+        if self.value == math.inf:
+            return "every start converges"
+        shape = "the unit ball" if self.contains is None else "each given point"
+        return (
+            f"every start in the region converges, and the region holds {self.value!r} times "
+            f"{shape}"
+        )
+
+
+@dataclass(frozen=True)
+class LocalGain(Regional):
+    """From rest, ``‖z‖ <= value ‖d‖`` in energy whenever ``‖d‖ <= up_to``."""
+
+    up_to: float = 1.0
+
+    kind = "local gain"
+    name = "L2 gain"
+    #: What `up_to` bounds.
+    measure: ClassVar[str] = "L2 norm"
+
+    def overall(self) -> Claim:
+        return Gain()
+
+    def describe(self, discrete: bool) -> str:
+        return (
+            f"from rest, the {self.name} is at most {self.value!r} for inputs of {self.measure} "
+            f"up to {self.up_to!r}"
+        )
+
+    def in_range(self, discrete: bool) -> bool:
+        return 0 < self.up_to < math.inf and super().in_range(discrete)
+
+
+@dataclass(frozen=True)
+class LocalEnergyToPeak(LocalGain):
+    """From rest, ``|z(t)| <= value ‖d‖`` whenever ``‖d‖ <= up_to`` in energy."""
+
+    kind = "local energy-to-peak"
+    name = "energy-to-peak gain"
+    peak = True
+
+    def overall(self) -> Claim:
+        return EnergyToPeak()
+
+
+@dataclass(frozen=True)
+class LocalPeakToPeak(LocalGain):
+    """From rest, ``|z(t)| <= value sup |d|`` whenever ``sup |d| <= up_to``. V forgets at `decay`."""
+
+    decay: float | None = None
+
+    kind = "local peak-to-peak"
+    name = "peak-to-peak gain"
+    measure = "peak"
+    peak = True
+    rated = True
+
+    @property
+    def rate(self) -> float | None:
+        return self.decay
+
+    def overall(self) -> Claim:
+        return PeakToPeak()
+
+    def in_range(self, discrete: bool) -> bool:
+        fades = self.decay is not None and 0 < self.decay < (1 if discrete else math.inf)
+        return fades and super().in_range(discrete)

@@ -1,0 +1,81 @@
+"""How far each block's input ranges over an ellipsoid, in floats; the check repeats it rigorously."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support.arguments import Array
+from ..blocks.known import Local
+from ..blocks.piecewise import Limited
+from ..claims.reach import Paths
+from ..claims.regional import Regional
+from ..loop import Loop
+
+#: A reach so small that a function's bounds are those of its tangent, whatever the units.
+VANISHING = 1e-60
+# Each interval is this much wider than the signal's range, so that the ellipsoid is strictly inside.
+_CLEARANCE = 1 + 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """A bound on each |v|, and what then holds for the known functions."""
+
+    reach: Array
+    local: dict[int, Local]
+    #: The size of d that they allow for.
+    size: float = 0.0
+    #: V <= 1 has to keep ``|rows @ x| <= 1``. With None, that is left out of the problem.
+    rows: Array | None = None
+    #: Whether the generalised sector condition may use the state.
+    steered: bool = True
+
+
+class Ranges:
+    """Chooses which signals to bound, and bounds them layer by layer."""
+
+    def __init__(self, loop: Loop, claim: Regional) -> None:
+        self.paths = paths = Paths(loop, claim)
+        _, _, C, D = loop.matrices(claim.performance)
+        self._states, self._outputs = C.shape[1], np.c_[C, D][: paths.read]
+        wanted = np.zeros(paths.read, dtype=bool)
+        for i, (block, _, _) in paths.known.items():
+            # For a limit on the state alone, the generalised sector condition says all.
+            wanted[i] = not isinstance(block, Limited) or paths.inputs[i].any()
+        wanted &= ~paths.wild
+        self.kept = left = wanted | paths.earlier[wanted].any(axis=0)
+        self._layers = []
+        while left.any():
+            self._layers.append(np.flatnonzero(left & ~paths.earlier[:, left].any(axis=1)))
+            left = left & ~np.isin(np.arange(paths.read), self._layers[-1])
+        self._everywhere = paths.local(np.full(paths.read, math.inf))
+
+    def everywhere(self) -> Intervals:
+        """Return no bounds at all, with which a proof is global."""
+        return Intervals(np.full(self.paths.read, math.inf), self._everywhere, steered=False)
+
+    def vanishing(self) -> Intervals:
+        reach = np.where(self.kept, VANISHING, math.inf)
+        return Intervals(reach, self.paths.local(reach))
+
+    def over(self, extent: Array, size: float) -> Intervals:
+        """Return the least intervals for the ellipsoid ``xᵀ extent⁻¹ x <= 1`` and d of `size`."""
+        paths, states = self.paths, self._states
+        reach, local = np.full(paths.read, math.inf), dict(self._everywhere)
+        gains, rows = self._outputs.copy(), [np.zeros((0, states))]
+        w = slice(states, states + paths.driven)
+        for layer in self._layers:
+            L, residuals = paths.lines(reach, local)
+            done = np.isfinite(reach)
+            gains[layer] += self._outputs[layer, w] @ L[:, done] @ gains[done]
+            own, on_x = gains[layer], gains[layer, :states]
+            rest = np.abs(own[:, w]) @ np.where(np.isfinite(residuals), residuals, 0)
+            rest += np.linalg.norm(own[:, w.stop :], axis=1) * size
+            linear = np.sqrt(np.abs(np.einsum("ij,jk,ik->i", on_x, extent, on_x)))
+            reach[layer] = (linear + rest) * _CLEARANCE + VANISHING
+            rows.append(on_x / (reach[layer] - rest)[:, None])
+            for i in paths.known.keys() & layer.tolist():
+                block, channel, _ = paths.known[i]
+                local[i] = block.local(channel, float(reach[i]))
+        return Intervals(reach, local, size, np.vstack(rows))

@@ -1,0 +1,143 @@
+"""The loop and its filters as rows of floats, in variables that are all of about unit size."""
+
+import contextlib
+import math
+
+import numpy as np
+from scipy.linalg import (
+    block_diag,
+    matrix_balance,
+    solve_continuous_lyapunov,
+    solve_discrete_lyapunov,
+)
+
+from .._support.arguments import Array
+from ..blocks import Known
+from ..claims.local import Fact
+from ..claims.reach import Paths
+from ..claims.regional import Regional
+from ..loop import Loop
+from .ranges import Intervals
+
+# A sector counts as at least this wide, relative to the function's slopes, when units are chosen.
+_THINNEST = 1e-5
+
+
+def small_signal_gain(loop: Loop) -> Array:
+    """Return the tangent of each known function, and the nominal gain of every other block."""
+    gains = (b.linearisation if isinstance(b, Known) else b.nominal for b in loop.blocks)
+    return block_diag(np.zeros((0, 0)), *gains)
+
+
+def small_signal_dynamics(loop: Loop) -> Array:
+    return closed_dynamics(loop, [small_signal_gain(loop)])
+
+
+def closed_dynamics(loop: Loop, gains: list[Array]) -> Array:
+    A, B, C, D = loop.matrices(False)
+    gain = block_diag(np.zeros((0, 0)), *gains)
+    return A + B @ np.linalg.solve(np.eye(len(gain)) - gain @ D, gain @ C)
+
+
+def first_storage(loop: Loop) -> Array:
+    """Return a Lyapunov matrix of the small-signal loop, which has to be stable."""
+    A, (scale, _) = matrix_balance(small_signal_dynamics(loop), permute=False, separate=True)
+    one = np.eye(len(A))
+    P = solve_discrete_lyapunov(A.T, one) if loop.discrete else solve_continuous_lyapunov(A.T, -one)
+    return (P + P.T) / np.outer(scale, scale) / np.trace(P)
+
+
+class Frame:
+    """The variables are the state, on which `storage` is the identity, then (w, d), then hidden.
+
+    Each w is measured from the middle of its sector, in units of that sector's width.
+    """
+
+    def __init__(
+        self,
+        loop: Loop,
+        claim: Regional,
+        paths: Paths,
+        found: list[Fact],
+        intervals: Intervals,
+        storage: Array,
+    ) -> None:
+        self._loop, self._paths, self._facts = loop, paths, found
+        self._matrices = A, B, C, D = loop.matrices(claim.performance)
+        states, inputs = B.shape
+        self.order = order = states + sum(len(fact.iqc.form.A) for fact in found)
+        gain, widths = self._sectors(intervals)
+        solved = np.linalg.inv(np.eye(inputs) - gain @ D)
+        feedback = solved @ gain @ C
+        root = np.linalg.inv(np.linalg.cholesky(storage)).T
+        motion = (A + B @ feedback - loop.discrete * np.eye(states)) @ root[:states]
+        speed = np.linalg.norm(np.linalg.lstsq(root[:states], motion, rcond=None)[0], 2) or 1.0
+        pushes = np.linalg.norm(np.linalg.lstsq(root[:states], B @ solved, rcond=None)[0], axis=0)
+        units = speed / np.where(pushes > 0, pushes, speed)
+        direct = np.linalg.norm((C + D @ feedback) @ root[:states], axis=1)
+        natural, sizes = units.copy(), direct
+        units[: paths.driven] = 0
+        for _ in range(len(loop.blocks) + 1):
+            sizes = np.hypot(direct, np.linalg.norm(D @ solved * units, axis=1))
+            units[: paths.driven] = widths @ sizes[: paths.read]
+        units = np.where(units > 0, units, natural)
+        if len(root) < order:
+            both = np.maximum(np.abs(gain) @ sizes, units)
+            root = block_diag(root, *(self._filter_units(fact, sizes, both) for fact in found))
+        hidden = [
+            sizes[fact.v].max() or 1.0
+            for fact in found
+            for _ in range(fact.iqc.hidden * (fact.limit is None))
+        ]
+        #: The user's variables, and the filters', in terms of these.
+        self.basis = block_diag(root, solved * units, np.diag(hidden))
+        self.basis[order : order + inputs, :order] = feedback @ root[:states]
+        # Turning to the axes of the decay lets a diagonal scaling tell slow modes from fast ones.
+        decay = np.linalg.solve(root, self.rows(self.basis)[0][:, :order])
+        decay = decay.T @ decay if loop.discrete else decay + decay.T
+        self.basis[:, :order] = self.basis[:, :order] @ np.linalg.eigh(decay)[1]
+        self.root = self.basis[:order, :order]
+        self.inverse = np.linalg.inv(self.root)
+        self.speed = speed
+
+    def _sectors(self, intervals: Intervals) -> tuple[Array, Array]:
+        """Return the middle gain from outputs to inputs, and the size of w about it per unit of v."""
+        paths, D = self._paths, self._matrices[3]
+        gain, widths = np.zeros(D.shape[::-1]), np.zeros((paths.driven, paths.read))
+        gain[: paths.driven, : paths.read] = small_signal_gain(self._loop)
+        for block, (w, v) in zip(paths.blocks, paths.places, strict=True):
+            width = block.width if 0 < block.width < math.inf else 0.0
+            widths[np.ix_(w, v)] = width * (np.eye(len(w)) if len(w) == len(v) else 1)
+        for i, (_, _, j) in paths.known.items():
+            lower, upper = intervals.local[i].sector
+            if math.isfinite(upper - lower) and math.isfinite(intervals.reach[i]):
+                gain[j, i] = (lower + upper) / 2
+                widths[j, i] = max(upper - lower, _THINNEST * (widths[j, i] or abs(lower) or 1))
+        return gain, widths
+
+    def _filter_units(self, fact: Fact, outputs: Array, inputs: Array) -> Array:
+        form = fact.iqc.form
+        signals = np.r_[outputs[fact.v], inputs[fact.w]]
+        sizes = np.abs(form.B[:, : len(signals)]) @ signals
+        with contextlib.suppress(np.linalg.LinAlgError):
+            sizes = np.abs(np.linalg.inv(form.A - self._loop.discrete * np.eye(len(sizes)))) @ sizes
+        return np.diag(np.where(sizes > 0, sizes, sizes.max(initial=0) or 1))
+
+    def rows(self, basis: Array) -> tuple[Array, list[Array], Array, Array]:
+        """Return the state's update, each IQC's filtered signals, z and d, on these columns."""
+        (A, B, C, D), paths = self._matrices, self._paths
+        state, hidden = len(A), self.order + B.shape[1]
+        x, inputs = basis[:state], basis[self.order : hidden]
+        outputs, updates, filtered = C @ x + D @ inputs, [A @ x + B @ inputs], []
+        for fact in self._facts:
+            form, count = fact.iqc.form, fact.iqc.hidden * (fact.limit is None)
+            own = basis[state : state + len(form.A)]
+            reads = [outputs[fact.v], inputs[fact.w]]
+            reads += [C[fact.v] @ updates[0]] * fact.iqc.derivative
+            signals = np.vstack(
+                [*reads, basis[hidden : hidden + count] if fact.limit is None else x]
+            )
+            updates.append(form.A @ own + form.B @ signals)
+            filtered.append(form.C @ own + form.D @ signals)
+            state, hidden = state + len(form.A), hidden + count
+        return np.vstack(updates), filtered, outputs[paths.read :], inputs[paths.driven :]
