@@ -38,6 +38,7 @@ from .multipliers import (
     OffByOne,
     ParameterScaling,
     Popov,
+    Rectifier,
     Sector,
     SmallGain,
     ZamesFalb,
@@ -56,6 +57,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BandScaling",
     "Block",
+    "Rectifier",
     "Region",
     "region_of_attraction",
     "network",

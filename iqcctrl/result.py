@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import control as ct
 import numpy as np
 
+from .blocks import Known
 from .certificate import Certificate
 from .claims import Claim, Witness
 from .claims.base import catalogue
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 # Within this relative gap, the witness is what limits the proof.
 _TIGHT = 0.01
+_LINEAR_WITNESS = "for a known function the witness is a gain within its slopes; the function itself may do better"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +82,11 @@ class Result:
     notes: tuple[str, ...] = ()
     _claim: Claim | None = field(default=None, kw_only=True)
     _witness: Witness | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        known = any(isinstance(block, Known) for block in self.loop.blocks)
+        if known and self._witness and _LINEAR_WITNESS not in self.notes:
+            object.__setattr__(self, "notes", (*self.notes, _LINEAR_WITNESS))
 
     @property
     def claim(self) -> Claim:

@@ -9,7 +9,7 @@ import numpy as np
 
 @cache
 def _parameters(cls: type) -> list[inspect.Parameter]:
-    return list(inspect.signature(cls).parameters.values())
+    return list(inspect.signature(cls.__init__).parameters.values())[1:]  # type: ignore[misc]
 
 
 def _plain(value: Any) -> Any:

@@ -27,8 +27,9 @@ _MOST_RETREATS = 6
 _FIRST_STEP, _LONGEST_STEP = 2.0, 30.0
 # The search ends after this many solves, or this far beyond its first region.
 _MOST_SOLVES, _FARTHEST = 80, 1e6
-# Steps are refined to this many times the tolerance: near the best size the value is flat.
-_STEP_PER_TOL = 10
+# Steps are refined to this many times the tolerance, since the value is flat near the best size;
+# but always to the second number.
+_STEP_PER_TOL, _COARSEST = 30, 0.15
 # The set V <= 1 is shrunk by this factor beyond what its constraints ask, to be strictly inside.
 _INSIDE = 1.01
 # A weight is expected to change by at most this factor from one solve to the next.
@@ -47,10 +48,14 @@ class Grower:
         self._ranges, self._tol, self._states = ranges, tol, len(loop.system.A)
         self._steers = any(isinstance(block, Limited) for block in loop.blocks)
 
-    def solve(self, intervals: Intervals, near: Candidate, goal: Goal) -> Candidate | None:
+    def solve(
+        self, intervals: Intervals, near: Candidate, goal: Goal, step: float = 0.0
+    ) -> Candidate | None:
         about = self.loop, self.claim, self.terms, self._ranges.paths
         try:
-            return RegionalProblem(*about, intervals, near, goal).solve(self._tol / 2)
+            return RegionalProblem(*about, intervals, near, goal).solve(
+                max(self._tol / 2, min(step, 1) / _STEP_PER_TOL)
+            )
         except (np.linalg.LinAlgError, ArithmeticError):
             return None
 
@@ -144,7 +149,7 @@ class Grower:
         enough = min(enough, _FARTHEST * self.worth(best, goal) or math.inf)
         varies = self._ranges.kept.any() and best.intervals.steered
         step, sign = math.log(_FIRST_STEP), -1 if fixed else 1
-        turned, finest = False, _STEP_PER_TOL * self._tol
+        turned, finest = False, min(_STEP_PER_TOL * self._tol, _COARSEST)
         for _ in range(_MOST_SOLVES):
             if (worth := self.worth(best, goal)) >= enough or winding_up():
                 break
@@ -154,7 +159,7 @@ class Grower:
             intervals = replace(best.intervals, size=fixed or math.inf)
             if varies:
                 intervals = self._around(best, math.exp(sign * step), fixed)
-            found = self.solve(intervals, best, goal)
+            found = self.solve(intervals, best, goal, step * varies / 2)
             gained = self.worth(found, goal) / worth - 1 if worth else self.worth(found, goal)
             if gained <= self._tol and abs(worth - rival) < _NO_BETTER * rival:
                 break

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._support.arguments import Array
-from ..blocks import Block, NormBounded, RealParameter, SectorBounded, SlopeRestricted
+from ..blocks import Block, Known, NormBounded, RealParameter, SectorBounded, SlopeRestricted
 from ..claims import Claim, Witness
+from ..claims.base import NEARBY
 from ..loop import Loop
 from ..multipliers.selection import Term
 from ..report import describe_members
@@ -57,7 +58,13 @@ def refutation(loop: Loop, claim: Claim, witness: Witness) -> str:
     if any(block.opaque for block in loop.blocks):
         return f"at the nominal gains the loop {outcome}; see the gain= argument of Block"
     members = f"with {describe_members(loop, witness.members)} " * bool(loop.blocks)
+    if _nearby(loop):  # a gain within a function's slopes is not that function
+        return f"no proof from the slopes exists: {members}the loop {outcome}{NEARBY}"
     return f"a witness violates the claim: {members}the loop {outcome}"
+
+
+def _nearby(loop: Loop) -> str:
+    return NEARBY * any(isinstance(block, Known) for block in loop.blocks)
 
 
 def marginal(loop: Loop, model: ScaledPlant) -> str | None:
@@ -74,7 +81,7 @@ def marginal(loop: Loop, model: ScaledPlant) -> str | None:
     return (
         f"could not decide: {members}a pole cannot be told from the stability boundary, so the "
         "loop is at best marginally stable; add damping, or keep the ranges away from that member"
-    )
+    ) + _nearby(loop)
 
 
 UNSHRINKABLE = (
@@ -96,12 +103,12 @@ def too_weak(loop: Loop, terms: Sequence[Term], given: bool, obstacle: str | Non
     reason += ", or ".join(remedies)
     if obstacle:
         reason += f". Only hard IQCs with a positive P could be used, because {obstacle}"
-    return reason
+    return reason + _nearby(loop)
 
 
 def _narrower(block: Block) -> str | None:
     """Return what the user may also know about the block, which admits more multipliers."""
-    if block.width == 0:
+    if block.width == 0 or isinstance(block, Known):
         return None
     if isinstance(block, SectorBounded) and not block.time_varying:
         return "SlopeRestricted if the slope is bounded too"

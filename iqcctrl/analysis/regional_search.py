@@ -68,6 +68,7 @@ class RegionalSearch:
         #: The greatest size of input that fits, while that is less than was asked.
         self.short: tuple[float, Grower, Candidate] | None = None
         self._worth = 0.0
+        self._share: float | None = None
 
     def run(self) -> None:
         self._poles = np.linalg.eigvals(small_signal_dynamics(self.loop)).astype(complex)
@@ -125,6 +126,11 @@ class RegionalSearch:
         return replace(self.claim, **{"decay": float(decay)})
 
     def _over_rates(self, terms: tuple[Term, ...]) -> None:
+        if self._share is not None:  # richer multipliers keep the rate that simpler ones found
+            self._prove(
+                Grower(self.loop, self._at_rate(self._share), terms, self.ranges, self._tol), None
+            )
+            return
         scores: dict[float, tuple[float, float]] = {}
         share, step = 0.5, 0.25
         for _ in range(_RATE_HALVINGS):
@@ -133,6 +139,7 @@ class RegionalSearch:
                     grower = Grower(self.loop, self._at_rate(each), terms, self.ranges, self._tol)
                     scores[each] = self._prove(grower, None)[0]
             share, step = max(scores, key=lambda s: (scores[s], -s), default=share), step / 2
+        self._share = share if any(scores.get(share, ())) else None
 
     def _prove(
         self, grower: Grower, guess: Intervals | None

@@ -1,6 +1,7 @@
 """Known functions that serve as neurons, each about an operating point of its own."""
 
 import math
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -38,14 +39,15 @@ class Activation(Sloped):
         return arb(float(self._centres[channel]), self.doubt)
 
 
+@lru_cache(maxsize=128)  # neighbouring pieces share their ends
+def _slope(x: float, stretch: int) -> Ends:
+    low, high = hull([(stretch * (arb(x) / stretch).cosh()) ** -2]) if x < math.inf else (0.0, 0.0)
+    return max(low, 0.0), min(high, stretch**-2)
+
+
 def _bell(left: float, right: float, stretch: int) -> Ends:
     """Return the range of the slope of ``tanh(x / stretch) / stretch``, which falls with |x|."""
-    near, far = max(left, -right, 0.0), max(-left, right)
-    slopes = [
-        (stretch * (arb(x) / stretch).cosh()) ** -2 if x < math.inf else arb(0) for x in (near, far)
-    ]
-    low, high = hull(slopes)
-    return max(low, 0.0), min(high, stretch**-2)
+    return _slope(max(-left, right), stretch)[0], _slope(max(left, -right, 0.0), stretch)[1]
 
 
 class Tanh(Activation):

@@ -19,6 +19,8 @@ BITS = 96
 _CUTS = (1 / 256, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8, 1)
 # The line closest to a cubic has this share of the chord's slope, and the rest of the tangent's.
 _CHORD_SHARE = 0.75
+# Each bound takes fewer than ten operations in floats; these cover their rounding and underflow.
+_ROUNDING, _TINY = 16 * np.finfo(float).eps, np.finfo(float).tiny
 
 Ends = tuple[float, float]
 
@@ -36,6 +38,8 @@ def above(x: arb) -> float:
 
 
 def hull(values: list[arb]) -> Ends:
+    if len(values) == 1 and values[0].is_exact() and values[0] == (point := float(values[0])):
+        return point, point
     return min(map(below, values)), max(map(above, values))
 
 
@@ -114,29 +118,39 @@ class Known(Block):
             sliver = 0.0 if offset.is_zero() else 4 * math.ulp(abs(kink) + abs(float(offset)))
             cuts |= {x for x in hull([kink - offset + arb(0, sliver)]) if abs(x) < reach}
         origin = self._value(channel, offset)
-        points = [(v, self._value(channel, offset + v) - origin) for v in sorted(cuts)]
-        chord = float(points[-1][1] - points[0][1]) / (2 * reach)
+        places = [offset + v for v in sorted(cuts)]
+        ends = [hull([place]) for place in places]
+        pieces = [self._slopes(channel, left, right) for (left, _), (_, right) in pairwise(ends)]
+        values = [self._value(channel, place) - origin for place in places]
+        w, doubt = np.array([(float(each), float(each.rad())) for each in values]).T
+        chord = (w[-1] - w[0]) / (2 * reach)
         line = _CHORD_SHARE * chord + (1 - _CHORD_SHARE) * sum(self.tangent(channel)) / 2
-        slopes, sectors, residuals = [], [], []
-        for (p, at_p), (q, at_q) in pairwise(points):
-            low, high = self._slopes(channel, below(offset + p), above(offset + q))
-            slopes += [low, high]
-            # φ lies between two lines through either end. On each of them, φ/v and φ - line v are
-            # monotone, so their ends bound them.
-            step = arb(q) - p
-            fans = (
-                [(p, at_p), (q, at_p + step * low), (q, at_p + step * high)],
-                [(q, at_q), (p, at_q - step * low), (p, at_q - step * high)],
-            )
-            residuals.append(min(max(above(abs(w - arb(v) * line)) for v, w in f) for f in fans))
-            if p == 0 or q == 0:
-                sectors += [low, high]
-            else:
-                lows, highs = zip(*(hull([w / v for v, w in fan]) for fan in fans), strict=True)
-                sectors += [max(lows), min(highs)]
-        least, most = min(slopes), max(slopes)
-        sector = max(min(sectors), least), min(max(sectors), most)
-        return Local(sector, (least, most), line, max(residuals))
+        with np.errstate(all="ignore"):
+            return _between(np.array(sorted(cuts)), w, doubt, np.array(pieces).T, float(line))
+
+
+def _between(v: Array, w: Array, doubt: Array, slopes: Array, line: float) -> Local:
+    """Bound a function from its values at the cuts v, within `doubt`, and its slopes between them.
+
+    On each piece it lies between two lines through either end. Along those, w / v and w - line v
+    are monotone, so the lines' ends bound them. The axes are: anchor, corner and piece.
+    """
+    near, far = np.stack([v[:-1], v[1:]])[:, None], np.stack([v[1:], v[:-1]])[:, None]
+    anchor, doubt = (np.stack([each[:-1], each[1:]])[:, None] for each in (w, doubt))
+    x = np.concatenate([near, far, far], axis=1)
+    rise = (x - near) * np.vstack([np.zeros(len(v) - 1), slopes])
+    y = anchor + rise
+    error = 2 * doubt + _ROUNDING * (np.abs(anchor) + np.abs(rise) + np.abs(line * x)) + _TINY
+    residual = (np.abs(y - line * x) + error).max(axis=1).min(axis=0).max()
+    ratios, error = y / x, error / np.abs(x)
+    at_origin = (v[:-1] == 0) | (v[1:] == 0)
+    lower = np.where(at_origin, slopes[0], (ratios - error).min(axis=1).max(axis=0)).min()
+    upper = np.where(at_origin, slopes[1], (ratios + error).max(axis=1).min(axis=0)).max()
+    least, most = float(slopes[0].min()), float(slopes[1].max())
+    if not np.isfinite([residual, lower, upper]).all():  # beyond the range of floats
+        return Local((least, most), (least, most), 0.0, math.inf)
+    sector = max(float(lower), least), min(float(upper), most)
+    return Local(sector, (least, most), line, float(residual))
 
 
 class Sloped(Known, SlopeRestricted):

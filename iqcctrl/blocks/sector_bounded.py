@@ -1,16 +1,17 @@
 """Memoryless nonlinearities in a sector."""
 
 from .._support.arguments import flag
-from .base import Interval
+from .per_channel import Channelwise
 
 
-class SectorBounded(Interval):
+class SectorBounded(Channelwise):
     """Memoryless nonlinearities with ``lower * v**2 <= v * φ(v) <= upper * v**2``.
 
     Parameters
     ----------
-    lower, upper : float
+    lower, upper : float or array_like
         The sector; `upper` may be ``inf``.
+        With a value for each channel, a loop gets one block for each.
     size : int
         Number of scalar nonlinearities side by side: channel i is ``w[i] = φ_i(v[i])``.
     time_varying : bool

@@ -1,16 +1,17 @@
 """Memoryless, time-invariant nonlinearities of bounded slope."""
 
 from .._support.arguments import flag
-from .base import Interval
+from .per_channel import Channelwise
 
 
-class SlopeRestricted(Interval):
+class SlopeRestricted(Channelwise):
     """Time-invariant nonlinearities with φ(0) = 0 and every slope in ``[lower, upper]``.
 
     Parameters
     ----------
-    lower, upper : float
+    lower, upper : float or array_like
         Bounds on ``(φ(a) - φ(b)) / (a - b)``; `upper` may be ``inf``.
+        With a value for each channel, a loop gets one block for each.
     size : int
         Number of scalar nonlinearities side by side: channel i is ``w[i] = φ_i(v[i])``.
     odd : bool

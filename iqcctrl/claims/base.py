@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, Self
 
 from .._support.arguments import Array
-from ..blocks import Block
+from ..blocks import Block, Known
 from ..loop import Loop
 from ..multipliers import IQCMultiplier, Setting
 from .evidence import CAP, Ladder, Survey, Witness
@@ -13,6 +13,11 @@ from .feedthrough import rough_sampler
 from .supply import Performance, Supply
 
 Theorem = Literal["dissipativity", "homotopy"]
+#: Ends the reason why a global question failed on a known function.
+NEARBY = (
+    ". It may still hold near the origin: ask region_of_attraction, or l2_gain or peak_gain with "
+    "up_to="
+)
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,11 @@ class Claim:
 
     def obstacle(self, loop: Loop) -> str | None:
         """Say what in the loop's structure puts it beyond the theorems, at every value."""
+        for block in loop.blocks:
+            if isinstance(block, Known) and math.isnan(block.width):
+                return (
+                    f"the slope of {block} has no lower bound, so no IQC holds everywhere{NEARBY}"
+                )
         return rough_sampler(loop, self.performance, self.white_noise)
 
     def premise(self, loop: Loop) -> "Claim | None":

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._support.arguments import entries, nonnegative, pair, real, timebase
 from ..blocks import Block, RealParameter
+from ..blocks.per_channel import PerChannel
 from ..lti.realisation.ratios import rational
 from ..lti.system import as_system
 from ..multipliers import IQCMultiplier
@@ -131,6 +132,12 @@ def element(
         raise TypeError(f"block must be a block, such as LTIDynamics(0.5); got {block!r}")
     if multipliers is not None and not isinstance(multipliers, IQCMultiplier):
         raise TypeError(f"multipliers must be a multiplier, such as Sector(); got {multipliers!r}")
+    if isinstance(block, PerChannel):
+        sheet, signals = Sheet(block.shape[1]), []
+        for index, member in enumerate(block.members):
+            own = Uncertainty(f"{name}[{index}]", member, multipliers=multipliers)
+            signals += sheet.add(own, [sheet.inputs[index]])
+        return Loop._of(named(sheet.finish(signals), inputs, outputs, name=name.replace(".", "_")))
     kind = Uncertainty(name, single(block), multipliers=multipliers)
     if type(block) is RealParameter:
         centre, ends = float(block.centre[0, 0]), (block.lower, block.upper)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._support.arguments import Matrices, integer
 from ..blocks import Block, Known
+from ..blocks.per_channel import PerChannel, members_of, separate
 from ..lti.connect import IllPosedError
 from ..lti.system import System, as_system
 from ..multipliers import IQCMultiplier
@@ -90,6 +91,10 @@ class Loop(Operators):
                 "plant is already a Loop; connect more blocks with element and feedback or lft"
             )
         system, listed = as_system(plant, "plant", dt), _as_blocks(blocks)
+        if any(isinstance(block, PerChannel) for block in listed):
+            names = separate(listed, [names] if isinstance(names, str) else names, rename=True)
+            multipliers = separate(listed, multipliers)
+            listed = tuple(member for block in listed for member in members_of(block))
         for block in listed:
             block.check_timebase(bool(system.dt))
         driven, read = (sum(block.shape[axis] for block in listed) for axis in (0, 1))
@@ -379,7 +384,7 @@ def lure(
     loop = Loop(plant, blocks, dt=dt)
     system = loop.system
     signs = np.where(np.arange(len(system.inputs)) < len(loop.inputs), -1.0, 1.0)
-    return Loop(replace(system, B=system.B * signs, D=system.D * signs), loop.blocks, names=names)
+    return Loop(replace(system, B=system.B * signs, D=system.D * signs), blocks, names=names)
 
 
 def _as_blocks(blocks: Any) -> tuple[Block, ...]:

@@ -12,6 +12,7 @@ from .krasovskii import Krasovskii
 from .off_by_one import OffByOne
 from .parameter_scaling import ParameterScaling
 from .popov import Popov
+from .rectifier import Rectifier
 from .sector import Sector
 from .small_gain import SmallGain
 from .zames_falb import ZamesFalb
@@ -33,6 +34,7 @@ __all__ = [
     "OffByOne",
     "ParameterScaling",
     "Popov",
+    "Rectifier",
     "Sector",
     "Setting",
     "SmallGain",

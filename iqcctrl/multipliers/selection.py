@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..blocks import Block, RealParameter
+from ..blocks import Block, Known, RealParameter
 from .base import BuiltIn, Hints, IQCMultiplier
 from .full_block import FullBlock
 from .incremental import Incremental
@@ -95,6 +95,8 @@ def _automatic(
         if kind.recommended(block) or ((rated or terminal) and kind.stands_in(block))
     ]
     valid = [term for term in candidates if not term.objection(block, dt, False)]
+    if not valid and isinstance(block, Known):
+        return ()  # the claim's obstacle points to the regional questions
     if not valid:
         raise ValueError(
             f"multipliers: no built-in multiplier describes {block}; give your own IQCMultiplier"

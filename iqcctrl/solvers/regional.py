@@ -21,6 +21,9 @@ from .terms import Terms, optimise
 Goal = Literal["inside", "region", "size", "gain"]
 # In one solve the unknowns may grow by this factor on average, which keeps the problem bounded.
 _GROWTH = 1e3
+# P[i, i] times the same entry of the inverse stays below this, so floats can hold the margin; one
+# that is already beyond it may grow by the second factor.
+_CONDITION, _CREEP = 1e7, 1.2
 # A weight that the last solve hardly used is still expected at this share of its natural size.
 _FLOOR = 1e-3
 # A first solution only has to have room in every direction.
@@ -94,6 +97,7 @@ class RegionalProblem:
             if not fact.aside:
                 self._add_fact(self._main, fact, signals)
         self._aside = None
+        self._keep_conditioned()
         if claim.performance:
             self._add_gain(paths, z, d)
         elif goal == "region":
@@ -107,6 +111,14 @@ class RegionalProblem:
         self._count += len(upper[0])
         self._expected |= dict.fromkeys(np.diag(unknowns).tolist(), diagonal)
         return unknowns
+
+    def _keep_conditioned(self) -> None:
+        """P is free to grow where no signal goes, as between copies of a filter; stop that."""
+        upper = np.triu_indices(self._frame.order)
+        for column, row in zip(self._frame.inverse.T, self._frame.root, strict=True):
+            most = max(_CONDITION / (row @ row), _CREEP * column @ column)
+            products = (np.outer(column, column) * (np.eye(len(row)) - 2))[upper]
+            self._scalars.append({0: most, **dict(zip(self._P[upper], products, strict=True))})
 
     def _subtract_change(self, terms: Terms, P: Array, state: Array, update: Array) -> None:
         rate = self._claim.rate
@@ -133,6 +145,9 @@ class RegionalProblem:
             # |h x| < limit is (t h) P⁻¹ (t h)ᵀ < t² limit², and t² lies above its tangent.
             order, t = self._frame.order, self._near.weights[first - 1]
             t *= 1 if self._near.trend is None else self._near.trend[first - 1]
+            if self._is_linear(fact, self._near.intervals):
+                # Then t meant nothing. The tangent keeps half of it, which would spoil the sector.
+                t = min(t, _FLOOR * self._frame.speed / terms.sizes(self._count)[first])
             own, one = Terms(order + 1), np.eye(order + 1)
             own.add_quadratic(self._P, one[:order])
             x = np.c_[self._frame.root[: iqc.hidden], np.zeros(iqc.hidden)] / (t * fact.limit)
@@ -140,6 +155,11 @@ class RegionalProblem:
             own.add_square(first, one[order:], 2 / t)
             own.add_square(0, one[order:], -1)
             self._matrices.append(own)
+
+    @staticmethod
+    def _is_linear(fact: Fact, intervals: Intervals) -> bool:
+        lower, upper = intervals.local[fact.v[0]].sector
+        return lower == upper
 
     def _add_ranges(self, rows: Array) -> None:
         """Keep ``|rows @ x| <= 1``, through one matrix W above the inverse of P on their span."""

@@ -14,6 +14,8 @@ from .interior import Cones, Dense, Products, maximise_margin
 _STRICTNESS = 1e6
 # Each sweep halves the logarithm of the imbalance between rows.
 _SWEEPS = 12
+# Up to this many entries, a sparse product costs more in overhead than it saves.
+_MOST_DENSE = 200
 
 
 class _Sparse(Products):
@@ -79,7 +81,9 @@ class Terms:
 
     def cone(self, scale: Array, units: Array) -> Cones:
         z, unknown, row, column, coefficient = self._joined()
-        return _Sparse(z * scale, unknown, row, column, coefficient * units[unknown])
+        return (_Sparse if len(row) > _MOST_DENSE else Products)(
+            z * scale, unknown, row, column, coefficient * units[unknown]
+        )
 
 
 def optimise(

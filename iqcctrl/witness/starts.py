@@ -17,11 +17,11 @@ from ..loop.channels import channels
 from ..solvers.regional_frame import small_signal_dynamics
 
 # A scan lasts this many of the slowest time constants for small signals, in at most so many steps.
-_HORIZON, _MOST_STEPS = 30, 1500
+_HORIZON, _MOST_STEPS = 30, 500
 # A start that seems to fail is simulated again, accurately and this many times as long.
 _PATIENCE = 20
 # That simulation is given up after this many evaluations.
-_MOST_EVALUATIONS = 40_000
+_MOST_EVALUATIONS = 20_000
 # Starts are tried out to this multiple of the proved ones. The first scan is coarse; the second
 # divides one of its steps.
 _FARTHEST, _RUNGS = 1e3, 20

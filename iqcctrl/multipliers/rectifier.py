@@ -1,0 +1,66 @@
+"""The constraints that only the exact ReLU obeys."""
+
+from itertools import combinations, combinations_with_replacement
+
+from ..blocks import Block, Relu
+from .base import BuiltIn
+from .forms import IQC, Builder, Setting, stack
+
+# There are 9/2 weights for each pair of channels, so beyond this many it has to be asked for.
+_MOST_CHOSEN = 6
+
+
+class Rectifier(BuiltIn):
+    """Positivity and complementarity, for ``relu(exact=True)``.
+
+    A margin and the homotopy theorem cover ``w = τ k p`` for ``p = max(v, 0)``, the block's slope
+    k and each constant τ in [0, 1]. So p is a hidden signal. With ``u = w / k``, at every instant:
+
+    - the entries of u, ``p - u`` and ``n = p - v`` are nonnegative, and so is any product of two;
+    - ``n[i] u[i] = n[i] p[i] = 0``, and ``u[i] p[j] = u[j] p[i]``;
+    - ``uᵀ X (p - u) >= 0`` for a positive semidefinite X.
+
+    Where v has a derivative, ``(p - u)[i] dv[i]/dt`` and ``-n[i] dv[i]/dt`` are the derivatives of
+    ``(1 - τ) p[i]² / 2`` and ``n[i]² / 2``. These are used as `Popov`'s are, unless there is a rate
+    or white noise.
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> iqc.Rectifier().bind(iqc.relu(exact=True), dt=True).psi.input_labels
+    ['v[0]', 'w[0]', 'hidden[0]']
+    """
+
+    @classmethod
+    def recommended(cls, block: Block) -> bool:
+        # For one channel these say no more than the sector does.
+        return 1 < block.shape[0] <= _MOST_CHOSEN
+
+    def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
+        if type(block) is Relu and block.centred and not block.leak:
+            return None
+        return "it needs relu(exact=True), with no bias and no leak"
+
+    def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
+        assert isinstance(block, Relu)
+        builder, size = Builder(block, setting), block.size
+        plain = not (setting.discrete or setting.rate or any(setting.noisy or ()))
+        smooth = [i for i in range(size) if plain and (setting.smooth or (True,) * size)[i]]
+        velocity = builder.input(size if smooth else 0)
+        p, u = builder.input(size), builder.sector_signals()[0]
+        rest, n = p - u, p - builder.v
+        signs = stack([u, rest, n])
+        for i, j in combinations_with_replacement(range(3 * size), 2):
+            vanishes = i < 2 * size <= j and (j - i) % size == 0
+            builder.add_entry(builder.weight(nonnegative=not vanishes), signs, i, signs, j)
+        for i, j in combinations(range(size), 2):
+            builder.add_entry(weight := builder.weight(nonnegative=False), u, i, rest, j)
+            builder.add_entry(weight, u, j, rest, i, -1)
+        X, side = builder.symmetric(size), builder.positive()
+        builder.add_matrix(X, u, rest)
+        side.add_matrix(X, direction := side.input(size), direction)
+        for i in smooth:
+            builder.add_entry(builder.weight(), rest, i, velocity, i)
+            builder.add_entry(builder.weight(), n, i, velocity, i, -1)
+        storage = None if smooth else ()
+        return [builder.finish(hard=True, derivative=bool(smooth), hidden=size, storage=storage)]

@@ -1,0 +1,70 @@
+"""A region of attraction in two states, over simulated trajectories."""
+
+import numbers
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._support.arguments import Array
+from .._support.quiet import quietly
+from ..result import Region
+from ..witness.starts import Flow, constant_members
+from ._axes import axes_for, control_plot
+
+_STARTS, _POINTS, _MOST_STEPS = 16, 200, 1200
+# Trajectories start on the boundary and this much farther out; the view is wider still.
+_OUTSIDE, _VIEW = 1.5, 1.15
+# Continuous trajectories take this share of the simulation's step, so that they look smooth.
+_FINE = 0.25
+
+
+def region_plot(result: Region, states: Any, ax: Any, title: str | None) -> ct.ControlPlot:
+    """Draw the slice of the region in which the other states are zero; see `Region.plot`."""
+    loop, Q = result.loop, result.region
+    assert Q is not None
+    pair = _chosen(states, loop.state_labels)
+    angles = np.linspace(0, 2 * np.pi, _POINTS)
+    edge, section = np.zeros((_POINTS, len(Q))), Q[np.ix_(pair, pair)] if Q.any() else np.eye(2)
+    circle = np.c_[np.cos(angles), np.sin(angles)]
+    edge[:, pair] = circle @ np.linalg.inv(np.linalg.cholesky(section))
+    inner = edge[:: _POINTS // _STARTS]
+    failing = np.zeros((0, len(Q))) if result.start is None else result.start[None]
+    (ax,) = axes_for(ax)
+    with quietly():
+        paths = _simulated(Flow(loop, constant_members(loop)[0]), np.r_[inner, _OUTSIDE * inner])
+    lines = ax.plot(paths[..., pair[0]], paths[..., pair[1]], color="0.65", linewidth=0.6)
+    lines[0].set_label("nominal trajectories")
+    if Q.any():
+        label = "proved region" + ", other states at zero" * (len(Q) > 2)
+        ax.fill(*edge[:, pair].T, color="C0", alpha=0.15)
+        lines += ax.plot(*edge[:, pair].T, color="C0", linewidth=2, label=label)
+    if len(failing):
+        label = "a start that does not converge" + " (projected)" * (len(Q) > 2)
+        lines += ax.plot(*failing[:, pair].T, "X", color="C3", markersize=9, label=label)
+    x, y = _VIEW * np.abs(np.r_[_OUTSIDE * edge, failing][:, pair]).max(axis=0)
+    labels = [loop.state_labels[i] for i in pair]
+    ax.set(xlim=(-x, x), ylim=(-y, y), xlabel=labels[0], ylabel=labels[1])
+    default = "Region of attraction" if Q.any() else "Every start converges"
+    return control_plot([ax], [lines], default if title is None else title)
+
+
+def _simulated(flow: Flow, starts: Array) -> Array:
+    paths = [starts]
+    for _ in range(min(flow.steps, _MOST_STEPS)):
+        paths.append(flow.advanced(paths[-1], _FINE))
+    # Matplotlib cannot clip a line that has run off to the end of the floats.
+    return np.where(
+        np.abs(paths) < np.abs(starts).max() / np.finfo(float).eps ** 0.5, paths, np.nan
+    )
+
+
+def _chosen(states: Any, labels: list[str]) -> list[int]:
+    if len(labels) < 2:
+        raise ValueError("the loop has one state, so its region is the interval that value gives")
+    given = [0, 1] if states is None else list(states) if np.iterable(states) else []
+    found = [labels.index(each) if each in labels else each for each in given]
+    valid = all(isinstance(i, numbers.Integral) and i in range(len(labels)) for i in found)
+    if not valid or len(found) != 2 or found[0] == found[1]:
+        raise ValueError(f"states must be two of {labels}, by label or index; got {states!r}")
+    return found
