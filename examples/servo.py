@@ -12,28 +12,33 @@ import numpy as np
 
 import iqcctrl as iqc
 
+LOAD = 0.8  # its L2 norm
+
 
 def main(folder="."):
     s = ct.tf("s")
     inertia = iqc.parameter("inertia", 1, percent=30)
     delay = iqc.element("delay", iqc.Delay(0.05))
-    # Saturation is command - deadzone(command). With an integrator no loop survives every
-    # command, so bound it: up to twice the limit, the dead zone lies in the sector [0, 1/2].
-    excess = iqc.element("excess", iqc.SectorBounded(0, 0.5))
     pid = 6 + 2 / s + s / (0.05 * s + 1)
-    actuator = 1 / (0.05 * s + 1) * delay * (1 - excess)
-    loop = iqc.feedback(1 / (inertia * s**2 + 3 * s + 2), actuator * pid)  # from load to angle
 
+    def servo(limit):  # from load to angle
+        actuator = 1 / (0.05 * s + 1) * delay * limit
+        return iqc.feedback(1 / (inertia * s**2 + 3 * s + 2), actuator * pid)
+
+    # For small loads the actuator is linear.
+    loop = servo(1)
     margin, gain = iqc.stability_margin(loop), iqc.l2_gain(loop)
-    print(margin, gain, sep="\n")
+    # With an integrator no saturating loop has a gain for every load, so ask up to a size.
+    saturating = servo(iqc.element("limit", iqc.saturation(1)))
+    limited = iqc.l2_gain(saturating, up_to=LOAD, tol=0.02)
+    print(margin, gain, limited, sep="\n")
 
     worst = loop.at(**gain.worst_case)
     time = np.linspace(0, 40, 2001)
     load = 2 * np.sin(gain.frequency * time)
-    limit = ct.saturation_nonlinearity(1)
-    saturating = loop.at(**gain.worst_case | {"excess": lambda command: command - limit(command)})
+    real = saturating.at(**gain.worst_case)
     figure, ax = plt.subplots()
-    for label, system in {"witness": worst, "with the real saturation": saturating}.items():
+    for label, system in {"witness": worst, "with the real saturation": real}.items():
         ax.plot(time, ct.input_output_response(system, time, load).outputs, label=label)
     ax.set(xlabel="time", ylabel="angle", title="Response to the worst load")
     ax.legend(loc="lower right")

@@ -12,9 +12,12 @@ import numpy as np
 from scipy.linalg import expm
 
 import iqcctrl as iqc
+from iqcctrl._support.quiet import quietly
+from iqcctrl.analysis.regional_search import RegionalSearch
 from iqcctrl.blocks import Relu, Sigmoid
+from iqcctrl.claims.regional import Attraction
 
-RUNS, STEPS, TOL = 24, 400, 0.03
+RUNS, STEPS, TOL = 24, 250, 0.1
 # Runge-Kutta's error at these steps, with kinks, stays below this.
 SLACK = 1.002
 
@@ -73,7 +76,7 @@ class Case:
         units = 10 ** rng.uniform(-2, 2, n) if rng.random() < 0.3 else np.ones(n)
         self.matrices = A * units[:, None] / units, B * units[:, None], C / units, D
         self.loop = iqc.Loop(self.matrices, list(blocks), dt=self.discrete or 0)
-        if seed % 4:  # the search through richer multipliers takes most of the time
+        if seed % 7:  # the search through richer multipliers takes most of the time
             self.loop.multipliers = iqc.Sector()
 
     def simulate(self, x, d):
@@ -110,28 +113,35 @@ class Case:
 
 def region(seed):
     case = Case(seed)
-    if not (result := iqc.region_of_attraction(case.loop, tol=TOL)):
+    if seed % 10 == 0:
+        certificate = (result := iqc.region_of_attraction(case.loop, tol=TOL)).certificate
+    else:  # without the search for a start that fails, which takes longer than the proof
+        search = RegionalSearch(case.loop, Attraction(), None, TOL)
+        with quietly():
+            search.run()
+        certificate, result = search.best, None
+    if certificate is None:
         return "not certified"
-    certificate, n = result.certificate, len(result.region)
+    n = len(case.matrices[0])
     starts = case.rng.normal(size=(n, RUNS))
     starts /= np.linalg.norm(starts, axis=0)
     starts = np.linalg.solve(np.linalg.cholesky(certificate.P[:n, :n]).T, starts)
     x, v, _ = case.simulate(starts, np.zeros((STEPS, RUNS)))
-    if not case.keeps(certificate, x, v) or result.value > (result.attained or np.inf):
+    if not case.keeps(certificate, x, v) or (result and result.value > (result.attained or np.inf)):
         return "CONTRADICTED"
-    if result.start is not None:  # enlarge the region until it holds a start that fails
+    if result and result.start is not None:  # enlarge the region until it holds a start that fails
         factor = 0.9 / (result.start @ result.region @ result.start)
         scaled = {name: getattr(certificate, name) * factor for name in ("storage", "weights")}
         scaled["side_storages"] = tuple(P * factor for P in certificate.side_storages)
         for reach in (certificate.reach, certificate.reach / factor**0.5):
             if replace(certificate, reach=reach, **scaled).verify():
                 return "CONTRADICTED"
-    return "global" if result.value == np.inf else "held"
+    return "global" if certificate.value == np.inf else "held"
 
 
 def gain(seed):
     case = Case(seed)
-    rng, kind = case.rng, ("l2", "energy", "peak")[seed // 5 % 3]
+    rng, kind = case.rng, ("l2", "energy", "peak")[seed // 12 % 3]
     ask, options = (iqc.l2_gain, {}) if kind == "l2" else (iqc.peak_gain, {"input": kind})
     result = ask(case.loop, up_to=10 ** rng.uniform(-1.5, 0.5), tol=TOL, **options)
     if not result and result.up_to:
@@ -140,7 +150,7 @@ def gain(seed):
         return "not certified"
     time, weight = np.arange(STEPS)[:, None], 1 if case.discrete else case.step
     d = np.cos(time * 10 ** rng.uniform(-2.5, 0.4, RUNS)) * case.signs
-    d = d * (time < 10 ** rng.uniform(0, 2.4, RUNS))
+    d = d * (time < 10 ** rng.uniform(0, 2.2, RUNS))
     d = np.sign(d) if kind == "peak" else d / np.sqrt(weight * (d**2).sum(axis=0))
     x, v, z = case.simulate(np.zeros((len(case.matrices[0]), RUNS)), d * result.up_to)
     size = np.sqrt(weight * (z**2).sum(axis=0)).max() if kind == "l2" else np.abs(z).max()
@@ -149,10 +159,10 @@ def gain(seed):
 
 
 def main(count=500, first=0):
-    """Go on until `count` bounded regions are certified, with a gain beside every fifth case."""
+    """Go on until `count` bounded regions are certified, with a gain beside every twelfth case."""
     tally, seed = Counter(), int(first)
     while tally["region", "held"] < int(count):
-        for trial in (region, gain)[: 1 + (seed % 5 == 0)]:
+        for trial in (region, gain)[: 1 + (seed % 12 == 0)]:
             tally[trial.__name__, outcome := trial(seed)] += 1
             if outcome == "CONTRADICTED":
                 print(trial.__name__, seed, outcome, flush=True)

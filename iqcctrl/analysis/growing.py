@@ -34,6 +34,9 @@ _STEP_PER_TOL, _COARSEST = 30, 0.15
 _INSIDE = 1.01
 # A weight is expected to change by at most this factor from one solve to the next.
 _LEAD = 3.0
+# While solves gain less than the first share, the trend is raised to this power; it is over when
+# they gain the tolerance divided by the last number.
+_SLOW, _EAGER, _CREEPING = 0.2, 1.5, 5
 # Richer multipliers that add less than this share are not worth their slower solves.
 _NO_BETTER = 0.003
 
@@ -150,6 +153,8 @@ class Grower:
         varies = self._ranges.kept.any() and best.intervals.steered
         step, sign = math.log(_FIRST_STEP), -1 if fixed else 1
         turned, finest = False, min(_STEP_PER_TOL * self._tol, _COARSEST)
+        best = replace(best, trend=np.ones(len(best.weights)) if self._steers else None)
+        bold = True
         for _ in range(_MOST_SOLVES):
             if (worth := self.worth(best, goal)) >= enough or winding_up():
                 break
@@ -159,8 +164,9 @@ class Grower:
             intervals = replace(best.intervals, size=fixed or math.inf)
             if varies:
                 intervals = self._around(best, math.exp(sign * step), fixed)
-            found = self.solve(intervals, best, goal, step * varies / 2)
+            found = self.solve(intervals, replace(best, bold=bold), goal, step * varies / 2)
             gained = self.worth(found, goal) / worth - 1 if worth else self.worth(found, goal)
+            bold = bold and gained > 0
             if gained <= self._tol and abs(worth - rival) < _NO_BETTER * rival:
                 break
             led, before = best.trend is not None, best.weights
@@ -168,9 +174,11 @@ class Grower:
                 keep(best := found)
             # A tangent holds t near its place, so the next is taken where t is heading.
             ratios = np.divide(best.weights, before, np.ones(len(before)), where=before != 0)
-            heading = self._steers and gained > self._tol
-            best = replace(best, trend=ratios.clip(1 / _LEAD, _LEAD) if heading else None)
-            if gained > self._tol or (gained > 0 and not worth):
+            # Far from its best place t moves steadily and gains little, so that is no reason to end.
+            heading = self._steers and gained > (self._tol if fixed else self._tol / _CREEPING)
+            trend = np.abs(ratios) ** (_EAGER if gained < _SLOW else 1)
+            best = replace(best, trend=trend.clip(1 / _LEAD, _LEAD) if heading else None)
+            if heading or gained > self._tol or (gained > 0 and not worth):
                 # A step that is used in full may be longer; one that is not only loosens the bounds.
                 used = math.log1p(gained) / step
                 step *= 1.5 if used > 0.8 else 1 if used > 0.2 or fixed else 0.6

@@ -23,7 +23,7 @@ from ..solvers.regional_frame import closed_dynamics, small_signal_dynamics
 from .growing import Grower
 
 # Richer multipliers are chosen only while P stays this small: a solve costs its fourth power.
-_MOST_CHOSEN_ORDER = 24
+_MOST_CHOSEN_ORDER = 16
 # The levels of richness that are tried on the blocks that are not known functions.
 _LEVELS = (0, 1, 2)
 # Zames-Falb multipliers on the known functions are tried at this level.

@@ -29,6 +29,12 @@ class Activation(Sloped):
             size, odd=self.centred and self.symmetric, repeated=self.centred and size > 1
         )
 
+    def __repr__(self) -> str:
+        if self.centred:
+            return super().__repr__()
+        plain = self._replace(offsets=None, doubt=0.0, centred=True)
+        return f"{plain!r} with biases"
+
     def _plain(self, x: Array) -> Array:
         raise NotImplementedError
 

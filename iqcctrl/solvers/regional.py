@@ -26,6 +26,10 @@ _GROWTH = 1e3
 _CONDITION, _CREEP = 1e7, 1.2
 # A weight that the last solve hardly used is still expected at this share of its natural size.
 _FLOOR = 1e-3
+# A bold solve expects t at no more than this many times its natural size.
+_BOLD = 3.0
+# Weights of their expected size cost this share of the accuracy that is asked.
+_PRICE = 0.3
 # A first solution only has to have room in every direction.
 _ROUGHLY = 0.3
 
@@ -44,6 +48,8 @@ class Candidate:
     steering: float = 0.0
     #: The factors by which the weights are expected to change in the next solve.
     trend: Array | None = None
+    #: With a trend, a t far above its natural size is expected to drop at once: it pins h x to v.
+    bold: bool = False
 
     def times(self, factor: float) -> Self:
         """Return the same solution of the homogeneous LMIs, for a smaller set V <= 1."""
@@ -144,10 +150,13 @@ class RegionalProblem:
         if fact.limit is not None and self._intervals.rows is not None:
             # |h x| < limit is (t h) P⁻¹ (t h)ᵀ < t² limit², and t² lies above its tangent.
             order, t = self._frame.order, self._near.weights[first - 1]
-            t *= 1 if self._near.trend is None else self._near.trend[first - 1]
+            natural = self._frame.speed / terms.sizes(self._count)[first]
+            if self._near.trend is not None:
+                t *= self._near.trend[first - 1]
+                t = min(t, _BOLD * natural) if self._near.bold else t
             if self._is_linear(fact, self._near.intervals):
                 # Then t meant nothing. The tangent keeps half of it, which would spoil the sector.
-                t = min(t, _FLOOR * self._frame.speed / terms.sizes(self._count)[first])
+                t = min(t, _FLOOR * natural)
             own, one = Terms(order + 1), np.eye(order + 1)
             own.add_quadratic(self._P, one[:order])
             x = np.c_[self._frame.root[: iqc.hidden], np.zeros(iqc.hidden)] / (t * fact.limit)
@@ -271,6 +280,9 @@ class RegionalProblem:
         if self._goal == "inside":  # all else is homogeneous, so this sets the scale
             limits.append({0: 2.0 * len(self._P), **dict.fromkeys(np.diag(self._P).tolist(), -1.0)})
         objective = self._dense([self._objective])[0] if self._objective else None
+        if objective is not None:  # a slight price stops idle weights from growing solve by solve
+            priced = [k for k in counted if k <= self._weights and not objective[k]]
+            objective[priced] -= _PRICE * accuracy / max(len(priced), 1) / units[priced]
         scalars = np.vstack([scalars, self._dense(limits)])
         accuracy = accuracy if self._objective else _ROUGHLY
         y, feasible = optimise(self._matrices, scalars, objective, typical, units, accuracy)
