@@ -27,7 +27,7 @@ def model(delay=0.05):
     return iqc.interconnect([airframe, actuator], inputs="gust", outputs="pitch_rate")
 
 
-def main(gust=5.0, delay=0.05, tol=1e-2):
+def main(gust=20.0, delay=0.05, tol=1e-2):
     result = iqc.peak_gain(model(delay), up_to=gust, tol=tol)
     print(result)
     if result:

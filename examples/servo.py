@@ -12,7 +12,7 @@ import numpy as np
 
 import iqcctrl as iqc
 
-LOAD = 0.8  # its L2 norm
+LOAD = 0.5  # its L2 norm
 
 
 def main(folder="."):
@@ -30,7 +30,8 @@ def main(folder="."):
     margin, gain = iqc.stability_margin(loop), iqc.l2_gain(loop)
     # With an integrator no saturating loop has a gain for every load, so ask up to a size.
     saturating = servo(iqc.element("limit", iqc.saturation(1)))
-    limited = iqc.l2_gain(saturating, up_to=LOAD, tol=0.02)
+    quick = iqc.Sector() + iqc.Krasovskii(0, degree=0)
+    limited = iqc.l2_gain(saturating, quick, up_to=LOAD, tol=0.02)
     print(margin, gain, limited, sep="\n")
 
     worst = loop.at(**gain.worst_case)

@@ -9,6 +9,7 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import iqcctrl as iqc
@@ -79,7 +80,7 @@ class Case:
         if seed % 7:  # the search through richer multipliers takes most of the time
             self.loop.multipliers = iqc.Sector()
 
-    def simulate(self, x, d):
+    def simulate(self, x, d, stiff=False):
         """Return the states, v and z; each has a column for each run."""
         (A, B, C, D), past, record = self.matrices, np.zeros(RUNS), []
 
@@ -95,6 +96,14 @@ class Case:
             record.append((x, outputs[:-1], outputs[-1]))
             if self.discrete:
                 x, past = first, past if self.delayed is None else outputs[self.delayed]
+                continue
+            if stiff:  # far out, a polynomial is too steep for a fixed step
+
+                def flat(t, y, now=now):
+                    return signals(y.reshape(-1, RUNS), now)[0].ravel()
+
+                y = solve_ivp(flat, (0, self.step), x.ravel(), "LSODA", rtol=1e-7, atol=1e-12).y
+                x = y[:, -1].reshape(x.shape)
                 continue
             second = signals(x + self.step / 2 * first, now)[0]
             third = signals(x + self.step / 2 * second, now)[0]
@@ -126,7 +135,10 @@ def region(seed):
     starts = case.rng.normal(size=(n, RUNS))
     starts /= np.linalg.norm(starts, axis=0)
     starts = np.linalg.solve(np.linalg.cholesky(certificate.P[:n, :n]).T, starts)
-    x, v, _ = case.simulate(starts, np.zeros((STEPS, RUNS)))
+    with np.errstate(all="ignore"):
+        x, v, _ = case.simulate(starts, np.zeros((STEPS, RUNS)))
+    if not case.discrete and not case.keeps(certificate, x, v):
+        x, v, _ = case.simulate(starts, np.zeros((STEPS, RUNS)), stiff=True)
     if not case.keeps(certificate, x, v) or (result and result.value > (result.attained or np.inf)):
         return "CONTRADICTED"
     if result and result.start is not None:  # enlarge the region until it holds a start that fails

@@ -13,7 +13,7 @@ from ..loop import Loop
 from ..multipliers.selection import Term
 from ..solvers.ranges import Intervals, Ranges
 from ..solvers.regional import Candidate, Goal, RegionalProblem, spread
-from ..solvers.regional_frame import first_storage
+from ..solvers.regional_frame import first_storage, small_signal_gains
 
 # A first solution is sought this often, each time in the units that the last attempt suggests.
 _ATTEMPTS = 3
@@ -118,11 +118,14 @@ class Grower:
     def _gentle(self, found: Candidate, tangent: Intervals) -> Candidate:
         """Scale the ellipsoid to about where the functions begin to bend, whatever the units."""
 
+        # A function with no greatest slope is measured against the gain of the loop around it.
+        gains = small_signal_gains(self.loop) + np.finfo(float).tiny
+
         def is_gentle(each: Candidate) -> bool:
             local = self._around(each, 1.0).local
-            for i, (block, _, _) in self._ranges.paths.known.items():
+            for i, (block, _, j) in self._ranges.paths.known.items():
                 (low, high), (lower, upper) = tangent.local[i].sector, local[i].sector
-                slopes = block.width if block.width < math.inf else max(abs(low), abs(high)) or 1
+                slopes = block.width if block.width < math.inf else 1 / gains[i, j]
                 if self._ranges.kept[i] and not upper - lower <= high - low + _GENTLE * slopes:
                     return False
             return each.steering <= _INSIDE

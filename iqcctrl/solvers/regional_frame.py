@@ -39,6 +39,17 @@ def closed_dynamics(loop: Loop, gains: list[Array]) -> Array:
     return A + B @ np.linalg.solve(np.eye(len(gain)) - gain @ D, gain @ C)
 
 
+def small_signal_gains(loop: Loop) -> Array:
+    """Return roughly the peak gain to each v, from a signal that is added to each w."""
+    _, B, C, D = loop.matrices(False)
+    A, gain = small_signal_dynamics(loop), small_signal_gain(loop)
+    solved, poles = np.linalg.inv(np.eye(len(gain)) - gain @ D), np.linalg.eigvals(A)
+    points = np.exp(1j * np.angle(poles)) if loop.discrete else 1j * poles.imag
+    B, C = B @ solved, C + D @ solved @ gain @ C
+    responses = (C @ np.linalg.solve(p * np.eye(len(A)) - A, B) + D @ solved for p in points)
+    return np.max([np.abs(response) for response in responses], axis=0)
+
+
 def first_storage(loop: Loop) -> Array:
     """Return a Lyapunov matrix of the small-signal loop, which has to be stable."""
     A, (scale, _) = matrix_balance(small_signal_dynamics(loop), permute=False, separate=True)

@@ -115,6 +115,9 @@ class Flow:
             times, levels = self._integrated(start, Q, steps * self.step, far)
         if not levels[-1] > 1 or times[-1] < self.steps * self.step or levels[-1] >= far:
             return bool(levels[-1] >= far)
+        # An orbit that has come to rest is integrated in a few long steps.
+        grid = np.union1d(times, np.linspace(0, times[-1], 9))
+        times, levels = grid, np.interp(grid, times, levels)
         quarter = np.minimum(4 * times // times[-1], 3)
         return bool(
             levels[quarter == 3].max() >= _SETTLED * levels[quarter == 1].max(initial=0) > 0
