@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # Within this relative gap, the witness is what limits the proof.
 _TIGHT = 0.01
-_LINEAR_WITNESS = "for a known function the witness is a gain within its slopes; the function itself may do better"
+_LINEAR_WITNESS = "the witness is a gain within a known function's slopes, not the function itself"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

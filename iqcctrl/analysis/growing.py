@@ -177,12 +177,12 @@ class Grower:
                 keep(best := found)
             # A tangent holds t near its place, so the next is taken where t is heading.
             ratios = np.divide(best.weights, before, np.ones(len(before)), where=before != 0)
-            # Far from its best place t moves steadily and gains little, so that is no reason to end.
+            # Far from its best place t moves steadily and gains little, so the search goes on.
             heading = self._steers and gained > (self._tol if fixed else self._tol / _CREEPING)
             trend = np.abs(ratios) ** (_EAGER if gained < _SLOW else 1)
             best = replace(best, trend=trend.clip(1 / _LEAD, _LEAD) if heading else None)
             if heading or gained > self._tol or (gained > 0 and not worth):
-                # A step that is used in full may be longer; one that is not only loosens the bounds.
+                # A step that is used in full may be longer; any other only loosens the bounds.
                 used = math.log1p(gained) / step
                 step *= 1.5 if used > 0.8 else 1 if used > 0.2 or fixed else 0.6
                 turned = False

@@ -88,7 +88,8 @@ class RegionalSearch:
             self._lower_gain(grower, found)
 
     def _families(self) -> Iterator[tuple[Term, ...]]:
-        loop, seen = self.loop, []
+        loop = self.loop
+        seen: list[tuple[Term, ...]] = []
         poles = tuple(sorted((p for p in self._poles.tolist() if p.imag >= 0), key=abs))
         blocks = [b.local_class if isinstance(b, Known) else b for b in loop.blocks]
         speed = math.exp(np.log(np.abs(self._poles) + np.finfo(float).tiny).mean())

@@ -151,14 +151,14 @@ def _obstacle(search: RegionalSearch) -> str | None:
     growth = np.abs(poles) - 1 if loop.discrete else poles.real
     if growth.max() >= 0:
         return (
-            f"a gain that the proof has to cover leaves a pole at {poles[growth.argmax()]:.4g}: that "
-            "of each known function at the origin, with the other blocks nominal. Stabilise the "
-            "loop for small signals first"
+            f"the loop has a pole at {poles[growth.argmax()]:.4g} with each known function at its "
+            "tangent (at a kink, the mean slope) and the other blocks nominal, which a proof has "
+            "to cover; stabilise it for small signals first"
         )
     seen = set(read_by_output(paths)) if claim.peak else set()
     for block, (w, _) in zip(loop.blocks, paths.places, strict=True):
         if seen & set(w) and not block.memoryless and block.width:
-            return f"{block} has a feedthrough to the output, whose peak is then not bounded; filter it"
+            return f"{block} has a feedthrough to the output, so its peak is unbounded; filter it"
     if max(seen, default=-1) >= paths.driven and not (loop.discrete or claim.rated):
         return "the input has a feedthrough to the output; filter it, or use input='peak'"
     return None
@@ -173,7 +173,7 @@ def _too_weak(search: RegionalSearch) -> str:
     if wild := [block for i, (block, _, _) in paths.known.items() if paths.wild[i]]:
         reason += (
             f". The input of {wild[0]} has no bound at one instant, because an algebraic loop, a "
-            "dynamic block or an input of bounded energy reaches it with no state between; filter it"
+            "dynamic block or an input of bounded energy reaches it directly; filter it"
         )
     if not any(isinstance(block, Known) for block in search.loop.blocks):
         reason += ". No block is a known function, such as saturation(limit), so none gains locally"
@@ -205,7 +205,8 @@ def _gain(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> Bou
         f"up_to={asked['up_to']:g} is too large: these multipliers prove a gain for sizes up to "
         f"{rounded(size, 4, up=False)}"
     )
-    return BoundedGain(**fields | {"certificate": None, "value": None}, up_to=size)
+    fields.update(certificate=None, value=None)
+    return BoundedGain(**fields, up_to=size)
 
 
 def _small_signal_gain(loop: Loop, question: Claim) -> float | None:
@@ -217,4 +218,4 @@ def _small_signal_gain(loop: Loop, question: Claim) -> float | None:
     except (IllPosedError, ValueError):  # no multiplier, or too many channels, for that question
         return None
     search._refutation()
-    return search.witness and search.witness.value
+    return search.witness.value if search.witness else None

@@ -71,7 +71,8 @@ class AnyPolynomial(Known):
         slope = self._exact().derivative()
         if (degree := slope.degree()) < 1:
             return hull([arb(slope[0])])
-        turns = [root.real for root, _ in slope.derivative().complex_roots() if 0 in root.imag]
+        roots: Any = slope.derivative().complex_roots()
+        turns = [root.real for root, _ in roots if 0 in root.imag]
         places = [x for x in turns if not (x < left or x > right)]
         places += [arb(end) for end in (left, right) if math.isfinite(end)]
         ends = [*hull([arb_poly(slope.coeffs())(x) for x in places])] if places else []

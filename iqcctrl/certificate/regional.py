@@ -35,7 +35,7 @@ class RegionalCertificate(RegionalProof, Certificate):
             return regional_flaw(self, flag("exact", exact))
 
     def constraints(self) -> list[Constraint]:
-        """Return the IQCs of the dissipation inequality in floats, one channel of a function each."""
+        """Return the IQCs of the dissipation inequality in floats, channel by channel."""
         loop, paths = self.loop, Paths(self.loop, self.claim)
         setting, found = Setting(loop.discrete, self.claim.rate, hard=True), []
         for fact in facts(loop, self.claim, self.terms, paths, paths.local(self.reach)):

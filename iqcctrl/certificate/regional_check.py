@@ -11,6 +11,7 @@ from flint import arb, arb_mat
 from .._support.arguments import Array
 from .._support.precision import bits
 from ..blocks import Known
+from ..claims import Theorem
 from ..claims.local import LOCALISED, Fact, facts, read_by_output
 from ..claims.reach import Paths
 from ..claims.regional import Regional
@@ -23,7 +24,7 @@ from .interconnection import middle
 from .proof import Proof
 
 #: The name of the theorem, in certificates and their files.
-THEOREM = "regional"
+THEOREM: Theorem = "regional"
 # Leaves forty digits after inverting a P of any condition that floats can hold.
 _BITS = 192
 
@@ -245,4 +246,4 @@ def _check_region_keeps_signals(
 
 
 def _balls(matrix: Array) -> arb_mat:
-    return arb_mat(*matrix.shape, matrix.ravel().tolist())
+    return arb_mat(matrix.shape[0], matrix.shape[1], matrix.ravel().tolist())

@@ -12,7 +12,7 @@ from .evidence import CAP, Ladder, Survey, Witness
 from .feedthrough import rough_sampler
 from .supply import Performance, Supply
 
-Theorem = Literal["dissipativity", "homotopy"]
+Theorem = Literal["dissipativity", "homotopy", "regional"]
 #: Ends the reason why a global question failed on a known function.
 NEARBY = (
     ". It may still hold near the origin: ask region_of_attraction, or l2_gain or peak_gain with "

@@ -98,7 +98,7 @@ class LocalEnergyToPeak(LocalGain):
 
 @dataclass(frozen=True)
 class LocalPeakToPeak(LocalGain):
-    """From rest, ``|z(t)| <= value sup |d|`` whenever ``sup |d| <= up_to``. V forgets at `decay`."""
+    """From rest, ``|z(t)| <= value sup |d|`` whenever ``sup |d| <= up_to``; V fades at `decay`."""
 
     decay: float | None = None
 

@@ -97,8 +97,8 @@ def _is_leaky(given: Any) -> bool:
 def _from_arrays(weights: Any, biases: Any, activation: Any) -> Iterator[Layer]:
     if not isinstance(weights, list | tuple) or not weights:
         raise TypeError(
-            "weights must be a list with a matrix for each layer, a torch.nn.Sequential or a fitted "
-            f"MLPRegressor; got {type(weights).__name__}"
+            "weights must be a list with a matrix for each layer, a torch.nn.Sequential or a "
+            f"fitted MLPRegressor; got {type(weights).__name__}"
         )
     count, several = (
         len(weights),
@@ -138,7 +138,8 @@ def _modules(model: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _from_torch(model: Any) -> Iterator[Layer]:
-    weights, biases, kinds = [], [], []
+    weights, biases = [], []
+    kinds: list[Any] = []
     for name, layer in _modules(model):
         if name == "Linear":
             W, b = (
@@ -150,13 +151,13 @@ def _from_torch(model: Any) -> Iterator[Layer]:
             kinds.append("identity")
         elif name not in (*_TORCH, "LeakyReLU"):
             raise ValueError(
-                f"the layer {name} is not supported; use Linear, Tanh, ReLU, LeakyReLU and Sigmoid, "
-                "or Dropout after model.eval()"
+                f"the layer {name} is not supported; use Linear, Tanh, ReLU, LeakyReLU and "
+                "Sigmoid, or Dropout after model.eval()"
             )
         elif not kinds or kinds[-1] != "identity":
             raise ValueError(f"the layer {name} must follow a Linear one")
         else:
-            kinds[-1] = _TORCH.get(name) or ("leaky_relu", layer.negative_slope)  # type: ignore[call-overload]
+            kinds[-1] = _TORCH.get(name) or ("leaky_relu", layer.negative_slope)
     if not kinds or kinds[-1] != "identity":
         last = type(model[-1]).__name__ if kinds else "none"
         raise ValueError(f"the last layer must be Linear, not {last}; put that in an element")

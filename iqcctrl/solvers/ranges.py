@@ -1,4 +1,4 @@
-"""How far each block's input ranges over an ellipsoid, in floats; the check repeats it rigorously."""
+"""How far each block's input ranges over an ellipsoid, in floats, for the search."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from ..loop import Loop
 
 #: A reach so small that a function's bounds are those of its tangent, whatever the units.
 VANISHING = 1e-60
-# Each interval is this much wider than the signal's range, so that the ellipsoid is strictly inside.
+# Each interval is this much wider than the signal's range, to hold the ellipsoid strictly.
 _CLEARANCE = 1 + 1e-4
 
 

@@ -102,7 +102,7 @@ class RegionalProblem:
         for fact, signals in zip(found, filtered, strict=True):
             if not fact.aside:
                 self._add_fact(self._main, fact, signals)
-        self._aside = None
+        self._aside: Terms | None = None
         self._keep_conditioned()
         if claim.performance:
             self._add_gain(paths, z, d)
@@ -273,8 +273,8 @@ class RegionalProblem:
             self._objective = {0: 1.0, self._weights - 1: 1 / charged}
             if occurs[-1]:
                 self._objective[self._weights] = -1 / total
-        counted = np.flatnonzero(typical > 0)[1:]
-        counted = [k for k in counted if k > self._weights or {k: 1.0} in self._scalars]
+        positive = np.flatnonzero(typical > 0)[1:].tolist()
+        counted = [k for k in positive if k > self._weights or {k: 1.0} in self._scalars]
         cap = {0: _GROWTH * len(counted), **{k: -1 / units[k] for k in counted}}
         limits = [cap]
         if self._goal == "inside":  # all else is homogeneous, so this sets the scale

@@ -112,7 +112,7 @@ class Frame:
         self.speed = speed
 
     def _sectors(self, intervals: Intervals) -> tuple[Array, Array]:
-        """Return the middle gain from outputs to inputs, and the size of w about it per unit of v."""
+        """Return the middle gain from outputs to inputs, and how far w strays per unit of v."""
         paths, D = self._paths, self._matrices[3]
         gain, widths = np.zeros(D.shape[::-1]), np.zeros((paths.driven, paths.read))
         gain[: paths.driven, : paths.read] = small_signal_gain(self._loop)

@@ -51,7 +51,8 @@ class Terms:
 
     def add_quadratic(self, unknowns: Array, z: Array, coefficient: float = 1.0) -> None:
         """Add zᵀ X z for a symmetric matrix X of unknowns."""
-        self.add_form(z, unknowns, *np.indices(unknowns.shape), coefficient)
+        rows, columns = np.indices(unknowns.shape)
+        self.add_form(z, unknowns, rows, columns, coefficient)
 
     def add_cross(self, unknowns: Array, a: Array, b: Array, coefficient: float = 1.0) -> None:
         """Add aᵀ X b and its transpose, for a matrix X of unknowns; -1 stands for zero."""

@@ -102,7 +102,7 @@ class Flow:
         return out
 
     def fails(self, start: Array, Q: Array) -> bool:
-        """Whether a long and accurate simulation diverges, or stops shrinking outside the region."""
+        """Whether a long, accurate simulation diverges or stops shrinking outside the region."""
         far = _ESCAPED**2 * float(start @ Q @ start)
         steps, orbit = _PATIENCE * self.steps, [start]
         if self._discrete:
@@ -200,7 +200,7 @@ def _first_failure(
     if not len(rungs):
         return None
     fine, among = (
-        np.linspace(*scales[rungs[0] : rungs[0] + 2], _RUNGS + 1)[1:],
+        np.linspace(scales[rungs[0]], scales[rungs[0] + 1], _RUNGS + 1)[1:],
         directions[ways[rungs == rungs[0]]],
     )
     trials = [(fine[k], among[j]) for k, j in zip(*suspects(fine, among), strict=True)][:1]
@@ -216,7 +216,9 @@ def _first_failure(
 def small_signal_loop(loop: Loop) -> Loop | None:
     """Return the loop with each known function replaced by its tangent; None if one has a kink."""
     A, B, C, D = loop.matrices(True)
-    K, driven, read, others = np.zeros(D.shape[::-1]), [], [], []
+    K, others = np.zeros(D.shape[::-1]), []
+    driven: list[int] = []
+    read: list[int] = []
     for block, (w, v) in zip(loop.blocks, channels(loop.blocks), strict=True):
         if not isinstance(block, Known):
             others.append(block)
