@@ -106,10 +106,12 @@ class Case:
                 x = y[:, -1].reshape(x.shape)
                 continue
             second = signals(x + self.step / 2 * first, now)[0]
-            third = signals(x + self.step / 2 * second, now)[0]
-            x = x + self.step / 6 * (
-                first + 2 * (second + third) + signals(x + self.step * third, now)[0]
-            )
+            third, halfway = signals(x + self.step / 2 * second, now)
+            fourth, last = signals(x + self.step * third, now)
+            # Simpson's rule: z jumps with d, so its value at the start of a step is not typical.
+            mean_square = (outputs[-1] ** 2 + 4 * halfway[-1] ** 2 + last[-1] ** 2) / 6
+            record[-1] = x, outputs[:-1], np.sqrt(mean_square)
+            x = x + self.step / 6 * (first + 2 * (second + third) + fourth)
         return map(np.array, zip(*record, strict=True))
 
     def keeps(self, certificate, x, v):
@@ -171,9 +173,9 @@ def gain(seed):
 
 
 def main(count=500, first=0):
-    """Go on until `count` bounded regions are certified, with a gain beside every twelfth case."""
+    """Go on until `count` regions are certified, with a gain beside every twelfth case."""
     tally, seed = Counter(), int(first)
-    while tally["region", "held"] < int(count):
+    while tally["region", "held"] + tally["region", "global"] < int(count):
         for trial in (region, gain)[: 1 + (seed % 12 == 0)]:
             tally[trial.__name__, outcome := trial(seed)] += 1
             if outcome == "CONTRADICTED":

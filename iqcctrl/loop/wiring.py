@@ -222,7 +222,7 @@ class Loop(Operators):
             rows += [i for i in range(len(system.outputs)) if i not in self.outputs]
         return system.A, system.B[:, columns], system.C[rows], system.D[rows][:, columns]
 
-    def close(self, members: Any = None) -> ct.InputOutputSystem:
+    def close(self, members: Any) -> ct.InputOutputSystem:
         """Close the loop with a concrete member of each block.
 
         Parameters

@@ -28,7 +28,7 @@ def region():
 def test_the_saturated_saddle_of_hu_lin_and_chen(region):
     assert region.value == pytest.approx(4.37128, rel=1e-3)
     assert region.certificate.verify(exact=True)
-    end = ct.input_output_response(region.loop.close(), [0, 10], 0, region.start).states[:, -1]
+    end = ct.input_output_response(region.loop.close({}), [0, 10], 0, region.start).states[:, -1]
     assert region.value < region.attained and np.abs(end).max() > 100
     assert len(region.plot([1, 0]).lines[0, 0]) > 2
     plt.close("all")

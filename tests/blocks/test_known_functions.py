@@ -57,7 +57,7 @@ def test_a_global_failure_points_to_the_regional_questions():
 def test_a_known_function_has_the_margin_of_its_class():
     loop = iqc.lure(ct.tf(1, [1, 3, 3, 1]), iqc.tanh())
     assert iqc.stability_margin(loop).value == pytest.approx(8, rel=1e-3)
-    for closed in (loop.close(), loop.close([None]), loop.at()):
+    for closed in (loop.close({}), loop.close([None]), loop.at()):
         assert closed.dynamics(0, [1, 1, 1], [0]) == pytest.approx(
             loop.close(np.tanh).dynamics(0, [1, 1, 1], [0])
         )

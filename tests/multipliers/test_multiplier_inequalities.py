@@ -317,12 +317,16 @@ def least_value(multiplier, block, clock, *, hard=False, member=None, excess=0.0
             if isinstance(member, iqc.RealParameter):
                 delta, change = draw_parameter(rng, member, clock)
                 inputs = [v, delta * v]
+            elif isinstance(multiplier, iqc.Rectifier):
+                inputs = [v, rng.choice([0, rng.random(), 1]) * np.maximum(v, 0)]
+                inputs += [velocity] * constraint.derivative + [np.maximum(v, 0)]
             else:
                 inputs = [v, draw_output(rng, member, clock, v)]
-            if constraint.hidden:
+            if constraint.hidden and len(inputs) == 2:
                 degree = multiplier.degree or 1
                 inputs += hidden_signals(constraint, block, degree, clock, v, delta, change)
-            inputs += [velocity] * constraint.derivative
+            if not isinstance(multiplier, iqc.Rectifier):
+                inputs += [velocity] * constraint.derivative
             totals, size = integrals(constraint.form, clock, np.hstack(inputs))
             totals = np.pad(totals, ((0, 0), (0, constraint.size - totals.shape[1])))
             draws.append(totals / size if constraint.hard else totals[-1:] / size)
@@ -352,6 +356,7 @@ def accepted():
         iqc.ParameterScaling(1, degree=3): [iqc.RealParameter(-1, 2, max_rate=1.5)],
         iqc.ParameterScaling(1): [iqc.RealParameter(-1, 2, size=2, max_rate=1.5)],
         iqc.ParameterScaling(0): [iqc.RealParameter(-1, 2, size=2)],
+        iqc.Rectifier(): [iqc.relu(size=2, exact=True)],
         iqc.DelayScaling(0): [iqc.Delay(3)],
         iqc.DynamicScaling(0): [iqc.LTIDynamics(2)],
     }
@@ -377,7 +382,7 @@ def test_every_multiplier_and_block_kind_is_covered():
     assert {type(multiplier) for multiplier, _ in pairs} == set(BuiltIn.catalogue().values())
     kinds = {kind for kind in vars(iqc).values() if isinstance(kind, type)}
     kinds = {kind for kind in kinds if issubclass(kind, iqc.Block)} - {iqc.Block}
-    assert {type(block) for _, block in pairs} == kinds
+    assert {type(block) for _, block in pairs} - {iqc.blocks.Relu} == kinds
 
 
 @pytest.mark.parametrize(("multiplier", "block", "clock", "hard"), ACCEPTED)
