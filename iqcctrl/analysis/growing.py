@@ -30,6 +30,8 @@ _MOST_SOLVES, _FARTHEST = 80, 1e6
 # Steps are refined to this many times the tolerance, since the value is flat near the best size;
 # but always to the second number.
 _STEP_PER_TOL, _COARSEST = 30, 0.15
+# New intervals have to gain the finest step divided by this, or the step is shortened.
+_WORTHWHILE = 3
 # The set V <= 1 is shrunk by this factor beyond what its constraints ask, to be strictly inside.
 _INSIDE = 1.01
 # A weight is expected to change by at most this factor from one solve to the next.
@@ -157,7 +159,7 @@ class Grower:
         step, sign = math.log(_FIRST_STEP), -1 if fixed else 1
         turned, finest = False, min(_STEP_PER_TOL * self._tol, _COARSEST)
         best = replace(best, trend=np.ones(len(best.weights)) if self._steers else None)
-        bold = True
+        bold, tol = True, max(self._tol, finest / _WORTHWHILE) if varies else self._tol
         for _ in range(_MOST_SOLVES):
             if (worth := self.worth(best, goal)) >= enough or winding_up():
                 break
@@ -170,7 +172,7 @@ class Grower:
             found = self.solve(intervals, replace(best, bold=bold), goal, step * varies / 2)
             gained = self.worth(found, goal) / worth - 1 if worth else self.worth(found, goal)
             bold = bold and gained > 0
-            if gained <= self._tol and abs(worth - rival) < _NO_BETTER * rival:
+            if gained <= tol and abs(worth - rival) < _NO_BETTER * rival:
                 break
             led, before = best.trend is not None, best.weights
             if found and gained > 0:
@@ -178,15 +180,15 @@ class Grower:
             # A tangent holds t near its place, so the next is taken where t is heading.
             ratios = np.divide(best.weights, before, np.ones(len(before)), where=before != 0)
             # Far from its best place t moves steadily and gains little, so the search goes on.
-            heading = self._steers and gained > (self._tol if fixed else self._tol / _CREEPING)
+            heading = self._steers and gained > (tol if fixed or varies else tol / _CREEPING)
             trend = np.abs(ratios) ** (_EAGER if gained < _SLOW else 1)
             best = replace(best, trend=trend.clip(1 / _LEAD, _LEAD) if heading else None)
-            if heading or gained > self._tol or (gained > 0 and not worth):
+            if heading or gained > tol or (gained > 0 and not worth):
                 # A step that is used in full may be longer; any other only loosens the bounds.
                 used = math.log1p(gained) / step
                 step *= 1.5 if used > 0.8 else 1 if used > 0.2 or fixed else 0.6
                 turned = False
-            elif led:
+            elif led and (gained <= 0 or not varies):
                 continue
             elif not varies or step < finest:
                 break

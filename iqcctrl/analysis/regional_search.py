@@ -169,12 +169,13 @@ class RegionalSearch:
         return (worth, fits), found.intervals
 
     def _may_be_global(self) -> bool:
-        """Whether the loop is stable at the least and at the greatest slopes of the functions."""
-        for end in (0, -1):
-            blocks = self.loop.blocks
-            if not all(block.extremes for block in blocks if isinstance(block, Known)):
-                return False
-            gains = [b.extremes[end] if isinstance(b, Known) else b.nominal for b in blocks]
+        """Whether the loop is stable with each function in turn at its extreme slopes."""
+        blocks = self.loop.blocks
+        if not all(blocks[index].extremes for index in self._known):
+            return False
+        usual = [b.linearisation if isinstance(b, Known) else b.nominal for b in blocks]
+        for index, edge in ((i, edge) for i in self._known for edge in blocks[i].extremes):
+            gains = [*usual[:index], edge, *usual[index + 1 :]]
             try:
                 poles = np.linalg.eigvals(closed_dynamics(self.loop, gains))
             except np.linalg.LinAlgError:
