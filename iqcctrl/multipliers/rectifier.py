@@ -27,8 +27,9 @@ class Rectifier(BuiltIn):
     Examples
     --------
     >>> import iqcctrl as iqc
-    >>> iqc.Rectifier().bind(iqc.relu(exact=True), dt=True).psi.input_labels
-    ['v[0]', 'w[0]', 'hidden[0]']
+    >>> loop = iqc.lure([[0.5, 0.2], [0.2, 0.5]], iqc.relu(size=2, exact=True))
+    >>> iqc.analyze(loop, iqc.Rectifier()).certified
+    True
     """
 
     @classmethod
