@@ -23,6 +23,9 @@ _MOST_ITERATIONS = 60
 _STEP = 0.92
 # Margins are not resolved below this, as in Clarabel's settings.
 _FINEST = 1e-9
+# With more rows than this, multipliers that share a trace of 1 start too far below the few that
+# bind, and the method runs away; so each starts at about 1.
+_MANY_ROWS = 150
 # Added to the Newton matrix's unit diagonal, in turn, until it factors.
 _RIDGES = (1e-14, 1e-11, 1e-8)
 
@@ -150,6 +153,8 @@ def maximise_margin(
     margin = spectra.min() - np.abs(spectra).mean()
     Z = [value - margin * one for value, one in zip(values, identities, strict=True)]
     X = [np.linalg.inv(z) / (1 / (spectra - margin)).sum() for z in Z]
+    if len(spectra) > _MANY_ROWS and start is not None and not np.iscomplexobj(values[0]):
+        X = [x * len(spectra) for x in X]
     # What is left of the start's violation of the dual equalities.
     violation, gap, converged = 1.0, np.inf, False
     for _ in range(_MOST_ITERATIONS):
