@@ -3,6 +3,7 @@
 from . import plants
 from .analysis import analyze, convergence_rate, l2_gain, stability_margin, to_picos
 from .analysis.measures import h2_norm, passivity_index, peak_gain
+from .analysis.regions import region_of_attraction
 from .blocks import (
     Block,
     Delay,
@@ -16,12 +17,17 @@ from .blocks import (
     SectorBounded,
     SlopeRestricted,
     deadzone,
+    lookup_table,
+    polynomial,
     relu,
     saturation,
+    sine,
+    tanh,
 )
 from .certificate import Certificate, load_certificate
 from .counterexamples import Counterexample, falsify
 from .loop import Loop, append, element, feedback, interconnect, lure, matrix, parameter, ss, tf
+from .loop.networks import network, rate_limiter
 from .multipliers import (
     BandScaling,
     DelayScaling,
@@ -33,6 +39,7 @@ from .multipliers import (
     OffByOne,
     ParameterScaling,
     Popov,
+    Rectifier,
     Sector,
     SmallGain,
     ZamesFalb,
@@ -41,7 +48,7 @@ from .plots.circle import circle_plot, circle_response
 from .plots.gain import gain_plot, gain_response
 from .plots.mu import mu_plot, mu_response
 from .plots.popov import popov_plot, popov_response
-from .result import Result
+from .result import Region, Result
 from .sensitivity import sensitivities
 from .sweeping import sweep
 from .tuning import tune
@@ -51,6 +58,15 @@ __version__ = "0.1.0"
 __all__ = [
     "BandScaling",
     "Block",
+    "Rectifier",
+    "Region",
+    "region_of_attraction",
+    "network",
+    "rate_limiter",
+    "lookup_table",
+    "polynomial",
+    "sine",
+    "tanh",
     "Certificate",
     "Counterexample",
     "Delay",

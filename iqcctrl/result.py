@@ -1,11 +1,12 @@
 """The answer to a question."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import control as ct
 import numpy as np
 
+from .blocks import Known
 from .certificate import Certificate
 from .claims import Claim, Witness
 from .claims.base import catalogue
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 # Within this relative gap, the witness is what limits the proof.
 _TIGHT = 0.01
+_LINEAR_WITNESS = "the witness is a gain within a known function's slopes, not the function itself"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +82,11 @@ class Result:
     notes: tuple[str, ...] = ()
     _claim: Claim | None = field(default=None, kw_only=True)
     _witness: Witness | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        known = any(isinstance(block, Known) for block in self.loop.blocks)
+        if known and self._witness and _LINEAR_WITNESS not in self.notes:
+            object.__setattr__(self, "notes", (*self.notes, _LINEAR_WITNESS))
 
     @property
     def claim(self) -> Claim:
@@ -148,6 +155,68 @@ class Result:
 
     def _repr_html_(self) -> str:
         return report(self).html()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Region(Result):
+    """A `Result` that is a region of attraction.
+
+    Attributes
+    ----------
+    region : ndarray or None
+        Q, for the set ``xᵀQx <= 1`` in the plant's states.
+    attained : float or None
+        The least multiple found at which a simulated start does not converge; inf for none.
+    start : ndarray or None
+        That start.
+    members : tuple or None
+        The members that it was simulated with, ready for ``loop.close``.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> result = iqc.region_of_attraction(iqc.lure(ct.ss(1, 1, 3, 0), iqc.saturation(2)))
+    >>> result.region.round(2).tolist(), abs(result.start).round(1).tolist()
+    ([[0.25]], [2.0])
+    """
+
+    region: np.ndarray | None = None
+    start: np.ndarray | None = None
+    members: tuple[Any, ...] | None = None
+
+    @property
+    def witness(self) -> tuple[Any, ...] | None:
+        return self.members
+
+    def response(self, omega: Any = None) -> NoReturn:
+        raise ValueError("a region has no frequency response; read result.region, or plot it")
+
+    def plot(
+        self, states: Any = None, *, ax: Any = None, omega: Any = None, title: str | None = None
+    ) -> ct.ControlPlot:
+        """Plot the region in two `states`, by label or index, over simulated trajectories."""
+        from .plots.region import region_plot  # plots build on results
+
+        self._proved()
+        return region_plot(self, states, ax, title)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BoundedGain(Result):
+    """A `Result` that is a gain for inputs up to a size.
+
+    Attributes
+    ----------
+    up_to : float or None
+        The size that was asked. If that is too large, the largest for which a gain was proved.
+    attained : float or None
+        The gain for small inputs, with the worst linear member found of the other blocks.
+    """
+
+    up_to: float | None = None
+
+    def response(self, omega: Any = None) -> NoReturn:
+        raise ValueError("a gain with up_to= has no frequency response; sweep it over up_to")
 
 
 def _for_the_user(member: Any) -> Any:

@@ -1,16 +1,19 @@
 """Memoryless, time-invariant nonlinearities of bounded slope."""
 
+from typing import Any
+
 from .._support.arguments import flag
-from .base import Interval
+from .per_channel import Channelwise
 
 
-class SlopeRestricted(Interval):
+class SlopeRestricted(Channelwise):
     """Time-invariant nonlinearities with φ(0) = 0 and every slope in ``[lower, upper]``.
 
     Parameters
     ----------
-    lower, upper : float
+    lower, upper : float or array_like
         Bounds on ``(φ(a) - φ(b)) / (a - b)``; `upper` may be ``inf``.
+        With a value for each channel, a loop gets one block for each.
     size : int
         Number of scalar nonlinearities side by side: channel i is ``w[i] = φ_i(v[i])``.
     odd : bool
@@ -45,73 +48,10 @@ class SlopeRestricted(Interval):
         return super().functions
 
 
-def saturation(*, size: int = 1, repeated: bool = False) -> SlopeRestricted:
-    """Return the class of symmetric unit-slope saturations, at any level.
+def __getattr__(name: str) -> Any:
+    """These were released from here, and now build on known functions, which build on this."""
+    if name not in ("saturation", "deadzone", "relu"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import common
 
-    Parameters
-    ----------
-    size : int
-        Number of channels.
-    repeated : bool
-        Whether all channels saturate at the same level.
-
-    Returns
-    -------
-    SlopeRestricted
-        Odd, with slope in [0, 1]. For unequal limits use ``SlopeRestricted(0, 1)``.
-
-    Examples
-    --------
-    >>> import iqcctrl as iqc
-    >>> iqc.saturation()
-    SlopeRestricted(0, 1, odd=True)
-    """
-    return SlopeRestricted(0, 1, size=size, odd=True, repeated=repeated)
-
-
-def deadzone(*, size: int = 1, repeated: bool = False) -> SlopeRestricted:
-    """Return the class of symmetric unit-slope dead zones, of any width.
-
-    Parameters
-    ----------
-    size : int
-        Number of channels.
-    repeated : bool
-        Whether all channels have the same width.
-
-    Returns
-    -------
-    SlopeRestricted
-        Odd, with slope in [0, 1].
-
-    Examples
-    --------
-    >>> import iqcctrl as iqc
-    >>> iqc.deadzone(size=2)
-    SlopeRestricted(0, 1, size=2, odd=True)
-    """
-    return saturation(size=size, repeated=repeated)
-
-
-def relu(*, size: int = 1, repeated: bool = True) -> SlopeRestricted:
-    """Return the class that holds ``max(v, 0)``.
-
-    Parameters
-    ----------
-    size : int
-        Number of channels.
-    repeated : bool
-        Whether all channels are the same function. Pass False if they have different biases.
-
-    Returns
-    -------
-    SlopeRestricted
-        Not odd, with slope in [0, 1].
-
-    Examples
-    --------
-    >>> import iqcctrl as iqc
-    >>> iqc.relu().odd
-    False
-    """
-    return SlopeRestricted(0, 1, size=size, repeated=repeated)
+    return getattr(common, name)

@@ -10,7 +10,8 @@ import control as ct
 import numpy as np
 
 from .._support.arguments import Matrices, integer
-from ..blocks import Block
+from ..blocks import Block, Known
+from ..blocks.per_channel import PerChannel, members_of, separate
 from ..lti.connect import IllPosedError
 from ..lti.system import System, as_system
 from ..multipliers import IQCMultiplier
@@ -18,7 +19,7 @@ from .channels import channels
 from .closing import close_loop
 from .denominators import vanishing
 from .diagram import Diagram
-from .members import by_block, drawn
+from .members import by_block, drawn, keys
 from .operators import Operators
 from .reading import from_system
 from .realising import Wiring, realised, with_blocks
@@ -90,6 +91,10 @@ class Loop(Operators):
                 "plant is already a Loop; connect more blocks with element and feedback or lft"
             )
         system, listed = as_system(plant, "plant", dt), _as_blocks(blocks)
+        if any(isinstance(block, PerChannel) for block in listed):
+            names = separate(listed, [names] if isinstance(names, str) else names, rename=True)
+            multipliers = separate(listed, multipliers)
+            listed = tuple(member for block in listed for member in members_of(block))
         for block in listed:
             block.check_timebase(bool(system.dt))
         driven, read = (sum(block.shape[axis] for block in listed) for axis in (0, 1))
@@ -229,6 +234,7 @@ class Loop(Operators):
             approximant. If it has a `max_rate`, a function is τ(t). For `Sampling`, give a period
             or a list of instants from 0. Members are not checked against their classes. In a
             sequence, a named parameter's member is its deviation; a dict holds physical values.
+            A known function, such as ``saturation(1)``, is itself if it is None or left out.
 
         Returns
         -------
@@ -243,6 +249,18 @@ class Loop(Operators):
         [-1.5]
         """
         kinds = self._wiring.kinds
+        exact = [isinstance(block, Known) for block in self.blocks]
+        if members is None and (any(exact) or not exact):
+            members = {}
+        if any(exact) and isinstance(members, list | tuple):
+            if len(members) == exact.count(False):
+                others = iter(members)
+                members = [None if own else next(others) for own in exact]
+            if len(members) == len(exact):
+                triples = zip(members, self.blocks, exact, strict=True)
+                members = [
+                    block if own and given is None else given for given, block, own in triples
+                ]
         if isinstance(members, Mapping):
             known = list(self._diagram.known) if self._diagram else [x for x in self.names if x]
             members = by_block(kinds, self.blocks, members, known)
@@ -264,8 +282,12 @@ class Loop(Operators):
 
     @property
     def nominal(self) -> ct.StateSpace:
-        """The system with nominal parameters, no delay, and every other block at its centre."""
-        return self.close({})
+        """The system with nominal parameters, no delay, and every other block at its centre.
+
+        A known function is replaced by its tangent at the origin.
+        """
+        pairs = zip(keys(self._wiring.kinds), self.blocks, strict=True)
+        return self.close({key: b.linearisation for key, b in pairs if isinstance(b, Known)})
 
     def at(self, /, **values: Any) -> ct.InputOutputSystem:
         """Return the system at these values, by name; what is left out is nominal.
@@ -362,7 +384,7 @@ def lure(
     loop = Loop(plant, blocks, dt=dt)
     system = loop.system
     signs = np.where(np.arange(len(system.inputs)) < len(loop.inputs), -1.0, 1.0)
-    return Loop(replace(system, B=system.B * signs, D=system.D * signs), loop.blocks, names=names)
+    return Loop(replace(system, B=system.B * signs, D=system.D * signs), blocks, names=names)
 
 
 def _as_blocks(blocks: Any) -> tuple[Block, ...]:
