@@ -11,6 +11,7 @@ import control as ct
 from ._support.progress import working
 from .analysis import ask
 from .claims import Claim
+from .claims.regional import Regional
 from .loop import Loop
 from .loop.members import Key, keys
 from .lti.connect import IllPosedError
@@ -73,6 +74,8 @@ def sensitivities(result: Result) -> Sensitivities:
         raise TypeError(
             f"result must be a Result, as from stability_margin(loop); got {type(result).__name__}"
         )
+    if isinstance(result.claim, Regional):
+        raise ValueError("result must answer a global question, not a region or one with up_to=")
     if not result.value:
         why = f", because {result.reason}" if result.reason else "; ask for a margin or a gain"
         raise ValueError(f"result has no value, or one of zero, to differentiate{why}")

@@ -1,6 +1,6 @@
 """The questions, and the search that answers them."""
 
+from .asking import ask
 from .questions import analyze, convergence_rate, l2_gain, stability_margin, to_picos
-from .search import ask
 
 __all__ = ["analyze", "ask", "convergence_rate", "l2_gain", "stability_margin", "to_picos"]

@@ -6,8 +6,9 @@ from ..claims import H2, Claim, EnergyToPeak, InputPassivity, OutputPassivity, P
 from ..claims.regional import LocalEnergyToPeak, LocalPeakToPeak
 from ..loop import Loop, Multipliers
 from ..result import Result
+from .asking import answer
 from .regions import bounded_gain
-from .search import Search, answer
+from .search import Search
 
 
 def h2_norm(

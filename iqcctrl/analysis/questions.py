@@ -9,8 +9,9 @@ from ..claims.regional import LocalGain
 from ..loop import Loop, Multipliers
 from ..result import Result
 from ..solvers.export import picos_problem
+from .asking import answer
 from .regions import bounded_gain
-from .search import Search, answer, require_loop
+from .search import Search, require_loop
 
 if TYPE_CHECKING:
     import picos

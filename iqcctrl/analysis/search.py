@@ -7,17 +7,15 @@ from functools import reduce
 from operator import add
 from typing import Any
 
-from .._support.arguments import positive
-from .._support.deadline import OutOfTime, hurried, lifted, winding_up, within
-from .._support.executors import as_executor
+from .._support.deadline import OutOfTime, hurried, lifted, winding_up
 from .._support.limits import MOST_CHANNELS, MOST_OUTPUTS, MOST_STATES
-from .._support.progress import Progress, working
+from .._support.progress import Progress
 from ..certificate import Certificate
 from ..certificate.bands import banded
 from ..certificate.proof import Proof
 from ..claims import Claim, Ladder, Witness
 from ..claims.constraints import rough_outputs, terms_in_use
-from ..loop import Loop, Multipliers
+from ..loop import Loop
 from ..lti.connect import IllPosedError
 from ..multipliers import BandScaling, Hints
 from ..multipliers.selection import Term, assign
@@ -40,72 +38,11 @@ _UNEXPLAINED = 1.0
 # A family has added nothing if it gains under this many steps, or this share of the bound.
 _IDLE_STEPS, _IDLE_SHARE = 5, 1e-3
 # Floats cannot follow a finer tolerance.
-_FINEST = 1e-12
+FINEST = 1e-12
 # Under a time limit, the witness search winds up after this share of it.
 _WITNESS_SHARE = 0.25
 # Splitting narrows the gap by this factor at a time, and in the end uses this share of `gap`.
 _GAP_STRIDE, _GAP_USED = 8, 0.98
-
-
-def ask(
-    loop: Loop,
-    claim: Claim,
-    multipliers: Multipliers = None,
-    *,
-    tol: float = 1e-4,
-    solver: str | None = None,
-    method: str = "auto",
-    time_limit: float | None = None,
-    gap: float | None = None,
-    executor: Any = None,
-) -> Result:
-    """Prove a claim, or find the best value that can be proved if it has none.
-
-    Parameters
-    ----------
-    loop : Loop
-    claim : Claim
-    multipliers, tol, solver, method, time_limit, gap, executor
-        As for `iqcctrl.l2_gain`.
-
-    Returns
-    -------
-    Result
-
-    Examples
-    --------
-    >>> import control as ct, iqcctrl as iqc
-    >>> from iqcctrl.analysis import ask
-    >>> from iqcctrl.claims import Gain
-    >>> [ask(iqc.Loop(ct.tf(2, [1, 1]), []), Gain(bound)).certified for bound in (1.9, 2.1)]
-    [False, True]
-    """
-    return answer(
-        "ask", Search(loop, claim, multipliers, solver, method), tol, time_limit, gap, executor
-    )
-
-
-def answer(
-    title: str,
-    search: "Search",
-    tol: float = _FINEST,
-    time_limit: float | None = None,
-    gap: float | None = None,
-    executor: Any = None,
-) -> Result:
-    """Run a search quietly, showing its progress under `title`."""
-    if not _FINEST <= (tol := positive("tol", tol)) < 1:
-        raise ValueError(f"tol must lie between {_FINEST} and 1, got {tol}")
-    time_limit = None if time_limit is None else positive("time_limit", time_limit)
-    gap, executor = None if gap is None else positive("gap", gap), as_executor(executor)
-    if gap is not None and not search.claim.is_question:
-        raise ValueError(
-            "gap needs a question with a value to improve; leave the claim's value out"
-        )
-    with working(title, len(search.loop.system.A)) as progress, within(time_limit):
-        return search.run(
-            tol if gap is None else min(tol, max(gap / 2, _FINEST)), progress, gap, executor
-        )
 
 
 class Search:
@@ -152,6 +89,8 @@ class Search:
             if (refuted := self._refutation()) is not None:
                 return refuted
             self._grow()
+            if self.best and self._is_settled(self.best) and self._drops_witness():
+                self._grow()
             if gap is not None:
                 self._close(gap, executor)
         except OutOfTime:
@@ -179,10 +118,18 @@ class Search:
         if self._has_members:
             with hurried(_WITNESS_SHARE):
                 self.witness = claim.worst(self.survey)
-            if self.witness and claim.is_refuted_by(self.witness, loop.discrete):
+            refutes = self.witness and claim.is_refuted_by(self.witness, loop.discrete)
+            if refutes and not self._drops_witness():
                 return self._refuted()
         obstacle = claim.obstacle(loop)
         return self._result(reason=obstacle) if obstacle else None
+
+    def _drops_witness(self) -> bool:
+        """Forget a witness that is in the way, if the multipliers can tell it from the block."""
+        if not self.witness or all(term.holds_for_gains for _, term in self.terms):
+            return False
+        self.witness, self._has_members, self._tried = None, False, []
+        return True
 
     def prepare(self) -> ScaledPlant | None:
         """Return the scaled plant, or None if the loop is ill-posed at its nominal gains."""
@@ -358,8 +305,13 @@ class Search:
         )
 
     def _note_omissions(self, terms: Sequence[Term]) -> None:
-        """Say on which channels a multiplier that needs dv/dt could not be used."""
+        """Say what a multiplier leaves out: other functions, or channels that have no dv/dt."""
         for index, term in terms:
+            if not term.holds_for_gains:
+                self.notes.append(
+                    f"{term} holds for multiples of block {index}'s own function, and not for "
+                    "others with its slopes"
+                )
             if term.uses_derivative and (rough := rough_outputs(self.loop, self.claim, index)):
                 self.notes.append(
                     f"{term} was left out on {', '.join(rough)} (block {index}): feedthrough "
@@ -378,7 +330,7 @@ class Search:
     def _failure(self) -> Result:
         claim, last = self.claim, self._tried[-1]
         if claim.is_question:
-            claim = (ladder := self._ladder()).weakest or ladder.claim(ladder.limit * _FINEST)
+            claim = (ladder := self._ladder()).weakest or ladder.claim(ladder.limit * FINEST)
         if len(self._families.rounds) > 1:  # advice on rational scalings would be out of date
             last = next((each for each in self._tried[::-1] if isinstance(each, BandProver)), last)
         self._note_omissions(last.terms)

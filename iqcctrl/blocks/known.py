@@ -161,3 +161,10 @@ class Sloped(Known, SlopeRestricted):
             ends = [self._slopes(i, -math.inf, math.inf) for i in range(1 if repeated else size)]
         lower, upper = min(low for low, _ in ends), max(high for _, high in ends)
         SlopeRestricted.__init__(self, lower, upper, size=size, odd=odd, repeated=repeated)
+
+    def scaled(self, factor: float, discrete: bool = False) -> Any:
+        """Return the scaled class of slopes, since the function itself is what it is."""
+        slopes = SlopeRestricted(
+            self.lower, self.upper, size=self.size, odd=self.odd, repeated=self.repeated
+        )
+        return slopes._replace(alias=self.alias).scaled(factor, discrete)

@@ -194,6 +194,8 @@ def _check_peak(
 ) -> None:
     """Check that ``ν |z|² <= V + (η or μ) |d|²`` at each instant."""
     (supplied, charged, direct), order = weights, len(proof.storage)
+    instant = not any(fact.iqc.hidden or len(fact.iqc.form.A) for fact in found if fact.aside)
+    _require(instant, "a bound on the peak rests on a constraint with memory or hidden signals")
     read = [*range(order), *(order + i for i in read_by_output(paths))]
     basis = np.zeros((len(proof.basis), len(read)))
     basis[read] = proof.basis[np.ix_(read, read)]

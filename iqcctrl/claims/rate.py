@@ -13,7 +13,10 @@ _SHARE_OF_GAP = 0.02
 
 @dataclass(frozen=True)
 class Rate(Stability):
-    """``|x_k| <= c ρ**k |x_0|``, or ``|x(t)| <= c exp(-α t) |x_0|``, for the value ρ or α."""
+    """``|x_k| <= c ρ**k |x_0|``, or ``|x(t)| <= c exp(-α t) |x_0|``, for the value ρ or α.
+
+    A sampled delay's stored past counts as part of x.
+    """
 
     kind = "rate"
     rated = True

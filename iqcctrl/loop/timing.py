@@ -43,8 +43,8 @@ def timed_member(name: str, block: Block, member: Any, dt: float | bool | None) 
     if not callable(member):
         return None
 
-    # A margin's counterexample lies in the grown block, and says how far it goes.
-    block = block._replace(max_delay=max(block.max_delay, getattr(member, "longest", 0)))
+    # A counterexample says how far it goes, which for a margin is beyond the block.
+    block = block._replace(max_delay=getattr(member, "longest", block.max_delay))
 
     def age(t: float) -> float:
         value = nonnegative(f"{name}({t:g})", member(t))

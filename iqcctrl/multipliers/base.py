@@ -65,6 +65,8 @@ class IQCMultiplier(Value):
     bounds_gain: ClassVar[bool] = False
     #: The IQC applies only to channels whose input has a derivative.
     uses_derivative: ClassVar[bool] = False
+    #: False if a constant gain in the block's range can violate it, and so be no true witness.
+    holds_for_gains: ClassVar[bool] = True
 
     def __init__(self, psi: Any, M: Any, *, hard: bool = False, rate: float | None = None) -> None:
         self.filter = as_system(psi, "psi")

@@ -32,6 +32,8 @@ class Rectifier(BuiltIn):
     True
     """
 
+    holds_for_gains = False
+
     @classmethod
     def recommended(cls, block: Block) -> bool:
         # For one channel these say no more than the sector does.
@@ -43,8 +45,7 @@ class Rectifier(BuiltIn):
         return "it needs relu(exact=True), with no bias and no leak"
 
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
-        assert isinstance(block, Relu)
-        builder, size = Builder(block, setting), block.size
+        builder, size = Builder(block, setting), block.shape[0]
         plain = not (setting.discrete or setting.rate or any(setting.noisy or ()))
         smooth = [i for i in range(size) if plain and (setting.smooth or (True,) * size)[i]]
         velocity = builder.input(size if smooth else 0)

@@ -11,6 +11,7 @@ from ..blocks import (
     Block,
     Delay,
     Gradient,
+    Known,
     NormBounded,
     Polytopic,
     RealParameter,
@@ -186,7 +187,7 @@ def _small_print(result: Any) -> list[Line]:
 def _may_be_falsified(result: Any) -> bool:
     """Whether a member that is not linear and constant could lie between proof and witness."""
     loop, witness, claim = result.loop, result._witness, result.claim
-    if any(block.opaque for block in loop.blocks) or result.attained is None:
+    if any(b.opaque or isinstance(b, Known) for b in loop.blocks) or result.attained is None:
         return False
     if not any(b.width and not b.lti and type(b) in _SEARCHED for b in loop.blocks):
         return False

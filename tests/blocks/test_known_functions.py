@@ -134,3 +134,31 @@ def test_torch_layers_are_read_or_refused_by_name():
 def test_a_rate_limiter_limits_the_rate():
     limiter = iqc.rate_limiter(2, 10).at()
     assert [limiter.dynamics(0, [1], [v])[0] for v in (1.1, 5)] == pytest.approx([1, 2])
+
+
+def test_a_scaled_function_is_its_scaled_class_of_slopes():
+    # The whole saturation leaves this loop a pole at +2, so a smaller block must not be it.
+    shrunk = iqc.saturation(1).scaled(0.1)
+    assert shrunk == iqc.SlopeRestricted(0, 1, odd=True).scaled(0.1)
+    assert iqc.lure(ct.ss(-1, 1, -3, 0), shrunk).nominal.poles().real.max() < 0
+
+
+def test_a_known_function_has_the_sensitivity_of_its_slopes():
+    # The gain is 1 / (1 - k / 2), whose logarithmic derivative at k = 1 is 1.
+    result = iqc.l2_gain(iqc.Loop(ct.ss(-1, [[0.5, 1]], [[1], [1]], 0), iqc.tanh()))
+    assert iqc.sensitivities(result)[0] == pytest.approx(1, abs=0.01)
+
+
+def test_a_region_has_no_sensitivities():
+    region = iqc.region_of_attraction(iqc.lure(ct.ss(1, 1, 2, 0), iqc.saturation(1)))
+    with pytest.raises(ValueError, match="global question"):
+        iqc.sensitivities(region)
+
+
+def test_a_gain_that_the_relu_cannot_have_does_not_limit_the_rectifier():
+    # dx/dt = -x + 0.8 k (relu(x) - relu(-x)) = (0.8 k - 1) x, but the gains (1, 1) fail at 0.625.
+    loop = iqc.Loop(ct.ss(-1, [[0.8, -0.8]], [[1], [-1]], 0), iqc.relu(exact=True, size=2))
+    assert iqc.analyze(loop, iqc.Rectifier()).certified
+    margin = iqc.stability_margin(loop, iqc.Rectifier())
+    assert 1.24 < margin.value < 1.25 and margin.attained is None
+    assert any("own function" in note for note in margin.notes)

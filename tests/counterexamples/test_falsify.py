@@ -279,3 +279,17 @@ def test_arguments():
     with pytest.raises(ValueError, match="time_limit"):
         falsify(orbit().result, time_limit=0)
     assert falsify(orbit().result, time_limit=1e-9) is None
+
+
+def test_a_known_function_is_not_swapped_for_another_member():
+    loop = iqc.lure(ct.tf([0.1, 0], [1, -1.8, 0.81], True), iqc.saturation(1))
+    margin = iqc.stability_margin(loop)
+    assert iqc.falsify(margin) is None and "falsify" not in str(margin)
+
+
+def test_a_short_varying_delay_in_a_long_range_needs_only_its_own_memory():
+    plant = ct.tf([0.54, 0.9], [1, 0.6, 0], True)
+    found = iqc.falsify(iqc.analyze(iqc.lure(plant, iqc.Delay(4, max_rate=np.inf))))
+    assert not replace(found, initial_state=np.ones(1)).verify()
+    long = iqc.lure(plant, iqc.Delay(3001, max_rate=np.inf))
+    assert long.close(found.members).nstates == len(found.initial_state)

@@ -26,8 +26,8 @@ def flaw(found: Any) -> str | None:
         return "its period is out of range"
     if why := outsider(found.blocks, found.members, loop.system.dt):
         return why
-    if not np.isfinite(found.initial_state).all():
-        return "its initial state is not finite"
+    if len(found.initial_state) < len(loop.system.A) or not np.isfinite(found.initial_state).all():
+        return "its initial state is too short, or not finite"
     try:
         return _false_motion(found)
     except (ZeroDivisionError, np.linalg.LinAlgError):

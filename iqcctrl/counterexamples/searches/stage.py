@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import matrix_balance
 
 from ..._support.arguments import Array, Matrices
-from ...blocks import Block, Delay, Interval, NormBounded, Polytopic
+from ...blocks import Block, Delay, Interval, Known, NormBounded, Polytopic
 from ...loop import Loop
 from ...loop.channels import channels
 from ...lti.connect import feed_back, side_by_side, static
@@ -42,9 +42,9 @@ class Goal:
 
     @classmethod
     def of(cls, result: Result) -> Self | None:
-        """Return None if a linear member has settled the matter, or no member is known."""
+        """Return None if a linear member has settled the matter, or a block has none to vary."""
         loop, claim, witness = result.loop, result.claim, result._witness
-        if loop.system.doubt or any(block.opaque for block in loop.blocks):
+        if loop.system.doubt or any(b.opaque or isinstance(b, Known) for b in loop.blocks):
             return None
         if not len(loop.system.A) or (witness and witness.unstable and not claim.grows):
             return None
