@@ -205,7 +205,8 @@ class Prover:
         if candidate.coordinates is not None:
             coordinates, stored = candidate.coordinates @ self.model.correction @ coordinates, P
         numbers = candidate.weights, coordinates, stored, tuple(sides), tuple(problem.lossless)
-        proof = Proof(self.loop, problem.claim, "dissipativity", self.terms, *numbers)
+        used = tuple(dict.fromkeys(constraint.term for constraint in problem.constraints))
+        proof = Proof(self.loop, problem.claim, "dissipativity", used, *numbers)
         if question := problem.claim.premise(self.loop):
             proof = replace(proof, premise=self._prove_premise(question))
         if problem.theorem == "homotopy":

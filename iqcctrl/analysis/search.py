@@ -78,6 +78,7 @@ class Search:
         chosen = [index for index in range(len(loop.blocks)) if index not in own]
         self._families = Families(loop, claim, self.terms, chosen, solver, method)
         self._tried: list[Prover | BandProver] = []
+        self._offered: Sequence[Term] = self.terms
         self.best: Found | None = None
 
     def run(
@@ -200,6 +201,7 @@ class Search:
 
     def _improve(self, prover: Prover | BandProver) -> bool:
         """Prove what one family can, and return whether a richer one is worth trying."""
+        self._offered = prover.terms
         if not self.claim.is_question:
             self._tick(self.claim)
             self._keep(_decide(prover, self.claim))
@@ -294,8 +296,10 @@ class Search:
             return self._result(reason=doubt, unsure=True)
         if is_question and self._ladder().guess is not None and self._is_settled(found):
             self.notes.append("the search stopped at its cap; the truth may be better still")
-        self._note_omissions(proof.terms)
-        used = terms_in_use(self.loop, proof.claim, proof.terms, proof.theorem)
+        self._note_omissions(self._offered)
+        used = proof.terms
+        if found.method == "bands":
+            used = terms_in_use(self.loop, proof.claim, used, proof.theorem)
         bands = [(i, BandScaling()) for i in banded(self.loop.blocks) if proof.bands]
         return self._result(
             certificate=Certificate(**vars(replace(proof, terms=used))),

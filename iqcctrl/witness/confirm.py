@@ -38,6 +38,7 @@ class ClosedLoop:
     def __init__(self, loop: Loop, members: Sequence[Any]) -> None:
         self._loop, self._pairs = loop, list(zip(loop.blocks, members, strict=True))
         self._plant, self._discrete = loop.matrices(False), loop.discrete
+        self._updates, self._outputs = np.hstack(self._plant[:2]), np.hstack(self._plant[2:])
 
     def pole(self, near: complex, accurate: bool = False) -> Pole | None:
         """Return a pole whose side of the boundary is certain: the one at `near`, or the worst.
@@ -66,7 +67,7 @@ class ClosedLoop:
                 return math.nan
             return float(score((solution + D[read:, driven:])[None], np.array([frequency]))[0])
 
-        pencil = self._pencil(point)
+        pencil = self._pencil(point, delta)
         value = scored(left @ lu_solve(lu_factor(pencil), right) if len(pencil) else left @ right)
         if abs(value - estimate) <= _ACCURATE * abs(estimate) or len(B) > MOST_WIDE:
             return float(np.fmin(value, estimate))
@@ -77,14 +78,15 @@ class ClosedLoop:
     def _delta(self, point: complex) -> tuple[Array, Array]:
         """Return Δ and its derivative at a point of the complex plane."""
         pieces = [_response(*pair, point, self._discrete) for pair in self._pairs]
+        if len(pieces) == 1:
+            return pieces[0]
         values, slopes = ([np.zeros((0, 0)), *(piece[i] for piece in pieces)] for i in (0, 1))
         return block_diag(*values), block_diag(*slopes)
 
-    def _pencil(self, point: complex) -> Array:
+    def _pencil(self, point: complex, delta: Array) -> Array:
         """Return the matrix on (x, w) that is singular at a pole."""
-        (A, B, C, D), delta = self._plant, self._delta(point)[0]
-        diagonal = np.diag(np.repeat([point, 1 + 0j], B.shape))
-        return diagonal - np.r_[np.c_[A, B], delta @ np.c_[C, D]]
+        diagonal = np.diag(np.repeat([point, 1 + 0j], self._plant[1].shape))
+        return diagonal - np.concatenate([self._updates, delta @ self._outputs])
 
     def _wide_pencil(self, point: complex) -> Any:
         (A, B, C, D), delta = self._plant, self._delta(point)[0]
@@ -98,13 +100,14 @@ class ClosedLoop:
 
     def _newton(self, place: complex) -> Pole | None:
         """Follow the pencil's least singular direction to a pole, and bound its rounding error."""
-        A, B, C, D = self._plant
+        (A, B, _, _), outputs = self._plant, self._outputs
         left = right = np.random.default_rng(0).standard_normal(sum(B.shape)) + 0j
         for _ in range(_STEPS):
-            pencil, (delta, slope) = self._pencil(place), self._delta(place)
+            delta, slope = self._delta(place)
+            pencil = self._pencil(place, delta)
             if not np.isfinite(pencil).all():
                 return None
-            factors = lu_factor(pencil)
+            factors = lu_factor(pencil, check_finite=False)
             pivots = np.einsum("ii->i", factors[0])
             pivots[pivots == 0] = EPS**2 * np.abs(pencil).max()
             for _ in range(2):
@@ -112,8 +115,8 @@ class ClosedLoop:
                     lu_solve(factors, vector / np.linalg.norm(vector), trans, check_finite=False)
                     for vector, trans in ((right, 0), (left, 1))
                 )
-            rate = left @ np.r_[right[: len(A)], -slope @ (np.c_[C, D] @ right)]
-            sizes = np.r_[np.abs(np.c_[A, B]), np.abs(delta) @ np.abs(np.c_[C, D])]
+            rate = left @ np.concatenate([right[: len(A)], -slope @ (outputs @ right)])
+            sizes = np.concatenate([np.abs(self._updates), np.abs(delta) @ np.abs(outputs)])
             terms = np.abs(left) @ (sizes + np.abs(pencil)) @ np.abs(right)
             step, noise = left @ pencil @ right / rate, _ROUNDING * terms / abs(rate)
             place -= step
