@@ -60,7 +60,8 @@ def sensitivities(result: Result) -> Sensitivities:
     -------
     Sensitivities
         A dict with a `plot` method. A block with no name goes by its position. The entry is NaN
-        if your own multiplier describes the block, or if no nearby range could be proved.
+        if `Rectifier` or your own multiplier describes the block, or if no nearby range could be
+        proved.
 
     Examples
     --------
@@ -92,7 +93,7 @@ def _sensitivity(result: Result, key: Key) -> float:
     loop, discrete = result.loop, result.loop.discrete
     own = [index for index, each in enumerate(keys(loop._wiring.kinds)) if each == key]
     used = result.multipliers[own[0]]
-    if used is not None and any(term.assumed for term in used.terms):
+    if used is not None and any(term.assumed or not term.holds_for_gains for term in used.terms):
         return math.nan
     if not (neighbours := _neighbours(loop, own)):
         return 0.0

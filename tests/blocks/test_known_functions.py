@@ -162,3 +162,8 @@ def test_a_gain_that_the_relu_cannot_have_does_not_limit_the_rectifier():
     margin = iqc.stability_margin(loop, iqc.Rectifier())
     assert 1.24 < margin.value < 1.25 and margin.attained is None
     assert any("own function" in note for note in margin.notes)
+
+
+def test_a_proof_for_the_exact_relu_has_no_sensitivity_to_its_slopes():
+    loop = iqc.Loop(ct.ss(-1, [[0.8, -0.8]], [[1], [-1]], 0), iqc.relu(exact=True, size=2))
+    assert np.isnan(iqc.sensitivities(iqc.stability_margin(loop, iqc.Rectifier()))[0])
