@@ -10,6 +10,7 @@ from ..blocks import Block
 from ..certificate.check import flaw
 from ..certificate.proof import Proof
 from ..claims import Claim, Stability
+from ..claims.constraints import terms_of
 from ..claims.hypotheses import algebraic_loop, star_condition
 from ..loop import Loop
 from ..lti.connect import IllPosedError
@@ -205,7 +206,7 @@ class Prover:
         if candidate.coordinates is not None:
             coordinates, stored = candidate.coordinates @ self.model.correction @ coordinates, P
         numbers = candidate.weights, coordinates, stored, tuple(sides), tuple(problem.lossless)
-        used = tuple(dict.fromkeys(constraint.term for constraint in problem.constraints))
+        used = terms_of(problem.constraints)
         proof = Proof(self.loop, problem.claim, "dissipativity", used, *numbers)
         if question := problem.claim.premise(self.loop):
             proof = replace(proof, premise=self._prove_premise(question))

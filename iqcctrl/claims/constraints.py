@@ -71,4 +71,8 @@ def terms_in_use(
     loop: Loop, claim: Claim, terms: Sequence[Term], theorem: Theorem
 ) -> tuple[Term, ...]:
     """Return `terms` without those that state nothing here, such as Popov's under feedthrough."""
-    return tuple(dict.fromkeys(c.term for c in constraints(loop, claim, terms, theorem)))
+    return terms_of(constraints(loop, claim, terms, theorem))
+
+
+def terms_of(found: Sequence[Constraint]) -> tuple[Term, ...]:
+    return tuple(dict.fromkeys(constraint.term for constraint in found))
