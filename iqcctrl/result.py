@@ -14,6 +14,7 @@ from .loop import Loop
 from .lti.system import System
 from .multipliers import IQCMultiplier
 from .report import ranges, report, worst_case
+from .report.layout import Report
 
 if TYPE_CHECKING:
     import picos
@@ -150,11 +151,14 @@ class Result:
         """Return the LMI behind the certificate as a PICOS problem; see `iqcctrl.to_picos`."""
         return self._proved().to_picos()
 
+    def _report(self) -> Report:
+        return report(self)
+
     def __repr__(self) -> str:
-        return report(self).text()
+        return self._report().text()
 
     def _repr_html_(self) -> str:
-        return report(self).html()
+        return self._report().html()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,7 +11,7 @@ from iqcctrl.claims.base import catalogue, is_built_in
 PACKAGE = Path(iqcctrl.__file__).parent
 LAYERS = """
     _support lti blocks multipliers loop claims solvers certificate witness report result
-    analysis plots counterexamples sensitivity tuning sweeping plants __init__
+    analysis design plots counterexamples sensitivity tuning sweeping plants __init__
 """.split()  # noqa: SIM905
 
 
