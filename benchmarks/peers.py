@@ -80,3 +80,20 @@ def autolyap_rate(name, kappa, tol):
         verbosity=0,
     )
     return float(np.sqrt(found["rho"]))
+
+
+def dkpy_distillation():
+    """Return μ on 61 frequencies and the controller's order, after three iterations at order 4."""
+    import dkpy
+
+    example = dkpy.example_skogestad2006_p325()
+    iteration = dkpy.DkIterFixedOrder(
+        controller_synthesis=dkpy.HinfSynSlicot(),
+        structured_singular_value=dkpy.SsvLmiBisection(solver_params={"solver": "CLARABEL"}),
+        d_scale_fit=dkpy.DScaleFitSlicot(),
+        n_iterations=3,
+        fit_order=4,
+    )
+    blocks = [dkpy.ComplexFullBlock(size, size) for size in (1, 1, 2)]
+    controller, _, mu, *_ = iteration.synthesize(example["P"], 2, 2, np.logspace(-3, 3, 61), blocks)
+    return float(mu), controller.nstates

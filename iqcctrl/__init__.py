@@ -26,6 +26,8 @@ from .blocks import (
 )
 from .certificate import Certificate, load_certificate
 from .counterexamples import Counterexample, falsify
+from .design.result import Design
+from .design.synthesis import synthesize
 from .loop import Loop, append, element, feedback, interconnect, lure, matrix, parameter, ss, tf
 from .loop.networks import network, rate_limiter
 from .multipliers import (
@@ -71,6 +73,7 @@ __all__ = [
     "Counterexample",
     "Delay",
     "DelayScaling",
+    "Design",
     "DynamicScaling",
     "FullBlock",
     "Gradient",
@@ -124,6 +127,7 @@ __all__ = [
     "ss",
     "stability_margin",
     "sweep",
+    "synthesize",
     "tf",
     "to_picos",
     "tune",

@@ -1,0 +1,162 @@
+"""The function that `centring` minimises, and its first two derivatives.
+
+Its variables are the weights, the strength's logarithm, and the controller's `tuned` entries.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support.arguments import Array, Matrices
+from ..solvers.interior import Dense, packed
+from ..solvers.metric import adjoint
+from .scalings import Part
+from .slack import Samples, roots_of
+from .trial import STRONGEST
+
+# The weight of a multiplier's own cones, which are kept at more frequencies than the inequality.
+# It grows with the urge, or a D scaling would vanish beside its G and leave dips too narrow to find.
+_CONE_WEIGHT, _CONE_URGE = 0.3, 0.005
+# What the products of v and w count for in Π's size: a parameter's G is often larger than its D.
+_CROSS_WEIGHT = 0.5
+
+Entries = tuple[Array, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    weights: Array
+    controller: Matrices
+    strength: float
+    #: Cholesky's factors of the slack.
+    roots: Array
+    value: float
+
+
+class Barrier:
+    """``-Σ log det`` of the slack and of the cones, less ``urge · log(strength)`` a frequency.
+
+    The determinants would grow with the weights for ever. Π's squared size at each frequency, as a
+    share of its size at `anchor`, balances that, so scalings that nothing pushes stay where they are.
+    """
+
+    def __init__(self, samples: Samples, anchor: Array, urge: float) -> None:
+        self.samples, self._urge = samples, urge * len(samples.frequencies)
+        self._cones, self._size = [], np.zeros((len(anchor),) * 2)
+        scalings = samples.scalings
+        self._weight = _CONE_WEIGHT + _CONE_URGE * urge
+        for part, own, terms in zip(scalings.parts, scalings.places, samples.terms, strict=True):
+            self._cones += [(Dense(cone), own) for cone in part.cones]
+            degree = self._weight * sum(math.prod(cone.shape[:2]) for cone in part.cones)
+            for rows, shapes in ((len(part.inputs) * len(terms), terms), (degree, part.shapes)):
+                self._size[own, own] += rows * _mean_square(part, shapes, anchor[own])
+
+    def at(self, weights: Array, controller: Matrices, strength: float) -> Point | None:
+        """Return the point with the best strength near this one, or None outside the cones."""
+        value = weights @ self._size @ weights / 2
+        for cone, own in self._cones:
+            if (roots := roots_of(cone.at(weights[own]))) is None:
+                return None
+            value -= self._weight * _log_det(roots)
+        slack = self.samples.slack(weights, controller)
+        if (found := slack.centre(self._urge, strength, STRONGEST)) is None:
+            return None
+        value -= _log_det(found[1]) + self._urge * math.log(found[0])
+        return Point(weights, controller, *found, value)
+
+    def derivatives(self, point: Point, tuned: Entries) -> tuple[Array, Array, Array]:
+        """Return the gradient, Gauss and Newton's part of the Hessian, and the rest of it."""
+        gradient, convex, rest = _Whitened(self.samples, point, tuned).derivatives()
+        count = len(point.weights)
+        gradient[count] -= self._urge
+        gradient[:count] += self._size @ point.weights
+        convex[:count, :count] += self._size
+        for cone, own in self._cones:
+            inverse = np.linalg.inv(np.linalg.cholesky(cone.at(point.weights[own])))
+            cone.add_traces(gradient[own], -self._weight * adjoint(inverse) @ inverse)
+            cone.add_newton(convex[own, own], math.sqrt(self._weight) * inverse, adjoint(inverse))
+        return gradient, convex, rest
+
+
+class _Whitened:
+    """The form ``Σ X* Π X`` over the parts, for inputs in which it is -I at the point.
+
+    There ``-log det`` of the slack has the derivatives tr F' and tr(F' F') + tr F'' of the form F.
+    Only the rows v of the signals X = (v, w) move: by v for the strength, and by ``left E right``
+    for a change E in the controller.
+    """
+
+    def __init__(self, samples: Samples, point: Point, tuned: Entries) -> None:
+        self._samples, self._point, (self._rows, self._columns) = samples, point, tuned
+        self._whiten = adjoint(np.linalg.inv(point.roots))
+        loop = samples.closed(point.controller)
+        self._response, none = loop.response @ self._whiten, loop.response[:, :0, :0]
+        frozen = loop.response[:, :, :0], none, loop.response[:, :0]
+        self._left, self._around, right = loop.dependence if len(tuned[0]) else frozen
+        self._right = right @ self._whiten
+
+    def derivatives(self) -> tuple[Array, Array, Array]:
+        samples, point, rows, columns = self._samples, self._point, self._rows, self._columns
+        (length, _, inputs), count, right = self._response.shape, len(point.weights), self._right
+        half = np.zeros((count + 1 + len(rows),) * 2)  # of the rest, which is half + its transpose
+        by_weights, by_strength = [], np.zeros((length, inputs, inputs), dtype=complex)
+        pulls = np.zeros((length, inputs, self._left.shape[2]), dtype=complex)
+        squares = np.zeros((length, *[self._left.shape[2]] * 2), dtype=complex)
+        parts = zip(samples.scalings.parts, samples.scalings.places, samples.picks, strict=True)
+        multipliers = zip(samples.terms, samples.multipliers(point.weights), strict=True)
+        for (part, own, w), (terms, Pi) in zip(parts, multipliers, strict=True):
+            factor, read = part.factor(point.strength), len(part.outputs)
+            v, left = (factor * each[:, part.outputs] for each in (self._response, self._left))
+            X = np.concatenate([v, w @ self._whiten], axis=1)
+            pairs = np.einsum("kai,kbj->kijab", X.conj(), X).reshape(length, inputs**2, -1)
+            by_weights.append(packed(pairs @ terms.reshape(length, -1, part.size)))
+            pull, grows = adjoint(X) @ Pi[:, :, :read], point.strength < part.cap
+            by_strength += grows * pull @ v
+            pulls += pull @ left
+            squares += adjoint(left) @ Pi[:, :read, :read] @ left
+            moves = (X.conj() @ right.mT)[:, :, None, columns] * left[:, None, :, rows]
+            moves = np.concatenate([grows * (X.conj() @ v.mT)[..., None], moves], axis=3)
+            half[own, count:] = 2 * _real_sum(terms[:, :, :read], moves, axes=3)
+            twice = grows * (pull + adjoint(v) @ Pi[:, :read, :read])
+            half[count, count] += np.einsum("kij,kji->", twice, v).real
+            half[count, count + 1 :] += 2 * _real_sum(right.mT, twice @ left, axes=2)[columns, rows]
+        moved = pulls[:, :, None, rows] * right.mT[:, None, :, columns]
+        moved = np.concatenate([by_strength[..., None], moved], axis=3)
+        moved = packed(moved + moved.conj().swapaxes(1, 2)).reshape(length, inputs**2, -1)
+        jacobian = np.concatenate([*by_weights, moved], axis=2)
+        gradient = jacobian[:, :: inputs + 1].sum(axis=(0, 1))
+        jacobian = jacobian.reshape(-1, len(gradient))
+        convex, entries = jacobian.T @ jacobian, np.s_[count + 1 :, count + 1 :]
+        i, j = rows[:, None], columns[:, None]
+        convex[entries] += (
+            2 * _real_sum(squares, right @ adjoint(right), axes=1)[i, rows, columns, j]
+        )
+        half[entries] = 2 * _real_sum(right @ pulls, self._around, axes=1)[columns, i, j, rows]
+        return gradient, convex, half + half.T
+
+
+def _real_sum(first: Array, second: Array, axes: int) -> Array:
+    """Return the real part of the products of all entries, summed over the leading axes."""
+    length = math.prod(first.shape[:axes])
+    left, right = (each.reshape(length, -1) for each in (first.conj(), second))
+    total = np.r_[left.real, left.imag].T @ np.r_[right.real, right.imag]
+    return total.reshape(first.shape[axes:] + second.shape[axes:])
+
+
+def _log_det(roots: Array) -> float:
+    return 2 * float(np.log(np.einsum("kii->ki", roots).real).sum())
+
+
+def _mean_square(part: Part, terms: Array, anchor: Array) -> Array:
+    """Return the form in the weights of Π's size, at each frequency beside that of the anchor."""
+    read = len(part.outputs)
+    units = np.sqrt(np.abs(np.einsum("kii->ki", terms[:, read:, read:] @ anchor)))
+    units = np.c_[part.width * units[:, np.arange(read) % units.shape[1]], units]
+    is_read = np.arange(units.shape[1]) < read
+    counts = (
+        np.where(is_read == is_read[:, None], 1, _CROSS_WEIGHT) / units[:, None] / units[..., None]
+    )
+    rows = packed(terms * counts[..., None]).reshape(len(terms), -1, part.size)
+    rows = (rows / np.linalg.norm(rows @ anchor, axis=1)[:, None, None]).reshape(-1, part.size)
+    return rows.T @ rows / len(terms)

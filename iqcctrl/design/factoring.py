@@ -1,0 +1,82 @@
+"""From multipliers to a weighted plant, whose closed loop satisfies them if its norm is below 1.
+
+A multiplier that is negative where v is zero, and holds for some constant gain, is
+``Ψ* diag(I, -I) Ψ`` for a Ψ that is stable and has a stable inverse (a J-spectral factor). The
+inequality then says that the first outputs of Ψ are smaller than the last, which the weighted plant
+takes as its inputs.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag, solve_continuous_are
+
+from .._support.arguments import Array, Matrices
+from .hinfinity import Weighted
+from .open_loop import OpenLoop
+from .scalings import BLENDS, Part, Scalings
+from .systems import balanced, surviving, unstacked
+
+
+def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:
+    """Return the weighted plant as a function of the strength."""
+    parts, (controls, sensors) = scalings.parts, plant.shape
+    factors = [
+        _factor(part, scalings.weights[own])
+        for part, own in zip(parts, scalings.places, strict=True)
+    ]
+    a, b, c, d = (block_diag(*matrices) for matrices in zip(*factors, strict=True))
+    is_read = np.concatenate(
+        [np.arange(len(f[3])) < len(p.outputs) for p, f in zip(parts, factors, strict=True)]
+    )
+    read, driven = (
+        np.concatenate([vars(p)[name] for p in parts]) for name in ("outputs", "inputs")
+    )
+    A, B, C, D = plant.system
+    states, order = len(A), len(A) + len(a)
+    # Rows in the variables (plant's state, filters' state, w, u); hidden signals drive no plant.
+    variables = np.eye(order + len(driven) + controls)
+    x, filters, w, u = np.split(variables, [states, order, order + len(driven)])
+    inputs = np.r_[(np.arange(B.shape[1] - controls)[:, None] == driven) @ w, u]
+    update, outputs = A @ x + B @ inputs, C @ x + D @ inputs
+
+    def at(strength: float) -> Matrices:
+        scale = np.concatenate([np.full(len(p.outputs), p.factor(strength)) for p in parts])
+        signals = np.zeros((len(is_read), len(variables)))
+        signals[is_read], signals[~is_read] = scale[:, None] * outputs[read], w
+        passed = c @ filters + d @ signals
+        rows = np.r_[update, a @ filters + b @ signals, passed[is_read], outputs[-sensors:]]
+        given = passed[~is_read]
+        rows = rows + rows @ w.T @ np.linalg.solve(given @ w.T, w - given)
+        return unstacked(rows, order)
+
+    return at
+
+
+def _factor(part: Part, weights: Array) -> Matrices:
+    form, read = part.form, len(part.outputs)
+    size = part.magnitude(weights)
+    disk = np.diag(np.r_[np.full(read, part.width**2), -np.ones(len(part.inputs))])
+    A, B, C, D = balanced((form.A, form.B, form.C, form.D))
+    for blend in BLENDS:  # with as much of |v|² - |w|², for a multiplier that is singular
+        M = form.middle(part.blended(weights, blend) / size)
+        with surviving():
+            factor = _spectral(A, B, C.T @ M @ C, C.T @ M @ D, D.T @ M @ D + blend * disk, read)
+            return balanced((A, B, np.sqrt(size) * factor[0], np.sqrt(size) * factor[1]))
+    raise ArithmeticError("a multiplier has no stable factor")
+
+
+def _spectral(A: Array, B: Array, Q: Array, S: Array, R: Array, read: int) -> tuple[Array, Array]:
+    """Return C and D of the factor of the form with these blocks, on the state and the input."""
+    v, w = np.s_[:read], np.s_[read:]
+    centre, root = np.linalg.solve(R[w, w], R[w, v]), np.zeros(R.shape)
+    root[w, w] = np.linalg.cholesky(-R[w, w]).T
+    root[w, v] = root[w, w] @ centre
+    root[v, v] = np.linalg.cholesky(R[v, v] - R[v, w] @ centre).T
+    if not len(A):
+        return B.T, root
+    inverse, signs = np.linalg.inv(root), np.where(np.arange(len(R)) < read, 1.0, -1.0)
+    B, S = B @ inverse, S @ inverse
+    X = solve_continuous_are(A, B, (Q + Q.T) / 2, np.diag(signs), s=S)
+    C = signs[:, None] * (B.T @ X + S.T)
+    if not (np.linalg.eigvals(A - B @ C).real < 0).all():
+        raise ArithmeticError
+    return C, root

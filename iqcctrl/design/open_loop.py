@@ -1,0 +1,117 @@
+"""The plant as a design sees it: continuous, shifted to its blocks' centres, and balanced."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._support.arguments import Array, Matrices
+from ..blocks import Block
+from ..loop import Loop
+from ..loop.channels import channels
+from ..lti.connect import feed_back, static
+from ..lti.response import Response
+from ..solvers.scaled_plant import ScaledPlant
+from .systems import balanced, bilinear, closed, rescaled, response, selected
+
+# The bilinear map sends z = -1 to infinity, so a pole this near is first moved by a static gain.
+_NEAR_NYQUIST = 1e-6
+# Poles this far below the fastest are integrators but for rounding.
+_INTEGRATOR = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class OpenLoop:
+    """The plant from (w - centre v, d, u) to (v, z, y), with no d and z for a margin."""
+
+    system: Matrices
+    blocks: tuple[Block, ...]
+    #: How many controls and measurements there are.
+    shape: tuple[int, int]
+    discrete: bool
+    #: A static controller that is already closed around `system`.
+    inner: Array
+
+    @property
+    def rest(self) -> tuple[Array, Array]:
+        """The indices of z and of d."""
+        driven, read = (sum(block.shape[axis] for block in self.blocks) for axis in (0, 1))
+        outputs, inputs = self.system[3].shape
+        return np.arange(read, outputs - self.shape[1]), np.arange(driven, inputs - self.shape[0])
+
+    @cached_property
+    def band(self) -> Array:
+        """Frequencies from just below the slowest pole, integrators aside, to above the fastest."""
+        sizes = np.abs(np.linalg.eigvals(self.system[0]))
+        sizes = sizes[sizes > _INTEGRATOR * np.abs(self.system[0]).max(initial=0.0)]
+        if not len(sizes):
+            sizes = np.array([np.abs(self.system[0]).max(initial=0.0) or 1.0])
+        return np.geomspace(sizes.min() / 3, sizes.max() * 2, 12)
+
+    @property
+    def typical_gain(self) -> float:
+        """A first guess at the gain from d to z, in the user's units."""
+        z, d = self.rest
+        gains = response(selected(self.system, z, np.s_[d[0] :]), self.band)
+        return float(np.median(np.linalg.norm(gains, axis=(1, 2)))) or 1.0
+
+    def without_blocks(self) -> "OpenLoop":
+        z, d = self.rest
+        return replace(self, system=selected(self.system, np.s_[z[0] :], np.s_[d[0] :]), blocks=())
+
+    def in_units_of(self, controller: Matrices, factor: float, gain: float | None) -> "OpenLoop":
+        """Scale the channels so that the closed loop is balanced, at this margin or this gain."""
+        loop, empty = Response(*closed(self.system, controller)), np.zeros((0, 0))
+        blocks = [b.scaled(factor) if b.grows_affinely else b for b in self.blocks]
+        units = ScaledPlant(loop, self.blocks, False, empty, empty, empty).units(blocks, gain)[1]
+        outputs, inputs = map(np.ones, self.system[3].shape)
+        z, d = self.rest
+        parts = [(d, z)] * bool(len(z))
+        for block, (w, v) in zip(self.blocks, channels(self.blocks), strict=True):
+            parts += [(np.take(w, driven), np.take(v, read)) for driven, read in block.parts]
+        for driven, read in parts:
+            if 0 < (unit := units[read].mean()) < math.inf:
+                inputs[driven], outputs[read] = unit, 1 / unit
+        return replace(self, system=balanced(rescaled(self.system, outputs, inputs)))
+
+    def for_the_user(self, controller: Matrices) -> Matrices:
+        """Return a controller of this plant as one of the user's."""
+        A, B, C, D = bilinear(controller, to_discrete=True) if self.discrete else controller
+        return A, B, C, D + self.inner
+
+
+def shifted(loop: Loop, shape: tuple[int, int], performance: bool) -> Matrices:
+    """Return the plant of an `OpenLoop` in the user's own states and timebase."""
+    system = loop.matrices(True)
+    if loop.blocks:
+        system = feed_back(system, static(block_diag(*(block.centre for block in loop.blocks))))
+    if performance:
+        return system
+    outputs, inputs = system[3].shape
+    rows = np.r_[: len(loop.outputs), outputs - shape[1] : outputs]
+    return selected(system, rows, np.r_[: len(loop.inputs), inputs - shape[0] : inputs])
+
+
+def opened(
+    system: Matrices, blocks: tuple[Block, ...], shape: tuple[int, int], discrete: bool
+) -> OpenLoop:
+    """Return a `shifted` plant, ready for a design."""
+    system, inner = balanced(system), np.zeros(shape)
+    if discrete:
+        if np.abs(np.linalg.eigvals(system[0]) + 1).min(initial=1.0) < _NEAR_NYQUIST:
+            system, inner = _moved(system, shape)
+        system = balanced(bilinear(system, to_discrete=False))
+    return OpenLoop(system, blocks, shape, discrete, inner)
+
+
+def _moved(system: Matrices, shape: tuple[int, int]) -> tuple[Matrices, Array]:
+    """Close a static gain, which moves each pole that a controller can move."""
+    (_, B, C, D), (controls, sensors) = system, shape
+    size = np.outer(np.linalg.norm(B[:, -controls:], axis=0), np.linalg.norm(C[-sensors:], axis=1))
+    size = size + np.abs(D[-sensors:, -controls:].T)
+    gain = np.random.default_rng(0).uniform(0.1, 0.5, shape) / np.where(size > 0, size, np.inf)
+    turned = np.roll(range(len(D)), sensors), np.roll(range(D.shape[1]), controls)
+    whole = feed_back(selected(system, *turned), static(gain))
+    return selected(whole, *map(np.argsort, turned)), gain

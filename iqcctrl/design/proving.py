@@ -1,0 +1,170 @@
+"""The ordinary question on each controller's closed loop, and the best answer so far."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from .._support.deadline import lifted, remaining, winding_up, within
+from .._support.progress import Progress
+from ..analysis.search import Search
+from ..claims import Claim, Margin
+from ..loop import Loop, Multipliers
+from ..lti.system import System
+from ..report.layout import rounded
+from ..result import Result
+from .result import Design
+from .scalings import tailored
+from .systems import surviving
+from .trial import Trial
+
+# The accuracy of an iteration's proof, and of the last, which is the questions' default.
+_ROUGH, _FINE = 1e-2, 1e-4
+# Scalings with the design's own poles prove it several times faster than a search for others, up to
+# this many weights. That search follows in the end, unless the witness is within the next share.
+_MOST_WEIGHTS, _TIGHT = 80, 2e-3
+# The progress display has room for so many bounds, of so many digits.
+_SHOWN, _DIGITS = 6, 5
+
+
+class Record:
+    """Keeps the best design, which is ready to be returned at every moment."""
+
+    def __init__(
+        self, loop: Loop, shape: tuple[int, int], claim: Claim, progress: Progress
+    ) -> None:
+        self._loop, self._shape, self._claim, self._progress = loop, shape, claim, progress
+        self._upper = claim.is_upper_bound(loop.discrete)
+        #: Each iteration's trial, if it has one, and the bound that is proved for it.
+        self._trials: list[Trial | None] = []
+        self._history: list[float] = []
+        self.notes: list[str] = []
+        #: The best trial, and the answer about it. One assignment changes both, for Ctrl-C's sake.
+        self._best: tuple[Trial, Result | None] | None = None
+        self._finest: Trial | None = None
+        self._survived: float | None = None
+        self._hurried = False
+
+    def announce(self, step: str) -> None:
+        bounds = (
+            rounded(bound, _DIGITS, self._upper) if 0 < bound < math.inf else "none"
+            for bound in self._history[-_SHOWN:]
+        )
+        proved = f"{self._claim.name} {', '.join(bounds)}; " * bool(self._history)
+        self._progress.detail = proved + step
+
+    def offer(self, trial: Trial | None, *, last: bool = False) -> None:
+        """End an iteration, and keep its controller if more is proved for it than for any other."""
+        self._hurried = self._hurried or winding_up()
+        self._trials.append(trial)
+        self._history.append(self._bound(None))
+        if trial is None:
+            return
+        if self._best is None or (not self._result and trial.beats(self._best[0])):
+            self._best = trial, None
+        if last or trial.is_robust:
+            with _at_its_own_pace() if last else nullcontext():
+                self._prove(trial, _FINE if last else _ROUGH, own=True)
+
+    def finish(self) -> None:
+        """Prove all that can be proved of the best controller."""
+        if self._best is None:
+            return
+        trial = self._best[0]
+        with _at_its_own_pace():
+            if trial is not self._finest:
+                self._prove(trial, _FINE, own=True)
+            if not self._is_tight() and self._own_multipliers(trial, self._closed(trial)):
+                self._prove(trial, _FINE, own=False)
+            if not self._result and self._claim.performance and self._loop.blocks:
+                with surviving():
+                    self._survived = _answer(self._closed(trial), Margin(), None, _ROUGH).value
+
+    @property
+    def _result(self) -> Result | None:
+        return self._best[1] if self._best else None
+
+    def _is_tight(self) -> bool:
+        if not (result := self._result) or result.attained is None:
+            return False
+        return result.claim.gap(result.attained, self._loop.discrete) <= _TIGHT
+
+    def _bound(self, result: Result | None) -> float:
+        if result and result.value is not None:
+            return result.value
+        return math.inf if self._upper else 0.0
+
+    def _controller(self, trial: Trial) -> System:
+        loop, (controls, sensors) = self._loop, self._shape
+        y, u = tuple(loop.output_labels[-sensors:]), tuple(loop.input_labels[-controls:])
+        states = tuple(f"controller[{i}]" for i in range(trial.order))
+        return System(*trial.plant.for_the_user(trial.controller), loop.system.dt, y, u, states)
+
+    def _closed(self, trial: Trial) -> Loop:
+        return self._loop.lft(self._controller(trial).to_control(), *self._shape)
+
+    def _own_multipliers(self, trial: Trial, closed: Loop) -> Multipliers:
+        band = trial.scalings.band
+        if band is None or len(trial.scalings.weights) > _MOST_WEIGHTS:
+            return None
+        return tailored(closed, band)
+
+    def _prove(self, trial: Trial, tol: float, own: bool) -> None:
+        self.announce("proving")
+        self._finest = trial if tol == _FINE else self._finest
+        with surviving():
+            closed = self._closed(trial)
+            multipliers = self._own_multipliers(trial, closed) if own else None
+            try:
+                self._keep(trial, _answer(closed, self._claim, multipliers, tol))
+            except KeyboardInterrupt as interrupt:
+                vars(interrupt).pop("__notes__", None)
+                if partial := vars(interrupt).get("result"):
+                    self._keep(trial, partial)
+                raise
+
+    def _keep(self, trial: Trial, result: Result) -> None:
+        assert self._best is not None
+        stronger = min if self._upper else max
+        new, old = self._bound(result), self._bound(self._result)
+        if stronger(old, new) != old or (not self._result and trial is self._best[0]):
+            self._best = trial, result
+        for place, bound in enumerate(self._history):
+            if self._trials[place] is trial:
+                self._history[place] = stronger(bound, new)
+
+    @lifted()
+    def design(self, reason: str | None = None, cut: str | None = None) -> Design:
+        """`reason` is for a design with no controller, and `cut` says what ended it early."""
+        kind, history = self._claim.kind, tuple(self._history)
+        cut = cut or ("time_limit ran out" if self._hurried else None)
+        unproved = f"{cut} before anything was proved" if cut else reason
+        if self._best is None:
+            notes = self._loop.system.notes
+            return Design(kind, self._loop, reason=unproved, notes=notes, history=history)
+        trial, result = self._best
+        if result is None:
+            reason = unproved if cut else "the controller's closed loop could not be analysed"
+            result = Result(kind, self._loop, reason=reason)
+        notes, reason = (*result.notes, *self.notes), result.reason
+        if cut and result:
+            notes += (f"{cut}; this is the best design proved by then",)
+        elif self._survived is not None and self._survived < 1:
+            reason = (
+                "no controller was found that provably survives the full ranges; this one is "
+                f"stable on {rounded(100 * self._survived, 3, False)}% of them. On the full ones, "
+                f"{reason}"
+            )
+        more = {"history": history, "_controller": self._controller(trial)}
+        return Design._of(result, reason=reason, notes=notes, **more)
+
+
+@contextmanager
+def _at_its_own_pace() -> Iterator[None]:
+    """Give a proof all the time that is left, although the search for controllers is winding up."""
+    left = remaining()
+    with lifted(), within(left):
+        yield
+
+
+def _answer(loop: Loop, claim: Claim, multipliers: Multipliers, tol: float) -> Result:
+    return Search(loop, claim, multipliers, None, "auto").run(tol, Progress(""))

@@ -1,0 +1,287 @@
+"""The multipliers of one iteration, each as a filter on its own block's channels."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._support.arguments import Array, Matrices
+from ..blocks import Block, NormBounded
+from ..loop import Loop, Multipliers
+from ..loop.channels import channels, smooth_outputs
+from ..multipliers import IQC, Form, Hints, IQCMultiplier, Setting, SmallGain
+from ..multipliers.basis import Scaling
+from ..multipliers.selection import Term, assign
+from ..solvers.backends import automatic
+from ..solvers.problem import Inequality
+from ..solvers.sdp import widest_point
+from .open_loop import OpenLoop
+from .systems import AXIS, bilinear, distinct_poles, response
+
+#: A multiplier may dip between the frequencies at which its cones are kept. These shares of its
+#: starting weights are then added in turn.
+BLENDS = (0.0, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
+# Each basis function costs the H∞ step two states a channel. All channels share this many, and
+# one has between the next two numbers.
+_SHARED_BASIS, _SHORTEST, _LONGEST = 48, 2, 8
+# A repeated block has a matrix of weights for each basis function, and no more entries than this.
+_MOST_ENTRIES = 72
+# Up to this many channels, multipliers that choose their own poles are one level richer.
+_FEW_CHANNELS = 2
+# Frequencies this close share a pair of complex poles, which is what a resonance needs.
+_RESONANT = 1.7
+# dv/dt is rolled off this far above the band, which makes Popov's multiplier proper.
+_ROLL_OFF = 10
+# The spacing of the frequencies at which a multiplier's own cones are kept; see `Contour.grid`.
+_CONE_STEP = 0.2
+# A parabola stays positive between samples that exceed an eighth of their second difference.
+_BEND = 0.2
+# A delay that grows by this share is still what its linearisation says.
+_LINEAR = 0.03
+# Poles that share the changes of a response ignore those of an entry below this share of its peak.
+_FAINT = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A block's multipliers: the form on the plant's `outputs` and `inputs`, in that order."""
+
+    form: Form
+    outputs: Array
+    inputs: Array
+    #: Stacks of matrices, linear in the weights, that have to be positive definite.
+    cones: list[Array]
+    #: `terms` at the frequencies of the cones.
+    shapes: Array
+    #: The size of w for a unit of v, and the strength at which the form is the block's own.
+    width: float
+    base: float
+    #: The strength at which the block stops growing.
+    cap: float
+    #: Whether a factor on its input is exactly what growing the block does.
+    affine: bool
+
+    @property
+    def size(self) -> int:
+        return self.cones[0].shape[3]
+
+    def factor(self, strength: float) -> float:
+        """Return the factor on the block's input that stands for growing it to `strength`."""
+        return min(strength, self.cap) / self.base
+
+    def terms(self, frequencies: Array) -> Array:
+        """Return Π for each weight on its own, shaped (frequencies, signals, signals, weights)."""
+        return _terms(self.form, self.size, frequencies)
+
+    @cached_property
+    def start(self) -> Array:
+        """Weights deep inside the cones, for which Π is about -1 on the block's output."""
+        weights = widest_point(self.cones, automatic).y
+        if weights is None:
+            raise ArithmeticError("the multipliers do not bound their block")
+        return weights / self.magnitude(weights)
+
+    def magnitude(self, weights: Array) -> float:
+        """Return the mean of -Π on the block's output."""
+        return float(np.einsum("kii->ki", self.cones[0] @ weights).real.mean())
+
+    def blended(self, weights: Array, share: float) -> Array:
+        return weights + share * self.magnitude(weights) * self.start
+
+
+@dataclass(frozen=True, eq=False)
+class Scalings:
+    """Every block's part and then that of the performance, with weights for each."""
+
+    parts: list[Part]
+    weights: Array
+    #: What `scalings` made them from.
+    band: Array | None
+    gain: float | None
+
+    @cached_property
+    def places(self) -> list[slice]:
+        ends = np.cumsum([0, *(part.size for part in self.parts)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    def blended(self, share: float) -> Array:
+        pairs = zip(self.parts, self.places, strict=True)
+        return np.concatenate([part.blended(self.weights[own], share) for part, own in pairs])
+
+    def suit(self, strength: float) -> bool:
+        """Whether each block that was linearised about a strength is still near it."""
+        return all(p.affine or abs(math.log(p.factor(strength))) < _LINEAR for p in self.parts)
+
+
+def scalings(
+    plant: OpenLoop, terms: Sequence[Term], band: Array | None, strength: float, gain: float | None
+) -> Scalings:
+    """Return multipliers whose poles are quantiles of `band`, or static ones if it is None.
+
+    At strength s the blocks have grown by s. With a `gain` they stop at 1, and the gain is
+    ``gain / s``.
+    """
+    cap = math.inf if gain is None else 1.0
+    D, places, parts = plant.system[3], channels(plant.blocks), []
+    smooth, hidden = smooth_outputs(plant.blocks, D), D.shape[1] - plant.shape[0]
+    count = _channels(plant.blocks)
+    for index, (block, (w, v)) in enumerate(zip(plant.blocks, places, strict=True)):
+        if block.width == 0:
+            continue
+        base = 1.0
+        if not block.grows_affinely:  # such as a delay, which is linearised about its length
+            base = max(min(strength, cap), plant.discrete / getattr(block, "max_delay", math.inf))
+            block = block.scaled(base, plant.discrete)
+        setting = Setting(plant.discrete, smooth=tuple(smooth[v].tolist()))
+        own = (_resolved(t, block, band, count, plant.discrete) for i, t in terms if i == index)
+        iqcs = [iqc for term in own for iqc in term.iqcs(block, setting)]
+        extra = sum(iqc.hidden for iqc in iqcs)
+        fast = _ROLL_OFF * (plant.band if band is None else band)[-1]
+        form, *cones = _joined(iqcs, block, plant.discrete, fast)
+        inputs, hidden = np.r_[w, hidden : hidden + extra], hidden + extra
+        width = block.width if math.isfinite(block.width) else 1.0
+        parts.append(
+            Part(form, np.array(v), inputs, *cones, width, base, cap, block.grows_affinely)
+        )
+    if gain is not None:
+        z, d = plant.rest
+        block = NormBounded(1, shape=(len(d), len(z)))
+        form, *cones = _joined(SmallGain().iqcs(block, Setting(False)), block, False, 1.0)
+        parts.append(Part(form, z, d, *cones, 1.0, gain, math.inf, True))
+    return Scalings(parts, np.concatenate([part.start for part in parts]), band, gain)
+
+
+def tailored(loop: Loop, band: Array) -> Multipliers:
+    """Return the loop's multipliers, with those poles that `scalings` gives its LTI blocks, if any."""
+    blocks, dt = loop.blocks, loop.system.dt
+    given = assign(blocks, loop.multipliers, dt, False, choose=False)
+    own = [[term for i, term in given if i == index] for index in range(len(blocks))]
+    for index, term in assign(blocks, loop.multipliers, dt, False):
+        if not own[index] and _takes_poles(term, blocks[index]):
+            own[index] = [_resolved(term, blocks[index], band, _channels(blocks), loop.discrete)]
+    if sum(map(len, own)) == len(given):
+        return None
+    return [reduce(add, terms) if terms else None for terms in own]
+
+
+def active_band(loop: Matrices) -> Array:
+    """Return frequencies, rising, between which the closed loop's response changes alike."""
+    poles = np.linalg.eigvals(loop[0])
+    frequencies = AXIS.grid(poles if len(poles) else -np.ones(1))[:-1]
+    gains = response(loop, frequencies)
+    sizes = np.abs(gains[1:]) + np.abs(gains[:-1]) + _FAINT * np.abs(gains).max(axis=0)
+    changes = (np.abs(np.diff(gains, axis=0)) / np.where(sizes > 0, sizes, 1)).sum(axis=(1, 2))
+    length = np.r_[0, np.cumsum(changes + np.finfo(float).eps * (1 + changes.max()))]
+    return np.interp(np.linspace(0.02, 0.98, 25) * length[-1], length, frequencies)
+
+
+def _channels(blocks: Sequence[Block]) -> int:
+    return sum(max(block.shape) for block in blocks if block.width != 0)
+
+
+def _takes_poles(term: IQCMultiplier, block: Block) -> bool:
+    return isinstance(term, Scaling) and block.lti and term.order is None and term.poles is None
+
+
+def _resolved(
+    term: IQCMultiplier, block: Block, band: Array | None, count: int, discrete: bool
+) -> IQCMultiplier:
+    if band is None:
+        return term.resolve(block, Hints(discrete, 0))
+    if _takes_poles(term, block):
+        repeats = 1 if isinstance(block, NormBounded) else block.shape[0]
+        length = min(_SHARED_BASIS // count, _MOST_ENTRIES // repeats**2, _LONGEST)
+        if not block.grows_affinely:  # a delay has two scalings, and filters of its own
+            length //= 2
+        return term._replace(order=1, poles=_poles(band, max(length, _SHORTEST), discrete))
+    ends = tuple(complex(*pair) for pair in _poles(band[[0, 0, -1, -1]], 2, discrete))
+    return term.resolve(block, Hints(discrete, 1 + (count <= _FEW_CHANNELS), ends))
+
+
+def _poles(band: Array, length: int, discrete: bool) -> tuple[tuple[float, float], ...]:
+    """Return a real pole at each quantile of `band`, or a complex pair for two that are close."""
+    left = np.exp(np.quantile(np.log(band), (np.arange(length) + 0.5) / length)).tolist()
+    poles: list[complex] = []
+    while left:
+        low = left.pop(0)
+        if left and low < left[0] < _RESONANT * low:
+            high = left.pop(0)
+            poles.append(complex(low - high, (low + high) / 2))
+        else:
+            poles.append(complex(-low))
+    if discrete:
+        poles = [(2 + pole) / (2 - pole) for pole in poles]
+    return tuple((pole.real, abs(pole.imag)) for pole in poles)
+
+
+def _terms(form: Form, size: int, frequencies: Array) -> Array:
+    inequality = Inequality(form, AXIS, size, np.eye(form.D.shape[1]))
+    return inequality.quadratics(inequality.outputs(frequencies))
+
+
+def _continuous(form: Form, discrete: bool) -> Form:
+    if not discrete:
+        return form
+    A, B, C, D = bilinear((form.A, form.B, form.C, form.D), to_discrete=False)
+    return replace(form, A=A, B=B, C=C, D=D)
+
+
+def _grid(form: Form) -> Array:
+    return AXIS.grid(distinct_poles(form.A), _CONE_STEP) if len(form.A) else np.zeros(1)
+
+
+def _joined(
+    iqcs: Sequence[IQC], block: Block, discrete: bool, fast: float
+) -> tuple[Form, list[Array], Array]:
+    """Return the sum of `iqcs` as one form on (v, w - centre v, hidden signals), and its cones.
+
+    The first cone makes the form negative where v is zero, as the H∞ step needs.
+    """
+    (driven, read), size = block.shape, sum(iqc.size for iqc in iqcs)
+    signals = np.eye(read + driven + sum(iqc.hidden for iqc in iqcs))
+    v, w, hidden = np.split(signals, [read, read + driven])
+    forms, cones, sides, first, rows = [], [], [], 0, 0
+    for iqc in iqcs:
+        form, own = _continuous(iqc.form, discrete), np.eye(iqc.size, size, first)
+        drive = np.r_[
+            v, w + block.centre @ v, fast * v[: read * iqc.derivative], hidden[: iqc.hidden]
+        ]
+        A, B, C, D = form.A, form.B @ drive, form.C, form.D @ drive
+        if iqc.derivative:  # dv/dt is nearly fast (v - x), for a fast lag x of v
+            lag = np.s_[:, read + driven : 2 * read + driven]
+            A = np.block(
+                [[A, -fast * form.B[lag]], [np.zeros((read, len(A))), -fast * np.eye(read)]]
+            )
+            B, C = np.r_[B, fast * v], np.c_[C, -fast * form.D[lag]]
+        places = form.weight + first, form.row + rows, form.column + rows
+        forms.append(Form(A, B, C, D, *places, form.coefficient))
+        cones.append((np.r_[np.eye(iqc.size)[iqc.nonnegative], iqc.linear] @ own)[:, None, None])
+        sides += [(_continuous(side, discrete), own) for side in iqc.positive]
+        first, rows, hidden = first + iqc.size, rows + len(C), hidden[iqc.hidden :]
+    whole = Form(
+        **{
+            name: (block_diag if name in "AC" else _stacked)(*(vars(form)[name] for form in forms))
+            for name in vars(forms[0])
+        }
+    )
+    grid = _grid(whole)
+    shapes = _terms(whole, size, grid)
+    for side, own in sides:
+        cones.append(_between(_terms(side, len(own), grid if len(side.A) else grid[:1])) @ own)
+    cones = [_between(-shapes[:, read:, read:]), *(cone for cone in cones if len(cone))]
+    return whole, cones, shapes
+
+
+def _between(samples: Array) -> Array:
+    """Lower each sample by its bend, so that if all stay positive nothing dips between them."""
+    lowered = samples.copy()
+    lowered[1:-1] -= _BEND * np.diff(samples, 2, axis=0)
+    return lowered
+
+
+def _stacked(*arrays: Array) -> Array:
+    return np.concatenate(arrays)

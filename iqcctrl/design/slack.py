@@ -1,0 +1,168 @@
+"""The slack of the frequency-domain inequality at some frequencies, for any controller."""
+
+import math
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._support.arguments import Array, Matrices
+from ..solvers.metric import adjoint
+from .open_loop import OpenLoop
+from .scalings import Scalings
+from .systems import response
+
+# A search for the strength has so many steps. It finds the barrier's minimum to the next share of
+# the urge, and the limit to the last share.
+_MOST_STEPS, _CENTRED, _LIMIT = 60, 0.02, 1e-4
+# Until there is a bracket, the factor by which the strength moves grows between these.
+_SHORTEST_STRIDE, _LONGEST_STRIDE = 1.001, 1e3
+
+
+def roots_of(matrices: Array) -> Array | None:
+    """Return Cholesky's factors, or None unless every matrix is positive definite."""
+    try:
+        roots = np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return None
+    return roots if np.isfinite(roots).all() else None
+
+
+class _Bracket:
+    def __init__(self) -> None:
+        self.low, self.high, self._stride = 0.0, math.inf, _SHORTEST_STRIDE
+
+    def middle(self) -> float:
+        if self.low and self.high < math.inf:
+            return math.sqrt(self.low * self.high)
+        self._stride = min(self._stride**4, _LONGEST_STRIDE)
+        return self.low * self._stride or self.high / self._stride
+
+
+@dataclass(frozen=True, eq=False)
+class Slack:
+    """At strength s it is ``constant - Σ min(s, cap)**power * terms[cap, power]``.
+
+    Multipliers hold for the centre of their block, so it is positive up to one strength.
+    """
+
+    constant: Array
+    terms: dict[tuple[float, int], Array]
+
+    def __call__(self, strength: float) -> Array:
+        return self.constant - sum(min(strength, c) ** p * M for (c, p), M in self.terms.items())
+
+    def centre(self, urge: float, strength: float, most: float) -> tuple[float, Array] | None:
+        """Return the s that minimises ``-Σ log det - urge · log s``, and the slack's factors."""
+        bracket, found = _Bracket(), None
+        for _ in range(_MOST_STEPS):
+            strength, wanted = min(strength, most), math.nan
+            if (roots := roots_of(self(strength))) is None:
+                bracket.high = strength
+            else:
+                found, inverse = (strength, roots), np.linalg.inv(roots)
+                growing = (p * strength**p * M for (c, p), M in self.terms.items() if strength < c)
+                fall = inverse @ sum(growing) @ adjoint(inverse)
+                slope = np.einsum("kii->", fall).real
+                if abs(slope / urge - 1) < _CENTRED or (slope < urge and strength == most):
+                    break
+                setattr(bracket, "low" if slope < urge else "high", strength)
+                if slope > 0:  # Newton's method on 1 / slope, which is linear near the boundary
+                    curvature = np.vdot(fall, fall).real + slope
+                    wanted = strength * math.exp(min(slope * (1 - slope / urge) / curvature, 1))
+            strength = wanted if bracket.low < wanted < bracket.high else bracket.middle()
+        return found
+
+    def limit(self, strength: float, most: float) -> float:
+        """Return the greatest strength that leaves some slack, searching from this one."""
+        bracket = _Bracket()
+        for _ in range(_MOST_STEPS):
+            strength = min(strength, most)
+            setattr(bracket, "high" if roots_of(self(strength)) is None else "low", strength)
+            if bracket.high <= bracket.low * (1 + _LIMIT) or bracket.low == most:
+                break
+            strength = bracket.middle()
+        return bracket.low
+
+    def dips(self, strength: float) -> Array:
+        """Return the index of the lowest point of each stretch that has no slack."""
+        if roots_of(self(strength)) is not None:
+            return np.zeros(0, dtype=int)
+        scale = 1 / np.sqrt(np.abs(np.einsum("kii->ki", self.constant)))
+        least = np.linalg.eigvalsh(self(strength) * scale[:, None] * scale[:, :, None])[:, 0]
+        around = np.r_[np.inf, least, np.inf]
+        return np.flatnonzero((least <= 0) & (least <= around[:-2]) & (least <= around[2:]))
+
+
+class Samples:
+    """The plant, and the terms of each part's multipliers, at some frequencies."""
+
+    def __init__(self, plant: OpenLoop, scalings: Scalings, frequencies: Array) -> None:
+        self.plant, self.scalings, self.frequencies = plant, scalings, frequencies
+        self.terms = [part.terms(frequencies) for part in scalings.parts]
+        inputs = np.sort(np.concatenate([part.inputs for part in scalings.parts]))
+        #: For each part, the rows that pick its inputs from those of the inequality.
+        self.picks = [1.0 * (part.inputs[:, None] == inputs) for part in scalings.parts]
+        controls, sensors = plant.shape
+        driven, u = np.split(response(plant.system, frequencies), [-controls], axis=2)
+        driven = driven @ (np.arange(driven.shape[2])[:, None] == inputs)  # hidden ones drive none
+        self._plant = [*np.split(driven, [-sensors], axis=1), *np.split(u, [-sensors], axis=1)]
+        self._last: ClosedLoop | None = None
+
+    def taken(self, chosen: Array) -> "Samples":
+        """Return some of the samples."""
+        other = copy(self)
+        other.frequencies, other._last = self.frequencies[chosen], None
+        other.terms, other._plant = ([x[chosen] for x in xs] for xs in (self.terms, self._plant))
+        return other
+
+    def closed(self, controller: Matrices) -> "ClosedLoop":
+        if self._last is None or self._last.controller is not controller:
+            self._last = ClosedLoop(self._plant, controller, self.frequencies)
+        return self._last
+
+    def multipliers(self, weights: Array) -> list[Array]:
+        places = self.scalings.places
+        return [terms @ weights[own] for terms, own in zip(self.terms, places, strict=True)]
+
+    def slack(self, weights: Array, controller: Matrices) -> Slack:
+        T = self.closed(controller).response
+        constant = np.zeros((len(T), T.shape[2], T.shape[2]), dtype=complex)
+        terms: dict[tuple[float, int], Array] = {}
+        each = zip(self.scalings.parts, self.picks, self.multipliers(weights), strict=True)
+        for part, w, Pi in each:
+            v, read = T[:, part.outputs] / part.base, len(part.outputs)
+            constant -= w.T @ Pi[:, read:, read:] @ w
+            cross = adjoint(v) @ Pi[:, :read, read:] @ w
+            powers = cross + adjoint(cross), adjoint(v) @ Pi[:, :read, :read] @ v
+            for power, matrices in enumerate(powers, 1):
+                terms[part.cap, power] = terms.get((part.cap, power), 0) + matrices
+        return Slack(constant, terms)
+
+
+class ClosedLoop:
+    """The response of a closed loop, and how it depends on the controller."""
+
+    def __init__(self, plant: list[Array], controller: Matrices, frequencies: Array) -> None:
+        (A, B, C, D), (P11, P21, P12, P22) = controller, plant
+        self.controller, self._plant = controller, plant
+        finite = np.isfinite(frequencies)[:, None, None]
+        points = 1j * np.where(finite, frequencies[:, None, None], 1 + np.abs(A).sum())
+        self._pencil, self._finite = points * np.eye(len(A)) - A, finite
+        self._states = finite * np.linalg.solve(self._pencil, B[None])
+        self._K = C @ self._states + D
+        self._return = np.linalg.inv(np.eye(D.shape[1]) - P22 @ self._K)
+        self.response = P11 + P12 @ self._K @ self._return @ P21
+
+    @cached_property
+    def dependence(self) -> tuple[Array, Array, Array]:
+        """L, G and R: adding E to [[A, B], [C, D]] adds ``L E (I - G E)⁻¹ R`` to the response."""
+        (A, _, C, D), (_, P21, P12, P22) = self.controller, self._plant
+        resolvent = self._finite * np.linalg.inv(self._pencil)
+        u, y = (np.broadcast_to(np.eye(size), (len(P22), size, size)) for size in D.shape)
+        into = np.concatenate([C @ resolvent, u], axis=2)
+        out = np.concatenate([self._states, y], axis=1) @ self._return
+        around = out @ P22 @ into
+        around[:, : len(A), : len(A)] += resolvent
+        return P12 @ (u + self._K @ self._return @ P22) @ into, around, out @ P21

@@ -1,0 +1,193 @@
+"""The public question of design: which controller?"""
+
+import math
+from typing import Any
+
+from .._support.arguments import entries, integer, is_number, positive
+from .._support.deadline import OutOfTime, within
+from .._support.limits import MOST_DESIGN_CHANNELS, MOST_DESIGN_STATES
+from .._support.progress import working
+from ..blocks import Block, Known, SlopeRestricted
+from ..claims import Claim, Gain, Margin
+from ..loop import Loop
+from ..loop.signals import indices
+from ..lti.connect import IllPosedError
+from ..lti.system import as_system
+from ..multipliers import BandScaling
+from ..multipliers.selection import Term, assign
+from .alternation import Alternation
+from .modes import NEARLY, ROUNDED, hidden_mode
+from .open_loop import opened, shifted
+from .proving import Record
+from .result import Design
+from .systems import surviving
+
+_OBJECTIVES = {"gain": Gain(), "margin": Margin()}
+# Steps notice the deadline only between calls of LAPACK, so it is set at this share of the limit.
+_USED = 0.95
+
+
+def synthesize(
+    loop: Any,
+    nmeas: Any,
+    ncon: Any,
+    *,
+    objective: str = "gain",
+    order: int | None = None,
+    time_limit: float | None = None,
+) -> Design:
+    """Design a controller for the least worst-case gain or the greatest margin, and prove it.
+
+    The controller closes the loop as ``u = K y``, with no minus sign. The search is local, so a
+    better controller may exist; what is claimed for this one is proved.
+
+    Parameters
+    ----------
+    loop : Loop or LTI system
+        The open loop, with its weights.
+    nmeas, ncon : int, str or list of str
+        The measurements y and the controls u: how many of the last outputs and inputs, as in
+        `control.hinfsyn`, or their names. The other channels are those of the gain.
+    objective : {"gain", "margin"}
+        What `l2_gain` or `stability_margin` proves of the closed loop.
+    order : int, optional
+        The most states that the controller may have. By default it keeps those that matter.
+    time_limit : float, optional
+        Seconds after which the best design so far is returned, with a note. On Ctrl-C the
+        KeyboardInterrupt has that as its attribute `result`.
+
+    Returns
+    -------
+    Design
+        The answer to that question, with `controller` and `history`.
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> pole = iqc.parameter("pole", 1, percent=50)
+    >>> plant = iqc.ss(pole, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]],
+    ...                inputs=["push", "noise", "u"], outputs=["x", "effort", "y"])
+    >>> design = iqc.synthesize(plant, "y", "u", order=0)
+    >>> round(design.value, 1), design.worst_case, design.controller.input_labels
+    (3.6, {'pole': 1.5}, ['y'])
+    """
+    if not isinstance(objective, str) or objective not in _OBJECTIVES:
+        raise ValueError(f"objective must be 'gain' or 'margin', got {objective!r}")
+    claim = _OBJECTIVES[objective]
+    order = None if order is None else integer("order", order, least=0)
+    seconds = None if time_limit is None else _USED * positive("time_limit", time_limit)
+    loop = loop if isinstance(loop, Loop) else Loop(as_system(loop, "loop"), [])
+    loop, shape = _arranged(loop, nmeas, ncon)
+    _require(loop, shape, claim)
+    blocks, terms = _stand_ins(loop)
+    with working("synthesize", len(loop.system.A)) as progress, within(seconds):
+        record = Record(loop, shape, claim, progress)
+        try:
+            return record.design(_search(record, loop, shape, claim, blocks, terms, order))
+        except OutOfTime:
+            return record.design(cut="time_limit ran out")
+        except KeyboardInterrupt as interrupt:
+            design = vars(interrupt)["result"] = record.design(cut="the search was interrupted")
+            if design:
+                interrupt.add_note(f"This exception's `result` holds the best design:\n{design}")
+            raise
+
+
+def _search(
+    record: Record,
+    loop: Loop,
+    shape: tuple[int, int],
+    claim: Claim,
+    blocks: tuple[Block, ...],
+    terms: list[Term],
+    order: int | None,
+) -> str:
+    """Fill `record`, and return the reason to give if it holds no controller."""
+    try:
+        system = shifted(loop, shape, claim.performance)
+    except IllPosedError:
+        return "the loop is ill-posed with each block at its centre; check its feedthrough"
+    if reason := hidden_mode(system, loop, shape, ROUNDED):
+        return reason
+    found = False
+    with surviving():
+        found = Alternation(
+            opened(system, blocks, shape, loop.discrete), terms, order, record
+        ).run()
+    record.finish()
+    if found:
+        return f"no stabilising controller of order {order} was found; raise order, or leave it out"
+    return hidden_mode(system, loop, shape, NEARLY) or (
+        "the H∞ step found no controller, even when regularised. Give each control a cost and each "
+        "measurement some noise, and keep the plant's time scales within a factor of 1e8"
+    )
+
+
+def _arranged(loop: Loop, nmeas: Any, ncon: Any) -> tuple[Loop, tuple[int, int]]:
+    """Return the loop with y and u last, and the controller's shape."""
+    y, u = _chosen("nmeas", nmeas, loop.output_labels), _chosen("ncon", ncon, loop.input_labels)
+    orders = [
+        [i for i in range(count) if i not in last] + last
+        for last, count in zip((y, u), loop.performance_shape, strict=True)
+    ]
+    in_place = all(each == sorted(each) for each in orders)
+    return loop if in_place else loop[orders[0], orders[1]], (len(u), len(y))
+
+
+def _chosen(name: str, given: Any, labels: list[str]) -> list[int]:
+    what = "outputs" if name == "nmeas" else "inputs"
+    if not labels:
+        raise ValueError(f"{name}: loop has no {what} that no block takes; give the plant more")
+    if is_number(given):
+        count = integer(name, given, most=len(labels))
+        return list(range(len(labels) - count, len(labels)))
+    names = [given] if isinstance(given, str) else entries(given)
+    if not names or not all(isinstance(each, str) for each in names):
+        raise TypeError(
+            f"{name} must be a count of the last {what}, or names from {labels}; got {given!r}"
+        )
+    if len(set(found := indices(name, names, tuple(labels)))) < len(found):
+        raise ValueError(f"{name} names a signal twice: {given!r}")
+    return found
+
+
+def _require(loop: Loop, shape: tuple[int, int], claim: Claim) -> None:
+    outputs, inputs = loop.performance_shape
+    if claim.performance and (outputs == shape[1] or inputs == shape[0]):
+        raise ValueError(
+            "nmeas and ncon leave no channels for a gain; give loop a disturbance and a weighted "
+            "error, or use objective='margin'"
+        )
+    if not claim.performance and not any(block.width != 0 for block in loop.blocks):
+        raise ValueError("objective='margin' needs a loop with uncertain blocks; use 'gain'")
+    states, channels = len(loop.system.A), max(loop.matrices(True)[3].shape)
+    if states > MOST_DESIGN_STATES or channels > MOST_DESIGN_CHANNELS:
+        raise ValueError(
+            f"loop has {states} states and {channels} channels, and the limits for a design are "
+            f"{MOST_DESIGN_STATES} and {MOST_DESIGN_CHANNELS}; reduce the plant with "
+            "control.balred, or design for the uncertainties that `sensitivities` finds to matter"
+        )
+    for block in loop.blocks:
+        if block.width == math.inf or (isinstance(block, Known) and math.isnan(block.width)):
+            raise ValueError(
+                f"loop has the unbounded block {block}, and the H∞ step needs bounded ones; design "
+                "for a finite sector, and then analyse the true block"
+            )
+
+
+def _stand_ins(loop: Loop) -> tuple[tuple[Block, ...], list[Term]]:
+    """Return the blocks that the search designs for, and their multipliers.
+
+    Each nonlinearity is its class of slopes, on a channel of its own, whose unit is then free.
+    """
+    blocks = tuple(
+        SlopeRestricted(block.lower, block.upper, size=block.size, odd=block.odd)
+        if isinstance(block, SlopeRestricted)
+        else block
+        for block in loop.blocks
+    )
+    dt, kept = loop.system.dt, [[] for _ in blocks]  # type: ignore[var-annotated]
+    for index, term in assign(loop.blocks, loop.multipliers, dt, False, choose=False):
+        if not isinstance(term, BandScaling) and not term.objection(blocks[index], dt, False):
+            kept[index].append(term)
+    return blocks, assign(blocks, [sum(terms) or None for terms in kept], dt, False)

@@ -1,0 +1,105 @@
+"""Operations on systems as arrays, for searches that close thousands of loops."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from slycot import ab04md, ab13dd
+
+from .._support.arguments import Array, Matrices
+from .._support.deadline import heed_deadline
+from .._support.interruptible import heed_signals
+from ..lti.connect import feed_back
+from ..lti.contour import Contour
+from ..lti.response import Response
+from ..solvers.conditioning import diagonal_balance
+
+#: Every design is made in continuous time; `bilinear` takes a sampled plant there and back.
+AXIS = Contour(discrete=False)
+# The relative accuracy of a norm, far finer than any level that is asked of it.
+_NORM_ACCURACY = 1e-5
+
+
+@contextmanager
+def surviving() -> Iterator[None]:
+    """Give up a step that breaks down in NumPy, SciPy or Slycot, and go on after it."""
+    heed_signals()
+    heed_deadline()
+    try:
+        yield
+    except (ArithmeticError, ValueError):
+        heed_signals()
+
+
+def bilinear(system: Matrices, *, to_discrete: bool) -> Matrices:
+    """Substitute ``s = 2 (z - 1) / (z + 1)``, which keeps stability and every gain."""
+    A, B, C, D = (np.array(matrix, dtype=float) for matrix in system)
+    if not len(A):
+        return system
+    return ab04md("C" if to_discrete else "D", *B.shape, len(C), A, B, C, D, 1.0, 2.0)
+
+
+def balanced(system: Matrices) -> Matrices:
+    A, B, C, D = system
+    scale = diagonal_balance(A, B, C)
+    A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
+    common = np.sqrt(np.linalg.norm(B) / np.linalg.norm(C)) if B.any() and C.any() else 1.0
+    return A, B / common, C * common, D
+
+
+def rescaled(system: Matrices, outputs: Array, inputs: Array) -> Matrices:
+    A, B, C, D = system
+    return A, B * inputs, outputs[:, None] * C, outputs[:, None] * D * inputs
+
+
+def selected(system: Matrices, outputs: Array | slice, inputs: Array | slice) -> Matrices:
+    A, B, C, D = system
+    return A, B[:, inputs], C[outputs], D[outputs][:, inputs]
+
+
+def stacked(system: Matrices) -> Array:
+    A, B, C, D = system
+    return np.block([[A, B], [C, D]])
+
+
+def unstacked(whole: Array, order: int) -> Matrices:
+    top, bottom = whole[:order], whole[order:]
+    return top[:, :order], top[:, order:], bottom[:, :order], bottom[:, order:]
+
+
+def closed(plant: Matrices, controller: Matrices) -> Matrices:
+    """Close the plant's last outputs and inputs. The controller's states come last."""
+    (outputs, inputs), (controls, sensors) = plant[3].shape, controller[3].shape
+    turned = np.roll(range(outputs), sensors), np.roll(range(inputs), controls)
+    whole = feed_back(selected(plant, *turned), controller)
+    return selected(whole, np.s_[sensors:], np.s_[controls:])
+
+
+def is_stable(A: Array) -> bool:
+    return bool(np.isfinite(A).all() and (np.linalg.eigvals(A).real < 0).all())
+
+
+def distinct_poles(*matrices: Array) -> Array:
+    """Return each pole once, since copies would only make a grid denser."""
+    poles = np.concatenate([np.linalg.eigvals(A) for A in matrices])
+    return np.unique(poles.astype(np.complex64)).astype(complex)
+
+
+def speed(A: Array) -> float:
+    """Return the size of the fastest pole."""
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def norm(system: Matrices) -> float:
+    """Return the H∞ norm, which is inf for an unstable system."""
+    A, B, C, D = system
+    if not all(np.isfinite(matrix).all() for matrix in system) or not is_stable(A):
+        return np.inf
+    if not len(A):
+        return float(np.linalg.norm(D, 2))
+    sizes = *B.shape, len(C)
+    return float(ab13dd("C", "I", "S", "D", *sizes, A, np.eye(len(A)), B, C, D, _NORM_ACCURACY)[0])
+
+
+def response(system: Matrices, frequencies: Array) -> Array:
+    return Response(*system)(AXIS.points(frequencies))

@@ -1,0 +1,48 @@
+"""A controller on its way through the search."""
+
+from dataclasses import dataclass
+
+from .._support.arguments import Matrices
+from .factoring import weighted_plant
+from .open_loop import OpenLoop
+from .scalings import Scalings
+from .systems import closed
+
+#: No margin is sought beyond this, and no gain below its inverse times the last one.
+STRONGEST = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A controller, multipliers for it, and the strength that they seem to have; see `scalings`."""
+
+    plant: OpenLoop
+    controller: Matrices
+    scalings: Scalings
+    strength: float
+
+    @property
+    def order(self) -> int:
+        return len(self.controller[0])
+
+    @property
+    def loop(self) -> Matrices:
+        return closed(self.plant.system, self.controller)
+
+    @property
+    def weighted(self) -> Matrices:
+        """The plant around which the controller has a norm of about 1."""
+        return weighted_plant(self.plant, self.scalings)(self.strength or 1.0)
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether it seems to have a value: a gain needs the full ranges, and a margin does not."""
+        return self.scalings.gain is None or self.strength >= 1
+
+    @property
+    def _merit(self) -> float:
+        """The margin, the inverse of the gain, or the share of the ranges that it survives."""
+        return self.strength / ((self.is_robust and self.scalings.gain) or 1.0)
+
+    def beats(self, other: "Trial", share: float = 0.0) -> bool:
+        return (self.is_robust, self._merit) > (other.is_robust, other._merit * (1 + share))
