@@ -26,6 +26,7 @@ from .blocks import (
 )
 from .certificate import Certificate, load_certificate
 from .counterexamples import Counterexample, falsify
+from .design.anti_windup import anti_windup
 from .loop import Loop, append, element, feedback, interconnect, lure, matrix, parameter, ss, tf
 from .loop.networks import network, rate_limiter
 from .multipliers import (
@@ -94,6 +95,7 @@ __all__ = [
     "SmallGain",
     "ZamesFalb",
     "analyze",
+    "anti_windup",
     "append",
     "circle_plot",
     "circle_response",
