@@ -7,8 +7,8 @@ It is chosen afterwards, to give Λ₂ a zero diagonal; a single control then ha
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import Literal, Self
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -24,6 +24,8 @@ Goal = Literal["gain", "size"]
 _GROWTH = 1e3
 # The share of the Gramian for states that no input moves; floats still resolve it.
 _HIDDEN = 1e-10
+# The same for commands that r does not move, as with more controls than outputs.
+_IDLE = 1e-4
 # Relative, on the square of the goal: well below what a gentler design may cost.
 _ACCURACY = 4e-4
 # I - Λ₂ may be this large in the units of U. Its skew part has no other bound.
@@ -46,16 +48,16 @@ class Estimate:
 
     #: The storage is the squared length of ``inv(root) @ x``.
     root: Array
-    #: The diagonal of U.
-    weights: Array
+    #: A root of the symmetric part of (I - Λ₂) U, which is nearly singular if the plant is.
+    directions: Array
     #: The inverse square of the gain, or the square of the size.
     worth: float
     gain: Array | None = None
 
-    def at(self, worth: float) -> Self:
+    def at(self, worth: float) -> "Estimate":
         """Return the same shape at the scale that goes with another `worth`."""
-        factor = worth / self.worth
-        return replace(self, root=self.root * factor**0.5, weights=self.weights * factor, worth=worth)
+        factor = math.sqrt(worth / self.worth)
+        return Estimate(self.root * factor, self.directions * factor, worth, self.gain)
 
 
 class Synthesis:
@@ -76,16 +78,15 @@ class Synthesis:
         r, u, excess = np.s_[: self.errors], np.s_[self.errors :], np.s_[-len(self.limits) :]
         A, B, C = self.A, self.B, self.C[u]
         moved = gramian(A, B[:, r] @ B[:, r].T, self.discrete)
-        weights = np.abs(np.diag(C @ moved @ C.T)) / self._usual + (self.D[u, r] ** 2).sum(axis=1)
-        weights = np.where(weights > 0, weights, self.limits**2)
-        moved = moved + gramian(A, B[:, excess] * weights @ B[:, excess].T, self.discrete)
-        sizes = np.sqrt(np.abs(np.diag(moved)))
-        sizes = np.where(sizes > 0, sizes, 1.0)
-        values, vectors = np.linalg.eigh(moved / np.outer(sizes, sizes))
-        found = Estimate(sizes[:, None] * vectors * np.sqrt(values.clip(_HIDDEN)), weights, 1.0)
+        commands = C @ moved @ C.T / self._usual + self.D[u, r] @ self.D[u, r].T
+        directions = _root(commands, _IDLE, self.limits)
+        pushes = B[:, excess] @ directions
+        moved = moved + gramian(A, pushes @ pushes.T, self.discrete)
+        found = Estimate(_root(moved, _HIDDEN, 1.0), directions, 1.0)
         if goal == "gain":
             return found
-        return found.at(float((self.limits**2 / weights).min()) / self._usual)
+        room = self.limits / np.linalg.norm(directions, axis=1)
+        return found.at(float(room.min()) ** 2 / self._usual)
 
     def for_gain(self, widest: Estimate) -> Estimate:
         """Scale a solution for the size to where its storage about pays for the output."""
@@ -102,29 +103,52 @@ class Synthesis:
             return None
 
 
+def _root(square: Array, least: float, unknown: Array | float) -> Array:
+    """Return an invertible root of a semidefinite matrix, whatever the units of its rows."""
+    sizes = np.sqrt(np.abs(np.diag(square)))
+    sizes = np.where(sizes > 0, sizes, unknown)
+    values, vectors = np.linalg.eigh(square / np.outer(sizes, sizes))
+    return sizes[:, None] * vectors * np.sqrt(values.clip(least))
+
+
+def _uncoupled(B: Array, controls: int) -> Array:
+    """Mix the added signals so that those on the state are orthonormal, and normal to the rest.
+
+    A good gain cancels much of what the excess does to the state, and the solver's margin of
+    strictness is a share of the terms before they cancel.
+    """
+    mixing, own = np.eye(B.shape[1]), np.s_[:-controls]
+    basis, triangle = np.linalg.qr(B[:, own])
+    mixing[own] = np.linalg.solve(triangle, np.c_[mixing[own, own], -basis.T @ B[:, -controls:]])
+    return mixing
+
+
 class _Problem:
     """The inequalities in Q, the inverse of the storage. Unknown 0 is 1, and unknown 1 is μ.
 
     For a gain, ΔV < |r|² / μ - |r - y|². For a size the last term goes, and V stays below 1.
-    Everything is scaled so that `near` is Q = I, U = I and μ = 1.
+    Everything is scaled so that `near` is Q = I, (I - Λ₂) U = I and μ = 1.
     """
 
     def __init__(
         self, given: Synthesis, near: Estimate, goal: Goal, restraint: Restraint, size: float
     ) -> None:
         errors, controls, states = given.errors, len(given.limits), len(given.A)
-        self._near, self._units, self._count = near, np.sqrt(near.weights), 2
+        self._near, self._units, self._count = near, np.linalg.norm(near.directions, axis=1), 2
+        self._directions = near.directions / self._units[:, None]
         self._errors, self._discrete = errors, given.discrete
         self._rows = np.block([[given.motion @ near.root, given.B], [given.C @ near.root, given.D]])
         self._rows[:states] = np.linalg.solve(near.root, self._rows[:states])
-        self._rows[-controls:] /= self._units[:, None]
+        self._rows[-controls:] = np.linalg.solve(near.directions, self._rows[-controls:])
         self._rows[:, states : states + errors] *= math.sqrt(near.worth)
-        self._rows[:, -controls:] *= self._units
+        self._rows[:, -controls:] = self._rows[:, -controls:] @ near.directions
+        self._mixing = _uncoupled(self._rows[:states, states + errors :], controls)
+        self._rows[:, states + errors :] = self._rows[:, states + errors :] @ self._mixing
         self._Q, added = self._symmetric(states), given.B.shape[1] - errors
         self._N = self._unknowns(added, controls)
-        self._diagonal = np.diag(self._N[-controls:])
+        self._U = self._unknowns(1, controls)[0]
         self._typical = {0: 1.0, 1: 1.0} | dict.fromkeys(np.diag(self._Q).tolist(), 1.0)
-        self._typical |= dict.fromkeys(self._diagonal.tolist(), -1.0)
+        self._typical |= dict.fromkeys(np.diag(self._N[-controls:]).tolist(), -1.0)
         self._scalars = [{0: _GROWTH * len(self._typical)}]
         self._scalars[0] |= {k: -sign for k, sign in self._typical.items() if k}
         local = goal == "size" or size < math.inf
@@ -178,7 +202,7 @@ class _Problem:
         q, x = np.split(np.eye(len(Z) + len(self._Q)), [len(Z)])
         assert self._Y is not None
         terms.add_quadratic(self._Q, x)
-        terms.add_cross(self._Y, q, x)
+        terms.add_cross(self._Y, self._directions.T @ q, x)
         terms.add_quadratic(Z, q * (limits * math.sqrt(share))[:, None])
         for own in np.diag(Z).tolist():
             self._scalars.append({unknown: 1.0, own: -1.0})
@@ -196,15 +220,20 @@ class _Problem:
         return terms
 
     def _posedness(self, least: float) -> list[Terms]:
-        """Bound (I - Λ₂) U from below and from above by its diagonal U."""
-        controls = len(self._units)
+        """Bound (I - Λ₂) U from below and from above by its diagonal, to a factor of two."""
+        controls, last = len(self._U), self._N[-len(self._U) :]
         below, one, own = Terms(controls), np.eye(controls), np.arange(controls)
-        below.add_cross(self._N[-controls:], one, one, -0.5)
-        below.add_form(one, self._diagonal, own, own, least)
+        below.add_cross(last, one, one, -0.5)
+        below.add_form(np.linalg.inv(self._directions).T, self._U, own, own, -least)
         above, halves = Terms(2 * controls), np.split(np.eye(2 * controls), 2)
-        above.add_cross(self._N[-controls:], *halves)
+        above.add_cross(last, *(self._directions.T @ half for half in halves))
         for half in halves:
-            above.add_form(half, self._diagonal, own, own, -_MOST_COUPLING)
+            above.add_form(half, self._U, own, own, _MOST_COUPLING / 2)
+        for unknown, row in zip(self._U.tolist(), self._directions, strict=True):
+            for sign, share in ((1, 1), (-1, -2)):
+                diagonal = zip(last.ravel().tolist(), share * np.outer(row, row).ravel(), strict=True)
+                self._scalars.append({unknown: sign, **dict(diagonal)})
+            self._typical[unknown] = 1.5
         return [below, above]
 
     def _dense(self, entries: dict[int, float]) -> Array:
@@ -218,9 +247,12 @@ class _Problem:
         y, feasible = optimise(self._matrices, scalars, *about, _ACCURACY)
         if not feasible:
             return None
-        near, controls, U = self._near, len(self._units), -y[self._diagonal]
-        gain = y[self._N] / (U * self._units)
-        gain[-controls:] = self._units[:, None] * gain[-controls:] + np.eye(controls)
+        near, controls = self._near, len(self._U)
+        N = self._mixing @ y[self._N] @ near.directions.T
+        N[-controls:] = near.directions @ N[-controls:]
+        gain = N / -np.diag(N[-controls:])
         np.fill_diagonal(gain[-controls:], 0)
+        last = y[self._N[-controls:]]
+        directions = near.directions @ np.linalg.cholesky(-(last + last.T) / 2)
         root = near.root @ np.linalg.cholesky(y[self._Q])
-        return Estimate(root, near.weights * U, near.worth * float(y[1]), gain)
+        return Estimate(root, directions, near.worth * float(y[1]), gain)
