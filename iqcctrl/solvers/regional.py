@@ -30,6 +30,9 @@ _FLOOR = 1e-3
 _BOLD = 3.0
 # Weights of their expected size cost this share of the accuracy that is asked.
 _PRICE = 0.3
+# While a size is sought they cost this share of it. P may have to shrink by decades, and weights
+# that stay behind set the margin of strictness, which then holds P up.
+_PRICE_FOR_SIZE = 0.02
 # A first solution only has to have room in every direction.
 _ROUGHLY = 0.3
 
@@ -282,7 +285,8 @@ class RegionalProblem:
         objective = self._dense([self._objective])[0] if self._objective else None
         if objective is not None:  # a slight price stops idle weights from growing solve by solve
             priced = [k for k in counted if k <= self._weights and not objective[k]]
-            objective[priced] -= _PRICE * accuracy / max(len(priced), 1) / units[priced]
+            price = max(_PRICE * accuracy, _PRICE_FOR_SIZE * (self._goal == "size"))
+            objective[priced] -= price / max(len(priced), 1) / units[priced]
         scalars = np.vstack([scalars, self._dense(limits)])
         accuracy = accuracy if self._objective else _ROUGHLY
         y, feasible = optimise(self._matrices, scalars, objective, typical, units, accuracy)
