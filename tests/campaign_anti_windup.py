@@ -50,11 +50,17 @@ class Case:
     def __init__(self, seed):
         self.rng = rng = np.random.default_rng(seed)
         dt, local, scaled = SAMPLE * (seed % 2), seed // 2 % 2, seed // 4 % 2
-        controls, outputs = [(1, 1), (1, 1), (2, 2), (2, 2), (2, 1), (1, 2), (3, 3)][rng.integers(7)]
+        controls, outputs = [(1, 1), (1, 1), (2, 2), (2, 2), (2, 1), (1, 2), (3, 3)][
+            rng.integers(7)
+        ]
         order = outputs + rng.integers(2)
         kind = ["stable", "integrating", "unstable"][rng.integers(3) * local]
         A = rng.normal(size=(order, order))
-        edge = {"stable": -rng.uniform(0.1, 1), "integrating": 0, "unstable": rng.uniform(0.05, 0.4)}
+        edge = {
+            "stable": -rng.uniform(0.1, 1),
+            "integrating": 0,
+            "unstable": rng.uniform(0.05, 0.4),
+        }
         A += (edge[kind] - np.linalg.eigvals(A).real.max()) * np.eye(order)
         B, C = rng.normal(size=(order, controls)), rng.normal(size=(outputs, order))
         D = 0.3 * rng.normal(size=(outputs, controls)) * (rng.random() < 0.25)
@@ -97,7 +103,17 @@ class Case:
             dt=dt,
         )
         parts = [self.plant, design.controller, meter]
-        parts.append(ct.ss([], [], [], np.c_[np.eye(count), -np.eye(count)], dt, inputs=r + vector("y", count), outputs=e))
+        parts.append(
+            ct.ss(
+                [],
+                [],
+                [],
+                np.c_[np.eye(count), -np.eye(count)],
+                dt,
+                inputs=r + vector("y", count),
+                outputs=e,
+            )
+        )
         loop = ct.interconnect(parts, inputs=r, outputs="energy")
         times = np.arange(POINTS) * (dt or self.second * HORIZON / POINTS)
         ratios = []

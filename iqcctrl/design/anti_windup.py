@@ -9,11 +9,11 @@ import numpy as np
 from .._support.arguments import Array, positive
 from .._support.deadline import OutOfTime, heed_deadline, lifted, winding_up, within
 from .._support.progress import Progress, working
-from ..analysis import l2_gain
+from ..analysis import analyze, ask, l2_gain
 from ..claims import Gain
 from ..claims.regional import LocalGain
 from ..loop import Loop
-from ..lti.system import System
+from ..multipliers import Sector
 from ..result import Result
 from .windup_lmi import Synthesis
 from .windup_loop import SaturatedLoop, unstable_pole
@@ -96,7 +96,7 @@ class _Search:
         self._saturated, self._up_to, self._name = saturated, up_to, name
         self._tried: list[tuple[Array, Result]] = []
         self._reason: str | None = None
-        self._linear: System = saturated.unsaturated()
+        self._linear = saturated.unsaturated()
         self._plain = saturated.closed(np.zeros(saturated.gain_shape))
         if up_to is not None and not len(self._plain.system.A):
             raise ValueError("up_to needs a plant or controller with states; leave it out")
@@ -116,7 +116,19 @@ class _Search:
             if value <= suggestion.bound * (1 + _AS_PROMISED) or winding_up():
                 break
         progress.detail = "proving the loop with no compensation"
-        self._prove(np.zeros(self._saturated.gain_shape), self._plain)
+        none = np.zeros(self._saturated.gain_shape)
+        if self._plain_may_win():
+            self._prove(none, self._plain)
+        else:
+            self._tried.append((none, self._failure(self._plain, "it cannot match the best bound")))
+
+    def _plain_may_win(self) -> bool:
+        """Spare the loop with no compensation a long search that often finds nothing."""
+        best = min((_bound(result) for _, result in self._tried), default=math.inf)
+        if self._up_to is not None or best == math.inf:
+            return True
+        heed_deadline()
+        return bool(analyze(self._plain, Sector()) or ask(self._plain, Gain(best)))
 
     def _obstacle(self) -> str | None:
         doubt = f" ({self._linear.doubt})" if self._linear.doubt else ""
@@ -157,7 +169,7 @@ class _Search:
 
     @lifted()
     def design(self, cut: str | None) -> AntiWindup:
-        """Return the least bound, with the later and simpler gain in a tie; or why there is none."""
+        """Return the least bound, with the later gain in a tie; or why there is none."""
         history = tuple(_bound(result) for _, result in self._tried)
         if min(history, default=math.inf) == math.inf:
             return AntiWindup._of(self._unproved(cut), history=history)
@@ -181,7 +193,9 @@ class _Search:
         if getattr(best, "up_to", None):
             return best
         remedy = "; up_to= asks less, by bounding the size of r" * (self._up_to is None)
-        return replace(best, reason=f"no static gain was proved{remedy}. With the best: {best.reason}")
+        return replace(
+            best, reason=f"no static gain was proved{remedy}. With the best: {best.reason}"
+        )
 
 
 def _bound(result: Result) -> float:

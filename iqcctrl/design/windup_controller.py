@@ -40,7 +40,7 @@ def compensated(
 
 
 def command(free: Array, coupling: Array, limits: Array) -> Array:
-    """Solve ``u = free + coupling @ (u - sat u)``, where I - coupling has positive principal minors.
+    """Solve ``u = free + coupling @ (u - sat u)``, if I - coupling has positive principal minors.
 
     A pattern has -1 or 1 for a control that is held at a limit, and otherwise 0.
     """

@@ -178,7 +178,9 @@ class _Problem:
 
     def _dissipation(self, goal: Goal) -> Terms:
         states, controls = len(self._Q), len(self._units)
-        ends = np.cumsum([states, controls, self._errors * (goal == "gain"), states * self._discrete])
+        ends = np.cumsum(
+            [states, controls, self._errors * (goal == "gain"), states * self._discrete]
+        )
         x, q, z, step = np.split(np.eye(ends[-1]), ends[:-1])
         terms = Terms(ends[-1])
         if goal == "gain":
@@ -231,7 +233,9 @@ class _Problem:
             above.add_form(half, self._U, own, own, _MOST_COUPLING / 2)
         for unknown, row in zip(self._U.tolist(), self._directions, strict=True):
             for sign, share in ((1, 1), (-1, -2)):
-                diagonal = zip(last.ravel().tolist(), share * np.outer(row, row).ravel(), strict=True)
+                diagonal = zip(
+                    last.ravel().tolist(), share * np.outer(row, row).ravel(), strict=True
+                )
                 self._scalars.append({unknown: sign, **dict(diagonal)})
             self._typical[unknown] = 1.5
         return [below, above]

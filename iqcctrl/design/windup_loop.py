@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._support.arguments import Array
+from .._support.limits import MOST_REGIONAL_STATES
 from .._support.wide import exact
 from ..analysis import analyze
 from ..blocks import SectorBounded
@@ -13,14 +14,13 @@ from ..blocks.piecewise import Deadzone, limits_of
 from ..claims import Stability
 from ..claims.hypotheses import algebraic_loop
 from ..loop import Loop, algebra, element
-from ..loop.diagram import Diagram
+from ..loop.diagram import Diagram, Sheet, difference
 from ..loop.operators import named
+from ..loop.ordering import arranged
+from ..loop.properness import settled
 from ..loop.reading import from_system, read
 from ..lti.poles import outermost
 from ..lti.system import System, as_system, same_timebase
-
-# The LMI has all of the storage for its unknown, and a regional proof takes no more states.
-from .._support.limits import MOST_REGIONAL_STATES
 
 # A pole this near the boundary, beside the fastest, is an integrator that rounding has moved.
 _ON_THE_BOUNDARY = 1e-13
@@ -38,8 +38,9 @@ class SaturatedLoop:
         else:
             self.nominal = _linear(plant, "plant")
             self._plant = from_system(self.nominal)
-        errors, controls = self._plant.shape
+        controls = self._plant.shape[1]
         _require_a_match(self.nominal, self.controller)
+        _require_a_solution(self.nominal, self.controller)
         limits = limits_of("limit", limit, 1)
         if len(limits) not in (1, controls):
             raise ValueError(
@@ -51,39 +52,39 @@ class SaturatedLoop:
         self._name = "deadzone"
         while self._name in self._plant.known:
             self._name += "_"
+        self._deadzone = read(element(self._name, Deadzone(self.limits)), "limit")
 
-    def _wired(self, plant: Diagram, compensation: Diagram | None) -> Diagram:
-        """Close the loop. With no compensation its ports stay open, and nothing saturates."""
-        given, (errors, controls) = self.controller, plant.shape
-        states, added = len(given.A), self.gain_shape[0]
-        into = np.eye(added)
+    def _draw(self, plant: Diagram, gain: Array | None) -> Diagram:
+        """Close the loop. With no gain nothing saturates, and the gain's output is an input."""
+        given, (errors, controls), added = self.controller, plant.shape, self.gain_shape[0]
+        into_state, into_output = np.split(np.eye(added), [len(given.A)])
         opened = replace(
             given,
-            B=np.c_[given.B, into[:states]],
-            D=np.c_[given.D, into[states:]],
+            B=np.c_[given.B, into_state],
+            D=np.c_[given.D, into_output],
             inputs=tuple(f"u[{i}]" for i in range(errors + added)),
         )
-        parts, inputs = [plant, from_system(opened)], controls + errors + added
-        # Each signal is a row of gains on the parts' outputs, and then on the loop's inputs.
-        if compensation is None:
-            y, u, r, correction = _signals(errors, controls, errors, added)
-            drives, outputs = [u, r - y, correction], errors + controls
-            seen = np.eye(outputs + inputs)[np.r_[outputs + controls + np.arange(errors), errors:outputs]]
-        else:
-            parts += [read(element(self._name, Deadzone(self.limits)), "limit"), compensation]
-            y, u, excess, correction, r = _signals(errors, controls, controls, added, errors)
-            drives, outputs = [u - excess, r - y, correction, u, excess], y.shape[1] - errors
-            seen = np.eye(errors, outputs + inputs + 2 * controls, outputs + controls)
-        return algebra.wired(parts, *np.hsplit(np.vstack(drives), [outputs]), seen)
+        sheet = Sheet(errors + added * (gain is None), [plant])
+        r, correction = sheet.inputs[:errors], sheet.inputs[errors:]
+        applied, excess = sheet.unknowns(controls), sheet.unknowns(controls * (gain is not None))
+        e = [*map(difference, r, sheet.place(arranged(plant), applied))]
+        if gain is not None:
+            correction = algebra.through(gain, excess)
+        u = sheet.place(from_system(opened), e + correction)
+        if gain is None:
+            sheet.equate(applied, u)
+            return settled(sheet.finish(e + u))
+        sheet.equate(excess, sheet.place(self._deadzone, u))
+        sheet.equate(applied, [*map(difference, u, excess)])
+        return settled(sheet.finish(e))
 
     def unsaturated(self) -> System:
         """Return the nominal loop from (r, what is added to the controller) to (r - y, u)."""
-        return Loop._of(self._wired(from_system(self.nominal), None)).system
+        return Loop._of(self._draw(from_system(self.nominal), None)).system
 
     def closed(self, gain: Array) -> Loop:
         """Return the loop from r to r - y. The plant's states come before the controller's."""
-        diagram = self._wired(self._plant, algebra.constant(gain))
-        return Loop._of(named(diagram, inputs="r", outputs="e"))
+        return Loop._of(named(self._draw(self._plant, gain), inputs="r", outputs="e"))
 
     def is_well_posed(self, gain: Array, closed: Loop) -> bool:
         """Prove that u is unique: in the controller alone, and with the plant's feedthrough.
@@ -101,10 +102,6 @@ class SaturatedLoop:
             if assumed or (static is not None and not analyze(static).certified):
                 return False
         return True
-
-
-def _signals(*sizes: int) -> list[Array]:
-    return np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
 
 
 def _linear(model: Any, name: str) -> System:
@@ -128,10 +125,20 @@ def _require_a_match(plant: System, controller: System) -> None:
             f"mixed timebases: plant has dt={own} and controller has dt={other}; give both the "
             "same dt, and sample a continuous one with control.sample_system"
         )
+    # Like a regional proof, the design solves for all of the storage many times.
     if (states := len(plant.A) + len(controller.A)) > MOST_REGIONAL_STATES:
         raise ValueError(
             f"plant and controller have {states} states together and the limit is "
             f"{MOST_REGIONAL_STATES}; reduce them with control.balred"
+        )
+
+
+def _require_a_solution(plant: System, controller: System) -> None:
+    around = exact(np.eye(len(controller.D))) + exact(controller.D) * exact(plant.D)
+    if not around.det():
+        raise ValueError(
+            "the loop is ill-posed: I + controller.D @ plant.D is singular; "
+            "check the signs, or add a lag to the plant"
         )
 
 

@@ -8,9 +8,10 @@ from .._support.arguments import Array
 from .._support.deadline import winding_up
 from .windup_lmi import Estimate, Goal, Restraint, Synthesis
 
-# The optimum is usually approached as the gain grows without bound, so the search starts from the
-# boldest design that can still be simulated, and calms it a decade at a time.
-_BOLDEST, _GENTLEST, _DECADE = Restraint(5e3, 5e-5), Restraint(5.0, 0.5), 10.0
+# The optimum is often approached only as the gain grows without bound. So the search starts from
+# the boldest design that can still be simulated, and calms it a decade at a time.
+_SPEEDS, _POSEDNESSES = (5e3, 5e2, 50.0, 5.0), (5e-5, 5e-4, 5e-3, 0.05, 0.5)
+_BOLDEST, _GENTLEST = (Restraint(_SPEEDS[end], _POSEDNESSES[end]) for end in (0, -1))
 # The share of the bound that a decade is worth. Stiffness slows every simulation, whereas an
 # algebraic loop is solved exactly.
 _PRICE_OF_SPEED, _PRICE_OF_POSEDNESS = 3e-3, 1e-3
@@ -33,13 +34,17 @@ def suggestions(synthesis: Synthesis, size: float) -> Iterator[Suggestion]:
     fitted, bold = _boldest(synthesis, size)
     if bold is None:
         return
-    found = _calmed(synthesis, bold, fitted)
-    for each in dict.fromkeys([found[-1], found[0]]):
-        assert each.gain is not None
-        yield Suggestion(each.gain, each.worth**-0.5 if fitted == size else math.inf)
-    if (gentle := synthesis.solve(found[-1], "gain", _GENTLEST, fitted)) is not None:
-        assert gentle.gain is not None
-        yield Suggestion(gentle.gain, gentle.worth**-0.5 if fitted == size else math.inf)
+
+    def suggested(found: Estimate) -> Suggestion:
+        assert found.gain is not None
+        return Suggestion(found.gain, found.worth**-0.5 if fitted == size else math.inf)
+
+    calm, restraint = _calmed(synthesis, bold, fitted)
+    yield suggested(calm)
+    if restraint != _GENTLEST and (gentle := synthesis.solve(calm, "gain", _GENTLEST, fitted)):
+        yield suggested(gentle)
+    if calm is not bold:
+        yield suggested(bold)
 
 
 def _boldest(synthesis: Synthesis, size: float) -> tuple[float, Estimate | None]:
@@ -52,7 +57,7 @@ def _boldest(synthesis: Synthesis, size: float) -> tuple[float, Estimate | None]
     for tried in (size, _FALLBACK * min(size, reach)):
         if found := _settled(synthesis, near, "gain", tried):
             return tried, found
-    return tried, near
+    return size, None
 
 
 def _settled(synthesis: Synthesis, near: Estimate, goal: Goal, size: float) -> Estimate | None:
@@ -61,31 +66,27 @@ def _settled(synthesis: Synthesis, near: Estimate, goal: Goal, size: float) -> E
     for _ in range(_MOST_PASSES):
         found = synthesis.solve(best or near, goal, _BOLDEST, size)
         if found is None or (best and found.worth < best.worth * (1 + _SETTLED)):
-            return found if found and best and found.worth > best.worth else best
+            break
         best = found
-        if winding_up() or (goal == "size" and _FALLBACK**2 * best.worth > size**2):
+        if winding_up() or (goal == "size" and _FALLBACK * math.sqrt(best.worth) > size):
             break
     return best
 
 
-def _calmed(synthesis: Synthesis, bold: Estimate, size: float) -> list[Estimate]:
-    """Return `bold`, and gentler solutions for as long as each costs less than its price."""
-    found, restraint = [bold], _BOLDEST
-
-    def accepts(gentler: Restraint, price: float) -> bool:
-        calm = None if winding_up() else synthesis.solve(found[-1], "gain", gentler, size)
-        if cheap := calm is not None and calm.worth * (1 + price) ** 2 > found[-1].worth:
-            assert calm is not None
-            found.append(calm)
-        return cheap
-
-    while not synthesis.discrete and restraint.speed > _GENTLEST.speed:
-        if not accepts(gentler := replace(restraint, speed=restraint.speed / _DECADE), _PRICE_OF_SPEED):
-            break
-        restraint = gentler
-    while len(synthesis.limits) > 1 and restraint.posedness * math.sqrt(_DECADE) < _GENTLEST.posedness:
-        gentler = replace(restraint, posedness=restraint.posedness * _DECADE)
-        if not accepts(gentler, _PRICE_OF_POSEDNESS):
-            break
-        restraint = gentler
-    return found
+def _calmed(synthesis: Synthesis, found: Estimate, size: float) -> tuple[Estimate, Restraint]:
+    """Restrain the boldest solution for as long as each decade costs less than its price."""
+    restraint = _BOLDEST
+    ladders = (
+        ("speed", _SPEEDS, _PRICE_OF_SPEED, not synthesis.discrete),
+        ("posedness", _POSEDNESSES, _PRICE_OF_POSEDNESS, len(synthesis.limits) > 1),
+    )
+    for name, steps, price, matters in ladders:
+        for step in steps[1:]:
+            gentler = replace(restraint, **{name: step})
+            if matters:
+                calm = None if winding_up() else synthesis.solve(found, "gain", gentler, size)
+                if calm is None or calm.worth * (1 + price) ** 2 < found.worth:
+                    break
+                found = calm
+            restraint = gentler
+    return found, restraint
