@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._support.arguments import Array, positive
-from .._support.deadline import OutOfTime, heed_deadline, lifted, winding_up, within
+from .._support.deadline import OutOfTime, heed_deadline, hurried, winding_up, within
 from .._support.progress import Progress, working
 from ..analysis import analyze, ask, l2_gain
 from ..claims import Gain
@@ -22,6 +22,12 @@ from .windup_search import suggestions
 
 # A proof within this share of what the LMI promised leaves nothing for another gain to find.
 _AS_PROMISED = 0.01
+# Under a time limit the LMIs wind up after this share of what is left, since a proof takes longer.
+_DESIGN_SHARE = 0.3
+_ILL_POSED = (
+    "the algebraic loop through the saturation is not shown to be well-posed; check the sign of "
+    "the plant's feedthrough, or add a lag to the plant"
+)
 
 
 def anti_windup(
@@ -64,8 +70,8 @@ def anti_windup(
     >>> import control as ct, iqcctrl as iqc
     >>> plant, pi = ct.tf(1, [1, 1]), ct.tf([2, 4], [1, 0])
     >>> design = iqc.anti_windup(plant, pi, 1)
-    >>> round(design.value, 2), design.certificate.verify()
-    (1.0, True)
+    >>> round(design.value, 1), design.gain.shape, design.certificate.verify()
+    (1.2, (2, 1), True)
     >>> iqc.anti_windup(ct.tf(1, [1, 0]), pi, 1, up_to=0.5).certified
     True
     """
@@ -77,7 +83,7 @@ def anti_windup(
         try:
             with within(time_limit):
                 search.run(progress)
-                cut = "time_limit ran out" if winding_up() else None
+                cut = "time_limit ran out" if search.hasty or winding_up() else None
         except OutOfTime:
             cut = "time_limit ran out"
         except KeyboardInterrupt as interrupt:
@@ -96,6 +102,8 @@ class _Search:
         self._saturated, self._up_to, self._name = saturated, up_to, name
         self._tried: list[tuple[Array, Result]] = []
         self._reason: str | None = None
+        #: The time limit cut the LMIs short.
+        self.hasty = False
         self._linear = saturated.unsaturated()
         self._plain = saturated.closed(np.zeros(saturated.gain_shape))
         if up_to is not None and not len(self._plain.system.A):
@@ -105,30 +113,27 @@ class _Search:
         if reason := self._obstacle():
             self._reason = reason
             return
-        progress.detail = "designing"
-        synthesis = Synthesis(self._linear, self._saturated.limits)
-        for suggestion in suggestions(synthesis, self._up_to or math.inf):
-            progress.detail = f"proving candidate {len(self._tried) + 1}"
-            if not suggestion.gain.any():
+        offers = suggestions(
+            Synthesis(self._linear, self._saturated.limits), self._up_to or math.inf
+        )
+        while True:
+            progress.detail = "designing"
+            with hurried(_DESIGN_SHARE):
+                offer = next(offers, None)
+                self.hasty |= winding_up()
+            if offer is None or not offer.gain.any():
                 break
-            value = self._prove(suggestion.gain, self._saturated.closed(suggestion.gain))
-            # With no promise, the size does not fit, and a bolder gain would hardly change that.
-            if value <= suggestion.bound * (1 + _AS_PROMISED) or winding_up():
+            progress.detail = f"proving candidate {len(self._tried) + 1}"
+            self._try(offer.gain, self._saturated.closed(offer.gain))
+            # With no promise the size does not fit, and another gain would hardly change that.
+            if min(self._history) <= offer.bound * (1 + _AS_PROMISED) or winding_up():
                 break
         progress.detail = "proving the loop with no compensation"
-        none = np.zeros(self._saturated.gain_shape)
-        if self._plain_may_win():
-            self._prove(none, self._plain)
-        else:
-            self._tried.append((none, self._failure(self._plain, "it cannot match the best bound")))
+        self._try(np.zeros(self._saturated.gain_shape), self._plain)
 
-    def _plain_may_win(self) -> bool:
-        """Spare the loop with no compensation a long search that often finds nothing."""
-        best = min((_bound(result) for _, result in self._tried), default=math.inf)
-        if self._up_to is not None or best == math.inf:
-            return True
-        heed_deadline()
-        return bool(analyze(self._plain, Sector()) or ask(self._plain, Gain(best)))
+    @property
+    def _history(self) -> tuple[float, ...]:
+        return tuple(math.inf if each.value is None else each.value for _, each in self._tried)
 
     def _obstacle(self) -> str | None:
         doubt = f" ({self._linear.doubt})" if self._linear.doubt else ""
@@ -144,36 +149,43 @@ class _Search:
             )
         return None
 
-    def _prove(self, gain: Array, loop: Loop) -> float:
+    def _try(self, gain: Array, loop: Loop) -> None:
         heed_deadline()
-        if self._saturated.is_well_posed(gain, loop):
+        if not self._saturated.is_well_posed(gain, loop):
+            heed_deadline()
+            self._tried.append((gain, self._failure(loop, _ILL_POSED)))
+        elif not gain.any() and (reason := self._against_plain()):
+            self._tried.append((gain, self._failure(loop, reason)))
+        else:
             try:
-                result = l2_gain(loop, up_to=self._up_to)
+                self._tried.append((gain, l2_gain(loop, up_to=self._up_to)))
             except KeyboardInterrupt as interrupt:
                 if (so_far := vars(interrupt).get("result")) is not None:
                     self._tried.append((gain, so_far))
                 raise
-        else:
-            heed_deadline()
-            result = self._failure(
-                loop,
-                "the algebraic loop through the saturation is not shown to be well-posed; check "
-                "the sign of the plant's feedthrough, or add a lag to the plant",
-            )
-        self._tried.append((gain, result))
-        return _bound(result)
+
+    def _against_plain(self) -> str | None:
+        """Spare the loop with no compensation a long global search that would find nothing."""
+        if self._up_to is not None:
+            return None
+        # This also keeps a proof from resting on how an integrator was rounded.
+        if pole := unstable_pole(self._saturated.controller):
+            return f"the controller has {pole}, which winds up"
+        best = min(self._history, default=math.inf)
+        if best == math.inf or analyze(self._plain, Sector()) or ask(self._plain, Gain(best)):
+            return None
+        return f"a gain of {best:g} is not proved without compensation"
 
     def _failure(self, loop: Loop, reason: str) -> Result:
         claim = Gain() if self._up_to is None else LocalGain(None, self._up_to)
         return Result(claim.kind, loop, reason=reason, notes=loop.system.notes, _claim=claim)
 
-    @lifted()
     def design(self, cut: str | None) -> AntiWindup:
         """Return the least bound, with the later gain in a tie; or why there is none."""
-        history = tuple(_bound(result) for _, result in self._tried)
+        history = self._history
         if min(history, default=math.inf) == math.inf:
             return AntiWindup._of(self._unproved(cut), history=history)
-        gain, result = min(reversed(self._tried), key=lambda pair: _bound(pair[1]))
+        gain, result = self._tried[min(reversed(range(len(history))), key=history.__getitem__)]
         gain.setflags(write=False)
         return AntiWindup._of(
             result,
@@ -190,13 +202,9 @@ class _Search:
             return self._failure(self._plain, self._reason or f"{cut} before a design was proved")
         results = [result for _, result in self._tried]
         best = max(results, key=lambda result: getattr(result, "up_to", None) or 0)
-        if getattr(best, "up_to", None):
+        if getattr(best, "up_to", None) or best.reason == _ILL_POSED:
             return best
-        remedy = "; up_to= asks less, by bounding the size of r" * (self._up_to is None)
-        return replace(
-            best, reason=f"no static gain was proved{remedy}. With the best: {best.reason}"
-        )
-
-
-def _bound(result: Result) -> float:
-    return math.inf if result.value is None else result.value
+        reason = f"no static gain was proved; with the first that was tried, {best.reason}"
+        if self._up_to is None and "up_to=" not in reason:
+            reason += ". To ask less, give up_to=, the greatest L2 norm of r"
+        return replace(best, reason=reason)

@@ -1,7 +1,7 @@
 """The answer to an anti-windup problem."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import control as ct
 
@@ -9,9 +9,6 @@ from .._support.arguments import Array
 from ..lti.system import System
 from .result import Design
 from .windup_controller import compensated
-
-if TYPE_CHECKING:
-    from ..plots.inequality import InequalityResponse
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +52,7 @@ class AntiWindup(Design):
             return None
         return compensated(self._controller, self.gain, self._limits, self._name)
 
-    def response(self, omega: Any = None) -> "InequalityResponse":
+    def response(self, omega: Any = None) -> Any:
         if self.certified and self.up_to is not None:
             raise ValueError("a gain with up_to= has no frequency response; sweep it over up_to")
         return super().response(omega)

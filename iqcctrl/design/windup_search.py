@@ -14,7 +14,7 @@ _SPEEDS, _POSEDNESSES = (5e3, 5e2, 50.0, 5.0), (5e-5, 5e-4, 5e-3, 0.05, 0.5)
 _BOLDEST, _GENTLEST = (Restraint(_SPEEDS[end], _POSEDNESSES[end]) for end in (0, -1))
 # The share of the bound that a decade is worth. Stiffness slows every simulation, whereas an
 # algebraic loop is solved exactly.
-_PRICE_OF_SPEED, _PRICE_OF_POSEDNESS = 3e-3, 1e-3
+_PRICE_OF_SPEED, _PRICE_OF_POSEDNESS = 1e-2, 1e-3
 # A solve is repeated in the units of its answer, until it gains less than this share.
 _SETTLED, _MOST_PASSES = 2e-3, 6
 # Where the size that was asked fails, the design is for this share of the greatest that fits.
