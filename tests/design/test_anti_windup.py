@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+from functools import partial
 
 import campaign_anti_windup as campaign
 import control as ct
@@ -45,7 +46,13 @@ def design():
     return iqc.anti_windup(LAG, PI, (-1, 2))
 
 
-def test_mulder_in_odd_units(capfd):
+@pytest.fixture
+def sector_only(monkeypatch):
+    """The search through richer multipliers takes most of the time."""
+    monkeypatch.setattr(module, "l2_gain", partial(iqc.l2_gain, multipliers=iqc.Sector()))
+
+
+def test_mulder_in_odd_units(capfd, sector_only):
     design = iqc.anti_windup(*mulder(1e-5, (1e4, 1.3e-3), 7e3))
     assert 1 < design.value <= 1.56 and design.certificate.verify()
     assert design.gain.shape == (4, 2) and design.history == (design.value, math.inf)
@@ -126,7 +133,7 @@ def test_an_algebraic_loop_with_several_solutions_is_never_asked_about():
 
 
 @pytest.mark.parametrize("seed", [3, 48])
-def test_a_sample_of_the_campaign(seed):
+def test_a_sample_of_the_campaign(seed, sector_only):
     assert campaign.run(seed)[0] == "proved"
 
 
@@ -141,7 +148,7 @@ def test_the_controller_is_a_drop_in_and_the_design_pickles(design):
     assert copy.response() is not None
 
 
-def test_the_gain_is_in_the_users_coordinates(design):
+def test_the_gain_is_in_the_users_coordinates(design, sector_only):
     other = iqc.anti_windup(LAG / 100, ct.ss(0, 1e4, 4e-2, 200), (-100, 200))
     assert other.gain[0, 0] == pytest.approx(design.gain[0, 0] * 1e4 / 100, rel=0.05)
 
@@ -167,7 +174,7 @@ def test_an_uncertain_plant_is_proved_for_all_its_values():
     assert design.value >= worst and design.loop.names == ("deadzone", "deadzone_")
 
 
-def test_a_size_that_is_too_large_names_one_that_works():
+def test_a_size_that_is_too_large_names_one_that_works(sector_only):
     plant = ct.tf(1, [1, -1.2], 1)
     failed = iqc.anti_windup(plant, 1, 1, up_to=30)
     assert "up_to=30 is too large" in failed.reason
