@@ -26,6 +26,7 @@ from .blocks import (
 )
 from .certificate import Certificate, load_certificate
 from .counterexamples import Counterexample, falsify
+from .design.anti_windup import anti_windup
 from .design.result import Design
 from .design.synthesis import synthesize
 from .loop import Loop, append, element, feedback, interconnect, lure, matrix, parameter, ss, tf
@@ -97,6 +98,7 @@ __all__ = [
     "SmallGain",
     "ZamesFalb",
     "analyze",
+    "anti_windup",
     "append",
     "circle_plot",
     "circle_response",
