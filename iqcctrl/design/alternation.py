@@ -1,6 +1,5 @@
 """The search for a controller: H∞ steps, multiplier steps and tuning, in turn."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,13 +11,13 @@ from .hinfinity import strongest_controller
 from .open_loop import OpenLoop
 from .proving import Record
 from .scalings import Scalings, active_band, scalings
-from .systems import speed, surviving
+from .systems import surviving
 from .trial import STRONGEST, Trial
 from .truncation import at_most, shortest
 
 # The alternation ends when an iteration gains less than the first share, or an H∞ step less than
 # the second, or after so many iterations.
-_STALLED, _PROMISING, _MOST_ITERATIONS = 0.02, 0.01, 12
+_STALLED, _PROMISING, _MOST_ITERATIONS = 0.02, 0.005, 12
 # The urges of a multiplier step, of an iteration's tuning, and of the last; see `centring`.
 _FITTING, _TUNING, _POLISHING = (10, 10, 48), (12, 48), (48, 200)
 # An H∞ controller loses states while its norm grows by the first share, or by the second if it is
@@ -27,8 +26,6 @@ _FITTING, _TUNING, _POLISHING = (10, 10, 48), (12, 48), (48, 200)
 _UNNOTICED, _TUNABLE, _REPAIRABLE, _KEPT = 1e-3, 5e-3, 0.5, 2 / 3
 # Multipliers are fitted for a gain this many times the last, so that ranges can grow at its cost.
 _GAIN_ROOM = 4.0
-# A regularised controller may be this much faster than the plant, and a tuned one than it was.
-_STIFFEST, _TUNED_STIFFER = 1e4, 5.0
 # The share of a time limit that the alternation may take, before the last tuning.
 _ALTERNATION_SHARE = 0.45
 
@@ -37,7 +34,6 @@ _REGULARISED = (
     "mode on the stability boundary has no weight), so it was regularised; the bound is for the "
     "problem as given. Add those weights to set the controller's bandwidth yourself"
 )
-DEBUG = False
 
 
 class Alternation:
@@ -53,14 +49,12 @@ class Alternation:
         if (first := self._first()) is None:
             return False
         with hurried(_ALTERNATION_SHARE):
-            best = self._alternate(first)
-        if self._order is not None and best.order > self._order:
-            if (lowered := self._lowered(best, self._order)) is None:
-                return True
-            best = lowered
-        elif not self._terms or best.strength >= STRONGEST:
-            return True
-        self._record.offer(self._tuned(best, _POLISHING), last=True)
+            best: Trial | None = self._alternate(first)
+        if best and self._order is not None:
+            best = self._lowered(best, self._order)
+        if best:
+            can_gain = (self._terms or self._order is not None) and best.strength < STRONGEST
+            self._record.offer(self._tuned(best, _POLISHING) if can_gain else best, last=True)
         return True
 
     def _first(self) -> Trial | None:
@@ -80,27 +74,29 @@ class Alternation:
         return self._step(plant, static, 1.0) or Trial(plant, nominal.controller, static, 0.0)
 
     def _alternate(self, trial: Trial) -> Trial:
+        """Return the best trial. The last iteration is left for the caller to finish and offer."""
         best = None
-        for _ in range(_MOST_ITERATIONS):
-            if self._terms:
-                trial = self._tuned(self._fitted(trial), _TUNING)
+        for count in range(_MOST_ITERATIONS if self._terms else 0):
+            trial = self._tuned(self._fitted(trial) if trial.is_stale else trial, _TUNING)
+            if best and not trial.beats(best, _STALLED):
+                return trial if trial.beats(best) else best
+            best = trial
+            if trial.strength >= STRONGEST or winding_up():
+                break
             self._offer(trial)
-            gained = best is None or trial.beats(best, _STALLED)
-            if best is None or trial.beats(best):
-                best = trial
-            if not (gained and self._terms and trial.strength < STRONGEST) or winding_up():
-                break
             following = self._step(trial.plant, trial.scalings, trial.strength or 1.0)
-            if trial.is_robust and not (following and following.beats(trial, _PROMISING)):
+            # The first controller has too few states to show what tuning can make of more.
+            if following and (not count or following.beats(trial, _PROMISING)):
+                trial = following
+            elif not trial.is_stale:
                 break
-            trial = following or trial
         return best or trial
 
     def _step(self, plant: OpenLoop, fixed: Scalings, guess: float) -> Trial | None:
         """Return the H∞ controller for these multipliers."""
         self._record.announce("H∞ step")
         band = plant.band if fixed.band is None else fixed.band
-        limits = guess, STRONGEST, _STIFFEST * self._plant.band[-1]
+        limits = guess, STRONGEST, plant.span[1]
         with surviving():
             weighted = weighted_plant(plant, fixed)
             if step := strongest_controller(weighted, plant.shape, band, *limits):
@@ -108,40 +104,28 @@ class Alternation:
                     self._record.notes.append(_REGULARISED)
                 loss = _TUNABLE if self._terms else _UNNOTICED
                 controller = shortest(weighted(step.strength), step.controller, loss)
-                t = measured(Trial(plant, controller, fixed, step.strength))
-                if DEBUG:
-                    print(
-                        f"  hinf {guess:.5g} -> {step.strength:.5g} {t.strength:.5g} share {step.share} order {len(step.controller[0])} -> {len(controller[0])}"
-                    )
-                return t
+                return measured(Trial(plant, controller, fixed, step.strength))
         return None
 
     def _fitted(self, trial: Trial) -> Trial:
         """Return the controller with new multipliers, whose poles and units suit its loop."""
         self._record.announce("multiplier step")
-        old, reach = trial.scalings, trial.strength or 1.0
-        strength, gain = reach, old.gain
-        # Static multipliers, or those for smaller ranges, have to go even if new ones do worse.
-        stale = old.band is None or not trial.is_robust or not old.suit(strength)
-        if gain is not None:
+        reach = strength = trial.strength or 1.0
+        if (gain := trial.scalings.gain) is not None:
             gain, reach = _GAIN_ROOM * gain / max(strength, 1.0), min(strength, 1.0)
             strength = _GAIN_ROOM if trial.is_robust else strength
         with surviving():
             plant = trial.plant.in_units_of(trial.controller, reach, gain and gain / strength)
-            band = active_band(replace(trial, plant=plant).loop)
+            band = active_band(replace(trial, plant=plant).loop).clip(*plant.span)
             fresh = scalings(plant, self._terms, band, strength, gain)
             found = centred(Trial(plant, trial.controller, fresh, strength), _FITTING)
-            if DEBUG:
-                print(f"  fitted {found.is_robust} {found._merit:.5g} old {trial._merit:.5g}")
-            if found.beats(trial) or (stale and found.strength):
+            if found.strength:
                 return found
         return trial
 
     def _tuned(self, trial: Trial, urges: Sequence[float]) -> Trial:
         self._record.announce(f"tuning at order {trial.order}")
-        found = centred(trial, urges, _TUNED_STIFFER * speed(trial.loop[0]) or math.inf)
-        if DEBUG:
-            print(f"  tuned order {trial.order} {found._merit}")
+        found = centred(trial, urges, tune=True)
         return found if found.beats(trial) else trial
 
     def _offer(self, trial: Trial) -> None:
@@ -167,5 +151,5 @@ class Alternation:
                     cut = measured(replace(trial, controller=fewer))
             if cut is None:
                 return None
-            trial = self._tuned(self._fitted(cut), _TUNING)
+            trial = self._tuned(self._fitted(cut) if cut.is_stale else cut, _TUNING)
         return trial

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._support.deadline import heed_deadline, winding_up
 from .barrier import Barrier, Point
-from .newton import Newton, modal
+from .newton import Newton, Walls, modal
 from .scalings import BLENDS
 from .slack import Samples, Slack
 from .systems import AXIS, closed, distinct_poles, surviving
@@ -24,21 +24,25 @@ _SPACING, _THINNING = 0.14, 4
 _NEARLY_ZERO = 0.01
 # The grid is laid again when a pole comes within this factor of its last finite frequency.
 _HEADROOM = 10
+# Around a suspected dip the fine grid gets these points, so many times over.
+_BETWEEN, _ZOOMS = np.array([-2, -1, 1, 2]) / 3, 3
 # The barrier holds back about 1 / urge of the strength, and these are shares of that. A round ends
 # when a step gains less than the first. An urge gets another round while a round gains the second.
 # A frequency is taken in if leaving it out gains the third.
 _SETTLED, _STILL_GAINING, _MISSED = 0.01, 0.7, 0.5
 _MOST_STEPS, _MOST_ROUNDS = 12, 4
+# Tuning may make the closed loop this much faster than it was.
+_STIFFER = 5.0
 
 
-def centred(trial: Trial, urges: Sequence[float], fastest: float | None = None) -> Trial:
-    """Improve the weights; and the controller too, given the `fastest` pole that it may cause.
+def centred(trial: Trial, urges: Sequence[float], tune: bool = False) -> Trial:
+    """Improve the weights; with `tune`, the controller too.
 
     If nothing is found, the trial comes back with a strength of zero.
     """
     best = replace(trial, strength=0.0)
     with surviving():
-        for found in _rounds(trial, urges, fastest):
+        for found in _rounds(trial, urges, _walls(trial) if tune else None):
             best = found if found.strength > best.strength else best
     return best
 
@@ -49,13 +53,20 @@ def measured(trial: Trial) -> Trial:
     return replace(trial, strength=slack.limit(trial.strength or 1.0, STRONGEST))
 
 
-def _rounds(trial: Trial, urges: Sequence[float], fastest: float | None) -> Iterator[Trial]:
+def _walls(trial: Trial) -> Walls:
+    poles = np.linalg.eigvals(trial.loop[0])
+    if not len(poles):
+        return 0.0, np.inf
+    return min(trial.plant.span[0], -poles.real.max() / 2), _STIFFER * np.abs(poles).max()
+
+
+def _rounds(trial: Trial, urges: Sequence[float], walls: Walls | None) -> Iterator[Trial]:
     grid = _Grid(trial)
     for urge in urges:
         for _ in range(_MOST_ROUNDS):
-            if fastest:
+            if walls:
                 trial = replace(trial, controller=modal(trial.controller))
-            point, before = _descend(trial, urge, grid, fastest), trial.strength
+            point, before = _descend(trial, urge, grid, walls), trial.strength
             strength = grid.slack(point).limit(point.strength, STRONGEST)
             scalings = replace(trial.scalings, weights=point.weights)
             yield (trial := Trial(trial.plant, point.controller, scalings, strength))
@@ -79,12 +90,11 @@ class _Grid:
         frequencies = AXIS.grid(poles if len(poles) else -np.ones(1), _SPACING)
         frequencies[0] = _NEARLY_ZERO * frequencies[1]
         self.fine = Samples(self._plant, self._scalings, np.union1d(frequencies, self._dips))
-        solved = np.r_[frequencies[::_THINNING], np.inf, self._dips]
-        self._used = np.isin(self.fine.frequencies, solved)
+        self._thinned = np.r_[frequencies[::_THINNING], np.inf]
 
     @property
     def samples(self) -> Samples:
-        return self.fine.taken(self._used)
+        return self.fine.taken(np.isin(self.fine.frequencies, np.r_[self._thinned, self._dips]))
 
     def slack(self, point: Point) -> Slack:
         return self.fine.slack(point.weights, point.controller)
@@ -92,20 +102,31 @@ class _Grid:
     def mend(self, point: Point, room: float) -> bool:
         """Take in the frequencies at which `point` is worse than it seems, if there are any."""
         poles = np.linalg.eigvals(closed(self._plant.system, point.controller)[0])
-        frequencies = self.fine.frequencies
-        distances = np.abs(frequencies[self._used, None] - np.abs(poles.imag)).min(axis=0)
-        strayed = (distances > -poles.real) | (_HEADROOM * np.abs(poles) > frequencies[-2])
+        distances = np.abs(self._thinned[:, None] - np.abs(poles.imag)).min(axis=0)
+        strayed = (distances > -poles.real) | (
+            _HEADROOM * np.abs(poles) > self.fine.frequencies[-2]
+        )
         if strayed.any():
             self._lay(poles)
-        dips = self.slack(point).dips(point.strength / (1 + room))
-        dips = dips[~self._used[dips]]
-        self._used[dips], self._dips = True, np.r_[self._dips, self.fine.frequencies[dips]]
+        strength, slack = point.strength / (1 + room), self.slack(point)
+        for _ in range(_ZOOMS):  # where a real parameter's loop crosses the real axis, for one
+            frequencies = self.fine.frequencies
+            suspects = np.setdiff1d(slack.dips(strength, frequencies), slack.dips(strength))
+            if not len(suspects := suspects[(suspects > 0) & (suspects < len(frequencies) - 2)]):
+                break
+            places = (suspects[:, None] + _BETWEEN).ravel()
+            self.fine = self.fine.with_more(np.interp(places, range(len(frequencies)), frequencies))
+            slack = self.slack(point)
+        dips = np.setdiff1d(
+            self.fine.frequencies[slack.dips(strength)], np.r_[self._thinned, self._dips]
+        )
+        self._dips = np.r_[self._dips, dips]
         return bool(strayed.any() or len(dips))
 
 
-def _descend(trial: Trial, urge: float, grid: _Grid, fastest: float | None) -> Point:
+def _descend(trial: Trial, urge: float, grid: _Grid, walls: Walls | None) -> Point:
     """Return a point near the barrier's minimum."""
-    samples, newton = grid.samples, Newton(trial.controller, fastest)
+    samples, newton = grid.samples, Newton(trial.controller, walls)
     for anchor in map(trial.scalings.blended, BLENDS):
         barrier = Barrier(samples, anchor, urge)
         if point := barrier.at(anchor, trial.controller, trial.strength or 1.0):

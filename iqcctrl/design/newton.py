@@ -9,6 +9,9 @@ from .._support.arguments import Array, Matrices
 from .barrier import Barrier, Entries, Point
 from .systems import closed, stacked, unstacked
 
+#: The least decay rate and the greatest size of a pole of the closed loop.
+Walls = tuple[float, float]
+
 # Levenberg and Marquardt's damping. The least also covers the rounding of a unit diagonal.
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-11, 1e-6, 1e5
 # A step is tried at these lengths; after the first, the damping falls by the next factor.
@@ -36,21 +39,21 @@ def modal(controller: Matrices) -> Matrices:
 
 
 class Newton:
-    """Takes steps that lower the barrier. The controller moves if it is given a `fastest` pole."""
+    """Takes steps that lower the barrier. The controller moves if its poles are given `walls`."""
 
-    def __init__(self, controller: Matrices, fastest: float | None) -> None:
-        self._fastest, self._order = fastest, len(controller[0])
-        self._damping = _LEAST_DAMPING if fastest is None else _FIRST_DAMPING
+    def __init__(self, controller: Matrices, walls: Walls | None) -> None:
+        self._walls, self._order = walls, len(controller[0])
+        self._damping = _LEAST_DAMPING if walls is None else _FIRST_DAMPING
         rows, columns = np.indices(stacked(controller).shape)
         # Three diagonals of A let two real poles become a complex pair, and back.
         moves = (np.abs(rows - columns) <= 1) | (np.maximum(rows, columns) >= self._order)
-        self._tuned: Entries = rows[moves & bool(fastest)], columns[moves & bool(fastest)]
+        self._tuned: Entries = rows[moves & bool(walls)], columns[moves & bool(walls)]
 
     def step(self, barrier: Barrier, point: Point) -> Point | None:
         gradient, convex, rest = barrier.derivatives(point, self._tuned)
         scale = 1 / np.sqrt(np.where(np.diag(convex) > 0, np.diag(convex), np.inf))
         hessian = metric = convex * np.outer(scale, scale)
-        if self._fastest:  # a direction of negative curvature is taken downhill too
+        if self._walls:  # a direction of negative curvature is taken downhill too
             values, vectors = np.linalg.eigh(metric + rest * np.outer(scale, scale))
             hessian, sizes = (vectors * np.abs(values)) @ vectors.T, self._sizes(point.controller)
             relative = np.r_[np.zeros(len(point.weights) + 1), 1 / sizes] * scale
@@ -79,12 +82,12 @@ class Newton:
 
     def _moved(self, barrier: Barrier, point: Point, change: Array) -> Point | None:
         count, controller = len(point.weights), point.controller
-        if self._fastest:
+        if self._walls:
             whole = stacked(controller)
             whole[self._tuned] += change[count + 1 :]
             controller = unstacked(whole, self._order)
             poles = np.linalg.eigvals(closed(barrier.samples.plant.system, controller)[0])
-            if (poles.real >= 0).any() or (np.abs(poles) > self._fastest).any():
+            if (poles.real >= -self._walls[0]).any() or (np.abs(poles) > self._walls[1]).any():
                 return None
         strength = point.strength * math.exp(np.clip(change[count], -1, 1))
         return barrier.at(point.weights + change[:count], controller, strength)

@@ -14,12 +14,14 @@ from ..loop.channels import channels
 from ..lti.connect import feed_back, static
 from ..lti.response import Response
 from ..solvers.scaled_plant import ScaledPlant
-from .systems import balanced, bilinear, closed, rescaled, response, selected
+from .systems import evened, bilinear, closed, rescaled, response, selected
 
 # The bilinear map sends z = -1 to infinity, so a pole this near is first moved by a static gain.
 _NEAR_NYQUIST = 1e-6
 # Poles this far below the fastest are integrators but for rounding.
 _INTEGRATOR = 1e-7
+# A controller that is further from the plant's speeds is hard to prove, and harder to build.
+_BEYOND = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,11 @@ class OpenLoop:
         return np.geomspace(sizes.min() / 3, sizes.max() * 2, 12)
 
     @property
+    def span(self) -> tuple[float, float]:
+        """The speeds that a design keeps to, where its optimum lies at zero or at infinity."""
+        return self.band[0] / _BEYOND, self.band[-1] * _BEYOND
+
+    @property
     def typical_gain(self) -> float:
         """A first guess at the gain from d to z, in the user's units."""
         z, d = self.rest
@@ -74,7 +81,7 @@ class OpenLoop:
         for driven, read in parts:
             if 0 < (unit := units[read].mean()) < math.inf:
                 inputs[driven], outputs[read] = unit, 1 / unit
-        return replace(self, system=balanced(rescaled(self.system, outputs, inputs)))
+        return replace(self, system=evened(rescaled(self.system, outputs, inputs)))
 
     def for_the_user(self, controller: Matrices) -> Matrices:
         """Return a controller of this plant as one of the user's."""
@@ -98,11 +105,11 @@ def opened(
     system: Matrices, blocks: tuple[Block, ...], shape: tuple[int, int], discrete: bool
 ) -> OpenLoop:
     """Return a `shifted` plant, ready for a design."""
-    system, inner = balanced(system), np.zeros(shape)
+    system, inner = evened(system), np.zeros(shape)
     if discrete:
         if np.abs(np.linalg.eigvals(system[0]) + 1).min(initial=1.0) < _NEAR_NYQUIST:
             system, inner = _moved(system, shape)
-        system = balanced(bilinear(system, to_discrete=False))
+        system = evened(bilinear(system, to_discrete=False))
     return OpenLoop(system, blocks, shape, discrete, inner)
 
 

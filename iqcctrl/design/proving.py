@@ -21,7 +21,7 @@ from .trial import Trial
 _ROUGH, _FINE = 1e-2, 1e-4
 # Scalings with the design's own poles prove it several times faster than a search for others, up to
 # this many weights. That search follows in the end, unless the witness is within the next share.
-_MOST_WEIGHTS, _TIGHT = 80, 2e-3
+_MOST_WEIGHTS, _TIGHT = 80, 5e-3
 # The progress display has room for so many bounds, of so many digits.
 _SHOWN, _DIGITS = 6, 5
 
@@ -64,6 +64,8 @@ class Record:
         if last or trial.is_robust:
             with _at_its_own_pace() if last else nullcontext():
                 self._prove(trial, _FINE if last else _ROUGH, own=True)
+            if not last and self._history[-1] == self._bound(None):
+                self._prove(trial, _ROUGH, own=False)
 
     def finish(self) -> None:
         """Prove all that can be proved of the best controller."""
@@ -73,7 +75,7 @@ class Record:
         with _at_its_own_pace():
             if trial is not self._finest:
                 self._prove(trial, _FINE, own=True)
-            if not self._is_tight() and self._own_multipliers(trial, self._closed(trial)):
+            if not self._is_tight():
                 self._prove(trial, _FINE, own=False)
             if not self._result and self._claim.performance and self._loop.blocks:
                 with surviving():
@@ -106,16 +108,18 @@ class Record:
         band = trial.scalings.band
         if band is None or len(trial.scalings.weights) > _MOST_WEIGHTS:
             return None
-        return tailored(closed, band)
+        return tailored(closed, band, not self._claim.performance)
 
     def _prove(self, trial: Trial, tol: float, own: bool) -> None:
         self.announce("proving")
         self._finest = trial if tol == _FINE else self._finest
         with surviving():
             closed = self._closed(trial)
-            multipliers = self._own_multipliers(trial, closed) if own else None
+            multipliers = self._own_multipliers(trial, closed)
+            if not own and multipliers is None:  # the first proof was with the automatic ones
+                return
             try:
-                self._keep(trial, _answer(closed, self._claim, multipliers, tol))
+                self._keep(trial, _answer(closed, self._claim, multipliers if own else None, tol))
             except KeyboardInterrupt as interrupt:
                 vars(interrupt).pop("__notes__", None)
                 if partial := vars(interrupt).get("result"):

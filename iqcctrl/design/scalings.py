@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._support.arguments import Array, Matrices
-from ..blocks import Block, NormBounded
+from ..blocks import Block, LTIDynamics, NormBounded
 from ..loop import Loop, Multipliers
 from ..loop.channels import channels, smooth_outputs
 from ..multipliers import IQC, Form, Hints, IQCMultiplier, Setting, SmallGain
@@ -137,7 +137,8 @@ def scalings(
             base = max(min(strength, cap), plant.discrete / getattr(block, "max_delay", math.inf))
             block = block.scaled(base, plant.discrete)
         setting = Setting(plant.discrete, smooth=tuple(smooth[v].tolist()))
-        own = (_resolved(t, block, band, count, plant.discrete) for i, t in terms if i == index)
+        poles = None if index == _reference(plant.blocks, gain is None) else band
+        own = (_resolved(t, block, poles, count, plant.discrete) for i, t in terms if i == index)
         iqcs = [iqc for term in own for iqc in term.iqcs(block, setting)]
         extra = sum(iqc.hidden for iqc in iqcs)
         fast = _ROLL_OFF * (plant.band if band is None else band)[-1]
@@ -155,14 +156,15 @@ def scalings(
     return Scalings(parts, np.concatenate([part.start for part in parts]), band, gain)
 
 
-def tailored(loop: Loop, band: Array) -> Multipliers:
+def tailored(loop: Loop, band: Array, margin: bool) -> Multipliers:
     """Return the loop's multipliers, with those poles that `scalings` gives its LTI blocks, if any."""
     blocks, dt = loop.blocks, loop.system.dt
     given = assign(blocks, loop.multipliers, dt, False, choose=False)
     own = [[term for i, term in given if i == index] for index in range(len(blocks))]
     for index, term in assign(blocks, loop.multipliers, dt, False):
         if not own[index] and _takes_poles(term, blocks[index]):
-            own[index] = [_resolved(term, blocks[index], band, _channels(blocks), loop.discrete)]
+            poles = None if index == _reference(blocks, margin) else band
+            own[index] = [_resolved(term, blocks[index], poles, _channels(blocks), loop.discrete)]
     if sum(map(len, own)) == len(given):
         return None
     return [reduce(add, terms) if terms else None for terms in own]
@@ -177,6 +179,14 @@ def active_band(loop: Matrices) -> Array:
     changes = (np.abs(np.diff(gains, axis=0)) / np.where(sizes > 0, sizes, 1)).sum(axis=(1, 2))
     length = np.r_[0, np.cumsum(changes + np.finfo(float).eps * (1 + changes.max()))]
     return np.interp(np.linspace(0.02, 0.98, 25) * length[-1], length, frequencies)
+
+
+def _reference(blocks: Sequence[Block], margin: bool) -> int | None:
+    """Return a block whose scaling can be constant, since only the ratios of all of them count."""
+    dynamics = [index for index, block in enumerate(blocks) if isinstance(block, LTIDynamics)]
+    if not (margin and all(block.lti for block in blocks)):
+        return None
+    return max(dynamics, key=lambda index: sum(blocks[index].shape), default=None)
 
 
 def _channels(blocks: Sequence[Block]) -> int:

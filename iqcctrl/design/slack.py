@@ -18,6 +18,8 @@ from .systems import response
 _MOST_STEPS, _CENTRED, _LIMIT = 60, 0.02, 1e-4
 # Until there is a bracket, the factor by which the strength moves grows between these.
 _SHORTEST_STRIDE, _LONGEST_STRIDE = 1.001, 1e3
+# Between samples h apart, a parabola a x² falls at most a h² / 4 below the lower one.
+_BEND = 0.3
 
 
 def roots_of(matrices: Array) -> Array | None:
@@ -85,12 +87,20 @@ class Slack:
             strength = bracket.middle()
         return bracket.low
 
-    def dips(self, strength: float) -> Array:
-        """Return the index of the lowest point of each stretch that has no slack."""
-        if roots_of(self(strength)) is not None:
+    def dips(self, strength: float, frequencies: Array | None = None) -> Array:
+        """Return the index of the lowest point of each stretch that has no slack.
+
+        Given the `frequencies`, a point counts too if a parabola through it would dip nearby.
+        """
+        slack = self(strength)
+        if frequencies is not None:
+            gaps = np.diff(frequencies[:-1])[:, None, None]
+            bends = np.diff(np.diff(slack[:-1], axis=0) / gaps, axis=0) / (gaps[1:] + gaps[:-1])
+            slack[1:-2] -= _BEND * np.maximum(gaps[1:], gaps[:-1]) ** 2 * bends
+        if roots_of(slack) is not None:
             return np.zeros(0, dtype=int)
         scale = 1 / np.sqrt(np.abs(np.einsum("kii->ki", self.constant)))
-        least = np.linalg.eigvalsh(self(strength) * scale[:, None] * scale[:, :, None])[:, 0]
+        least = np.linalg.eigvalsh(slack * scale[:, None] * scale[:, :, None])[:, 0]
         around = np.r_[np.inf, least, np.inf]
         return np.flatnonzero((least <= 0) & (least <= around[:-2]) & (least <= around[2:]))
 
@@ -116,6 +126,13 @@ class Samples:
         other.frequencies, other._last = self.frequencies[chosen], None
         other.terms, other._plant = ([x[chosen] for x in xs] for xs in (self.terms, self._plant))
         return other
+
+    def with_more(self, frequencies: Array) -> "Samples":
+        more = Samples(self.plant, self.scalings, frequencies)
+        more.frequencies = np.r_[self.frequencies, frequencies]
+        more.terms = [*map(np.concatenate, zip(self.terms, more.terms, strict=True))]
+        more._plant = [*map(np.concatenate, zip(self._plant, more._plant, strict=True))]
+        return more.taken(np.unique(more.frequencies, return_index=True)[1])
 
     def closed(self, controller: Matrices) -> "ClosedLoop":
         if self._last is None or self._last.controller is not controller:

@@ -9,6 +9,7 @@ from .._support.limits import MOST_DESIGN_CHANNELS, MOST_DESIGN_STATES
 from .._support.progress import working
 from ..blocks import Block, Known, SlopeRestricted
 from ..claims import Claim, Gain, Margin
+from ..claims.feedthrough import rough_sampler
 from ..loop import Loop
 from ..loop.signals import indices
 from ..lti.connect import IllPosedError
@@ -107,7 +108,7 @@ def _search(
         system = shifted(loop, shape, claim.performance)
     except IllPosedError:
         return "the loop is ill-posed with each block at its centre; check its feedthrough"
-    if reason := hidden_mode(system, loop, shape, ROUNDED):
+    if reason := rough_sampler(loop, True, False) or hidden_mode(system, loop, shape, ROUNDED):
         return reason
     found = False
     with surviving():

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from scipy.linalg import matrix_balance
 from slycot import ab04md, ab13dd
 
 from .._support.arguments import Array, Matrices
@@ -40,11 +41,22 @@ def bilinear(system: Matrices, *, to_discrete: bool) -> Matrices:
 
 
 def balanced(system: Matrices) -> Matrices:
+    """Even out the states, for signals whose units suit each other. Riccati equations need it."""
+    A, B, C, _ = system
+    into, out = np.linalg.norm(B, axis=1)[:, None], np.linalg.norm(C, axis=0)
+    bordered = np.block([[A - np.diag(np.diag(A)), into], [out, 0]])
+    scale = matrix_balance(bordered, permute=False, separate=True)[1][0]
+    return _in_units(system, scale[:-1] / scale[-1])
+
+
+def evened(system: Matrices) -> Matrices:
+    """Even out the states, whatever the signals' units."""
+    return _in_units(system, diagonal_balance(*system[:3]))
+
+
+def _in_units(system: Matrices, scale: Array) -> Matrices:
     A, B, C, D = system
-    scale = diagonal_balance(A, B, C)
-    A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
-    common = np.sqrt(np.linalg.norm(B) / np.linalg.norm(C)) if B.any() and C.any() else 1.0
-    return A, B / common, C * common, D
+    return A * scale / scale[:, None], B / scale[:, None], C * scale, D
 
 
 def rescaled(system: Matrices, outputs: Array, inputs: Array) -> Matrices:

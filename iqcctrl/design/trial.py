@@ -40,6 +40,12 @@ class Trial:
         return self.scalings.gain is None or self.strength >= 1
 
     @property
+    def is_stale(self) -> bool:
+        """Whether its multipliers are static, or were made for other ranges than it now has."""
+        scalings = self.scalings
+        return scalings.band is None or not self.is_robust or not scalings.suit(self.strength or 1)
+
+    @property
     def _merit(self) -> float:
         """The margin, the inverse of the gain, or the share of the ranges that it survives."""
         return self.strength / ((self.is_robust and self.scalings.gain) or 1.0)

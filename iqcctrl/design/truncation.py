@@ -66,11 +66,10 @@ def at_most(plant: Matrices, controller: Matrices, order: int, repair: bool) -> 
     """Return a stabilising controller of at most this order; with `repair`, search for one."""
     plant = balanced(plant)
     states = ranked(plant, controller)
-    cuts = [cut(plant, states, each) for each in range(order, max(order - 3, -1), -1)]
-    found, level = min(cuts, key=lambda each: each[1])
+    found, level = cut(plant, states, order)
     if level < np.inf:
         return found
-    return _stabilised(plant, states, cuts[0][0]) if repair else None
+    return _stabilised(plant, states, found) if repair else None
 
 
 def _stabilised(plant: Matrices, whole: Matrices, start: Matrices) -> Matrices | None:
