@@ -27,6 +27,8 @@ def narrow(matrix: Any) -> Array:
 
 
 def exact(matrix: Array) -> fmpq_mat:
-    """Return the rationals that the floats of `matrix` are."""
+    """Return the rationals that the floats, or rationals, of `matrix` are."""
+    if matrix.dtype == object and all(isinstance(entry, fmpq | int) for entry in matrix.flat):
+        return fmpq_mat(len(matrix), matrix.shape[1], matrix.ravel().tolist())
     entries = [fmpq(*entry.as_integer_ratio()) for entry in matrix.astype(float).ravel().tolist()]
     return fmpq_mat(len(matrix), matrix.shape[1], entries)

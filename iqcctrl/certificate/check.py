@@ -5,6 +5,7 @@ two theorems whose hypotheses are checked here.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -42,21 +43,36 @@ def flaw(proof: Proof, exact: bool = False) -> str | None:
 
 
 def objection(proof: Proof, exact: bool = False) -> Exception | None:
-    in_reach = proof.states <= EXACT_LIMIT
     try:
-        if not exact and not proof.lossless:
-            try:
-                _check(proof, Ball)
-                return None
-            except UndecidedError:
-                pass
-        _require(in_reach, "floating point cannot decide the inequality at this size")
-        _check(proof, Exact)
+        decide(_check, proof, exact or bool(proof.lossless), proof.states)
     except (Flaw, BandFlaw) as found:
         return found
     except (ArithmeticError, ValueError, IndexError):
         return Flaw("a matrix that has to be invertible is singular or out of range")
     return None
+
+
+def decide(check: Callable[[Any, Any], None], proof: Proof, exact: bool, size: int) -> None:
+    """Run `check` in enclosures, or else in rationals, on the plant before and after rounding."""
+    if not exact:
+        try:
+            return check(proof, Ball)
+        except UndecidedError:
+            pass
+        # Only enclosures have room for what a lower rank changed, but they meet no equalities.
+        if (rounding := proof.loop.system.rounding) and rounding.lowered:
+            unshown = "it is not shown to hold for coefficients of the full rank"
+            _require(proof.claim.equalities(proof.loop) is not None, unshown)
+    _require(size <= EXACT_LIMIT, "floating point cannot decide the inequality at this size")
+    if not (readings := proof.loop._readings):
+        return check(proof, Exact)
+    floats, *unrounded = (replace(proof, loop=loop) for loop in readings)
+    decide(check, floats, exact, size)
+    for each in unrounded:
+        try:
+            check(each, Exact)
+        except Flaw as found:
+            raise Flaw(f"before the model was rounded to floats, {found}") from None
 
 
 def _require(condition: Any, otherwise: str) -> None:
@@ -187,7 +203,10 @@ def _check_premise(proof: Proof, Matrix: Any) -> None:
     )
     # Only the numbers are taken from the inner proof; what it is about is set here.
     inner = replace(inner, loop=proof.loop, claim=question.at(inner.claim.value))
-    _check(inner, Exact if inner.lossless else Matrix)
+    if inner.lossless:
+        decide(_check, inner, True, 0)
+    else:
+        _check(inner, Matrix)
 
 
 def _check_weights(

@@ -13,7 +13,8 @@ from ..claims.further import Further
 from ..claims.supply import Performance
 from ..loop.channels import free_inputs
 from ..multipliers import IQC, Form
-from .arithmetic import Exact, rational
+from .arithmetic import rational
+from .plant import about_nominal, plant
 from .proof import Proof
 
 
@@ -33,8 +34,8 @@ class Interconnection:
         further: Further,
     ) -> None:
         claim, of = proof.claim, Matrix.of
-        A, B, C, D = proof.loop.matrices(claim.performance)
-        blocks, states = claim.blocks(proof.loop), len(A)
+        blocks, states = claim.blocks(proof.loop), len(proof.loop.system.A)
+        A, B, C, D = plant(proof.loop, blocks, claim.performance, Matrix)
         free = free_inputs(blocks, B.shape[1])
         order = states + sum(len(each.iqc.form.A) for each in [*found, performance] if each)
         size = order + len(free) + sum(constraint.iqc.hidden for constraint in found)
@@ -48,12 +49,10 @@ class Interconnection:
         nominal = block_diag(np.zeros((0, 0)), *(block.nominal for block in blocks))
         (driven, read), gain = nominal.shape, np.zeros(D.shape[::-1])
         gain[:driven, :read] = nominal
-        solved = (Exact.of(np.eye(len(gain))) + -(Exact.of(gain) @ Exact.of(D))).inverse()
-        feedback = of((solved @ Exact.of(gain)).entries)
+        solved, feedback = about_nominal(proof.loop, claim.performance, gain, Matrix)
         W, T = of(proof.coordinates), of(np.linalg.inv(proof.coordinates))
-        A, B, C, D = of(A), of(B), of(C), of(D)
         sensed = widened(C @ T)
-        inputs = feedback @ sensed + of(solved.entries[:, free]) @ variables(order, len(free))
+        inputs = feedback @ sensed + solved[:, free] @ variables(order, len(free))
         outputs, motion = sensed + D @ inputs, widened(A @ T) + B @ inputs
         if any(constraint.iqc.derivative for constraint in found):
             velocity = C @ motion

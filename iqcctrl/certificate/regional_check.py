@@ -18,9 +18,10 @@ from ..claims.regional import Regional
 from ..lti.contour import Contour
 from ..multipliers import Sector, Setting
 from ..multipliers.screen import refuted, sweep
-from .arithmetic import Ball, Exact, UndecidedError, rational
-from .check import EXACT_LIMIT, Flaw, _change, _check_cones, _require
+from .arithmetic import Ball, Exact, rational
+from .check import Flaw, _change, _check_cones, _require, decide
 from .interconnection import middle
+from .plant import plant
 from .proof import Proof
 
 #: The name of the theorem, in certificates and their files.
@@ -43,13 +44,7 @@ class RegionalProof(Proof):
 def regional_flaw(proof: RegionalProof, exact: bool = False) -> str | None:
     """Return what is wrong with `proof`, or None if it proves its claim."""
     try:
-        if not exact:
-            try:
-                _check(proof, Ball)
-                return None
-            except UndecidedError:
-                _require(len(proof.basis) <= EXACT_LIMIT, "floating point cannot decide it")
-        _check(proof, Exact)
+        decide(_check, proof, exact, 0 if exact else len(proof.basis))
     except Flaw as found:
         return str(found)
     except (ArithmeticError, ValueError):
@@ -138,7 +133,7 @@ def _joined(
 
     The rows of `basis` are the plant's state, the filters', (w, d), and the hidden signals.
     """
-    A, B, C, D = map(Matrix.of, proof.loop.matrices(proof.claim.performance))
+    A, B, C, D = plant(proof.loop, proof.loop.blocks, proof.claim.performance, Matrix)
     T, weights, order = Matrix.of(basis), rational(proof.weights), len(proof.storage)
     next_state, next_hidden = A.shape[0], order + B.shape[1]
     x, inputs = T[:next_state], T[order:next_hidden]
@@ -210,9 +205,9 @@ def _check_region_keeps_signals(
     proof: RegionalProof, paths: Paths, found: list[Fact], lines: tuple[Array, Array]
 ) -> None:
     """Check that V <= 1 keeps each h x within its limit and each v within its reach, strictly."""
-    _, _, C, D = proof.loop.matrices(proof.claim.performance)
+    _, _, C, D = plant(proof.loop, proof.loop.blocks, proof.claim.performance, Ball)
     states, (L, residuals) = C.shape[1], lines
-    inverse = _balls(proof.storage).inv().tolist()
+    inverse = _balls(Ball.of(proof.storage)).inv().tolist()
     extent = arb_mat([row[:states] for row in inverse[:states]])
 
     def greatest(row: list[Any]) -> arb:
@@ -230,8 +225,8 @@ def _check_region_keeps_signals(
     unbounded = paths.wild[kept].any() or np.delete(paths.earlier[kept], kept, axis=1).any()
     _require(not unbounded, "an interval rests on a signal that has no bound")
     # With w = L v + e, v is a linear function of x, e and d.
-    step = _balls(D[kept, : paths.driven]) * _balls(L[:, kept])
-    gains = term = _balls(np.c_[C[kept], D[kept]])
+    step = _balls(D[kept, : paths.driven]) * _balls(Ball.of(L[:, kept]))
+    gains = term = _balls(Ball.join([C[kept], D[kept]], 1))
     for _ in range(len(np.unique(paths.earlier[kept].sum(axis=1))) - 1):  # no path is longer
         gains += (term := step * term)
         if all(entry.is_zero() for entry in term.entries()):
@@ -247,5 +242,6 @@ def _check_region_keeps_signals(
         _require(bound < float(proof.reach[i]), "the region does not keep a signal in its interval")
 
 
-def _balls(matrix: Array) -> arb_mat:
-    return arb_mat(matrix.shape[0], matrix.shape[1], matrix.ravel().tolist())
+def _balls(matrix: Ball) -> arb_mat:
+    entries = map(arb, matrix.middle.ravel().tolist(), matrix.radius.ravel().tolist())
+    return arb_mat(matrix.shape[0], matrix.shape[1], list(entries))

@@ -1,5 +1,7 @@
 """What the homotopy theorem and a margin need besides the inequality."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -7,6 +9,8 @@ from .._support.arguments import Array
 from ..loop import Loop
 from ..loop.channels import channels
 from ..lti.contour import Contour
+from ..lti.rounding import Rounding
+from ..lti.system import System, as_system
 from ..multipliers.screen import concave, goes_negative, graph, refuted, sweep
 from .base import Claim, Theorem
 from .constraints import Constraint
@@ -32,9 +36,23 @@ def algebraic_loop(loop: Loop, claim: Claim) -> tuple[Loop | None, bool]:
     kept = [i for i in kept if group[i] not in assumed]
     if not kept:
         return None, bool(assumed)
-    gain = np.block([[D[places[i][1]][:, places[j][0]] * inside[i, j] for j in kept] for i in kept])
-    instantaneous = [blocks[i].instantaneous(loop.discrete) for i in kept]
-    return Loop(gain, instantaneous, dt=loop.system.dt), bool(assumed)
+    v, w = ([channel for i in kept for channel in places[i][side]] for side in (1, 0))
+    reader, driver = ([i for i in kept for _ in places[i][side]] for side in (1, 0))
+    gain = _feedthrough(loop, v, w, inside[np.ix_(reader, driver)])
+    return Loop(gain, [blocks[i].instantaneous(loop.discrete) for i in kept]), bool(assumed)
+
+
+def _feedthrough(loop: Loop, v: list[int], w: list[int], wanted: Array) -> System:
+    """Return the `wanted` entries of D from w to v, with what rounding took from them."""
+    gain = as_system(loop.matrices(False)[3][np.ix_(v, w)] * wanted, dt=loop.system.dt)
+    if (rounding := loop.system.rounding) is None:
+        return gain
+    order, lost = len(loop.system.A), {}
+    for i, j in np.argwhere(gain.D).tolist():
+        if (place := (order + loop.outputs[v[i]], order + loop.inputs[w[j]])) in rounding.lost:
+            lost[i, j] = rounding.lost[place]
+    own = Rounding(gain.matrices, lost, undone=rounding.undone)
+    return replace(gain, rounding=own) if lost else gain
 
 
 def star_condition(constraint: Constraint, weights: Array) -> bool:

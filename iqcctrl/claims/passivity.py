@@ -108,7 +108,8 @@ class OutputPassivity(_Passivity):
         _, B, C, D = loop.matrices(True)
         if not (loop.discrete or loop.blocks or D.any()) and len(C) == B.shape[1] and B.size:
             # At high frequency the response is CB / s, whose real part has to vanish.
-            slope = exact(C) * exact(B)
+            _, into, out_of, _ = loop._entries(True)
+            slope = exact(out_of) * exact(into)
             flat = not any(slope.entries()) and (C @ loop.system.A @ B).any()
             if flat or slope != slope.transpose():
                 return (
@@ -143,12 +144,12 @@ def _least_real_part(matrices: Array) -> Array:
     return np.linalg.eigvalsh(matrices + matrices.conj().transpose(0, 2, 1))[:, 0] / 2
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=3)  # a loop and its two readings
 def _silent_inputs(loop: Loop) -> Array | None:
     """Return the pairs (x, d) at the ends of the frequency axis that move neither v nor z."""
-    A, B, C, D = loop.matrices(True)
-    if len(A) > MOST_EXACT:
+    if len(loop.system.A) > MOST_EXACT:
         return None
+    A, B, C, D = loop._entries(True)
     states, d = len(A), np.s_[:, len(loop.inputs) :]
     state = np.eye(states, states + B[d].shape[1])
     plant = np.block([[A, B[d]], [C, D[d]]])
@@ -156,7 +157,7 @@ def _silent_inputs(loop: Loop) -> Array | None:
     if loop.discrete:
         pencils = [exact(plant) - shift, exact(plant) + shift]
     else:
-        pencils = [exact(plant), exact(np.r_[state, plant[states:]])]
+        pencils = [exact(plant), exact(np.r_[state.astype(int), plant[states:]])]
     columns = []
     for pencil in pencils:
         basis, count = pencil.numer_denom()[0].nullspace()

@@ -58,11 +58,13 @@ class SaturatedLoop:
         """Close the loop. With no gain nothing saturates, and the gain's output is an input."""
         given, (errors, controls), added = self.controller, plant.shape, self.gain_shape[0]
         into_state, into_output = np.split(np.eye(added), [len(given.A)])
+        matrices = given.A, np.c_[given.B, into_state], given.C, np.c_[given.D, into_output]
         opened = replace(
             given,
-            B=np.c_[given.B, into_state],
-            D=np.c_[given.D, into_output],
+            B=matrices[1],
+            D=matrices[3],
             inputs=tuple(f"u[{i}]" for i in range(errors + added)),
+            rounding=given.rounding and replace(given.rounding, matrices=matrices),
         )
         sheet = Sheet(errors + added * (gain is None), [plant])
         r, correction = sheet.inputs[:errors], sheet.inputs[errors:]

@@ -199,6 +199,10 @@ def from_system(
     variables = range(order + len(system.inputs))
     rates = exact_rows(np.hstack([system.A, system.B]), variables)
     signals: list[Row] = exact_rows(np.hstack([system.C, system.D]), variables)
+    rows = rates + signals
+    for (i, j), lost in (system.rounding.lost if system.rounding else {}).items():
+        if exact := rows[i].pop(j, 0) + lost:
+            rows[i][j] = exact
     parts = [
         Part(State(None if label == f"x[{i}]" else label), (rate,), (i,))
         for i, (label, rate) in enumerate(zip(system.states, rates, strict=True))

@@ -1,6 +1,7 @@
 """From a diagram to a plant in floats, with one block for each name."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,9 @@ from .._support.quiet import quietly
 from ..blocks import Block
 from ..lti.realisation import require_states
 from ..lti.realisation.ratios import boundary_points, nearest, rational
+from ..lti.rounding import Lost, Rounding, quartered
 from ..lti.system import System
+from .channels import channels
 from .denominators import can_vanish
 from .diagram import Diagram, Part, Row, State
 from .ordering import arranged
@@ -42,15 +45,16 @@ def realised(diagram: Diagram) -> Wiring:
     """Round each exact entry once, to the nearest float. Unnamed blocks come first."""
     require_proper(diagram)
     require_states(len(diagram.states), "the model")
-    diagram = reduced_within_rounding(reduced(arranged(diagram)))
+    diagram = reduced_within_rounding(full := reduced(arranged(diagram)))
     groups, notes = _groups(diagram)
     kinds = tuple(kind for kind, _, _ in groups)
     blocks = aliased(kinds, [block for _, block, _ in groups])
     states, parts = diagram.states, [part for _, _, own in groups for part in own]
     variables = [v for part in states + parts for v in part.drives] + list(diagram.inputs)
     rows = [row for part in states + parts for row in part.reads] + list(diagram.outputs)
-    whole, errors = _rounded(rows, variables, order := len(states))
-    A, B, C, D = (half for side in np.vsplit(whole, [order]) for half in np.hsplit(side, [order]))
+    whole, lost = _rounded(rows, variables)
+    A, B, C, D = matrices = quartered(whole, len(states))
+    lowered = _lowered(full, diagram, kinds, blocks)
     driven, read = (
         [
             f"{kind.name or f'block{index}'}_{letter}".replace(".", "_")
@@ -62,7 +66,7 @@ def realised(diagram: Diagram) -> Wiring:
     )
     outputs, inputs = map(_distinct, diagram.labels)
     with quietly():
-        notes += can_vanish(kinds, blocks, D) + _rounding(A, errors, bool(diagram.dt))
+        notes += can_vanish(kinds, blocks, D) + _rounding(A, lost, bool(diagram.dt))
     system = System(
         A,
         B,
@@ -74,6 +78,7 @@ def realised(diagram: Diagram) -> Wiring:
         state_labels(diagram),
         (*diagram.notes, *notes),
         diagram.doubt,
+        Rounding(matrices, lost, lowered) if lost or lowered else None,
     )
     return Wiring(system, blocks, kinds, tuple(range(len(driven))), tuple(range(len(read))))
 
@@ -105,17 +110,26 @@ def _groups(diagram: Diagram) -> tuple[list[tuple[Uncertainty, Block, list[Part]
     return groups, notes
 
 
-def _rounded(rows: Sequence[Row], variables: Sequence[int], order: int) -> tuple[Array, Array]:
-    """Return the matrix in floats, and what rounding took from its leading square."""
+def _lowered(
+    before: Diagram, after: Diagram, kinds: Sequence[Uncertainty], blocks: Sequence[Block]
+) -> tuple[tuple[int, int], ...]:
+    """Return w and v of each channel that is left of a parameter whose rank was lowered."""
+    names = Counter(k.name for k in before.kinds) - Counter(k.name for k in after.kinds)
+    own = (pair for kind, pair in zip(kinds, channels(blocks), strict=True) if kind.name in names)
+    return tuple(channel for w, v in own for channel in zip(w, v, strict=True))
+
+
+def _rounded(rows: Sequence[Row], variables: Sequence[int]) -> tuple[Array, Lost]:
+    """Return the matrix in floats, and what rounding took from it."""
     place = {variable: index for index, variable in enumerate(variables)}
-    whole, errors = np.zeros((len(rows), len(variables))), np.zeros((order, order))
+    whole, lost = np.zeros((len(rows), len(variables))), {}
     for i, row in enumerate(rows):
         for variable, gain in row.items():
             whole[i, j := place[variable]] = number = _float(gain)
-            if i < order and j < order:
-                errors[i, j] = nearest(gain - rational(number))
+            if error := gain - rational(number):
+                lost[i, j] = error
     whole.setflags(write=False)
-    return whole, errors
+    return whole, lost
 
 
 def _float(gain: fmpq) -> float:
@@ -125,8 +139,12 @@ def _float(gain: fmpq) -> float:
     raise ValueError("the model has coefficients beyond the range of floats; change its units")
 
 
-def _rounding(A: Array, errors: Array, discrete: bool) -> list[str]:
+def _rounding(A: Array, lost: Lost, discrete: bool) -> list[str]:
     """Compare det(zI - A) with its exact value, to first order, beside the least damped poles."""
+    errors = np.zeros(A.shape)
+    for place, error in lost.items():
+        if max(place) < len(A):
+            errors[place] = nearest(error)
     if not errors.any():
         return []
     poles = np.linalg.eigvals(A).astype(complex)
@@ -139,7 +157,7 @@ def _rounding(A: Array, errors: Array, discrete: bool) -> list[str]:
         return []
     return [
         f"rounding the model to floats moved a pole by about {min(change, 1):.0e} of its distance "
-        "from the stability boundary; the answer is about loop.plant"
+        "from the stability boundary; a proof covers that, and a witness is about loop.plant"
     ]
 
 

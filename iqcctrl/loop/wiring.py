@@ -215,12 +215,33 @@ class Loop(Operators):
 
     def matrices(self, performance: bool) -> Matrices:
         """Return A, B, C, D with w and v first, then the performance channels if asked for."""
-        system = self.system
+        return self._wired(self.system.matrices, performance)
+
+    def _entries(self, performance: bool) -> Matrices:
+        """Return `matrices`, but in rationals and before rounding if `_readings` undid that."""
+        if (rounding := self.system.rounding) and rounding.undone:
+            return self._wired(rounding.exact(), performance)
+        return self.matrices(performance)
+
+    @cached_property
+    def _readings(self) -> tuple["Loop", ...]:
+        """A rounded loop as its floats alone, and as the exact model; nothing for another loop."""
+        if (rounding := self.system.rounding) is None or rounding.undone:
+            return ()
+        readings = []
+        for own in (None, replace(rounding, undone=True))[: 1 + bool(rounding.lost)]:
+            readings.append(loop := object.__new__(Loop))
+            loop._diagram = None
+            loop._wiring = replace(self._wiring, system=replace(self.system, rounding=own))
+        return tuple(readings)
+
+    def _wired(self, matrices: Matrices, performance: bool) -> Matrices:
+        system, (A, B, C, D) = self.system, matrices
         columns, rows = list(self.inputs), list(self.outputs)
         if performance:
             columns += [i for i in range(len(system.inputs)) if i not in self.inputs]
             rows += [i for i in range(len(system.outputs)) if i not in self.outputs]
-        return system.A, system.B[:, columns], system.C[rows], system.D[rows][:, columns]
+        return A, B[:, columns], C[rows], D[rows][:, columns]
 
     def close(self, members: Any) -> ct.InputOutputSystem:
         """Close the loop with a concrete member of each block.
@@ -382,9 +403,8 @@ def lure(
     <Loop: 1 states, continuous time, blocks [SlopeRestricted(0, 1, odd=True)]>
     """
     loop = Loop(plant, blocks, dt=dt)
-    system = loop.system
-    signs = np.where(np.arange(len(system.inputs)) < len(loop.inputs), -1.0, 1.0)
-    return Loop(replace(system, B=system.B * signs, D=system.D * signs), blocks, names=names)
+    signs = np.where(np.arange(len(loop.system.inputs)) < len(loop.inputs), -1.0, 1.0)
+    return Loop(loop.system.with_signs(signs), blocks, names=names)
 
 
 def _as_blocks(blocks: Any) -> tuple[Block, ...]:

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import is_not
 from typing import Any
 
 import control as ct
@@ -16,6 +17,7 @@ from .._support.arguments import Array, Matrices, nonnegative, real_array, real_
 from .._support.limits import MOST_STATES
 from .._support.quiet import quietly
 from .realisation import Realised, from_polynomials, from_roots, require_states
+from .rounding import Rounding
 
 #: Realises a model, given whether it is discrete and what to call it.
 Recipe = Callable[[bool, str], Realised]
@@ -37,6 +39,23 @@ class System:
     notes: tuple[str, ...] = ()
     #: Why an unstable mode here need not be one of the user's model, if that is so.
     doubt: str | None = None
+    #: What the exact model has beyond these floats, if they were rounded from one.
+    rounding: Rounding | None = None
+
+    def __post_init__(self) -> None:
+        # A copy with other matrices is another model, of which the record is not true.
+        if self.rounding and any(map(is_not, self.rounding.matrices, self.matrices)):
+            object.__setattr__(self, "rounding", None)
+
+    @property
+    def matrices(self) -> Matrices:
+        return self.A, self.B, self.C, self.D
+
+    def with_signs(self, signs: Array) -> "System":
+        """Return the system with each input multiplied by 1 or -1."""
+        matrices = self.A, self.B * signs, self.C, self.D * signs
+        rounding = self.rounding and self.rounding.scaled(matrices, signs)
+        return replace(self, B=matrices[1], D=matrices[3], rounding=rounding)
 
     def to_control(self) -> ct.StateSpace:
         matrices = (self.A.copy(), self.B.copy(), self.C.copy(), self.D.copy())

@@ -1,0 +1,66 @@
+"""The plant as the check reads it: in floats, and as it was before it was rounded to them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._support.arguments import Array
+from .._support.products import EPS
+from ..blocks import Block
+from ..loop import Loop
+from ..loop.channels import channels
+from ..lti.rounding import quartered
+from .arithmetic import Ball, Exact
+
+# Lowering a rank moves a parameter's coefficients by up to 16 units in the last place, once by rows
+# and once by columns. This is twice that.
+_LOWERED = 64 * EPS
+
+
+def plant(loop: Loop, blocks: Sequence[Block], performance: bool, Matrix: Any) -> Sequence[Any]:
+    """Return A, B, C and D. Enclosures hold both plants; rationals hold the one `loop` reads."""
+    rounding = loop.system.rounding
+    if rounding is None or Matrix is Exact:
+        return [Matrix.of(matrix) for matrix in loop._entries(performance)]
+    radii = rounding.bounds + _moved(loop, blocks) if rounding.lowered else rounding.bounds
+    wired = loop._wired(quartered(radii, len(loop.system.A)), performance)
+    return [Ball(*pair) for pair in zip(loop.matrices(performance), wired, strict=True)]
+
+
+def _moved(loop: Loop, blocks: Sequence[Block]) -> Array:
+    """Estimate how far a lower rank moved each entry of the closed loop, over the ranges."""
+    system, order = loop.system, len(loop.system.A)
+    assert system.rounding is not None
+    reach = np.zeros(len(system.inputs))
+    for block, (w, _) in zip(blocks, channels(blocks), strict=True):
+        reach[np.array(loop.inputs)[w]] = np.abs(block.extremes).max(initial=0.0)
+    inputs, outputs = np.array(system.rounding.lowered).T
+    whole = np.abs(np.block([[system.A, system.B], [system.C, system.D]]))
+    return _LOWERED * (whole[:, order + inputs] * reach[inputs]) @ whole[order + outputs]
+
+
+def about_nominal(loop: Loop, performance: bool, gain: Array, Matrix: Any) -> tuple[Any, Any]:
+    """Return S = (I - gain D)⁻¹ and S gain, for the plants that `plant` holds."""
+
+    def solved(D: Array) -> tuple[Array, Array]:
+        inverse = (Exact.of(np.eye(len(gain))) + -(Exact.of(gain) @ Exact.of(D))).inverse()
+        return inverse.entries, (inverse @ Exact.of(gain)).entries
+
+    rounding, floats = loop.system.rounding, loop.matrices(performance)[3]
+    if rounding is None or not gain.any():
+        first, second = map(Matrix.of, solved(floats))
+        return first, second
+    exact = loop._wired((*rounding.matrices[:3], rounding.exact_feedthrough()), performance)[3]
+    if Matrix is Exact:
+        first, second = map(Exact, solved(exact if rounding.undone else floats))
+    else:
+        first, second = map(_holding, solved(floats), solved(exact))
+    return first, second
+
+
+def _holding(one: Array, other: Array) -> Ball:
+    """Return an enclosure of two matrices of rationals."""
+    if (one == other).all():
+        return Ball.of(one)
+    return Ball.of(one) + Ball(np.zeros(one.shape), Ball.of(other - one).magnitude())

@@ -1,0 +1,62 @@
+"""What separates a realisation in floats from the exact model that it stands for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from flint import fmpq
+
+from .._support.arguments import Array, Matrices
+from .._support.products import EPS, UNDERFLOW
+from .realisation.ratios import nearest, rational
+
+#: The exact entry less the float, by its place in [A B; C D], wherever they differ.
+Lost = Mapping[tuple[int, int], fmpq]
+
+
+@dataclass(frozen=True, eq=False)
+class Rounding:
+    """What rounding took from `matrices`. A proof has to hold with it and without it."""
+
+    matrices: Matrices
+    lost: Lost
+    #: The input and output of each channel of a parameter whose coefficients got a lower rank.
+    lowered: tuple[tuple[int, int], ...] = ()
+    #: Whether a check in rationals reads the exact entries, or else the floats.
+    undone: bool = False
+
+    @cached_property
+    def bounds(self) -> Array:
+        """A bound on what each entry of [A B; C D] lost."""
+        bounds = np.zeros(np.add(self.matrices[0].shape, self.matrices[3].shape))
+        for place, lost in self.lost.items():
+            bounds[place] = abs(nearest(lost)) * (1 + 2 * EPS) + UNDERFLOW
+        return bounds
+
+    def exact(self) -> Matrices:
+        """Return the matrices before rounding, as arrays of rationals."""
+        A, B, C, D = self.matrices
+        whole = np.frompyfunc(rational, 1, 1)(np.block([[A, B], [C, D]]))
+        for place, lost in self.lost.items():
+            whole[place] += lost
+        return quartered(whole, len(A))
+
+    def exact_feedthrough(self) -> Array:
+        """Return D alone, which takes no time in a large model."""
+        order, D = len(self.matrices[0]), np.frompyfunc(rational, 1, 1)(self.matrices[3])
+        for i, j in np.argwhere(self.bounds[order:, order:]).tolist():
+            D[i, j] += self.lost[order + i, order + j]
+        return np.asarray(D)
+
+    def scaled(self, matrices: Matrices, signs: Sequence[float] | Array) -> "Rounding":
+        """Return the same for `matrices`, whose inputs are these times `signs`."""
+        columns = [1] * len(matrices[0]) + [int(sign) for sign in signs]
+        lost = {(i, j): each * columns[j] for (i, j), each in self.lost.items()}
+        return replace(self, matrices=matrices, lost=lost)
+
+
+def quartered(whole: Array, order: int) -> Matrices:
+    """Return the four parts of [A B; C D]."""
+    states, rest = np.s_[:order], np.s_[order:]
+    return whole[states, states], whole[states, rest], whole[rest, states], whole[rest, rest]
