@@ -12,8 +12,8 @@ from .._support.arguments import Array
 from .._support.quiet import quietly
 from ..blocks import Block
 from ..lti.realisation import require_states
-from ..lti.realisation.ratios import boundary_points, nearest, rational
-from ..lti.rounding import Lost, Rounding, quartered
+from ..lti.realisation.ratios import Lost, boundary_points, nearest, rational
+from ..lti.rounding import Rounding, quartered
 from ..lti.system import System
 from .channels import channels
 from .denominators import can_vanish

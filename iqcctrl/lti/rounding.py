@@ -1,18 +1,14 @@
 """What separates a realisation in floats from the exact model that it stands for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from flint import fmpq
 
 from .._support.arguments import Array, Matrices
 from .._support.products import EPS, UNDERFLOW
-from .realisation.ratios import nearest, rational
-
-#: The exact entry less the float, by its place in [A B; C D], wherever they differ.
-Lost = Mapping[tuple[int, int], fmpq]
+from .realisation.ratios import Lost, nearest, rational
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,23 +33,27 @@ class Rounding:
     def exact(self) -> Matrices:
         """Return the matrices before rounding, as arrays of rationals."""
         A, B, C, D = self.matrices
-        whole = np.frompyfunc(rational, 1, 1)(np.block([[A, B], [C, D]]))
+        whole = _rationals(np.block([[A, B], [C, D]]))
         for place, lost in self.lost.items():
             whole[place] += lost
         return quartered(whole, len(A))
 
     def exact_feedthrough(self) -> Array:
         """Return D alone, which takes no time in a large model."""
-        order, D = len(self.matrices[0]), np.frompyfunc(rational, 1, 1)(self.matrices[3])
+        order, D = len(self.matrices[0]), _rationals(self.matrices[3])
         for i, j in np.argwhere(self.bounds[order:, order:]).tolist():
             D[i, j] += self.lost[order + i, order + j]
-        return np.asarray(D)
+        return D
 
     def scaled(self, matrices: Matrices, signs: Sequence[float] | Array) -> "Rounding":
         """Return the same for `matrices`, whose inputs are these times `signs`."""
         columns = [1] * len(matrices[0]) + [int(sign) for sign in signs]
         lost = {(i, j): each * columns[j] for (i, j), each in self.lost.items()}
         return replace(self, matrices=matrices, lost=lost)
+
+
+def _rationals(matrix: Array) -> Array:
+    return np.array(list(map(rational, matrix.flat)), dtype=object).reshape(matrix.shape)
 
 
 def quartered(whole: Array, order: int) -> Matrices:

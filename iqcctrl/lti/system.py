@@ -89,7 +89,8 @@ def as_system(model: Any, name: str = "plant", dt: Any = None) -> System:
 
     names = labels("input_labels", "u", B.shape[1]), labels("output_labels", "y", len(C))
     states = labels("state_labels", "x", len(A))
-    return System(A, B, C, D, dt, *names, states, realised.notes, realised.doubt)
+    rounding = Rounding((A, B, C, D), realised.lost) if realised.lost else None
+    return System(A, B, C, D, dt, *names, states, realised.notes, realised.doubt, rounding)
 
 
 def same_timebase(first: float | bool, second: float | bool) -> bool:

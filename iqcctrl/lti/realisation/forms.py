@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from flint import arb, arb_poly, fmpq_poly
 
 from ..._support.arguments import Array
-from .ratios import boundary_points, middle, nearest, rational, rounded, side
+from .ratios import Lost, boundary_points, middle, nearest, rational, rounded, side
 
 #: A companion form is used if a relative change of its coefficients grows by no more than this on
 #: the boundary. Rounding then changes the response by 1e-10 or so, and no pole crosses over.
@@ -25,9 +25,12 @@ class Part:
     C: Array
     rows: Sequence[int]
     columns: Sequence[int]
+    #: What rounding took; not known of merged modes, which no exact realisation has.
+    lost: Lost = field(default_factory=dict)
 
     def transposed(self) -> "Part":
-        return Part(self.A.T, self.C.T, self.B.T, self.columns, self.rows)
+        lost = {(j, i): each for (i, j), each in self.lost.items()}
+        return Part(self.A.T, self.C.T, self.B.T, self.columns, self.rows, lost)
 
 
 def companion(nums: Sequence[Any], den: Any) -> tuple[Array, Array, Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from ..._support.precision import bits
 from .comparison import agrees
 from .copies import errors
 from .forms import Part, cascade, companion, fits_floats, suits_companion
-from .ratios import Ratio, nearest, polynomial, precision, rational
+from .losses import of_cascade, of_companion
+from .ratios import Lost, Ratio, nearest, polynomial, precision, rational
 from .sharing import Shared, share
 
 _REMEDY = "give a state-space model"
@@ -22,11 +23,12 @@ _REMEDY = "give a state-space model"
 
 @dataclass(frozen=True)
 class Realised:
-    """Matrices, with the `notes` and `doubt` of a System."""
+    """Matrices, with the `notes` and `doubt` of a System, and what rounding took from them."""
 
     matrices: Matrices | Sequence[Any]
     notes: tuple[str, ...] = ()
     doubt: str | None = None
+    lost: Lost = field(default_factory=dict)
 
 
 def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realised:
@@ -60,7 +62,7 @@ def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realise
         notes.append(f"the realisation of the {name} may hold copies of a pole that entries share")
     doubt = shared.doubt or (None if discrete else _padding(dynamic))
     doubt = doubt and f"{doubt}; {_REMEDY}"
-    return Realised(matrices, (*notes, *shared.blurs), doubt)
+    return Realised(matrices, (*notes, *shared.blurs), doubt, _lost(shared.parts, entries))
 
 
 def from_roots(zeros: Any, poles: Any, gain: Any, discrete: bool, name: str) -> Realised:
@@ -75,7 +77,7 @@ def from_roots(zeros: Any, poles: Any, gain: Any, discrete: bool, name: str) -> 
     entry = Ratio(0, 0, num, _expanded(poles), [acb(pole) for pole in poles])
     with _working(entry.order, name):
         parts = [_cascade([entry], discrete, name)] if poles else []
-        return Realised(_assemble(parts, [entry], (1, 1)))
+        return Realised(_assemble(parts, [entry], (1, 1)), lost=_lost(parts, [entry]))
 
 
 def require_states(states: int, name: str) -> None:
@@ -182,8 +184,10 @@ def _exact(group: Sequence[Ratio], by_rows: bool, discrete: bool, name: str) -> 
 
 
 def _companion(column: Sequence[Ratio]) -> Part:
-    matrices = companion([entry.num for entry in column], column[0].den)
-    return Part(*matrices, [entry.row for entry in column], [column[0].column])
+    nums, first = [entry.num for entry in column], column[0]
+    A, B, C = companion(nums, first.den)
+    lost = of_companion(A, C, nums, first.den)
+    return Part(A, B, C, [entry.row for entry in column], [first.column], lost)
 
 
 def _cascade(column: Sequence[Ratio], discrete: bool, name: str) -> Part:
@@ -192,7 +196,7 @@ def _cascade(column: Sequence[Ratio], discrete: bool, name: str) -> Part:
         matrices = cascade(nums, first.poles, discrete, reverse)
         part = Part(*matrices, [entry.row for entry in column], [first.column])
         if agrees([part], column, [], discrete):
-            return part
+            return replace(part, lost=of_cascade(*matrices, nums, first.den))
     rests = (entry.num - entry.feedthrough * entry.den for entry in column)
     if all(map(fits_floats, (first.den, *rests))) or suits_companion(first.den, discrete):
         return _companion(column)
@@ -214,6 +218,20 @@ def _padding(entries: Sequence[Ratio]) -> str | None:
     if len(padded) == len(entries) or any(entry.num[0] or entry.den[0] for entry in padded):
         return None
     return "a factor s/s in the entries may be a hidden mode, or padding by control.tf"
+
+
+def _lost(parts: Sequence[Part], entries: Sequence[Ratio]) -> Lost:
+    """Return what rounding took from the matrices of `_assemble`."""
+    states, start = sum(len(part.A) for part in parts), 0
+    lost: dict[tuple[int, int], Any] = {}
+    for part in parts:
+        own, start = range(start, start + len(part.A)), start + len(part.A)
+        rows, columns = ([*own, *(states + k for k in ks)] for ks in (part.rows, part.columns))
+        lost |= {(rows[i], columns[j]): each for (i, j), each in part.lost.items()}
+    for entry in entries:
+        if error := entry.feedthrough - rational(nearest(entry.feedthrough)):
+            lost[states + entry.row, states + entry.column] = error
+    return lost
 
 
 def _assemble(parts: Sequence[Part], entries: Sequence[Ratio], shape: tuple[int, int]) -> Matrices:

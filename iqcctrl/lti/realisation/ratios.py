@@ -1,6 +1,7 @@
 """The user's fractions as exact polynomials, and their poles in high precision."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,8 @@ from flint import acb, arb, fmpq, fmpq_poly
 
 from ..._support.arguments import Array
 
+#: The exact entry less the float, by its place in [A B; C D], wherever they differ.
+Lost = Mapping[tuple[int, int], fmpq]
 #: Roots are found to at least 256 bits, so one this near the boundary, for its size, is on it.
 _ON_BOUNDARY = 2.0**-200
 
