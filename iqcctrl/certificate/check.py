@@ -26,6 +26,7 @@ from .bands import BandFlaw, check_bands, is_time_invariant
 from .equalities import null_directions, onto_equalities
 from .further import room_below_storage, room_for_noise
 from .interconnection import Interconnection, middle
+from .plant import is_approximate
 from .proof import Proof
 
 #: The most states, filters included, for which rational arithmetic takes seconds.
@@ -59,9 +60,9 @@ def decide(check: Callable[[Any, Any], None], proof: Proof, exact: bool, size: i
             return check(proof, Ball)
         except UndecidedError:
             pass
-        # Only enclosures have room for what a lower rank changed, but they meet no equalities.
-        if (rounding := proof.loop.system.rounding) and rounding.lowered:
-            unshown = "it is not shown to hold for coefficients of the full rank"
+        # Only enclosures have room for such a change, but they meet no equalities.
+        if is_approximate(proof.loop):
+            unshown = "it may rest on modes or channels that were merged up to rounding"
             _require(proof.claim.equalities(proof.loop) is not None, unshown)
     _require(size <= EXACT_LIMIT, "floating point cannot decide the inequality at this size")
     if not (readings := proof.loop._readings):

@@ -10,6 +10,8 @@ from .._support.products import EPS
 from ..blocks import Block
 from ..loop import Loop
 from ..loop.channels import channels
+from ..lti.realisation import Merged
+from ..lti.realisation.copies import ROUNDING
 from ..lti.rounding import quartered
 from .arithmetic import Ball, Exact
 
@@ -21,23 +23,37 @@ _LOWERED = 64 * EPS
 def plant(loop: Loop, blocks: Sequence[Block], performance: bool, Matrix: Any) -> Sequence[Any]:
     """Return A, B, C and D. Enclosures hold both plants; rationals hold the one `loop` reads."""
     rounding = loop.system.rounding
-    if rounding is None or Matrix is Exact:
+    if Matrix is Exact or not (rounding or is_approximate(loop)):
         return [Matrix.of(matrix) for matrix in loop._entries(performance)]
-    radii = rounding.bounds + _moved(loop, blocks) if rounding.lowered else rounding.bounds
+    radii: Any = rounding.bounds if rounding else 0.0
+    if is_approximate(loop):
+        radii = radii + _moved(loop, blocks)
     wired = loop._wired(quartered(radii, len(loop.system.A)), performance)
     return [Ball(*pair) for pair in zip(loop.matrices(performance), wired, strict=True)]
 
 
+def is_approximate(loop: Loop) -> bool:
+    """Whether the user's model has more states or channels, so that no rationals restore it."""
+    rounding = loop.system.rounding
+    return bool(rounding and rounding.lowered) or _is_merged(loop)
+
+
+def _is_merged(loop: Loop) -> bool:
+    return any(isinstance(note, Merged) for note in loop.system.notes)
+
+
 def _moved(loop: Loop, blocks: Sequence[Block]) -> Array:
-    """Estimate how far a lower rank moved each entry of the closed loop, over the ranges."""
+    """Estimate how far merged modes and lower ranks moved each entry. This is no bound."""
     system, order = loop.system, len(loop.system.A)
-    assert system.rounding is not None
+    whole = np.abs(np.block([[system.A, system.B], [system.C, system.D]]))
+    moved = ROUNDING * whole * _is_merged(loop)
+    if not (system.rounding and system.rounding.lowered):
+        return moved
     reach = np.zeros(len(system.inputs))
     for block, (w, _) in zip(blocks, channels(blocks), strict=True):
         reach[np.array(loop.inputs)[w]] = np.abs(block.extremes).max(initial=0.0)
     inputs, outputs = np.array(system.rounding.lowered).T
-    whole = np.abs(np.block([[system.A, system.B], [system.C, system.D]]))
-    return _LOWERED * (whole[:, order + inputs] * reach[inputs]) @ whole[order + outputs]
+    return moved + _LOWERED * (whole[:, order + inputs] * reach[inputs]) @ whole[order + outputs]
 
 
 def about_nominal(loop: Loop, performance: bool, gain: Array, Matrix: Any) -> tuple[Any, Any]:

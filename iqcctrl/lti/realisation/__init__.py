@@ -5,6 +5,6 @@ to be harmless, or has been compared with the user's polynomials along the stabi
 """
 
 from .comparison import Blur
-from .matrix import Realised, from_polynomials, from_roots, require_states
+from .matrix import Merged, Realised, from_polynomials, from_roots, require_states
 
-__all__ = ["Blur", "Realised", "from_polynomials", "from_roots", "require_states"]
+__all__ = ["Blur", "Merged", "Realised", "from_polynomials", "from_roots", "require_states"]

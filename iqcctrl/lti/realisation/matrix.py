@@ -21,6 +21,10 @@ from .sharing import Shared, share
 _REMEDY = "give a state-space model"
 
 
+class Merged(str):
+    """The note of a realisation that is near to the user's fractions, but has no exact twin."""
+
+
 @dataclass(frozen=True)
 class Realised:
     """Matrices, with the `notes` and `doubt` of a System, and what rounding took from them."""
@@ -57,7 +61,8 @@ def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realise
     notes = []
     if count := sum(entry.order for entry in dynamic) - len(matrices[0]):
         modes = "1 mode was" if count == 1 else f"{count} modes were"
-        notes.append(f"{modes} merged: a pole that entries of the {name} share is taken as one")
+        note = f"{modes} merged: a pole that entries of the {name} share is taken as one"
+        notes.append(note if shared.parts is parts else Merged(f"{note}, up to rounding"))
     if shared.copies_stay:
         notes.append(f"the realisation of the {name} may hold copies of a pole that entries share")
     doubt = shared.doubt or (None if discrete else _padding(dynamic))
