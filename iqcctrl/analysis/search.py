@@ -37,6 +37,8 @@ _WORTHWHILE, _WORTH_A_LONG_WAIT = 5e-3, 3e-2
 _UNEXPLAINED = 1.0
 # A family has added nothing if it gains under this many steps, or this share of the bound.
 _IDLE_STEPS, _IDLE_SHARE = 5, 1e-3
+# A loop that seems marginal gets this many families.
+_MARGINAL_TRIES = 2
 # Floats cannot follow a finer tolerance.
 FINEST = 1e-12
 # Under a time limit, the witness search winds up after this share of it.
@@ -180,8 +182,14 @@ class Search:
                     self.notes.append("the LMI has no room for richer multipliers")
                     return
                 self._tried.append(prover)
-                if not wants_more or (self.best and winding_up()):
+                if not wants_more or (self.best and winding_up()) or self._is_marginal(prover):
                     break
+
+    def _is_marginal(self, last: Prover | BandProver) -> bool:
+        """Whether proofs break down on a pole at the boundary, which no richer family mends."""
+        if self.best or self.claim.grows or len(self._tried) < _MARGINAL_TRIES or not last.trouble:
+            return False
+        return bool(reasons.marginal(self.loop, self.model))
 
     def _wants_another_method(self, bands: bool) -> bool:
         if not bands:  # rational scalings prove no more, but need fewer hypotheses

@@ -1,11 +1,13 @@
 """What the homotopy theorem and a margin need besides the inequality."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .._support.arguments import Array
+from ..blocks import Block, RealParameter
 from ..loop import Loop
 from ..loop.channels import channels
 from ..lti.contour import Contour
@@ -27,7 +29,7 @@ def algebraic_loop(loop: Loop, claim: Claim) -> tuple[Loop | None, bool]:
     feeds = np.array([[D[v][:, w].any() for w, _ in places] for _, v in places], dtype=bool)
     feeds = feeds.reshape(len(blocks), len(blocks))
     unbounded = [block.width == np.inf for block in blocks]
-    if not np.tril(feeds).any() and not any(unbounded):
+    if not any(unbounded) and (not np.tril(feeds).any() or _is_acyclic(blocks, D)):
         return None, False
     _, group = connected_components(feeds, connection="strong")
     inside = feeds & (group == group[:, None])
@@ -40,6 +42,15 @@ def algebraic_loop(loop: Loop, claim: Claim) -> tuple[Loop | None, bool]:
     reader, driver = ([i for i in kept for _ in places[i][side]] for side in (1, 0))
     gain = _feedthrough(loop, v, w, inside[np.ix_(reader, driver)])
     return Loop(gain, [blocks[i].instantaneous(loop.discrete) for i in kept]), bool(assumed)
+
+
+def _is_acyclic(blocks: Sequence[Block], D: Array) -> bool:
+    """Whether no signal depends on itself at once. A parameter keeps its channels apart."""
+    (outputs, inputs), through = D.shape, np.zeros(D.shape[::-1], dtype=bool)
+    for block, (w, v) in zip(blocks, channels(blocks), strict=True):
+        through[np.ix_(w, v)] = np.eye(len(w)) if isinstance(block, RealParameter) else True
+    paths = np.block([[np.zeros((outputs, outputs)), D != 0], [through, np.zeros((inputs,) * 2)]])
+    return connected_components(paths, connection="strong")[0] == len(paths)
 
 
 def _feedthrough(loop: Loop, v: list[int], w: list[int], wanted: Array) -> System:

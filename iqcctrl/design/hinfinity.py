@@ -1,7 +1,8 @@
 """The H∞ step: the strongest level that Slycot's central controller really reaches.
 
 Slycot's own search for the level can run for hours on a singular problem, and at a fixed level it
-may return a controller that misses it. So each controller is judged by its closed loop.
+may return a controller that misses it. So each controller is judged by its closed loop. The routine
+is sb10fd: with more measurements than controls, sb10ad refuses some plants at every level.
 """
 
 import math
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from slycot import sb10ad
+from slycot import sb10fd
 
 from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
@@ -33,8 +34,10 @@ _WEAKEST = 1e-20
 _SHARES, _WORTHWHILE = 10.0 ** -np.arange(1, 8), 5e-3
 # A feedthrough this far below the plant's usual gain counts as none.
 _SINGULAR = 1e-7
-# sb10ad's Riccati equations cost as much as an eigenvalue problem of this many times the order.
+# The Riccati equations cost as much as an eigenvalue problem of this many times the order.
 _COST = 4
+# SLICOT's manual asks for less workspace than this many times the size squared.
+_WORKSPACE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,5 +170,6 @@ def _central(plant: Matrices, shape: tuple[int, int]) -> Matrices:
         return A, np.zeros((0, shape[1])), np.zeros((shape[0], 0)), _central(padded, shape)[3]
     root = np.sqrt(np.abs(A).max() or 1.0)  # its tests of rank depend on the unit of time
     arguments = *B.shape, len(C), *shape, 1.0, A / root**2, B / root, C / root, D
-    a, b, c, d = interruptible(_COST * len(A), sb10ad, *arguments, job=4)[1:5]
+    work = _WORKSPACE * (len(A) + max(D.shape) + 2) ** 2
+    a, b, c, d = interruptible(_COST * len(A), sb10fd, *arguments, ldwork=work)[:4]
     return a * root**2, b * root, c * root, d

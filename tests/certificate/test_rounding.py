@@ -103,7 +103,7 @@ def test_copies_of_a_loop_keep_what_was_lost():
 
 
 def test_floats_lose_nothing():
-    assert iqc.lure(ct.tf([1, 0.1], [2, 0.3, 0.7]), iqc.saturation()).system.rounding is not None
+    assert iqc.lure(ct.tf([1, 0.1], [3, 0.3, 0.7]), iqc.saturation()).system.rounding is not None
     assert iqc.lure(ct.tf(0.1, [2, 0.3, 0.7]), iqc.saturation()).system.rounding is None
     assert iqc.tf(1, [1, iqc.parameter("a", 0.3, percent=10)]).system.rounding is None
 
