@@ -24,9 +24,10 @@ _JUST_INSIDE, _WELL_INSIDE, _UNDER_ONE, _OVER_ONE = 0.1, 0.85, 0.95, 1.05
 # An attempt lands this far short of the estimated root, so that it holds and the next one fails.
 _SHORT = 0.3
 # After a failed proof the bound retreats by 1, 2, 4 and 8 steps, then by this factor each time.
-_PATIENT_RETREAT, _HASTY_FACTOR, _LONGEST_RETREAT = 8, 16, 1e8
-# No retreat keeps less than this share of the bound.
-_LEAST_KEPT = 0.25
+_PATIENT_RETREAT, _HASTY_FACTOR = 8, 16
+# The first long retreat keeps this share of the bound, and each later one the square of the last,
+# down to the second number. A loop gain that cancels to rounding is proved only far from its limit.
+_FIRST_KEPT, _LEAST_KEPT = 0.25, 1e-10
 # Over this many steps the margin is as good as a straight line.
 _STRAIGHT = 30
 # While nothing holds, the strength falls by this factor, then by its square, and so on. It is no
@@ -78,7 +79,7 @@ def strongest(
     """
     promising: dict[float, Any] = {}
     failed: dict[float, float] = {}
-    ceiling, retreat, widths = ladder.limit, 1.0, [math.inf] * 3
+    ceiling, retreat, kept, widths = ladder.limit, 1.0, _FIRST_KEPT, [math.inf] * 3
     for _ in range(_MOST_ATTEMPTS):
         low, high = max(promising, default=floor), min([ceiling, *failed])
         margins = {strength: attempt.margin for strength, attempt in promising.items()}
@@ -112,10 +113,12 @@ def strongest(
         if has_room:
             ceiling = safer
         else:  # give up a little of the bound, and more each time, for a margin that survives
-            ceiling = max(low - retreat * ladder.step(low), _LEAST_KEPT * low)
+            if (ceiling := low - retreat * ladder.step(low)) < kept * low:
+                ceiling, kept = kept * low, kept**2
             retreat *= 2 if retreat < _PATIENT_RETREAT else _HASTY_FACTOR
         promising = {strength: a for strength, a in promising.items() if strength < ceiling}
-        if retreat > _LONGEST_RETREAT:
+        failed.clear()  # they lie above the ceiling, and would only slow the way to it
+        if kept < _LEAST_KEPT:
             break
     return None
 

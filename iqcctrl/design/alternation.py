@@ -12,12 +12,14 @@ from .open_loop import OpenLoop
 from .proving import Record
 from .scalings import Scalings, active_band, scalings
 from .systems import surviving
-from .trial import STRONGEST, Trial
-from .truncation import at_most, shortest
+from .trial import Trial
+from .truncation import Truncations
 
 # The alternation ends when an iteration gains less than the first share, or an H∞ step less than
 # the second, or after so many iterations.
 _STALLED, _PROMISING, _MOST_ITERATIONS = 0.02, 0.005, 12
+# A delay's multipliers are fitted again at most so many times after tuning.
+_MOST_REFITS = 2
 # The urges of a multiplier step, of an iteration's tuning, and of the last; see `centring`.
 _FITTING, _TUNING, _POLISHING = (10, 10, 48), (12, 48), (48, 200)
 # An H∞ controller loses states while its norm grows by the first share, or by the second if it is
@@ -53,7 +55,7 @@ class Alternation:
         if best and self._order is not None:
             best = self._lowered(best, self._order)
         if best:
-            can_gain = (self._terms or self._order is not None) and best.strength < STRONGEST
+            can_gain = (self._terms or self._order is not None) and not best.is_ample
             self._record.offer(self._tuned(best, _POLISHING) if can_gain else best, last=True)
         return True
 
@@ -77,13 +79,14 @@ class Alternation:
         """Return the best trial. The last iteration is left for the caller to finish and offer."""
         best = None
         for count in range(_MOST_ITERATIONS if self._terms else 0):
-            trial = self._tuned(self._fitted(trial) if trial.is_stale else trial, _TUNING)
+            trial = self._improved(trial)
             if best and not trial.beats(best, _STALLED):
                 return trial if trial.beats(best) else best
-            best = trial
-            if trial.strength >= STRONGEST or winding_up():
+            if trial.is_ample or winding_up():
+                return trial
+            if not self._offer(trial) and best:
                 break
-            self._offer(trial)
+            best = trial
             following = self._step(trial.plant, trial.scalings, trial.strength or 1.0)
             # The first controller has too few states to show what tuning can make of more.
             if following and (not count or following.beats(trial, _PROMISING)):
@@ -92,19 +95,27 @@ class Alternation:
                 break
         return best or trial
 
+    def _improved(self, trial: Trial) -> Trial:
+        """Tune the controller. Its strength counts only once each delay is linearised near it."""
+        trial = self._tuned(self._fitted(trial) if trial.is_stale else trial, _TUNING)
+        for _ in range(_MOST_REFITS):
+            if trial.strength and not trial.scalings.suit(trial.strength) and not winding_up():
+                trial = self._fitted(trial)
+        return trial
+
     def _step(self, plant: OpenLoop, fixed: Scalings, guess: float) -> Trial | None:
         """Return the H∞ controller for these multipliers."""
         self._record.announce("H∞ step")
         band = plant.band if fixed.band is None else fixed.band
-        limits = guess, STRONGEST, plant.span[1]
+        limits = guess, fixed.strongest, plant.span[1]
         with surviving():
             weighted = weighted_plant(plant, fixed)
             if step := strongest_controller(weighted, plant.shape, band, *limits):
                 if step.share and _REGULARISED not in self._record.notes:
                     self._record.notes.append(_REGULARISED)
-                loss = _TUNABLE if self._terms else _UNNOTICED
-                controller = shortest(weighted(step.strength), step.controller, loss)
-                return measured(Trial(plant, controller, fixed, step.strength))
+                trial = Trial(plant, step.controller, fixed, step.strength)
+                fewer = Truncations(trial).shortest(_TUNABLE if self._terms else _UNNOTICED)
+                return measured(replace(trial, controller=fewer))
         return None
 
     def _fitted(self, trial: Trial) -> Trial:
@@ -128,28 +139,27 @@ class Alternation:
         found = centred(trial, urges, tune=True)
         return found if found.beats(trial) else trial
 
-    def _offer(self, trial: Trial) -> None:
-        """Offer the controller, cut to the order that was asked if it has to be."""
+    def _offer(self, trial: Trial) -> bool:
+        """Offer the controller, cut to the order if it has to be. False if its proof is a flop."""
         cut: Trial | None = trial
         if self._order is not None and trial.order > self._order:
             cut = None
             with surviving():
-                if controller := at_most(trial.weighted, trial.controller, self._order, False):
+                if controller := Truncations(trial).at_most(self._order, repair=False):
                     cut = measured(replace(trial, controller=controller))
         self._record.offer(cut)
+        return cut is not trial or not self._record.fell_behind
 
     def _lowered(self, trial: Trial, order: int) -> Trial | None:
         """Go down to `order`, in steps that tuning can make up for."""
         while trial.order > order:
             cut, most = None, order if winding_up() else max(order, int(_KEPT * trial.order))
             with surviving():
-                weighted = trial.weighted
-                fewer = shortest(weighted, trial.controller, _REPAIRABLE, least=order)
-                if len(fewer[0]) <= most or (
-                    fewer := at_most(weighted, trial.controller, most, True)
-                ):
+                ways = Truncations(trial)
+                fewest = ways.shortest(_REPAIRABLE, least=order)
+                if fewer := fewest if len(fewest[0]) <= most else ways.at_most(most, repair=True):
                     cut = measured(replace(trial, controller=fewer))
             if cut is None:
                 return None
-            trial = self._tuned(self._fitted(cut) if cut.is_stale else cut, _TUNING)
+            trial = self._improved(cut)
         return trial

@@ -13,10 +13,9 @@ from ..solvers.interior import Dense, packed
 from ..solvers.metric import adjoint
 from .scalings import Part
 from .slack import Samples, roots_of
-from .trial import STRONGEST
 
 # The weight of a multiplier's own cones, which are kept at more frequencies than the inequality.
-# It grows with the urge, or a D scaling would vanish beside its G and leave dips too narrow to find.
+# It grows with the urge, or a D scaling would vanish beside its G and leave dips that no grid finds.
 _CONE_WEIGHT, _CONE_URGE = 0.3, 0.005
 # What the products of v and w count for in Π's size: a parameter's G is often larger than its D.
 _CROSS_WEIGHT = 0.5
@@ -38,7 +37,7 @@ class Barrier:
     """``-Σ log det`` of the slack and of the cones, less ``urge · log(strength)`` a frequency.
 
     The determinants would grow with the weights for ever. Π's squared size at each frequency, as a
-    share of its size at `anchor`, balances that, so scalings that nothing pushes stay where they are.
+    share of its size at `anchor`, balances that, so scalings that nothing pushes stay as they are.
     """
 
     def __init__(self, samples: Samples, anchor: Array, urge: float) -> None:
@@ -60,10 +59,11 @@ class Barrier:
                 return None
             value -= self._weight * _log_det(roots)
         slack = self.samples.slack(weights, controller)
-        if (found := slack.centre(self._urge, strength, STRONGEST)) is None:
+        if (found := slack.centre(self._urge, strength, self.samples.scalings.strongest)) is None:
             return None
-        value -= _log_det(found[1]) + self._urge * math.log(found[0])
-        return Point(weights, controller, *found, value)
+        strength, roots = found
+        value -= _log_det(roots) + self._urge * math.log(strength)
+        return Point(weights, controller, strength, roots, float(value))
 
     def derivatives(self, point: Point, tuned: Entries) -> tuple[Array, Array, Array]:
         """Return the gradient, Gauss and Newton's part of the Hessian, and the rest of it."""
@@ -93,8 +93,8 @@ class _Whitened:
         loop = samples.closed(point.controller)
         self._response, none = loop.response @ self._whiten, loop.response[:, :0, :0]
         frozen = loop.response[:, :, :0], none, loop.response[:, :0]
-        self._left, self._around, right = loop.dependence if len(tuned[0]) else frozen
-        self._right = right @ self._whiten
+        maps: tuple[Array, Array, Array] = loop.dependence if len(tuned[0]) else frozen
+        self._left, self._around, self._right = maps[0], maps[1], maps[2] @ self._whiten
 
     def derivatives(self) -> tuple[Array, Array, Array]:
         samples, point, rows, columns = self._samples, self._point, self._rows, self._columns

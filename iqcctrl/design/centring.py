@@ -16,7 +16,7 @@ from .newton import Newton, Walls, modal
 from .scalings import BLENDS
 from .slack import Samples, Slack
 from .systems import AXIS, closed, distinct_poles, surviving
-from .trial import STRONGEST, Trial
+from .trial import Trial
 
 # The spacing of the fine grid, as `Contour.grid` takes it, and one in how many are solved for.
 _SPACING, _THINNING = 0.14, 4
@@ -50,7 +50,7 @@ def centred(trial: Trial, urges: Sequence[float], tune: bool = False) -> Trial:
 def measured(trial: Trial) -> Trial:
     """Return the trial with the strength that its multipliers give its controller."""
     slack = _Grid(trial).fine.slack(trial.scalings.weights, trial.controller)
-    return replace(trial, strength=slack.limit(trial.strength or 1.0, STRONGEST))
+    return replace(trial, strength=slack.limit(trial.strength or 1.0, trial.scalings.strongest))
 
 
 def _walls(trial: Trial) -> Walls:
@@ -67,10 +67,10 @@ def _rounds(trial: Trial, urges: Sequence[float], walls: Walls | None) -> Iterat
             if walls:
                 trial = replace(trial, controller=modal(trial.controller))
             point, before = _descend(trial, urge, grid, walls), trial.strength
-            strength = grid.slack(point).limit(point.strength, STRONGEST)
+            strength = grid.slack(point).limit(point.strength, trial.scalings.strongest)
             scalings = replace(trial.scalings, weights=point.weights)
             yield (trial := Trial(trial.plant, point.controller, scalings, strength))
-            if winding_up() or strength >= STRONGEST:
+            if winding_up() or trial.is_ample:
                 return
             if strength < before * (1 + _STILL_GAINING / urge):
                 break

@@ -11,6 +11,10 @@ from ..solvers.conditioning import diagonal_balance
 ROUNDED, NEARLY = 1e-14, 1e-6
 # A state is named if it has this share of the largest entry of the mode's vector.
 _NAMED, _MOST_NAMED = 0.3, 3
+_FAULTS = (
+    "be stabilised: the controls {} do not move",
+    "be detected: the measurements {} do not see",
+)
 
 
 def hidden_mode(system: Matrices, loop: Loop, shape: tuple[int, int], share: float) -> str | None:
@@ -22,41 +26,33 @@ def hidden_mode(system: Matrices, loop: Loop, shape: tuple[int, int], share: flo
     A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
     A = A - loop.discrete * np.eye(len(A))  # or fast sampling would hide every mode
     size, found = np.abs(A).max() or 1.0, []
-    for shifted in np.linalg.eigvals(A):
-        pole = shifted + loop.discrete
+    for offset in np.linalg.eigvals(A):
+        pole, gap = offset + loop.discrete, (A - offset * np.eye(len(A))) / size
         if pole.imag >= 0 and (abs(pole) - 1 if loop.discrete else pole.real) >= -share * size:
-            for sensed, (dynamics, signals) in enumerate(((A, B), (A.T, C.T))):
-                gap = (
-                    dynamics - (shifted.conjugate() if sensed else shifted) * np.eye(len(A))
-                ) / size
-                vectors, values, _ = np.linalg.svd(np.c_[gap, unit_columns(signals)])
-                found.append((values[-1], sensed, pole, np.abs(vectors[:, -1])))
+            found += [(*_hautus(gap, B), pole, False), (*_hautus(gap.T, C.T), pole, True)]
     if not found or (nearest := min(found, key=lambda each: each[0]))[0] > share:
         return None
-    distance, sensed, pole, vector = nearest
-    order = np.argsort(-vector)[:_MOST_NAMED]
-    states = ", ".join(loop.state_labels[i] for i in order if vector[i] >= _NAMED * vector.max())
-    real, imaginary = (x * (abs(x) > share * size) + 0.0 for x in (pole.real, pole.imag))
-    place = f"{'z' if loop.discrete else 's'} = {real:.4g}" + f" ± {imaginary:.4g}j" * bool(
-        imaginary
-    )
-    how = "cannot" if distance <= ROUNDED else "can hardly"
-    if sensed:
-        fault = (
-            f"be detected: the measurements {', '.join(loop.output_labels[-shape[1] :])} do not see"
-        )
-    else:
-        fault = (
-            f"be stabilised: the controls {', '.join(loop.input_labels[-shape[0] :])} do not move"
-        )
-    where = ", with each block at its centre" * bool(loop.blocks)
+    distance, vector, pole, sensed = nearest
+    largest = np.argsort(-vector)[:_MOST_NAMED]
+    states = ", ".join(loop.state_labels[i] for i in largest if vector[i] >= _NAMED * vector.max())
+    signals = loop.output_labels[-shape[1] :] if sensed else loop.input_labels[-shape[0] :]
+    how, where = "cannot" if distance <= ROUNDED else "can hardly", f"(in {states})"
+    where += ", with each block at its centre" * bool(loop.blocks)
     return (
-        f"the plant {how} {fault} the mode at {place} (in {states}){where}. If it is a weight's, "
-        "make that pole stable; if it is a second copy of the plant's, use the plant once, with "
-        f"interconnect; otherwise add {'a sensor' if sensed else 'an actuator'}"
+        f"the plant {how} {_FAULTS[sensed].format(', '.join(signals))} the mode at "
+        f"{_place(pole, share * size, loop.discrete)} {where}. If it is a weight's, make that pole "
+        "stable; if it is a second copy of the plant's, use the plant once, with interconnect; "
+        f"otherwise add {'a sensor' if sensed else 'an actuator'}"
     )
 
 
-def unit_columns(matrix: Array) -> Array:
-    lengths = np.linalg.norm(matrix, axis=0)
-    return matrix / np.where(lengths > 0, lengths, 1)
+def _hautus(gap: Array, signals: Array) -> tuple[float, Array]:
+    """Return how far [gap, signals] is from losing rank, and each state's share in that."""
+    lengths = np.linalg.norm(signals, axis=0)
+    vectors, values, _ = np.linalg.svd(np.c_[gap, signals / np.where(lengths > 0, lengths, 1)])
+    return values[-1], np.abs(vectors[:, -1])
+
+
+def _place(pole: complex, noise: float, discrete: bool) -> str:
+    real, imaginary = (part * (abs(part) > noise) + 0.0 for part in (pole.real, pole.imag))
+    return f"{'z' if discrete else 's'} = {real:.4g}" + f" ± {imaginary:.4g}j" * bool(imaginary)

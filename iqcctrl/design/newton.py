@@ -44,7 +44,7 @@ class Newton:
     def __init__(self, controller: Matrices, walls: Walls | None) -> None:
         self._walls, self._order = walls, len(controller[0])
         self._damping = _LEAST_DAMPING if walls is None else _FIRST_DAMPING
-        rows, columns = np.indices(stacked(controller).shape)
+        rows, columns = np.meshgrid(*map(np.arange, stacked(controller).shape), indexing="ij")
         # Three diagonals of A let two real poles become a complex pair, and back.
         moves = (np.abs(rows - columns) <= 1) | (np.maximum(rows, columns) >= self._order)
         self._tuned: Entries = rows[moves & bool(walls)], columns[moves & bool(walls)]

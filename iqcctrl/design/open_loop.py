@@ -14,7 +14,7 @@ from ..loop.channels import channels
 from ..lti.connect import feed_back, static
 from ..lti.response import Response
 from ..solvers.scaled_plant import ScaledPlant
-from .systems import evened, bilinear, closed, rescaled, response, selected
+from .systems import bilinear, closed, evened, rescaled, response, selected
 
 # The bilinear map sends z = -1 to infinity, so a pole this near is first moved by a static gain.
 _NEAR_NYQUIST = 1e-6

@@ -13,7 +13,7 @@ from ..lti.system import System
 from ..report.layout import rounded
 from ..result import Result
 from .result import Design
-from .scalings import tailored
+from .scalings import AMPLE_MARGIN, tailored
 from .systems import surviving
 from .trial import Trial
 
@@ -22,6 +22,8 @@ _ROUGH, _FINE = 1e-2, 1e-4
 # Scalings with the design's own poles prove it several times faster than a search for others, up to
 # this many weights. That search follows in the end, unless the witness is within the next share.
 _MOST_WEIGHTS, _TIGHT = 80, 5e-3
+# A search whose bounds fall to this share of the best has gone where its estimates are worthless.
+_BEHIND = 0.5
 # The progress display has room for so many bounds, of so many digits.
 _SHOWN, _DIGITS = 6, 5
 
@@ -80,6 +82,12 @@ class Record:
             if not self._result and self._claim.performance and self._loop.blocks:
                 with surviving():
                     self._survived = _answer(self._closed(trial), Margin(), None, _ROUGH).value
+
+    @property
+    def fell_behind(self) -> bool:
+        """Whether far less is proved for the last controller than for the best."""
+        last, best = self._history[-1], self._bound(self._result)
+        return best < _BEHIND * last if self._upper else last < _BEHIND * best
 
     @property
     def _result(self) -> Result | None:
@@ -150,6 +158,8 @@ class Record:
             reason = unproved if cut else "the controller's closed loop could not be analysed"
             result = Result(kind, self._loop, reason=reason)
         notes, reason = (*result.notes, *self.notes), result.reason
+        if not self._upper and self._bound(result) >= AMPLE_MARGIN:
+            notes += (f"a design seeks no margin above {AMPLE_MARGIN:g}; state wider ranges",)
         if cut and result:
             notes += (f"{cut}; this is the best design proved by then",)
         elif self._survived is not None and self._survived < 1:

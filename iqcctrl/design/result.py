@@ -29,8 +29,8 @@ class Design(Result):
     >>> import control as ct, iqcctrl as iqc
     >>> plant = ct.ss(1, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
     >>> design = iqc.synthesize(plant, 1, 1)
-    >>> design.controller.nstates, round(design.value, 1), design.certificate.verify()
-    (1, 2.7, True)
+    >>> round(design.value, 1), design.certificate.verify()  # the optimum is 1 + √3
+    (2.7, True)
     """
 
     history: tuple[float, ...] = ()

@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, orth
 
 from .._support.arguments import Array, Matrices
 from ..blocks import Block, LTIDynamics, NormBounded
@@ -25,6 +25,8 @@ from .systems import AXIS, bilinear, distinct_poles, response
 #: A multiplier may dip between the frequencies at which its cones are kept. These shares of its
 #: starting weights are then added in turn.
 BLENDS = (0.0, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
+#: No margin is sought beyond the first, and no gain below the last one over the second.
+AMPLE_MARGIN, _AMPLE_FALL = 1e3, 1e6
 # Each basis function costs the H∞ step two states a channel. All channels share this many, and
 # one has between the next two numbers.
 _SHARED_BASIS, _SHORTEST, _LONGEST = 48, 2, 8
@@ -40,6 +42,8 @@ _ROLL_OFF = 10
 _CONE_STEP = 0.2
 # A parabola stays positive between samples that exceed an eighth of their second difference.
 _BEND = 0.2
+# Weights that move the cones by less than this share, as a parameter's G does, start at zero.
+_UNSEEN = 1e-10
 # A delay that grows by this share is still what its linearisation says.
 _LINEAR = 0.03
 # Poles that share the changes of a response ignore those of an entry below this share of its peak.
@@ -80,10 +84,13 @@ class Part:
     @cached_property
     def start(self) -> Array:
         """Weights deep inside the cones, for which Π is about -1 on the block's output."""
-        weights = widest_point(self.cones, automatic).y
-        if weights is None:
+        rows = np.concatenate([cone.reshape(-1, self.size) for cone in self.cones])
+        seen = orth(np.r_[rows.real, rows.imag].T, _UNSEEN)
+        cones = [cone @ seen for cone in self.cones]
+        found = widest_point(cones, automatic, anchors=len(cones[0])).y
+        if found is None:
             raise ArithmeticError("the multipliers do not bound their block")
-        return weights / self.magnitude(weights)
+        return seen @ found / self.magnitude(seen @ found)
 
     def magnitude(self, weights: Array) -> float:
         """Return the mean of -Π on the block's output."""
@@ -107,6 +114,10 @@ class Scalings:
     def places(self) -> list[slice]:
         ends = np.cumsum([0, *(part.size for part in self.parts)]).tolist()
         return list(map(slice, ends, ends[1:]))
+
+    @property
+    def strongest(self) -> float:
+        return AMPLE_MARGIN if self.gain is None else _AMPLE_FALL
 
     def blended(self, share: float) -> Array:
         pairs = zip(self.parts, self.places, strict=True)
@@ -142,22 +153,22 @@ def scalings(
         iqcs = [iqc for term in own for iqc in term.iqcs(block, setting)]
         extra = sum(iqc.hidden for iqc in iqcs)
         fast = _ROLL_OFF * (plant.band if band is None else band)[-1]
-        form, *cones = _joined(iqcs, block, plant.discrete, fast)
+        form, cones, shapes = _joined(iqcs, block, plant.discrete, fast)
         inputs, hidden = np.r_[w, hidden : hidden + extra], hidden + extra
         width = block.width if math.isfinite(block.width) else 1.0
         parts.append(
-            Part(form, np.array(v), inputs, *cones, width, base, cap, block.grows_affinely)
+            Part(form, np.array(v), inputs, cones, shapes, width, base, cap, block.grows_affinely)
         )
     if gain is not None:
         z, d = plant.rest
         block = NormBounded(1, shape=(len(d), len(z)))
-        form, *cones = _joined(SmallGain().iqcs(block, Setting(False)), block, False, 1.0)
-        parts.append(Part(form, z, d, *cones, 1.0, gain, math.inf, True))
+        form, cones, shapes = _joined(SmallGain().iqcs(block, Setting(False)), block, False, 1.0)
+        parts.append(Part(form, z, d, cones, shapes, 1.0, gain, math.inf, True))
     return Scalings(parts, np.concatenate([part.start for part in parts]), band, gain)
 
 
 def tailored(loop: Loop, band: Array, margin: bool) -> Multipliers:
-    """Return the loop's multipliers, with those poles that `scalings` gives its LTI blocks, if any."""
+    """Return the loop's multipliers with the poles that `scalings` chooses, or None if it has none."""
     blocks, dt = loop.blocks, loop.system.dt
     given = assign(blocks, loop.multipliers, dt, False, choose=False)
     own = [[term for i, term in given if i == index] for index in range(len(blocks))]

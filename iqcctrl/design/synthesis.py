@@ -112,9 +112,8 @@ def _search(
         return reason
     found = False
     with surviving():
-        found = Alternation(
-            opened(system, blocks, shape, loop.discrete), terms, order, record
-        ).run()
+        plant = opened(system, blocks, shape, loop.discrete)
+        found = Alternation(plant, terms, order, record).run()
     record.finish()
     if found:
         return f"no stabilising controller of order {order} was found; raise order, or leave it out"
@@ -187,7 +186,8 @@ def _stand_ins(loop: Loop) -> tuple[tuple[Block, ...], list[Term]]:
         else block
         for block in loop.blocks
     )
-    dt, kept = loop.system.dt, [[] for _ in blocks]  # type: ignore[var-annotated]
+    dt = loop.system.dt
+    kept: list[list[Any]] = [[] for _ in blocks]
     for index, term in assign(loop.blocks, loop.multipliers, dt, False, choose=False):
         if not isinstance(term, BandScaling) and not term.objection(blocks[index], dt, False):
             kept[index].append(term)

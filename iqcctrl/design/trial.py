@@ -6,10 +6,10 @@ from .._support.arguments import Matrices
 from .factoring import weighted_plant
 from .open_loop import OpenLoop
 from .scalings import Scalings
-from .systems import closed
+from .systems import closed, is_stable
 
-#: No margin is sought beyond this, and no gain below its inverse times the last one.
-STRONGEST = 1e6
+# The strength is known on a grid, so it may take these shares of it to be true everywhere.
+_SHARES = 1.0, 0.98, 0.8, 0.1, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +31,22 @@ class Trial:
 
     @property
     def weighted(self) -> Matrices:
-        """The plant around which the controller has a norm of about 1."""
-        return weighted_plant(self.plant, self.scalings)(self.strength or 1.0)
+        """The plant around which the controller has a norm of about 1, and so is stable."""
+        at, strength = weighted_plant(self.plant, self.scalings), self.strength or 1.0
+        for share in _SHARES:
+            if is_stable(closed(weighted := at(share * strength), self.controller)[0]):
+                return weighted
+        raise ArithmeticError("the multipliers do not suit the controller")
 
     @property
     def is_robust(self) -> bool:
         """Whether it seems to have a value: a gain needs the full ranges, and a margin does not."""
         return self.scalings.gain is None or self.strength >= 1
+
+    @property
+    def is_ample(self) -> bool:
+        """Whether no more is sought."""
+        return self.strength >= self.scalings.strongest
 
     @property
     def is_stale(self) -> bool:

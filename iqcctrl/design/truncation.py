@@ -1,20 +1,23 @@
 """Controllers of fewer states that do nearly the same in the closed loop."""
 
+from functools import partial
+
 import numpy as np
 from scipy.optimize import minimize
 
 from .._support.arguments import Array, Matrices
 from ..lti.norms import gramian
 from .systems import balanced, closed, norm, response, stacked, surviving, unstacked
+from .trial import Trial
 
 # States whose share of the largest Hankel value is below this cannot be told from rounding.
 _UNRESOLVED = 1e-10
-# The search for stability starts from the cut controller, and then from this many around it. It ends
+# The search for stability starts from the cut controller, then from this many around it. It ends
 # when every pole decays at the last share of the rate that the whole controller gave.
 _RESTARTS, _MOST_STEPS, _DECAY = 6, 100, 0.1
 
 
-def ranked(plant: Matrices, controller: Matrices) -> Matrices:
+def _ranked(plant: Matrices, controller: Matrices) -> Matrices:
     """Return the controller with its states in the order of their effect on the closed loop.
 
     They balance the controller's blocks of the closed loop's Gramians, so it may be unstable.
@@ -32,44 +35,56 @@ def ranked(plant: Matrices, controller: Matrices) -> Matrices:
     return into @ a @ out, into @ b, c @ out, d
 
 
-def cut(plant: Matrices, controller: Matrices, order: int) -> tuple[Matrices, float]:
-    """Drop the last states, or hold them at rest if that is better; return the loop's norm too."""
-    (A, B, C, D), kept, lost = controller, np.s_[:order], np.s_[order:]
-    best = A[kept, kept], B[kept], C[:, kept], D
-    level = np.inf
+class Truncations:
+    """The controller of a trial, without its last states."""
+
+    def __init__(self, trial: Trial) -> None:
+        self._plant, self._controller = trial.plant.system, trial.controller
+        self._weighted = balanced(trial.weighted)
+        self._ranked = _ranked(self._weighted, trial.controller)
+
+    def shortest(self, loss: float, least: int = 0) -> Matrices:
+        """Return a controller of few states whose weighted norm is larger by at most `loss`."""
+        best, allowed = self._controller, self._level(self._controller) * (1 + loss)
+        low, high = least - 1, min(len(self._ranked[0]) + 1, len(best[0]))
+        while high > low + 1:
+            order = (low + high) // 2
+            found = self._cut(order)
+            if self._level(found) < allowed:
+                best, high = found, order
+            else:
+                low = order
+        return best
+
+    def at_most(self, order: int, repair: bool) -> Matrices | None:
+        """Return a stabilising controller of at most this order; with `repair`, search for one."""
+        found = self._cut(order)
+        if _growth(self._plant, found) < 0:
+            return found
+        return _stabilised(self._plant, self._ranked, found) if repair else None
+
+    def _cut(self, order: int) -> Matrices:
+        """Drop the last states, or hold them at rest if that is better."""
+        (A, B, C, D), kept, lost = self._ranked, np.s_[:order], np.s_[order:]
+        ways = [dropped := (A[kept, kept], B[kept], C[:, kept], D)]
+        with surviving():
+            rest = np.linalg.solve(A[lost, lost], np.c_[A[lost, kept], B[lost]])
+            held = stacked(dropped) - np.r_[A[kept, lost], C[:, lost]] @ rest
+            ways.append(unstacked(held, len(dropped[0])))
+        return min(ways, key=lambda way: (self._level(way), _growth(self._plant, way)))
+
+    def _level(self, controller: Matrices) -> float:
+        """Above a norm of 1, the weighted loop can be stable although the plant's is not."""
+        with surviving():
+            if _growth(self._plant, controller) < 0:
+                return norm(closed(self._weighted, controller))
+        return np.inf
+
+
+def _growth(plant: Matrices, controller: Matrices) -> float:
     with surviving():
-        level = norm(closed(plant, best))
-    with surviving():
-        rest = np.linalg.solve(A[lost, lost], np.c_[A[lost, kept], B[lost]])
-        held = unstacked(stacked(best) - np.r_[A[kept, lost], C[:, lost]] @ rest, len(best[0]))
-        if (other := norm(closed(plant, held))) < level:
-            return held, other
-    return best, level
-
-
-def shortest(plant: Matrices, controller: Matrices, loss: float, least: int = 0) -> Matrices:
-    """Return a controller of few states whose closed loop's norm is larger by at most `loss`."""
-    plant = balanced(plant)
-    allowed, states = norm(closed(plant, controller)) * (1 + loss), ranked(plant, controller)
-    low, high = least - 1, min(len(states[0]) + 1, len(controller[0]))
-    while high > low + 1:
-        order = (low + high) // 2
-        found, level = cut(plant, states, order)
-        if level <= allowed:
-            controller, high = found, order
-        else:
-            low = order
-    return controller
-
-
-def at_most(plant: Matrices, controller: Matrices, order: int, repair: bool) -> Matrices | None:
-    """Return a stabilising controller of at most this order; with `repair`, search for one."""
-    plant = balanced(plant)
-    states = ranked(plant, controller)
-    found, level = cut(plant, states, order)
-    if level < np.inf:
-        return found
-    return _stabilised(plant, states, found) if repair else None
+        return float(np.linalg.eigvals(closed(plant, controller)[0]).real.max(initial=-np.inf))
+    return np.inf
 
 
 def _stabilised(plant: Matrices, whole: Matrices, start: Matrices) -> Matrices | None:
@@ -82,10 +97,7 @@ def _stabilised(plant: Matrices, whole: Matrices, start: Matrices) -> Matrices |
         np.r_[speed, np.sqrt(gains.max(axis=1))], np.r_[speed, np.sqrt(gains.max(axis=0))]
     )
 
-    def growth(controller: Matrices) -> float:
-        with surviving():
-            return float(np.linalg.eigvals(closed(plant, controller)[0]).real.max())
-        return np.inf
+    growth = partial(_growth, plant)
 
     def at(entries: Array) -> Matrices:
         return unstacked(first + sizes * entries.reshape(sizes.shape), order)
