@@ -1,9 +1,11 @@
 """Random design problems, singular and hopeless ones among them, each confirmed in python-control.
 
 Usage: python tests/campaign_design.py [first seed] [last seed + 1] [time limit]
+       python tests/campaign_design.py hinfsyn [count]
 """
 
 import itertools
+import multiprocessing
 import sys
 import time
 from collections import Counter
@@ -118,5 +120,44 @@ def main(first=0, last=100, time_limit=20):
     return late
 
 
+def regular_problem(seed):
+    """Return a plant with no blocks and full feedthroughs, its measurements and its controls."""
+    rng = np.random.default_rng(seed)
+    n, (nmeas, ncon) = rng.integers(1, 11), map(int, rng.integers(1, 4, size=2))
+    inputs, outputs = nmeas + ncon + rng.integers(3, size=2)
+    shapes = (n, n), (n, inputs), (outputs, n), (outputs, inputs)
+    return ct.ss(*map(rng.standard_normal, shapes)), nmeas, ncon
+
+
+def hinfsyn_gain(seed):
+    """Return the gain that hinfsyn reports, or that of its closed loop, which can be far higher."""
+    _, closed, reported, _ = ct.hinfsyn(*regular_problem(seed))
+    return max(float(ct.linfnorm(closed)[0]), reported)
+
+
+def against_hinfsyn(count=200, patience=10):
+    ratios, pool = [], multiprocessing.Pool(1)
+    for seed in range(count):
+        design = iqc.synthesize(*regular_problem(seed))
+        try:
+            ratios.append(
+                (design.value or np.inf) / pool.apply_async(hinfsyn_gain, [seed]).get(patience)
+            )
+        except (multiprocessing.TimeoutError, ArithmeticError) as error:
+            print(
+                f"{seed}: hinfsyn gave a {type(error).__name__}; ours is {design.value}", flush=True
+            )
+            pool.terminate()
+            pool = multiprocessing.Pool(1)
+        else:
+            if abs(ratios[-1] - 1) > 0.01:
+                print(f"{seed}: {design.value} is {ratios[-1]:.4f} of hinfsyn's gain", flush=True)
+    pool.terminate()
+    print(f"{len(ratios)} compared; median ratio {np.median(ratios):.4f}, most {max(ratios):.4f}")
+    return max(ratios) > 1.01
+
+
 if __name__ == "__main__":
+    if sys.argv[1:2] == ["hinfsyn"]:
+        sys.exit(int(against_hinfsyn(*map(int, sys.argv[2:]))))
     sys.exit(main(*map(int, sys.argv[1:])))

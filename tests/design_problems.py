@@ -31,7 +31,7 @@ def distillation():
 
 
 def two_parameters():
-    """The discrete example of Schwenkel, arXiv:2503.22429, with one measurement and two controls."""
+    """The discrete example of Schwenkel, arXiv:2503.22429: one measurement, two controls."""
     A = [[0.6, 0.2], [-0.1, -0.3]]
     B = [[0.2, 0.2, 3, 2, 1, 0], [0.3, -0.2, 3, 1, 2, 0.2]]
     C = [[0.2, -0.3], [0.8, 0.5], [2, 1], [2, 3], [1, 0]]

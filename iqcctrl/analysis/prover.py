@@ -34,6 +34,8 @@ _LMI_INPUTS, _LMI_ROWS_PER_INPUT, _LMI_ROWS = 4, 4, 40
 _MOST_FILTER_STATES = 24
 # Beyond this many states of the plant, cuts bound the noise sooner than the LMI does.
 _NOISE_LMI_STATES = 16
+# Shares of the largest state by which rounding is taken to move a hidden one, in turn.
+_MOVED_BY_ROUNDING = 1e-4, 1e-2
 # A premise is tried at these multiples of the nominal gain: any bound will do.
 _PREMISE_ROOM = 1e2, 1e5
 
@@ -189,13 +191,26 @@ class Prover:
             )
         if candidate.weights is None and candidate.reliable:
             return None
-        proof = self._checked(attempt, candidate)
+        proof = self._checked(attempt, candidate) or self._past_rounding(attempt, candidate)
         if proof or not retry:
             return proof
         if small and self._method == "auto" and attempt.method == "frequency":
             attempt.method = "lmi"
             proof = self._checked(attempt, lmi.solve(problem, self._backend))
         return proof or self._checked(attempt, self._second_opinion(problem))
+
+    def _past_rounding(self, attempt: Attempt, candidate: Candidate) -> Proof | None:
+        """Try storages that allow for the model's rounding to move its nearly hidden states."""
+        problem, weights = attempt.problem, candidate.weights
+        if not self.loop.system.rounding or weights is None or problem.constrains_storage:
+            return None
+        for least in _MOVED_BY_ROUNDING:
+            found = self._exchange.storages(problem, weights, least=least)
+            if isinstance(found, bool):
+                break
+            if proof := self._checked(attempt, replace(candidate, storages=found)):
+                return proof
+        return None
 
     def _checked(self, attempt: Attempt, candidate: Candidate | None) -> Proof | None:
         if candidate is None or candidate.weights is None or candidate.storages is None:

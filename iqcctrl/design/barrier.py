@@ -15,7 +15,7 @@ from .scalings import Part
 from .slack import Samples, roots_of
 
 # The weight of a multiplier's own cones, which are kept at more frequencies than the inequality.
-# It grows with the urge, or a D scaling would vanish beside its G and leave dips that no grid finds.
+# It grows with the urge, or a D scaling would vanish beside its G and leave dips that grids miss.
 _CONE_WEIGHT, _CONE_URGE = 0.3, 0.005
 # What the products of v and w count for in Π's size: a parameter's G is often larger than its D.
 _CROSS_WEIGHT = 0.5

@@ -168,7 +168,7 @@ def scalings(
 
 
 def tailored(loop: Loop, band: Array, margin: bool) -> Multipliers:
-    """Return the loop's multipliers with the poles that `scalings` chooses, or None if it has none."""
+    """Return the loop's multipliers with the poles that `scalings` chooses; None if none are."""
     blocks, dt = loop.blocks, loop.system.dt
     given = assign(blocks, loop.multipliers, dt, False, choose=False)
     own = [[term for i, term in given if i == index] for index in range(len(blocks))]

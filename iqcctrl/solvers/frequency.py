@@ -178,13 +178,15 @@ class Exchange:
                 return Candidate(point.margin, point.y)
         return Candidate(0.0, reliable=False)
 
-    def storages(self, problem: Problem, weights: Array, hasty: bool = False) -> list[Array] | bool:
-        """Return each inequality's P; or else whether solving again may help."""
+    def storages(
+        self, problem: Problem, weights: Array, hasty: bool = False, least: float = 0.0
+    ) -> list[Array] | bool:
+        """Return each inequality's P, or else whether to solve again. For `least` see `reach`."""
         found, reserves = [], _RESERVES[:1] if hasty else _RESERVES
         for index, inequality in enumerate([problem.main, *problem.sides]):
             try:
                 P = (
-                    self._storage(index, inequality, weights, reserves)
+                    self._storage(index, inequality, weights, reserves, least)
                     if inequality.order
                     else np.zeros((0, 0))
                 )
@@ -201,6 +203,7 @@ class Exchange:
         inequality: Inequality,
         weights: Array,
         reserves: Sequence[tuple[float, float]],
+        least: float,
     ) -> Array | bool:
         if not inequality.direct.shape[1]:
             P = lyapunov_storage(inequality)
@@ -213,7 +216,7 @@ class Exchange:
 
         # The largest quadratic form in (state, input) that the inequality can spare on the grid.
         root = adjoint(np.linalg.inv(np.linalg.cholesky(spare(samples.grid))))
-        scale, correlation = reach(with_inputs(inequality.states(samples.grid)) @ root)
+        scale, correlation = reach(with_inputs(inequality.states(samples.grid)) @ root, least)
         for share, floor in reserves:
             reserve = share * np.linalg.inv(correlation + floor * np.eye(len(scale)))
             riccati = Riccati(inequality, weights, scale, reserve)

@@ -49,8 +49,11 @@ def with_inputs(states: Array) -> Array:
     )
 
 
-def reach(responses: Array) -> tuple[Array, Array]:
-    """Return the size of each variable over `responses`, and their correlation."""
+def reach(responses: Array, least: float = 0.0) -> tuple[Array, Array]:
+    """Return the size of each variable over `responses`, and their correlation.
+
+    No state counts as smaller than the share `least` of the largest.
+    """
     flat = responses.transpose(1, 0, 2).reshape(responses.shape[1], -1)
     flat = np.concatenate([flat.real, flat.imag], axis=1)
     sizes = np.linalg.norm(flat, axis=1)
@@ -58,9 +61,8 @@ def reach(responses: Array) -> tuple[Array, Array]:
         sizes[len(sizes) - responses.shape[2] :],
         sizes[: len(sizes) - responses.shape[2]],
     )
-    states[:] = np.maximum(
-        states, _UNREACHED * states.max(initial=0.0) or inputs.max(initial=0.0) or 1.0
-    )
+    floor = max(least, _UNREACHED) * states.max(initial=0.0)
+    states[:] = np.maximum(states, floor or inputs.max(initial=0.0) or 1.0)
     flat /= sizes[:, None]
     correlation = flat @ flat.T
     np.fill_diagonal(correlation, 1)

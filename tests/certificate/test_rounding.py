@@ -7,11 +7,13 @@ import control as ct
 import numpy as np
 import pytest
 import scipy.signal
+from campaign_design import regular_problem
 from flint import fmpq, fmpq_mat, fmpq_poly
 
 import iqcctrl as iqc
 from iqcctrl.analysis import ask
-from iqcctrl.claims import Margin
+from iqcctrl.claims import Margin, Stability
+from iqcctrl.claims.hypotheses import algebraic_loop
 from iqcctrl.lti.rounding import Rounding
 from iqcctrl.lti.system import as_system
 
@@ -177,3 +179,21 @@ def test_a_transfer_function_is_restored_exactly(model):
         found = restored_response(system, point)
         for i, j in np.ndindex(system.D.shape):
             assert found[i, j] == value(model.num[i][j], point) / value(model.den[i][j], point)
+
+
+@pytest.mark.parametrize("seed", [129, 263, 306])
+def test_rounding_that_moves_hidden_modes_costs_no_proof(seed):
+    # An H∞ controller nearly cancels modes, and closing the loop rounds large entries.
+    design = iqc.synthesize(*regular_problem(seed))
+    assert design.loop.system.rounding and design.gap < 1e-3
+    assert design.certificate.verify(exact=True)
+
+
+def test_a_polynomial_in_a_parameter_has_no_algebraic_loop():
+    assert algebraic_loop(squared(1), Stability()) == (None, False)
+    cycle = iqc.Loop(
+        ct.ss(-1, [[1, 1]], [[1], [1]], [[0, 1], [1, 0]]), iqc.RealParameter(0, 1, size=2)
+    )
+    assert algebraic_loop(cycle, Stability())[0] and not iqc.analyze(cycle).certified
+    full = iqc.Loop(squared(1).plant, iqc.LTIDynamics(1, shape=(2, 2)))
+    assert algebraic_loop(full, Stability())[0]
