@@ -76,13 +76,20 @@ def members(block, factor, dt):
     return [block.lower, (block.lower + block.upper) / 2, block.upper]
 
 
-def contradiction(loop, channels, design):
+def close(plant, controller):
+    """Close the last channels. The rank test of `lft` needs a controller of modest feedthrough."""
+    unit, (ncon, nmeas) = max(np.abs(controller.D).max(), 1), controller.D.shape
+    units = np.diag(np.r_[np.ones(plant.ninputs - ncon), np.full(ncon, unit)])
+    return (plant * units).lft(controller * (1 / unit), ncon, nmeas)
+
+
+def contradiction(loop, design):
     """Close the user's plant through members and the controller; say what denies the design."""
     is_margin = design.question == "margin"
     factor, dt = design.value if is_margin else 1, loop.plant.dt
     for chosen in itertools.product(*(members(block, factor, dt) for block in loop.blocks)):
         opened = loop.close(list(chosen)) if chosen else loop.plant
-        closed = opened.lft(design.controller, *channels[::-1])
+        closed = close(opened, design.controller)
         poles = closed.poles()
         if (np.abs(poles) - 1 if dt else poles.real).max() >= 0:
             return f"{chosen} is unstable"
@@ -104,7 +111,7 @@ def outcome(seed, time_limit):
         return f"a reason: {design.reason[:44]}", seconds
     assert design.controller.nstates <= options.get("order", np.inf)
     assert design.certificate.verify()
-    assert not (fault := contradiction(loop, channels, design)), f"seed {seed}: {fault}"
+    assert not (fault := contradiction(loop, design)), f"seed {seed}: {fault}"
     return "a confirmed design" + ", cut short" * any("time_" in x for x in design.notes), seconds
 
 

@@ -185,7 +185,7 @@ def test_a_transfer_function_is_restored_exactly(model):
 def test_rounding_that_moves_hidden_modes_costs_no_proof(seed):
     # An H∞ controller nearly cancels modes, and closing the loop rounds large entries.
     design = iqc.synthesize(*regular_problem(seed))
-    assert design.loop.system.rounding and design.gap < 1e-3
+    assert design.loop.system.rounding and design.value < 1.001 * design.attained
     assert design.certificate.verify(exact=True)
 
 
