@@ -34,7 +34,7 @@ def within(seconds: float | None) -> Iterator[None]:
 def hurried(share: float) -> Iterator[None]:
     """Make searches wind up after this share of the time that is left, with no earlier end."""
     soft, hard = _ends.get()
-    token = _ends.set((min(soft, monotonic() + share * remaining()), hard))
+    token = _ends.set((min(soft, monotonic() + (share and share * remaining())), hard))
     try:
         yield
     finally:

@@ -200,6 +200,8 @@ def _next(
             return max(high - _JUST_INSIDE * ladder.step(high), (low + high) / 2)
         rising = max(ladder.guess, low * 10 ** max(len(good), 1 / 2))  # ever more decades
         return min(rising, high - _JUST_INSIDE * ladder.step(high))
+    if not good and ladder.likely and ladder.likely < high:
+        return ladder.likely
     if not good:
         return high / _FIRST_FALL**2 ** (len(bad) - 1)
     middle = math.sqrt(low * high) if high > _WIDE * low else (low + high) / 2

@@ -82,6 +82,10 @@ class Search:
         self._tried: list[Prover | BandProver] = []
         self._offered: Sequence[Term] = self.terms
         self.best: Found | None = None
+        #: A value that is thought to hold. If it is `enough`, no better one is sought, and the
+        #: search for a witness is brief.
+        self.expected: float | None = None
+        self.enough = False
 
     def run(
         self, tol: float, progress: Progress, gap: float | None = None, executor: Any = None
@@ -119,7 +123,7 @@ class Search:
             return self._refuted()
         self.survey = LinearSurvey(loop, self.model)
         if self._has_members:
-            with hurried(_WITNESS_SHARE):
+            with hurried(0 if self.enough else _WITNESS_SHARE):
                 self.witness = claim.worst(self.survey)
             refutes = self.witness and claim.is_refuted_by(self.witness, loop.discrete)
             if refutes and not self._drops_witness():
@@ -152,7 +156,14 @@ class Search:
 
     def _ladder(self, claim: Claim | None = None) -> Ladder:
         attained = self.witness.value if self.witness else None
-        return (claim or self.claim).ladder(self.survey, attained, self._tol)
+        claim = claim or self.claim
+        ladder = claim.ladder(self.survey, attained, self._tol)
+        if self.expected is None:
+            return ladder
+        hoped = claim.ladder(self.survey, self.expected, self._tol)
+        if self.enough and hoped.limit < ladder.limit:
+            return hoped
+        return replace(ladder, likely=hoped.limit - hoped.step(hoped.limit))
 
     def _is_settled(self, best: Found) -> bool:
         """Whether nothing stronger can be proved."""

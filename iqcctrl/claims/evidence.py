@@ -81,3 +81,5 @@ class Ladder:
     weakest: "Claim | None" = None
     #: How many richer families in a row may add nothing before the search ends.
     patience: int = 2
+    #: A strength that is thought to hold, to be tried if the limit does not.
+    likely: float | None = None

@@ -26,6 +26,8 @@ _FITTING, _TUNING, _POLISHING = (10, 10, 48), (12, 48), (48, 200)
 # tuned next. On the way down to a given order that is the third, and the last share of the states
 # is the most that one step keeps.
 _UNNOTICED, _TUNABLE, _REPAIRABLE, _KEPT = 1e-3, 5e-3, 0.5, 2 / 3
+# Above this order the second share grows as the cost of tuning does, up to the next number.
+_SMALL, _MOST_LOST = 7, 0.03
 # Multipliers are fitted for a gain this many times the last, so that ranges can grow at its cost.
 _GAIN_ROOM = 4.0
 # The share of a time limit that the alternation may take, before the last tuning.
@@ -114,9 +116,15 @@ class Alternation:
                 if step.share and _REGULARISED not in self._record.notes:
                     self._record.notes.append(_REGULARISED)
                 trial = Trial(plant, step.controller, fixed, step.strength)
-                fewer = Truncations(trial).shortest(_TUNABLE if self._terms else _UNNOTICED)
+                fewer = Truncations(trial).shortest(self._loss)
                 return measured(replace(trial, controller=fewer))
         return None
+
+    def _loss(self, order: int) -> float:
+        """Return the share by which a cut to this order may raise an H∞ controller's norm."""
+        return (
+            min(_TUNABLE * max(order / _SMALL, 1) ** 2, _MOST_LOST) if self._terms else _UNNOTICED
+        )
 
     def _fitted(self, trial: Trial) -> Trial:
         """Return the controller with new multipliers, whose poles and units suit its loop."""
@@ -156,7 +164,7 @@ class Alternation:
             cut, most = None, order if winding_up() else max(order, int(_KEPT * trial.order))
             with surviving():
                 ways = Truncations(trial)
-                fewest = ways.shortest(_REPAIRABLE, least=order)
+                fewest = ways.shortest(lambda _: _REPAIRABLE, least=order)
                 if fewer := fewest if len(fewest[0]) <= most else ways.at_most(most, repair=True):
                     cut = measured(replace(trial, controller=fewer))
             if cut is None:

@@ -29,7 +29,7 @@ _BETWEEN, _ZOOMS = np.array([-2, -1, 1, 2]) / 3, 3
 # The barrier holds back about 1 / urge of the strength, and these are shares of that. A round ends
 # when a step gains less than the first. An urge gets another round while a round gains the second.
 # A frequency is taken in if leaving it out gains the third.
-_SETTLED, _STILL_GAINING, _MISSED = 0.01, 0.7, 0.5
+_SETTLED, _STILL_GAINING, _MISSED = 0.02, 0.7, 0.5
 _MOST_STEPS, _MOST_ROUNDS = 12, 4
 # Tuning may make the closed loop this much faster than it was.
 _STIFFER = 5.0

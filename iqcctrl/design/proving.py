@@ -126,8 +126,9 @@ class Record:
             multipliers = self._own_multipliers(trial, closed)
             if not own and multipliers is None:  # the first proof was with the automatic ones
                 return
+            multipliers = multipliers if own else None
             try:
-                self._keep(trial, _answer(closed, self._claim, multipliers if own else None, tol))
+                self._keep(trial, _answer(closed, self._claim, multipliers, tol, trial.value))
             except KeyboardInterrupt as interrupt:
                 vars(interrupt).pop("__notes__", None)
                 if partial := vars(interrupt).get("result"):
@@ -180,5 +181,9 @@ def _at_its_own_pace() -> Iterator[None]:
         yield
 
 
-def _answer(loop: Loop, claim: Claim, multipliers: Multipliers, tol: float) -> Result:
-    return Search(loop, claim, multipliers, None, "auto").run(tol, Progress(""))
+def _answer(
+    loop: Loop, claim: Claim, multipliers: Multipliers, tol: float, expected: float | None = None
+) -> Result:
+    search = Search(loop, claim, multipliers, None, "auto")
+    search.expected, search.enough = expected, expected is not None and tol == _ROUGH
+    return search.run(tol, Progress(""))

@@ -55,6 +55,13 @@ class Trial:
         return scalings.band is None or not self.is_robust or not scalings.suit(self.strength or 1)
 
     @property
+    def value(self) -> float | None:
+        """The margin or the gain that it seems to have."""
+        if not (self.strength and self.is_robust):
+            return None
+        return self.strength if self.scalings.gain is None else 1 / self._merit
+
+    @property
     def _merit(self) -> float:
         """The margin, the inverse of the gain, or the share of the ranges that it survives."""
         return self.strength / ((self.is_robust and self.scalings.gain) or 1.0)

@@ -1,5 +1,6 @@
 """Controllers of fewer states that do nearly the same in the closed loop."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -43,14 +44,14 @@ class Truncations:
         self._weighted = balanced(trial.weighted)
         self._ranked = _ranked(self._weighted, trial.controller)
 
-    def shortest(self, loss: float, least: int = 0) -> Matrices:
-        """Return a controller of few states whose weighted norm is larger by at most `loss`."""
-        best, allowed = self._controller, self._level(self._controller) * (1 + loss)
+    def shortest(self, loss: Callable[[int], float], least: int = 0) -> Matrices:
+        """Return a controller of few states whose weighted norm grows by at most `loss(order)`."""
+        best, level = self._controller, self._level(self._controller)
         low, high = least - 1, min(len(self._ranked[0]) + 1, len(best[0]))
         while high > low + 1:
             order = (low + high) // 2
             found = self._cut(order)
-            if self._level(found) < allowed:
+            if self._level(found) < level * (1 + loss(order)):
                 best, high = found, order
             else:
                 low = order
