@@ -87,3 +87,13 @@ def test_rates(capsys):
     results = runpy.run_path(str(script))["main"]()
     assert len(capsys.readouterr().out.splitlines()) == len(results) + 1
     assert [r.value for r in results] == pytest.approx([r.attained for r in results], abs=2e-6)
+
+
+def test_flexible_drive(run):
+    drive, before, robust = run("flexible_drive", samples=2)
+    assert not before.certified and before.attained == np.inf
+    assert robust.value < 0.87 and robust.controller.nstates <= 4
+    for plant in drive.sample(10, seed=1):
+        error = ct.feedback(1, plant * robust.controller)
+        assert error.poles().real.max() < 0
+        assert ct.linfnorm(ct.tf([0.5, 0.6], [1, 0.006]) * error)[0] <= robust.value

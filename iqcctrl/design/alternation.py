@@ -22,10 +22,12 @@ _STALLED, _PROMISING, _MOST_ITERATIONS = 0.02, 0.005, 12
 _MOST_REFITS = 2
 # The urges of a multiplier step, of an iteration's tuning, and of the last; see `centring`.
 _FITTING, _TUNING, _POLISHING = (10, 10, 48), (12, 48), (48, 200)
-# An H∞ controller loses states while its norm grows by the first share, or by the second if it is
+# The last tuning is repeated while it gains this share, up to so many times.
+_UNPOLISHED, _MOST_POLISHES = 0.03, 4
+# An H∞ controller loses states while its strength falls by the first share, or by the second if it is
 # tuned next. On the way down to a given order that is the third, and the last share of the states
 # is the most that one step keeps.
-_UNNOTICED, _TUNABLE, _REPAIRABLE, _KEPT = 1e-3, 5e-3, 0.5, 2 / 3
+_UNNOTICED, _TUNABLE, _REPAIRABLE, _KEPT = 1e-3, 5e-3, 0.5, 3 / 4
 # Above this order the second share grows as the cost of tuning does, up to the next number.
 _SMALL, _MOST_LOST = 7, 0.03
 # Multipliers are fitted for a gain this many times the last, so that ranges can grow at its cost.
@@ -47,6 +49,8 @@ class Alternation:
         self, plant: OpenLoop, terms: Sequence[Term], order: int | None, record: Record
     ) -> None:
         self._plant, self._terms, self._order, self._record = plant, terms, order, record
+        #: The best of the iterations' controllers, as cut to the order.
+        self._cut: Trial | None = None
 
     def run(self) -> bool:
         """Return whether any controller, of whatever order, was found."""
@@ -56,10 +60,19 @@ class Alternation:
             best: Trial | None = self._alternate(first)
         if best and self._order is not None:
             best = self._lowered(best, self._order)
+            if self._cut and (best is None or self._cut.beats(best)):
+                best = self._improved(self._cut)
         if best:
             can_gain = (self._terms or self._order is not None) and not best.is_ample
-            self._record.offer(self._tuned(best, _POLISHING) if can_gain else best, last=True)
+            self._record.offer(self._polished(best) if can_gain else best, last=True)
         return True
+
+    def _polished(self, trial: Trial) -> Trial:
+        for _ in range(_MOST_POLISHES):
+            before, trial = trial, self._improved(trial, _POLISHING)
+            if not trial.beats(before, _UNPOLISHED) or trial.is_ample or winding_up():
+                break
+        return trial if trial.beats(before) or before.is_stale else before
 
     def _first(self) -> Trial | None:
         """Design for the nominal gain, which sets the units, and then with static multipliers."""
@@ -97,9 +110,9 @@ class Alternation:
                 break
         return best or trial
 
-    def _improved(self, trial: Trial) -> Trial:
+    def _improved(self, trial: Trial, urges: Sequence[float] = _TUNING) -> Trial:
         """Tune the controller. Its strength counts only once each delay is linearised near it."""
-        trial = self._tuned(self._fitted(trial) if trial.is_stale else trial, _TUNING)
+        trial = self._tuned(self._fitted(trial) if trial.is_stale else trial, urges)
         for _ in range(_MOST_REFITS):
             if trial.strength and not trial.scalings.suit(trial.strength) and not winding_up():
                 trial = self._fitted(trial)
@@ -121,7 +134,7 @@ class Alternation:
         return None
 
     def _loss(self, order: int) -> float:
-        """Return the share by which a cut to this order may raise an H∞ controller's norm."""
+        """Return the share by which a cut to this order may lower an H∞ controller's strength."""
         return (
             min(_TUNABLE * max(order / _SMALL, 1) ** 2, _MOST_LOST) if self._terms else _UNNOTICED
         )
@@ -155,6 +168,8 @@ class Alternation:
             with surviving():
                 if controller := Truncations(trial).at_most(self._order, repair=False):
                     cut = measured(replace(trial, controller=controller))
+        if cut and (self._cut is None or cut.beats(self._cut)):
+            self._cut = cut
         self._record.offer(cut)
         return cut is not trial or not self._record.fell_behind
 

@@ -15,6 +15,7 @@ from slycot import sb10fd
 
 from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
+from ..lti.connect import feed_back, static
 from .systems import balanced, closed, norm, rescaled, response, speed, surviving
 
 #: Takes a strength, and returns the plant whose closed loop then needs a norm below 1.
@@ -34,6 +35,8 @@ _WEAKEST = 1e-20
 _SHARES, _WORTHWHILE = 10.0 ** -np.arange(1, 8), 5e-3
 # A feedthrough this far below the plant's usual gain counts as none.
 _SINGULAR = 1e-7
+# With a feedthrough from u to y the central controller can be improper; it stays this far off.
+_IMPROPER = 1e-4
 # The Riccati equations cost as much as an eigenvalue problem of this many times the order.
 _COST = 4
 # SLICOT's manual asks for less workspace than this many times the size squared.
@@ -169,7 +172,11 @@ def _central(plant: Matrices, shape: tuple[int, int]) -> Matrices:
         padded = -np.eye(1), np.zeros((1, D.shape[1])), np.zeros((len(D), 1)), D
         return A, np.zeros((0, shape[1])), np.zeros((shape[0], 0)), _central(padded, shape)[3]
     root = np.sqrt(np.abs(A).max() or 1.0)  # its tests of rank depend on the unit of time
-    arguments = *B.shape, len(C), *shape, 1.0, A / root**2, B / root, C / root, D
+    corner, strict = np.s_[-shape[1] :, -shape[0] :], D.copy()
+    strict[corner] = 0
+    arguments = *B.shape, len(C), *shape, 1.0, A / root**2, B / root, C / root, strict
     work = _WORKSPACE * (len(A) + max(D.shape) + 2) ** 2
     a, b, c, d = interruptible(_COST * len(A), sb10fd, *arguments, ldwork=work)[:4]
-    return a * root**2, b * root, c * root, d
+    if np.abs(np.linalg.eigvals(D[corner] @ d) + 1).min() < _IMPROPER:
+        d = d * (1 - 2 * _IMPROPER)
+    return feed_back((a * root**2, b * root, c * root, d), static(-D[corner]))

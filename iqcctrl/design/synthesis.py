@@ -138,7 +138,7 @@ def _chosen(name: str, given: Any, labels: list[str]) -> list[int]:
     what = "outputs" if name == "nmeas" else "inputs"
     if not labels:
         raise ValueError(f"{name}: loop has no {what} that no block takes; give the plant more")
-    if is_number(given):
+    if is_number(given) and not isinstance(given, list | tuple):  # [2] would be meant as an index
         count = integer(name, given, most=len(labels))
         return list(range(len(labels) - count, len(labels)))
     names = [given] if isinstance(given, str) else entries(given)

@@ -3,13 +3,9 @@
 from dataclasses import dataclass
 
 from .._support.arguments import Matrices
-from .factoring import weighted_plant
 from .open_loop import OpenLoop
 from .scalings import Scalings
-from .systems import closed, is_stable
-
-# The strength is known on a grid, so it may take these shares of it to be true everywhere.
-_SHARES = 1.0, 0.98, 0.8, 0.1, 1e-3
+from .systems import closed
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +24,6 @@ class Trial:
     @property
     def loop(self) -> Matrices:
         return closed(self.plant.system, self.controller)
-
-    @property
-    def weighted(self) -> Matrices:
-        """The plant around which the controller has a norm of about 1, and so is stable."""
-        at, strength = weighted_plant(self.plant, self.scalings), self.strength or 1.0
-        for share in _SHARES:
-            if is_stable(closed(weighted := at(share * strength), self.controller)[0]):
-                return weighted
-        raise ArithmeticError("the multipliers do not suit the controller")
 
     @property
     def is_robust(self) -> bool:

@@ -8,11 +8,14 @@ from scipy.optimize import minimize
 
 from .._support.arguments import Array, Matrices
 from ..lti.norms import gramian
-from .systems import balanced, closed, norm, response, stacked, surviving, unstacked
+from .factoring import weighted_plant
+from .systems import balanced, closed, is_stable, norm, response, stacked, surviving, unstacked
 from .trial import Trial
 
 # States whose share of the largest Hankel value is below this cannot be told from rounding.
 _UNRESOLVED = 1e-10
+# A strength is known on a grid, so it may take these shares of it to be true everywhere.
+_SHARES = 1.0, 0.98, 0.8, 0.1, 1e-3
 # The search for stability starts from the cut controller, then from this many around it. It ends
 # when every pole decays at the last share of the rate that the whole controller gave.
 _RESTARTS, _MOST_STEPS, _DECAY = 6, 100, 0.1
@@ -41,17 +44,24 @@ class Truncations:
 
     def __init__(self, trial: Trial) -> None:
         self._plant, self._controller = trial.plant.system, trial.controller
-        self._weighted = balanced(trial.weighted)
+        self._at, self._strength = weighted_plant(trial.plant, trial.scalings), trial.strength or 1
+        for share in _SHARES:
+            self._weighted = balanced(self._at(share * self._strength))
+            if is_stable(closed(self._weighted, trial.controller)[0]):
+                break
+        else:
+            raise ArithmeticError("the multipliers do not suit the controller")
         self._ranked = _ranked(self._weighted, trial.controller)
 
     def shortest(self, loss: Callable[[int], float], least: int = 0) -> Matrices:
-        """Return a controller of few states whose weighted norm grows by at most `loss(order)`."""
-        best, level = self._controller, self._level(self._controller)
+        """Return a controller of few states that loses at most `loss(order)` of the strength."""
+        best = self._controller
         low, high = least - 1, min(len(self._ranked[0]) + 1, len(best[0]))
         while high > low + 1:
             order = (low + high) // 2
-            found = self._cut(order)
-            if self._level(found) < level * (1 + loss(order)):
+            weighted = balanced(self._at(self._strength / (1 + loss(order))))
+            found, level = self._cut(order, weighted)
+            if level <= 1:
                 best, high = found, order
             else:
                 low = order
@@ -59,26 +69,27 @@ class Truncations:
 
     def at_most(self, order: int, repair: bool) -> Matrices | None:
         """Return a stabilising controller of at most this order; with `repair`, search for one."""
-        found = self._cut(order)
+        found = self._cut(order, self._weighted)[0]
         if _growth(self._plant, found) < 0:
             return found
         return _stabilised(self._plant, self._ranked, found) if repair else None
 
-    def _cut(self, order: int) -> Matrices:
-        """Drop the last states, or hold them at rest if that is better."""
+    def _cut(self, order: int, weighted: Matrices) -> tuple[Matrices, float]:
+        """Drop the last states, or hold them at rest if that is better; return the norm too."""
         (A, B, C, D), kept, lost = self._ranked, np.s_[:order], np.s_[order:]
         ways = [dropped := (A[kept, kept], B[kept], C[:, kept], D)]
         with surviving():
             rest = np.linalg.solve(A[lost, lost], np.c_[A[lost, kept], B[lost]])
             held = stacked(dropped) - np.r_[A[kept, lost], C[:, lost]] @ rest
             ways.append(unstacked(held, len(dropped[0])))
-        return min(ways, key=lambda way: (self._level(way), _growth(self._plant, way)))
+        scores = [(self._level(way, weighted), _growth(self._plant, way)) for way in ways]
+        return ways[scores.index(min(scores))], min(scores)[0]
 
-    def _level(self, controller: Matrices) -> float:
+    def _level(self, controller: Matrices, weighted: Matrices) -> float:
         """Above a norm of 1, the weighted loop can be stable although the plant's is not."""
         with surviving():
             if _growth(self._plant, controller) < 0:
-                return norm(closed(self._weighted, controller))
+                return norm(closed(weighted, controller))
         return np.inf
 
 
