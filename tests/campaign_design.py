@@ -138,7 +138,10 @@ def regular_problem(seed):
 
 def hinfsyn_gain(seed):
     """Return the gain that hinfsyn reports, or that of its closed loop, which can be far higher."""
-    _, closed, reported, _ = ct.hinfsyn(*regular_problem(seed))
+    try:
+        _, closed, reported, _ = ct.hinfsyn(*regular_problem(seed))
+    except ArithmeticError:  # Slycot's own errors cannot be sent to another process
+        raise ArithmeticError from None
     return max(float(ct.linfnorm(closed)[0]), reported)
 
 

@@ -126,7 +126,7 @@ class Alternation:
         with surviving():
             weighted = weighted_plant(plant, fixed)
             if step := strongest_controller(weighted, plant.shape, band, *limits):
-                if step.share and _REGULARISED not in self._record.notes:
+                if step.shares and _REGULARISED not in self._record.notes:
                     self._record.notes.append(_REGULARISED)
                 trial = Trial(plant, step.controller, fixed, step.strength)
                 fewer = Truncations(trial).shortest(self._loss)

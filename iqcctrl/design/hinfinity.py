@@ -16,7 +16,8 @@ from slycot import sb10fd
 from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
 from ..lti.connect import feed_back, static
-from .systems import balanced, closed, norm, rescaled, response, speed, surviving
+from .regularising import Shares, feedthroughs, has_full_feedthroughs, in_units, regularised
+from .systems import balanced, closed, norm, rescaled, speed, surviving
 
 #: Takes a strength, and returns the plant whose closed loop then needs a norm below 1.
 Weighted = Callable[[float], Matrices]
@@ -26,15 +27,15 @@ Weighted = Callable[[float], Matrices]
 _BRACKET, _EASED = 2e-3, 4e-3
 # The norm may exceed the level by this much, which is rounding where the loop is all-pass.
 _ROUNDING = 5e-4
-# The first step of the search for a bracket; each is then the square of the last.
-_FIRST_STRIDE = 1.1
+# The first and longest steps of the search for a bracket. Far too weak a level fails by rounding.
+_FIRST_STRIDE, _LONGEST_STRIDE = 1.1, 100.0
 # A strength this far below the first guess is given up.
-_WEAKEST = 1e-20
-# The sizes of the regularising signals beside the plant's own, down to what a Riccati equation
-# resolves. A smaller one has to gain the next share.
-_SHARES, _WORTHWHILE = 10.0 ** -np.arange(1, 8), 5e-3
-# A feedthrough this far below the plant's usual gain counts as none.
-_SINGULAR = 1e-7
+_WEAKEST = 1e-14
+# At its limit the central controller's norm is above this. If not, the search goes on, so often.
+_TIGHT, _MOST_DOUBTS = 0.97, 3
+# The sizes of the regularising signals beside the plant's own. A smaller one has to gain the next
+# share, and the search ends after more than so many in a row that do not.
+_SHARES, _WORTHWHILE, _PATIENCE = 10.0 ** -np.arange(1, 15), 2e-3, 2
 # With a feedthrough from u to y the central controller can be improper; it stays this far off.
 _IMPROPER = 1e-4
 # The Riccati equations cost as much as an eigenvalue problem of this many times the order.
@@ -45,11 +46,12 @@ _WORKSPACE = 16
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A controller, the strength that it has, and the share by which it was regularised."""
+    """A controller, its strength, whether that is the limit, and how it was regularised."""
 
     controller: Matrices
     strength: float
-    share: float
+    is_tight: bool
+    shares: Shares | None
 
 
 def strongest_controller(
@@ -65,103 +67,78 @@ def strongest_controller(
     The plant acts at the frequencies `band`. Regularising leaves no pole past `fastest`, if it can.
     """
     first = weighted(guess)
-    sizes = _sizes(first, shape, band)
     fastest = max(fastest, 2 * speed(first[0]))
 
-    def search(share: float, start: float, least: float) -> Step | None:
-        found = _bisected(
-            partial(_attempt, weighted, shape, band, share, sizes), start, least, most
-        )
-        return found and Step(*found, share)
+    def search(shares: Shares | None, start: float, least: float) -> Step | None:
+        found = _bisected(partial(_attempt, weighted, shape, band, shares), start, least, most)
+        return found and Step(*found, shares)
 
-    direct, (controls, sensors) = first[3], shape
-    parts = direct[:-sensors, -controls:] / sizes[0], direct[-sensors:, :-controls].T / sizes[1]
-    regular = all(np.linalg.matrix_rank(part, _SINGULAR) == part.shape[1] for part in parts)
-    if regular and (best := search(0.0, guess, guess * _WEAKEST)):
-        return best
-    best = None
+    is_full = has_full_feedthroughs(first, shape)
+    plain = search(None, guess, guess * _WEAKEST) if is_full else None
+    if plain and plain.is_tight and speed(plain.controller[0]) <= fastest:
+        return plain
+    best, idle = None, 0
     for share in _SHARES:
         start = best.strength * (1 + _EASED + _WORTHWHILE) if best else guess
-        step = search(share, start, start if best else guess * _WEAKEST) if start <= most else None
-        if best and step and speed(step.controller[0]) > fastest:
+        if start > most:
+            break
+        step = search((share, share), start, start if best else guess * _WEAKEST)
+        if best and best.shares and not step:  # a mode on the axis may need more than a control
+            step = search((share, best.shares[1]), start, start)
+        idle = 0 if step or not best else idle + 1
+        if idle > _PATIENCE or (best and step and speed(step.controller[0]) > fastest):
             break
         best = step or best
+    if plain and not (best and best.strength * (1 + _WORTHWHILE) > plain.strength):
+        return plain
     return best
 
 
 def _bisected(
-    attempt: Callable[[float], Matrices | None], strength: float, least: float, most: float
-) -> tuple[Matrices, float] | None:
-    low, high, stride, best = 0.0, math.inf, _FIRST_STRIDE, None
-    while high > low * (1 + _BRACKET) and low < most and high > least:
-        if (controller := attempt(strength)) is None:
+    attempt: Callable[[float], tuple[Matrices | None, float]],
+    strength: float,
+    least: float,
+    most: float,
+) -> tuple[Matrices, float, bool] | None:
+    """Return the best controller, its strength, and whether its norm shows that to be the limit."""
+    low, high, stride, best, level, doubts = 0.0, math.inf, _FIRST_STRIDE, None, 1.0, 0
+    while low < most and high > least:
+        controller, reached = attempt(strength)
+        if controller is None:
             high = strength
         else:
-            low, best = strength, controller
-        if not low or math.isinf(high):
-            strength = min(low * stride, most) if low else max(high / stride, least)
-            stride *= stride
+            low, best, level = strength, controller, reached
+        if high <= low * (1 + _BRACKET):
+            if level > _TIGHT or (doubts := doubts + 1) > _MOST_DOUBTS:
+                break
+            high = math.inf  # the Riccati equations failed by rounding
+        if not low:
+            strength = max(high / stride, least)
+        elif math.isinf(high):
+            strength = min(low * max(stride, _TIGHT / (level or 1)), most)
         else:
             strength = math.sqrt(low * high)
+        stride = min(stride**2, _LONGEST_STRIDE) if not low or math.isinf(high) else _FIRST_STRIDE
     if best is None:
         return None
-    eased = attempt(low / (1 + _EASED))
-    return (best, low) if eased is None else (eased, low / (1 + _EASED))
-
-
-def _sizes(plant: Matrices, shape: tuple[int, int], band: Array) -> tuple[Array, Array, float]:
-    """Return how much each control moves z, each sensor sees of d, and the plant between them."""
-    gains = np.abs(response(plant, band))
-
-    def typical(magnitudes: Array) -> Array:
-        middle = np.median(magnitudes, axis=0)
-        return np.where(middle > 0, middle, 1.0)
-
-    controls, sensors = shape
-    effort = typical(np.linalg.norm(gains[:, :-sensors, -controls:], axis=1))
-    noise = typical(np.linalg.norm(gains[:, -sensors:, :-controls], axis=2))
-    between = gains[:, -sensors:, -controls:] / effort / noise[:, None]
-    return effort, noise, float(np.median(np.linalg.norm(between, axis=(1, 2))))
+    eased, is_tight = attempt(low / (1 + _EASED))[0], level > _TIGHT or low >= most
+    return (best, low, is_tight) if eased is None else (eased, low / (1 + _EASED), is_tight)
 
 
 def _attempt(
-    weighted: Weighted,
-    shape: tuple[int, int],
-    band: Array,
-    share: float,
-    sizes: tuple[Array, Array, float],
-    strength: float,
-) -> Matrices | None:
+    weighted: Weighted, shape: tuple[int, int], band: Array, shares: Shares | None, strength: float
+) -> tuple[Matrices | None, float]:
+    """Return the central controller, if its closed loop has a norm up to 1, and that norm."""
     with surviving():
-        plant = weighted(strength)
-        effort, noise, between = _sizes(plant, shape, band) if share else sizes
-        outputs, inputs = map(np.ones, plant[3].shape)
-        outputs[-shape[1] :], inputs[-shape[0] :] = 1 / noise, 1 / effort
-        plant = rescaled(plant, outputs, inputs)
-        plant = balanced(_regularised(plant, shape, share, between) if share else plant)
+        plant = (
+            regularised(weighted(strength), shape, band, shares) if shares else weighted(strength)
+        )
+        effort, noise = (np.linalg.norm(each, axis=0) for each in feedthroughs(plant[3], shape))
+        plant = balanced(in_units(plant, effort, noise))
         controller = _central(plant, shape)
-        if norm(closed(plant, controller)) <= 1 + _ROUNDING:
-            return balanced(rescaled(controller, 1 / effort, 1 / noise))
-    return None
-
-
-def _regularised(plant: Matrices, shape: tuple[int, int], share: float, between: float) -> Matrices:
-    """Add small noises to u and y, and small costs of both.
-
-    The cost of u and the noise on y give the feedthroughs full rank. The other two reach every
-    mode on the imaginary axis, if the plant can be stabilised at all.
-    """
-    A, B, C, D = plant
-    (controls, sensors), (outputs, inputs) = shape, D.shape
-    around = share / between if between else 0.0
-    spread = np.insert(np.eye(inputs), [inputs - controls] * sum(shape), 0, axis=1)
-    spread[-controls:, inputs - controls : inputs] = around * np.eye(controls)
-    gather = np.insert(np.eye(outputs), [outputs - sensors] * sum(shape), 0, axis=0)
-    gather[outputs - sensors : outputs, -sensors:] = around * np.eye(sensors)
-    D = gather @ D @ spread
-    D[outputs:-sensors, -controls:] = share * np.eye(controls)
-    D[-sensors:, inputs:-controls] = share * np.eye(sensors)
-    return A, B @ spread, gather @ C, D
+        if (level := norm(closed(plant, controller))) <= 1 + _ROUNDING:
+            return balanced(rescaled(controller, 1 / effort, 1 / noise)), level
+    return None, math.inf
 
 
 def _central(plant: Matrices, shape: tuple[int, int]) -> Matrices:

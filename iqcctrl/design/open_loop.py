@@ -14,7 +14,7 @@ from ..loop.channels import channels
 from ..lti.connect import feed_back, static
 from ..lti.response import Response
 from ..solvers.scaled_plant import ScaledPlant
-from .systems import bilinear, closed, evened, rescaled, response, selected
+from .systems import bilinear, closed, evened, rescaled, response, selected, spectral_zeros
 
 # The bilinear map sends z = -1 to infinity, so a pole this near is first moved by a static gain.
 _NEAR_NYQUIST = 1e-6
@@ -45,11 +45,17 @@ class OpenLoop:
 
     @cached_property
     def band(self) -> Array:
-        """Frequencies from just below the slowest pole, integrators aside, to above the fastest."""
-        sizes = np.abs(np.linalg.eigvals(self.system[0]))
-        sizes = sizes[sizes > _INTEGRATOR * np.abs(self.system[0]).max(initial=0.0)]
+        """Frequencies from just below the slowest corner, integrators aside, to above the fastest.
+
+        Corners are the poles, and those that an LQG design would give: a rigid body has no others.
+        """
+        (A, B, C, D), (controls, sensors) = self.system, self.shape
+        costs = A, B[:, -controls:], C[:-sensors], D[:-sensors, -controls:]
+        noises = A.T, C[-sensors:].T, B[:, :-controls].T, D[-sensors:, :-controls].T
+        sizes = np.abs(np.r_[np.linalg.eigvals(A), spectral_zeros(costs), spectral_zeros(noises)])
+        sizes = sizes[sizes > _INTEGRATOR * np.abs(A).max(initial=0.0)]
         if not len(sizes):
-            sizes = np.array([np.abs(self.system[0]).max(initial=0.0) or 1.0])
+            sizes = np.array([np.abs(A).max(initial=0.0) or 1.0])
         return np.geomspace(sizes.min() / 3, sizes.max() * 2, 12)
 
     @property
@@ -61,8 +67,8 @@ class OpenLoop:
     def typical_gain(self) -> float:
         """A first guess at the gain from d to z, in the user's units."""
         z, d = self.rest
-        gains = response(selected(self.system, z, np.s_[d[0] :]), self.band)
-        return float(np.median(np.linalg.norm(gains, axis=(1, 2)))) or 1.0
+        gains = response(selected(self.system, z, d), self.band)
+        return float(np.quantile(np.linalg.norm(gains, axis=(1, 2)), 0.25)) or 1.0
 
     def without_blocks(self) -> "OpenLoop":
         z, d = self.rest

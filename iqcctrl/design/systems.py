@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from scipy.linalg import matrix_balance
-from slycot import ab04md, ab13dd
+from scipy.linalg import eigvals, matrix_balance
+from slycot import ab04md, ab08nd, ab13dd
 
 from .._support.arguments import Array, Matrices
 from .._support.deadline import heed_deadline
@@ -95,6 +95,23 @@ def distinct_poles(*matrices: Array) -> Array:
     """Return each pole once, since copies would only make a grid denser."""
     poles = np.concatenate([np.linalg.eigvals(A) for A in matrices])
     return np.unique(poles.astype(np.complex64)).astype(complex)
+
+
+def spectral_zeros(system: Matrices) -> Array:
+    """Return the finite zeros of G~G, with no promise of accuracy."""
+    A, B, C, D = system
+    if not len(A) or not (B.any() and C.any()):
+        return np.zeros(0)
+    unit = np.abs(A).max() or 1.0
+    with surviving():
+        lengths = np.linalg.norm(D, axis=0)
+        inputs = 1 / lengths if lengths.all() else np.ones(len(lengths))
+        A, B, C, D = balanced((A / unit, B / unit * inputs, C, D * inputs))
+        both = np.block([[A, 0 * A], [-C.T @ C, -A.T]]), np.r_[B, -C.T @ D], np.c_[D.T @ C, B.T]
+        count, *_, first, second = ab08nd(2 * len(A), len(D.T), len(D.T), *both, D.T @ D, "S")
+        zeros = eigvals(first[:count, :count], second[:count, :count]) if count else np.zeros(0)
+        return unit * zeros[np.isfinite(zeros)]
+    return np.zeros(0)
 
 
 def speed(A: Array) -> float:

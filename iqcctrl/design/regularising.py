@@ -1,0 +1,64 @@
+"""Small costs and noises that make a singular H∞ problem regular."""
+
+import numpy as np
+
+from .._support.arguments import Array, Matrices
+from .systems import rescaled, response
+
+#: The size of what fills the feedthroughs, and of what reaches the modes on the axis.
+Shares = tuple[float, float]
+# Feedthroughs of unit length are dependent if they span less than this.
+_DEPENDENT = 1e-7
+
+
+def has_full_feedthroughs(plant: Matrices, shape: tuple[int, int]) -> bool:
+    """Whether each control has a cost of its own, and each measurement a noise of its own."""
+    return all(map(_is_full, feedthroughs(plant[3], shape)))
+
+
+def feedthroughs(D: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Return a column for what each control does to z, and one for what each sensor sees of d."""
+    controls, sensors = shape
+    return D[..., :-sensors, -controls:], D[..., -sensors:, :-controls].mT
+
+
+def in_units(plant: Matrices, effort: Array, noise: Array) -> Matrices:
+    """Return the plant with u divided by `effort`, and y by `noise`."""
+    outputs, inputs = map(np.ones, plant[3].shape)
+    outputs[-len(noise) :], inputs[-len(effort) :] = 1 / noise, 1 / effort
+    return rescaled(plant, outputs, inputs)
+
+
+def regularised(plant: Matrices, shape: tuple[int, int], band: Array, shares: Shares) -> Matrices:
+    """Add noises to u and y, and costs of both, as shares of what the plant does over `band`.
+
+    The cost of u and the noise on y give the feedthroughs full rank. The other two reach every
+    mode on the imaginary axis, if the plant can be stabilised at all.
+    """
+    A, B, C, D = plant
+    (controls, sensors), (outputs, inputs), gains = shape, D.shape, np.abs(response(plant, band))
+    effort, noise = map(_sizes, feedthroughs(D, shape), feedthroughs(gains, shape))
+    between = gains[:, -sensors:, -controls:] / effort / noise[:, None]
+    between = np.quantile(np.linalg.norm(between, axis=(1, 2)), 0.25)
+    share, around = shares[0], shares[1] / between if between else 0.0
+    spread = np.insert(np.eye(inputs), [inputs - controls] * sum(shape), 0, axis=1)
+    spread[-controls:, inputs - controls : inputs] = np.diag(around / effort)
+    gather = np.insert(np.eye(outputs), [outputs - sensors] * sum(shape), 0, axis=0)
+    gather[outputs - sensors : outputs, -sensors:] = np.diag(around / noise)
+    D = gather @ D @ spread
+    D[outputs:-sensors, -controls:] = np.diag(share * effort)
+    D[-sensors:, inputs:-controls] = np.diag(share * noise)
+    return A, B @ spread, gather @ C, D
+
+
+def _is_full(columns: Array) -> bool:
+    lengths = np.linalg.norm(columns, axis=0)
+    return lengths.all() and np.linalg.matrix_rank(columns / lengths, _DEPENDENT) == len(lengths)
+
+
+def _sizes(direct: Array, gains: Array) -> Array:
+    """Return the length of each column: of the feedthrough if that is full, or else its usual one."""
+    if _is_full(direct):
+        return np.linalg.norm(direct, axis=0)
+    usual = np.median(np.linalg.norm(gains, axis=1), axis=0)
+    return np.where(usual > 0, usual, 1.0)
