@@ -40,6 +40,17 @@ def merged(end=5):
     return iqc.Loop(plant, iqc.SectorBounded(0, end))
 
 
+def cancelled(end=5):
+    # The gain reads 1001 y₁ - 498 y₂ = 5 y₁, and then cancels the pole.
+    plant = ct.tf([[[1], [1]], [[2], [2]]], [[[3, 5]] * 2] * 2)
+    return iqc.feedback(plant, [[996 + end, -498], [0, 0]], 1)
+
+
+def lossless(end=5):
+    plant = ct.tf([[[1], [-1]], [[1], [-1]]], [[[3, 5]] * 2] * 2)
+    return iqc.Loop(plant, [iqc.SectorBounded(0, end), iqc.Passive()])
+
+
 def lowered(end=1):
     # Its determinant is 1 - k tr(N) + k² det(N), and in floats det(N) is not quite zero.
     N = np.outer([1, 0.1], [0.25, 7.5])
@@ -57,6 +68,8 @@ MARGINAL = {
     "sampled": (sampled, 2.99),
     "interior": (squared, 0.01),
     "merged": (merged, 4.99),
+    "merged and cancelled": (cancelled, 4.99),
+    "merged and lossless": (lossless, 4.99),
 }
 
 
@@ -171,6 +184,11 @@ def value(coefficients, point):
         ct.tf(*scipy.signal.butter(9, 0.02), True),  # a chain of sections
         ct.tf([[[1, 0.3], [0.7]]], [[[3, 5, 1]] * 2]),  # realised by rows
         ct.tf([[[1], [2, 1]], [[0.1], [1]]], [[[3, 5], [7, 1]], [[3, 1], [3, 1, 9]]]),
+        # Modes are merged: a lag, an integrator, a double pole, and irrational poles.
+        ct.tf([[[1], [2]], [[1], [2]]], [[[3, 5]] * 2] * 2),
+        ct.tf([[[1], [2, 1]], [[0.1], [1]]], [[[3, 0], [7, 1]], [[3, 1, 0], [3, 1, 0]]]),
+        ct.tf([[[1], [1]], [[1], [2]]], [[[9, 30, 25], [3, 5]], [[3, 5], [7, 1]]]),
+        ct.tf([[[1], [1, 3]], [[2, 0], [2, 6, 0]]], [[[3, 11, 7, 1]] * 2] * 2),
     ],
 )
 def test_a_transfer_function_is_restored_exactly(model):

@@ -25,7 +25,7 @@ class Part:
     C: Array
     rows: Sequence[int]
     columns: Sequence[int]
-    #: What rounding took; not known of merged modes, which no exact realisation has.
+    #: What rounding took; for merged modes, `twin` finds that if it can.
     lost: Lost = field(default_factory=dict)
 
     def transposed(self) -> "Part":

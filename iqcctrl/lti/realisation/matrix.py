@@ -17,6 +17,7 @@ from .forms import Part, cascade, companion, fits_floats, suits_companion
 from .losses import of_cascade, of_companion
 from .ratios import Lost, Ratio, nearest, polynomial, precision, rational
 from .sharing import Shared, share
+from .twin import of_merged
 
 _REMEDY = "give a state-space model"
 
@@ -58,16 +59,20 @@ def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realise
         parts = [_exact(group, by_rows, discrete, name) for group in groups]
         shared = share(dynamic, groups, parts, discrete) if len(groups) > 1 else Shared(parts)
         matrices = _assemble(shared.parts, entries, shape)
+        twin: Lost | None = {}
+        if shared.parts is not parts:
+            twin = None if shared.blurs else of_merged(matrices, shared.parts, dynamic)
     notes = []
     if count := sum(entry.order for entry in dynamic) - len(matrices[0]):
         modes = "1 mode was" if count == 1 else f"{count} modes were"
         note = f"{modes} merged: a pole that entries of the {name} share is taken as one"
-        notes.append(note if shared.parts is parts else Merged(f"{note}, up to rounding"))
+        notes.append(note if twin is not None else Merged(f"{note}, up to rounding"))
     if shared.copies_stay:
         notes.append(f"the realisation of the {name} may hold copies of a pole that entries share")
     doubt = shared.doubt or (None if discrete else _padding(dynamic))
     doubt = doubt and f"{doubt}; {_REMEDY}"
-    return Realised(matrices, (*notes, *shared.blurs), doubt, _lost(shared.parts, entries))
+    lost = {**_lost(shared.parts, entries), **(twin or {})}
+    return Realised(matrices, (*notes, *shared.blurs), doubt, lost)
 
 
 def from_roots(zeros: Any, poles: Any, gain: Any, discrete: bool, name: str) -> Realised:
