@@ -31,6 +31,7 @@ from .proof import Proof
 
 #: The most states, filters included, for which rational arithmetic takes seconds.
 EXACT_LIMIT = MOST_EXACT
+_MERGED = "it may rest on modes or channels that were merged up to rounding"
 
 
 class Flaw(Exception):
@@ -62,18 +63,16 @@ def decide(check: Callable[[Any, Any], None], proof: Proof, exact: bool, size: i
             pass
         # Only enclosures have room for such a change, but they meet no equalities.
         if is_approximate(proof.loop):
-            unshown = "it may rest on modes or channels that were merged up to rounding"
-            _require(proof.claim.equalities(proof.loop) is not None, unshown)
+            _require(proof.claim.equalities(proof.loop) is not None, _MERGED)
     _require(size <= EXACT_LIMIT, "floating point cannot decide the inequality at this size")
     if not (readings := proof.loop._readings):
         return check(proof, Exact)
-    floats, *unrounded = (replace(proof, loop=loop) for loop in readings)
+    floats, unrounded = (replace(proof, loop=loop) for loop in readings)
     decide(check, floats, exact, size)
-    for each in unrounded:
-        try:
-            check(each, Exact)
-        except Flaw as found:
-            raise Flaw(f"before the model was rounded to floats, {found}") from None
+    try:
+        check(unrounded, Exact)
+    except Flaw as found:
+        raise Flaw(f"before the model was rounded to floats, {found}") from None
 
 
 def _require(condition: Any, otherwise: str) -> None:
@@ -128,12 +127,26 @@ def _check(proof: Proof, Matrix: Any) -> None:
         kept = np.setdiff1d(range(lmi.shape[0]), dropped)
         lmi = lmi[kept][:, kept]
     _require((-lmi).is_positive_definite(), "the dissipation inequality does not hold")
+    if proof.lossless and is_approximate(loop):
+        enclosed = Interconnection(proof, found, performance, Ball, further)
+        _check_room(proof, enclosed, weights, P, kept)
 
     if proof.theorem == "dissipativity":
         state = system.state[:, :order]
         _require((state.T @ P @ state).is_positive_definite(), "P is not positive definite")
     else:
         _check_homotopy(proof, system, Matrix)
+
+
+def _check_room(
+    proof: Proof, system: Interconnection, weights: Array, P: Exact, kept: Array
+) -> None:
+    """Check the strict part of a lossless inequality with room for what merging moved."""
+    lmi = _change(proof, system.state, system.update, Ball.of(P.entries)) + system.supply(weights)
+    try:
+        _require((-lmi[kept][:, kept]).is_positive_definite(), _MERGED)
+    except UndecidedError:
+        raise Flaw(_MERGED) from None
 
 
 def _check_statement(proof: Proof) -> None:

@@ -10,7 +10,6 @@ from .._support.products import EPS
 from ..blocks import Block
 from ..loop import Loop
 from ..loop.channels import channels
-from ..lti.realisation import Merged
 from ..lti.realisation.copies import ROUNDING
 from ..lti.rounding import quartered
 from .arithmetic import Ball, Exact
@@ -35,18 +34,15 @@ def plant(loop: Loop, blocks: Sequence[Block], performance: bool, Matrix: Any) -
 def is_approximate(loop: Loop) -> bool:
     """Whether the user's model has more states or channels, so that no rationals restore it."""
     rounding = loop.system.rounding
-    return bool(rounding and rounding.lowered) or _is_merged(loop)
-
-
-def _is_merged(loop: Loop) -> bool:
-    return any(isinstance(note, Merged) for note in loop.system.notes)
+    return bool(rounding and rounding.lowered) or loop.system.is_merged
 
 
 def _moved(loop: Loop, blocks: Sequence[Block]) -> Array:
     """Estimate how far merged modes and lower ranks moved each entry. This is no bound."""
     system, order = loop.system, len(loop.system.A)
     whole = np.abs(np.block([[system.A, system.B], [system.C, system.D]]))
-    moved = ROUNDING * whole * _is_merged(loop)
+    moved = ROUNDING * whole * system.is_merged
+    moved[range(order), range(order)] += ROUNDING * system.merged_speeds
     if not (system.rounding and system.rounding.lowered):
         return moved
     reach = np.zeros(len(system.inputs))

@@ -21,6 +21,8 @@ class State:
     label: str | None = None
     #: It was drawn to differentiate a signal, and is no state of the user's.
     auxiliary: bool = False
+    #: The speed of a mode that was merged up to rounding. Feedback cancels it, but not its error.
+    merged: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -163,7 +163,10 @@ def named(
     if given := labels("states", states, len(diagram.states)):
         new = dict(zip((part.drives for part in diagram.states), given, strict=True))
         parts = tuple(
-            replace(p, kind=State(new[p.drives])) if p.drives in new else p for p in parts
+            replace(p, kind=State(new[p.drives], merged=p.kind.merged))
+            if isinstance(p.kind, State)
+            else p
+            for p in parts
         )
     return replace(
         diagram,

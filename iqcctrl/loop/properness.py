@@ -119,7 +119,9 @@ def _without(diagram: Diagram, index: int, moved: Container[int], mirrored: bool
     """Make one state an unknown. The `moved` ones now hold a share of the input as well."""
     states = diagram.states
     changed = {
-        part.drives: replace(part, kind=State(f"{part.kind.label}_shifted"))
+        part.drives: replace(
+            part, kind=State(f"{part.kind.label}_shifted", merged=part.kind.merged)
+        )
         for i, part in enumerate(states)
         if i in moved and isinstance(part.kind, State) and part.kind.label
     }

@@ -203,8 +203,9 @@ def from_system(
     for (i, j), lost in (system.rounding.lost if system.rounding else {}).items():
         if exact := rows[i].pop(j, 0) + lost:
             rows[i][j] = exact
+    speeds = system.merged_speeds.tolist()
     parts = [
-        Part(State(None if label == f"x[{i}]" else label), (rate,), (i,))
+        Part(State(None if label == f"x[{i}]" else label, merged=speeds[i]), (rate,), (i,))
         for i, (label, rate) in enumerate(zip(system.states, rates, strict=True))
     ]
     parts += [

@@ -55,6 +55,8 @@ def realised(diagram: Diagram) -> Wiring:
     whole, lost = _rounded(rows, variables)
     A, B, C, D = matrices = quartered(whole, len(states))
     lowered = _lowered(full, diagram, kinds, blocks)
+    speeds = tuple(part.kind.merged for part in states if isinstance(part.kind, State))
+    merged = speeds if any(speeds) else ()
     driven, read = (
         [
             f"{kind.name or f'block{index}'}_{letter}".replace(".", "_")
@@ -78,7 +80,7 @@ def realised(diagram: Diagram) -> Wiring:
         state_labels(diagram),
         (*diagram.notes, *notes),
         diagram.doubt,
-        Rounding(matrices, lost, lowered) if lost or lowered else None,
+        Rounding(matrices, lost, lowered, merged=merged) if lost or lowered or merged else None,
     )
     return Wiring(system, blocks, kinds, tuple(range(len(driven))), tuple(range(len(read))))
 
@@ -175,3 +177,17 @@ def _distinct(labels: Iterable[str], taken: Iterable[str] = ()) -> tuple[str, ..
 
 def with_blocks(wiring: Wiring, kinds: Sequence[Uncertainty], blocks: Sequence[Block]) -> Wiring:
     return replace(wiring, kinds=tuple(kinds), blocks=aliased(kinds, blocks))
+
+
+def with_kinds(diagram: Diagram, kinds: Sequence[Uncertainty]) -> Diagram:
+    """Return the diagram with these in place of the `kinds` of its realisation."""
+    diagram = arranged(diagram)
+    known = {**diagram.known, **{kind.name: kind for kind in kinds if kind.name is not None}}
+    unnamed = (kind for kind in kinds if kind.name is None)
+    parts = tuple(
+        replace(part, kind=next(unnamed) if part.kind.name is None else known[part.kind.name])
+        if isinstance(part.kind, Uncertainty)
+        else part
+        for part in diagram.parts
+    )
+    return replace(diagram, parts=parts, known=known, formula=None, cells=None, factors=None)

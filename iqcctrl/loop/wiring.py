@@ -22,7 +22,7 @@ from .diagram import Diagram
 from .members import by_block, drawn, keys
 from .operators import Operators
 from .reading import from_system
-from .realising import Wiring, realised, with_blocks
+from .realising import Wiring, realised, with_blocks, with_kinds
 from .signals import Signals, select
 from .uncertainty import Uncertainty, checked_name, single
 
@@ -136,19 +136,19 @@ class Loop(Operators):
     def _draw(self) -> Diagram:
         if self._diagram is not None and not vars(self).get("multipliers"):
             return self._diagram
-        places, parts = channels(self.blocks), []
-        for index, (kind, (w, v)) in enumerate(zip(self._wiring.kinds, places, strict=True)):
-            kind = replace(kind, multipliers=self._multipliers_on(index))
+        given = self._wiring.kinds
+        if self._diagram is not None and self.multipliers == [kind.multipliers for kind in given]:
+            return self._diagram
+        kinds = [replace(kind, multipliers=self._multipliers_on(i)) for i, kind in enumerate(given)]
+        if self._diagram is not None:  # the plant may have lost ranks that the diagram still has
+            return with_kinds(self._diagram, kinds)
+        parts = []
+        for kind, (w, v) in zip(kinds, channels(self.blocks), strict=True):
             count = len(w) // kind.block.shape[0]
             driven, read = np.array(self.inputs)[w], np.array(self.outputs)[v]
             pieces = zip(np.split(driven, count), np.split(read, count), strict=True)
             parts += [(kind, own.tolist(), seen.tolist()) for own, seen in pieces]
-        drawing = from_system(self.system, parts)
-        if self._diagram is None:
-            return drawing
-        # Keep the exact diagram, unless the multipliers were set by hand afterwards.
-        given = [kind.multipliers for kind in self._wiring.kinds]
-        return self._diagram if self.multipliers == given else drawing
+        return from_system(self.system, parts)
 
     def _multipliers_on(self, index: int) -> IQCMultiplier | None:
         given = self.multipliers
@@ -226,10 +226,10 @@ class Loop(Operators):
     @cached_property
     def _readings(self) -> tuple["Loop", ...]:
         """A rounded loop as its floats alone, and as the exact model; nothing for another loop."""
-        if (rounding := self.system.rounding) is None or rounding.undone:
+        if (rounding := self.system.rounding) is None or rounding.undone or not rounding.lost:
             return ()
         readings = []
-        for own in (None, replace(rounding, undone=True))[: 1 + bool(rounding.lost)]:
+        for own in (None, replace(rounding, undone=True)):
             readings.append(loop := object.__new__(Loop))
             loop._diagram = None
             loop._wiring = replace(self._wiring, system=replace(self.system, rounding=own))

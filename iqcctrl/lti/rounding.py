@@ -21,6 +21,8 @@ class Rounding:
     lowered: tuple[tuple[int, int], ...] = ()
     #: Whether a check in rationals reads the exact entries, or else the floats.
     undone: bool = False
+    #: For each state, its speed when it was merged up to rounding; empty if none was.
+    merged: tuple[float, ...] = ()
 
     @cached_property
     def bounds(self) -> Array:

@@ -16,7 +16,7 @@ import scipy.sparse
 from .._support.arguments import Array, Matrices, nonnegative, real_array, real_matrix
 from .._support.limits import MOST_STATES
 from .._support.quiet import quietly
-from .realisation import Realised, from_polynomials, from_roots, require_states
+from .realisation import Merged, Realised, from_polynomials, from_roots, require_states
 from .rounding import Rounding
 
 #: Realises a model, given whether it is discrete and what to call it.
@@ -50,6 +50,18 @@ class System:
     @property
     def matrices(self) -> Matrices:
         return self.A, self.B, self.C, self.D
+
+    @property
+    def is_merged(self) -> bool:
+        """Whether modes were merged that the user's model shares only up to rounding."""
+        return any(isinstance(note, Merged) for note in self.notes)
+
+    @property
+    def merged_speeds(self) -> Array:
+        """The size of each row of A when its mode was merged so; zero for any other state."""
+        if self.rounding and self.rounding.merged:
+            return np.array(self.rounding.merged)
+        return np.abs(self.A).sum(axis=1) if self.is_merged else np.zeros(len(self.A))
 
     def with_signs(self, signs: Array) -> "System":
         """Return the system with each input multiplied by 1 or -1."""

@@ -17,6 +17,8 @@ from iqcctrl.claims.hypotheses import algebraic_loop
 from iqcctrl.lti.rounding import Rounding
 from iqcctrl.lti.system import as_system
 
+JUST_OVER_FIVE = np.nextafter(5, 6)
+
 
 def windup(slope=1):
     excess = iqc.element("excess", iqc.SlopeRestricted(0, slope))
@@ -46,9 +48,14 @@ def cancelled(end=5):
     return iqc.feedback(plant, [[996 + end, -498], [0, 0]], 1)
 
 
-def lossless(end=5):
-    plant = ct.tf([[[1], [-1]], [[1], [-1]]], [[[3, 5]] * 2] * 2)
+def lossless(end=5, last=5):
+    plant = ct.tf([[[1], [-1]], [[1], [-1]]], [[[3, 5]] * 2, [[3, 5], [3, last]]])
     return iqc.Loop(plant, [iqc.SectorBounded(0, end), iqc.Passive()])
+
+
+def blurred(end=5):
+    plant = ct.tf([[[1], [2]], [[1], [2]]], [[[3, 5]] * 2, [[3, 5], [3, JUST_OVER_FIVE]]])
+    return iqc.feedback(iqc.ss(plant, states="lag"), [[end, 0], [0, 0]], 1)
 
 
 def lowered(end=1):
@@ -70,6 +77,8 @@ MARGINAL = {
     "merged": (merged, 4.99),
     "merged and cancelled": (cancelled, 4.99),
     "merged and lossless": (lossless, 4.99),
+    "nearly shared and cancelled": (blurred, 4.99),
+    "nearly shared and lossless": (lambda end=5: lossless(end, JUST_OVER_FIVE), 4.99),
 }
 
 
@@ -77,7 +86,7 @@ MARGINAL = {
 def test_a_marginal_loop_is_not_certified(name):
     make, inside = MARGINAL[name]
     result = iqc.analyze(make())
-    assert not result.certified and "boundary" in result.reason
+    assert not result.certified and ("boundary" in result.reason or "merged" in result.reason)
     assert iqc.analyze(make(inside)).certificate.verify(exact=True)
 
 
@@ -165,6 +174,15 @@ def test_a_lower_rank_proves_nothing_marginal():
     assert any("lower rank" in note for note in lowered().system.notes)
     assert not iqc.analyze(lowered()).certified
     assert iqc.stability_margin(lowered()).value == pytest.approx(1, rel=1e-4)
+
+
+def test_multipliers_that_are_set_by_hand_keep_the_exact_model():
+    loop = lowered()
+    loop.multipliers = iqc.ParameterScaling(order=0)
+    assert (2 * loop).system.rounding.lowered and (2 * loop).multipliers == [loop.multipliers]
+    mixed = iqc.Loop(np.ones((2, 2)), iqc.SectorBounded(0, 0.5)) * sector(4)
+    mixed.multipliers = [iqc.Sector(), None]
+    assert (2 * mixed).multipliers == mixed.multipliers
 
 
 def restored_response(system, point):
