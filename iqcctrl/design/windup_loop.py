@@ -32,7 +32,9 @@ class SaturatedLoop:
     def __init__(self, plant: Any, controller: Any, limit: Any) -> None:
         if isinstance(controller, Loop) and controller.blocks:
             raise TypeError("controller must be linear and certain; move its blocks into plant")
-        self.controller = _linear(controller, "controller")
+        # The user gets these floats back, so they are what is proved, and not what they round.
+        given = _linear(controller, "controller")
+        self.controller = replace(given, rounding=None, notes=tuple(map(str, given.notes)))
         if isinstance(plant, Loop) and plant.blocks:
             self._plant, self.nominal = read(plant, "plant"), as_system(plant.nominal)
         else:
@@ -58,13 +60,11 @@ class SaturatedLoop:
         """Close the loop. With no gain nothing saturates, and the gain's output is an input."""
         given, (errors, controls), added = self.controller, plant.shape, self.gain_shape[0]
         into_state, into_output = np.split(np.eye(added), [len(given.A)])
-        matrices = given.A, np.c_[given.B, into_state], given.C, np.c_[given.D, into_output]
         opened = replace(
             given,
-            B=matrices[1],
-            D=matrices[3],
+            B=np.c_[given.B, into_state],
+            D=np.c_[given.D, into_output],
             inputs=tuple(f"u[{i}]" for i in range(errors + added)),
-            rounding=given.rounding and replace(given.rounding, matrices=matrices),
         )
         sheet = Sheet(errors + added * (gain is None), [plant])
         r, correction = sheet.inputs[:errors], sheet.inputs[errors:]

@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+from fractions import Fraction
 from functools import partial
 
 import campaign_anti_windup as campaign
@@ -242,3 +243,15 @@ def test_a_search_that_is_cut_short_keeps_its_best(stop, monkeypatch):
     except KeyboardInterrupt as interrupt:
         design = interrupt.result
     assert design.gain.any() and "a better design may exist" in design.notes[-1]
+
+
+def test_the_proof_is_about_the_controller_that_is_returned():
+    # No float holds the coefficients of this controller once its denominator is monic.
+    design = iqc.anti_windup(ct.ss(-1, 1, 1, 0), ct.tf([5, 7], [3, 1]), 1)
+    A, B, C, D = (Fraction(m.item()) for m in ct.ssdata(design.linear))
+    system = design.loop.system
+    proved = system.rounding.exact()[0] if system.rounding else system.A
+    assert [[Fraction(str(x) if system.rounding else x) for x in row] for row in proved] == [
+        [-1 - D, C],
+        [-B, A],
+    ]
