@@ -62,7 +62,7 @@ def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realise
         twin: Lost | None = {}
         if shared.parts is not parts:
             twin = None if shared.blurs else of_merged(matrices, shared.parts, dynamic)
-    notes = []
+    notes, name = [], name.removeprefix("the ")
     if count := sum(entry.order for entry in dynamic) - len(matrices[0]):
         modes = "1 mode was" if count == 1 else f"{count} modes were"
         note = f"{modes} merged: a pole that entries of the {name} share is taken as one"
