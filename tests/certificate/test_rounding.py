@@ -17,6 +17,8 @@ from iqcctrl.claims.hypotheses import algebraic_loop
 from iqcctrl.lti.rounding import Rounding
 from iqcctrl.lti.system import as_system
 
+JUST_OVER_FIVE = np.nextafter(5, 6)
+
 
 def windup(slope=1):
     excess = iqc.element("excess", iqc.SlopeRestricted(0, slope))
@@ -40,6 +42,22 @@ def merged(end=5):
     return iqc.Loop(plant, iqc.SectorBounded(0, end))
 
 
+def cancelled(end=5):
+    # The gain reads 1001 y₁ - 498 y₂ = 5 y₁, and then cancels the pole.
+    plant = ct.tf([[[1], [1]], [[2], [2]]], [[[3, 5]] * 2] * 2)
+    return iqc.feedback(plant, [[996 + end, -498], [0, 0]], 1)
+
+
+def lossless(end=5, last=5):
+    plant = ct.tf([[[1], [-1]], [[1], [-1]]], [[[3, 5]] * 2, [[3, 5], [3, last]]])
+    return iqc.Loop(plant, [iqc.SectorBounded(0, end), iqc.Passive()])
+
+
+def blurred(end=5):
+    plant = ct.tf([[[1], [2]], [[1], [2]]], [[[3, 5]] * 2, [[3, 5], [3, JUST_OVER_FIVE]]])
+    return iqc.feedback(iqc.ss(plant, states="lag"), [[end, 0], [0, 0]], 1)
+
+
 def lowered(end=1):
     # Its determinant is 1 - k tr(N) + k² det(N), and in floats det(N) is not quite zero.
     N = np.outer([1, 0.1], [0.25, 7.5])
@@ -57,6 +75,10 @@ MARGINAL = {
     "sampled": (sampled, 2.99),
     "interior": (squared, 0.01),
     "merged": (merged, 4.99),
+    "merged and cancelled": (cancelled, 4.99),
+    "merged and lossless": (lossless, 4.99),
+    "nearly shared and cancelled": (blurred, 4.99),
+    "nearly shared and lossless": (lambda end=5: lossless(end, JUST_OVER_FIVE), 4.99),
 }
 
 
@@ -64,7 +86,7 @@ MARGINAL = {
 def test_a_marginal_loop_is_not_certified(name):
     make, inside = MARGINAL[name]
     result = iqc.analyze(make())
-    assert not result.certified and "boundary" in result.reason
+    assert not result.certified and ("boundary" in result.reason or "merged" in result.reason)
     assert iqc.analyze(make(inside)).certificate.verify(exact=True)
 
 
@@ -154,6 +176,15 @@ def test_a_lower_rank_proves_nothing_marginal():
     assert iqc.stability_margin(lowered()).value == pytest.approx(1, rel=1e-4)
 
 
+def test_multipliers_that_are_set_by_hand_keep_the_exact_model():
+    loop = lowered()
+    loop.multipliers = iqc.ParameterScaling(order=0)
+    assert (2 * loop).system.rounding.lowered and (2 * loop).multipliers == [loop.multipliers]
+    mixed = iqc.Loop(np.ones((2, 2)), iqc.SectorBounded(0, 0.5)) * sector(4)
+    mixed.multipliers = [iqc.Sector(), None]
+    assert (2 * mixed).multipliers == mixed.multipliers
+
+
 def restored_response(system, point):
     A, B, C, D = (fmpq_mat(*m.shape, m.ravel().tolist()) for m in system.rounding.exact())
     shift = fmpq_mat(np.eye(A.nrows(), dtype=int).tolist()) * point
@@ -171,6 +202,11 @@ def value(coefficients, point):
         ct.tf(*scipy.signal.butter(9, 0.02), True),  # a chain of sections
         ct.tf([[[1, 0.3], [0.7]]], [[[3, 5, 1]] * 2]),  # realised by rows
         ct.tf([[[1], [2, 1]], [[0.1], [1]]], [[[3, 5], [7, 1]], [[3, 1], [3, 1, 9]]]),
+        # Modes are merged: a lag, an integrator, a double pole, and irrational poles.
+        ct.tf([[[1], [2]], [[1], [2]]], [[[3, 5]] * 2] * 2),
+        ct.tf([[[1], [2, 1]], [[0.1], [1]]], [[[3, 0], [7, 1]], [[3, 1, 0], [3, 1, 0]]]),
+        ct.tf([[[1], [1]], [[1], [2]]], [[[9, 30, 25], [3, 5]], [[3, 5], [7, 1]]]),
+        ct.tf([[[1], [1, 3]], [[2, 0], [2, 6, 0]]], [[[3, 11, 7, 1]] * 2] * 2),
     ],
 )
 def test_a_transfer_function_is_restored_exactly(model):
