@@ -78,14 +78,14 @@ class OpenLoop:
         """Scale the channels so that the closed loop is balanced, at this margin or this gain."""
         loop, empty = Response(*closed(self.system, controller)), np.zeros((0, 0))
         blocks = [b.scaled(factor) if b.grows_affinely else b for b in self.blocks]
-        units = ScaledPlant(loop, self.blocks, False, empty, empty, empty).units(blocks, gain)[1]
+        units = ScaledPlant(loop, self.blocks, False, empty, empty, empty).units(blocks, gain)[0]
         outputs, inputs = map(np.ones, self.system[3].shape)
         z, d = self.rest
         parts = [(d, z)] * bool(len(z))
         for block, (w, v) in zip(self.blocks, channels(self.blocks), strict=True):
             parts += [(np.take(w, driven), np.take(v, read)) for driven, read in block.parts]
         for driven, read in parts:
-            if 0 < (unit := units[read].mean()) < math.inf:
+            if 0 < (unit := units[driven].mean()) < math.inf:
                 inputs[driven], outputs[read] = unit, 1 / unit
         return replace(self, system=evened(rescaled(self.system, outputs, inputs)))
 
