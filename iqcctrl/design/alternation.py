@@ -24,7 +24,7 @@ _MOST_REFITS = 2
 _FITTING, _TUNING, _POLISHING = (10, 10, 48), (12, 48), (48, 200)
 # The last tuning is repeated while it gains this share, up to so many times.
 _UNPOLISHED, _MOST_POLISHES = 0.03, 4
-# An H∞ controller loses states while its strength falls by the first share, or by the second if it is
+# An H∞ controller loses states while its strength falls by the first share, or the second if it is
 # tuned next. On the way down to a given order that is the third, and the last share of the states
 # is the most that one step keeps.
 _UNNOTICED, _TUNABLE, _REPAIRABLE, _KEPT = 1e-3, 5e-3, 0.5, 3 / 4

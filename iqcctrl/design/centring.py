@@ -12,10 +12,10 @@ import numpy as np
 
 from .._support.deadline import heed_deadline, winding_up
 from .barrier import Barrier, Point
-from .newton import Newton, Walls, modal
+from .newton import Newton, Walls
 from .scalings import BLENDS
 from .slack import Samples, Slack
-from .systems import AXIS, closed, distinct_poles, surviving
+from .systems import AXIS, closed, distinct_poles, modal, surviving
 from .trial import Trial
 
 # The spacing of the fine grid, as `Contour.grid` takes it, and one in how many are solved for.
@@ -133,6 +133,7 @@ def _descend(trial: Trial, urge: float, grid: _Grid, walls: Walls | None) -> Poi
             break
     else:
         raise ArithmeticError("the multipliers leave no slack")
+    is_slow = False
     for _ in range(_MOST_STEPS):
         heed_deadline()
         if winding_up() or (moved := newton.step(barrier, point)) is None:
@@ -145,6 +146,9 @@ def _descend(trial: Trial, urge: float, grid: _Grid, walls: Walls | None) -> Poi
             point = better
             continue
         point, gain = moved, point.value - moved.value
-        if gain < _SETTLED * len(point.roots):
+        was_slow, is_slow = is_slow, gain < _SETTLED * len(point.roots)
+        if is_slow and (
+            was_slow or not walls
+        ):  # one slow step of tuning may be the damping's fault
             break
     return point

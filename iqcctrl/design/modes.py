@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._support.arguments import Array, Matrices
+from ..blocks import SectorBounded, SlopeRestricted
 from ..loop import Loop
 from ..solvers.conditioning import diagonal_balance
 
@@ -38,6 +39,13 @@ def hidden_mode(system: Matrices, loop: Loop, shape: tuple[int, int], share: flo
     signals = loop.output_labels[-shape[1] :] if sensed else loop.input_labels[-shape[0] :]
     how, where = "cannot" if distance <= ROUNDED else "can hardly", f"(in {states})"
     where += ", with each block at its centre" * bool(loop.blocks)
+    if any(
+        isinstance(block, SectorBounded | SlopeRestricted) and not block.lower
+        for block in loop.blocks
+    ):
+        where += (
+            ". A saturation may pass nothing; if one is in the way, give it slopes such as [0.3, 1]"
+        )
     return (
         f"the plant {how} {_FAULTS[sensed].format(', '.join(signals))} the mode at "
         f"{_place(pole, share * size, loop.discrete)} {where}. If it is a weight's, make that pole "

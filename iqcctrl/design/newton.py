@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.linalg import cdf2rdf, cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve
 
 from .._support.arguments import Array, Matrices
 from .barrier import Barrier, Entries, Point
@@ -21,21 +21,6 @@ _LENGTHS, _RELIEF = (1.0, 0.5, 0.25, 0.1), 0.2
 _OWN_SIZE = 100.0
 # A pole's real part counts as no less than this share of its size.
 _LEAST_DAMPED = 0.05
-# Modal coordinates of a worse condition would lose the controller.
-_MODAL_CONDITION = 1e8
-
-
-def modal(controller: Matrices) -> Matrices:
-    """Return the controller with a tridiagonal A, unless its modes are too close for that."""
-    A, B, C, D = controller
-    if not len(A):
-        return controller
-    poles, modes = np.linalg.eig(A)
-    order = np.argsort(np.abs(poles), kind="stable")
-    A, basis = cdf2rdf(poles[order], modes[:, order])
-    if np.linalg.cond(basis) > _MODAL_CONDITION:
-        return controller
-    return A, np.linalg.solve(basis, B), C @ basis, D
 
 
 class Newton:

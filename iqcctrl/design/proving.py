@@ -9,12 +9,13 @@ from .._support.progress import Progress
 from ..analysis.search import Search
 from ..claims import Claim, Margin
 from ..loop import Loop, Multipliers
+from ..loop.operators import named
 from ..lti.system import System
 from ..report.layout import rounded
 from ..result import Result
 from .result import Design
 from .scalings import AMPLE_MARGIN, tailored
-from .systems import surviving
+from .systems import modal, surviving
 from .trial import Trial
 
 # The accuracy of an iteration's proof, and of the last, which is the questions' default.
@@ -24,6 +25,8 @@ _ROUGH, _FINE = 1e-2, 1e-4
 _MOST_WEIGHTS, _TIGHT = 80, 5e-3
 # A search whose bounds fall to this share of the best has gone where its estimates are worthless.
 _BEHIND = 0.5
+# A proof that falls short of this share of the estimate is sought again, with other poles.
+_AS_EXPECTED = 0.95
 # The progress display has room for so many bounds, of so many digits.
 _SHOWN, _DIGITS = 6, 5
 
@@ -42,7 +45,8 @@ class Record:
         self.notes: list[str] = []
         #: The best trial, and the answer about it. One assignment changes both, for Ctrl-C's sake.
         self._best: tuple[Trial, Result | None] | None = None
-        self._finest: Trial | None = None
+        #: Each trial, tolerance and choice of poles that a proof has been sought for.
+        self._asked: set[tuple[Trial, float, bool]] = set()
         self._survived: float | None = None
         self._hurried = False
 
@@ -65,9 +69,9 @@ class Record:
             self._best = trial, None
         if last or trial.is_robust:
             with _at_its_own_pace() if last else nullcontext():
-                self._prove(trial, _FINE if last else _ROUGH, own=True)
-            if not last and self._history[-1] == self._bound(None):
-                self._prove(trial, _ROUGH, own=False)
+                self._prove(trial, tol := _FINE if last else _ROUGH, own=True)
+                if trial.value and self._is_behind(self._history[-1], trial.value, _AS_EXPECTED):
+                    self._prove(trial, tol, own=False)
 
     def finish(self) -> None:
         """Prove all that can be proved of the best controller."""
@@ -75,8 +79,7 @@ class Record:
             return
         trial = self._best[0]
         with _at_its_own_pace():
-            if trial is not self._finest:
-                self._prove(trial, _FINE, own=True)
+            self._prove(trial, _FINE, own=True)
             if not self._is_tight():
                 self._prove(trial, _FINE, own=False)
             if not self._result and self._claim.performance and self._loop.blocks:
@@ -86,8 +89,10 @@ class Record:
     @property
     def fell_behind(self) -> bool:
         """Whether far less is proved for the last controller than for the best."""
-        last, best = self._history[-1], self._bound(self._result)
-        return best < _BEHIND * last if self._upper else last < _BEHIND * best
+        return self._is_behind(self._history[-1], self._bound(self._result), _BEHIND)
+
+    def _is_behind(self, bound: float, other: float, share: float) -> bool:
+        return other < share * bound if self._upper else bound < share * other
 
     @property
     def _result(self) -> Result | None:
@@ -107,10 +112,15 @@ class Record:
         loop, (controls, sensors) = self._loop, self._shape
         y, u = tuple(loop.output_labels[-sensors:]), tuple(loop.input_labels[-controls:])
         states = tuple(f"controller[{i}]" for i in range(trial.order))
-        return System(*trial.plant.for_the_user(trial.controller), loop.system.dt, y, u, states)
+        return System(
+            *trial.plant.for_the_user(modal(trial.controller)), loop.system.dt, y, u, states
+        )
 
     def _closed(self, trial: Trial) -> Loop:
-        return self._loop.lft(self._controller(trial).to_control(), *self._shape)
+        loop, (controls, sensors) = self._loop, self._shape
+        closed = loop.lft(self._controller(trial).to_control(), controls, sensors)
+        d, z = loop.input_labels[:-controls], loop.output_labels[:-sensors]
+        return Loop._of(named(closed._draw(), d or None, z or None))
 
     def _own_multipliers(self, trial: Trial, closed: Loop) -> Multipliers:
         band = trial.scalings.band
@@ -119,8 +129,10 @@ class Record:
         return tailored(closed, band, not self._claim.performance)
 
     def _prove(self, trial: Trial, tol: float, own: bool) -> None:
+        if (trial, tol, own) in self._asked:
+            return
+        self._asked.add((trial, tol, own))
         self.announce("proving")
-        self._finest = trial if tol == _FINE else self._finest
         with surviving():
             closed = self._closed(trial)
             multipliers = self._own_multipliers(trial, closed)
@@ -158,7 +170,9 @@ class Record:
         if result is None:
             reason = unproved if cut else "the controller's closed loop could not be analysed"
             result = Result(kind, self._loop, reason=reason)
-        notes, reason = (*result.notes, *self.notes), result.reason
+        repeats = [note for note in result.notes if cut and note.startswith(cut)]
+        notes = (*(note for note in result.notes if note not in repeats), *self.notes)
+        reason = result.reason
         if not self._upper and self._bound(result) >= AMPLE_MARGIN:
             notes += (f"a design seeks no margin above {AMPLE_MARGIN:g}; state wider ranges",)
         if cut and result:

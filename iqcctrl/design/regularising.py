@@ -57,7 +57,7 @@ def _is_full(columns: Array) -> bool:
 
 
 def _sizes(direct: Array, gains: Array) -> Array:
-    """Return the length of each column: of the feedthrough if that is full, or else its usual one."""
+    """Return the length of each column of the feedthrough if that is full, or else of the gain."""
     if _is_full(direct):
         return np.linalg.norm(direct, axis=0)
     usual = np.median(np.linalg.norm(gains, axis=1), axis=0)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from scipy.linalg import eigvals, matrix_balance
+from scipy.linalg import cdf2rdf, eigvals, matrix_balance
 from slycot import ab04md, ab08nd, ab13dd
 
 from .._support.arguments import Array, Matrices
@@ -19,6 +19,8 @@ from ..solvers.conditioning import diagonal_balance
 AXIS = Contour(discrete=False)
 # The relative accuracy of a norm, far finer than any level that is asked of it.
 _NORM_ACCURACY = 1e-5
+# Modal coordinates of a worse condition would lose the controller.
+_MODAL_CONDITION = 1e8
 
 
 @contextmanager
@@ -57,6 +59,19 @@ def evened(system: Matrices) -> Matrices:
 def _in_units(system: Matrices, scale: Array) -> Matrices:
     A, B, C, D = system
     return A * scale / scale[:, None], B / scale[:, None], C * scale, D
+
+
+def modal(controller: Matrices) -> Matrices:
+    """Return the controller with a tridiagonal A, unless its modes are too close for that."""
+    A, B, C, D = controller
+    if not len(A):
+        return controller
+    poles, modes = np.linalg.eig(A)
+    order = np.argsort(np.abs(poles), kind="stable")
+    A, basis = cdf2rdf(poles[order], modes[:, order])
+    if np.linalg.cond(basis) > _MODAL_CONDITION:
+        return controller
+    return A, np.linalg.solve(basis, B), C @ basis, D
 
 
 def rescaled(system: Matrices, outputs: Array, inputs: Array) -> Matrices:

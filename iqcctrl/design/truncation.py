@@ -18,7 +18,10 @@ _UNRESOLVED = 1e-10
 _SHARES = 1.0, 0.98, 0.8, 0.1, 1e-3
 # The search for stability starts from the cut controller, then from this many around it. It ends
 # when every pole decays at the last share of the rate that the whole controller gave.
-_RESTARTS, _MOST_STEPS, _DECAY = 6, 100, 0.1
+_RESTARTS, _DECAY = 6, 0.1
+# Failing that, a controller of so few entries gets this many random starts.
+_FEW_ENTRIES, _FRESH_STARTS = 16, 20
+_MOST_STEPS = {"BFGS": 100, "Nelder-Mead": 1000}
 
 
 def _ranked(plant: Matrices, controller: Matrices) -> Matrices:
@@ -101,28 +104,42 @@ def _growth(plant: Matrices, controller: Matrices) -> float:
 
 def _stabilised(plant: Matrices, whole: Matrices, start: Matrices) -> Matrices | None:
     """Push the rightmost pole left by BFGS, which copes with its kinks (Burke, Lewis, Overton)."""
-    order, first = len(start[0]), stacked(start)
-    speed = np.sqrt(np.abs(whole[0]).max(axis=1)[:order])
-    gains = np.abs(response(whole, np.abs(np.linalg.eigvals(closed(plant, whole)[0]))))
-    gains = np.median(gains, axis=0)
-    sizes = np.outer(
-        np.r_[speed, np.sqrt(gains.max(axis=1))], np.r_[speed, np.sqrt(gains.max(axis=0))]
-    )
+    order, rng = len(start[0]), np.random.default_rng(0)
+    speeds = np.abs(np.linalg.eigvals(closed(plant, whole)[0]))
+    wanted = -_DECAY * _growth(plant, whole)
+    unit = abs(_growth(plant, start)) + wanted
 
-    growth = partial(_growth, plant)
+    def search(centre: Array, sizes: Array, spread: float, method: str) -> Matrices:
+        def at(entries: Array) -> Matrices:
+            return unstacked(centre + sizes * entries.reshape(sizes.shape), order)
 
-    def at(entries: Array) -> Matrices:
-        return unstacked(first + sizes * entries.reshape(sizes.shape), order)
-
-    wanted, rng = -_DECAY * growth(whole), np.random.default_rng(0)
-    unit = abs(growth(start)) + wanted
-    for spread in [0.0, *np.geomspace(0.1, 3, _RESTARTS)]:
+        first = spread * rng.standard_normal(sizes.size)
+        steps = {"maxiter": _MOST_STEPS[method]}
         found = minimize(
-            lambda entries: max(growth(at(entries)), -wanted) / unit,
-            spread * rng.standard_normal(sizes.size),
-            method="BFGS",
-            options={"maxiter": _MOST_STEPS},
+            lambda x: max(_growth(plant, at(x)), -wanted) / unit,
+            first,
+            method=method,
+            options=steps,
         )
-        if found.fun < 0:
-            return at(found.x)
-    return None
+        return at(found.x)
+
+    sizes = _sizes(np.abs(whole[0]).max(axis=1)[:order], np.abs(response(whole, speeds)))
+    for spread in [0.0, *np.geomspace(0.1, 3, _RESTARTS)]:
+        if _growth(plant, found := search(stacked(start), sizes, spread, "BFGS")) < 0:
+            return found
+    if sizes.size > _FEW_ENTRIES:
+        return None
+    # A small controller may be nothing like the whole one, so start at a loop gain of about 1.
+    controls, sensors = start[3].shape
+    around = np.abs(response(plant, speeds)[:, -sensors:, -controls:]).max(axis=(1, 2))
+    gains = np.ones((1, controls, sensors)) / (np.nanmedian(around) or 1.0)
+    sizes = _sizes(np.full(order, np.median(speeds)), gains)
+    tries = (search(0 * sizes, sizes, 1.0, "Nelder-Mead") for _ in range(_FRESH_STARTS))
+    best = min(tries, key=partial(_growth, plant))
+    return best if _growth(plant, best) < 0 else None
+
+
+def _sizes(speeds: Array, gains: Array) -> Array:
+    """Return a size for each entry of a controller with these speeds and sampled gains."""
+    usual = np.median(gains, axis=0)
+    return np.sqrt(np.outer(np.r_[speeds, usual.max(axis=1)], np.r_[speeds, usual.max(axis=0)]))

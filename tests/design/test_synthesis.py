@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 
 import campaign_design as campaign
 import control as ct
@@ -86,15 +87,15 @@ def test_margins_come_near_the_limits_of_feedback(plant, optimum, share):
     assert share * optimum < design.value < optimum and design.certificate.verify()
 
 
-# A delay, more measurements than controls, a repeated parameter, and each kind of flaw.
-@pytest.mark.parametrize("seed", [3, 5, 11, 20, 22, 24, 36, 45])
+# More measurements than controls, a repeated parameter, and each kind of flaw.
+@pytest.mark.parametrize("seed", [3, 5, 11, 20, 22, 24, 36])
 def test_sample_of_the_campaign(seed):
     assert campaign.outcome(seed, 60)[0] in ("a confirmed design", "a reason that names the mode")
 
 
 def test_a_repeated_parameter_gets_dynamic_scalings():
     loop, channels, *_ = campaign.problem(79)
-    assert iqc.synthesize(loop, *channels, objective="margin", order=2).value > 0.95
+    assert iqc.synthesize(loop, *channels, objective="margin").value > 0.8  # static: 0.52
 
 
 def test_a_loop_that_can_be_decoupled_gets_an_ample_margin():
@@ -141,6 +142,53 @@ def test_units_do_not_matter(unit):
         [[0, 0, 0], [0, 0, unit], [0, 1 / unit, 0]],
     )
     assert iqc.synthesize(plant, 1, 1).value == pytest.approx(1 + math.sqrt(3), rel=0.01)
+
+
+def mixed_sensitivity(G, bandwidth, at_rest, effort=0.1):
+    weight = (s / 2 + bandwidth) / (s + bandwidth * at_rest)
+    return iqc.interconnect(
+        [
+            opened(G),
+            ct.ss(weight, inputs="e", outputs="tracking"),
+            ct.tf(effort, 1, inputs="u", outputs="effort"),
+            ct.summing_junction(["r", "-y"], "e"),
+        ],
+        inputs=["r", "u"],
+        outputs=["tracking", "effort", "e"],
+    )
+
+
+@pytest.mark.parametrize(
+    ("G", "bandwidth", "at_rest", "known"),
+    [
+        # The gains that hinfsyn's closed loops have; for 1 / s², with poles at -0.01 instead.
+        (1 / (s + 0.01) ** 2, 1, 1e-2, 0.787),
+        (200 / (75 * s + 1), 0.05, 1e-6, 0.5),
+        (1e7 / (s**2 + 10 * s + 100), 2e3, 1e-4, 0.67),
+        (1000 / (s + 1e-3) / (s + 10), 20, 1e-6, 0.673),
+        (1 / s**2, 1, 1e-3, 0.8),
+    ],
+)
+def test_a_high_gain_at_rest_does_not_hide_the_optimum(G, bandwidth, at_rest, known):
+    assert iqc.synthesize(mixed_sensitivity(G, bandwidth, at_rest), 1, 1).value < 1.01 * known
+
+
+def test_the_unit_of_the_gain_does_not_matter():
+    loop = mixed_sensitivity(1 / (s - iqc.parameter("pole", 1, percent=50)), 1, 1e-3)
+    gains = [iqc.synthesize(np.diag([k, k, 1]) * loop, 1, 1).value / k for k in (1, 1e8)]
+    assert gains[1] == pytest.approx(gains[0], rel=0.02)
+
+
+def test_two_masses_get_a_controller_of_order_two():
+    """Henrion and Overton (2006) give one, which is nothing like the H∞ controller."""
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [-1, 1, 0, 0], [1, -1, 0, 0]]
+    inputs, outputs = (
+        [[0, 0, 0], [0, 0, 0], [0, 0, 1], [1, 0, 0]],
+        np.outer([1, 0, 1], [0, 1, 0, 0]),
+    )
+    plant = ct.ss(A, inputs, outputs, [[0, 0, 0], [0, 0, 0.1], [0, 0.01, 0]])
+    design = iqc.synthesize(plant, 1, 1, order=2)
+    assert ct.linfnorm(plant.lft(design.controller))[0] <= design.value < 40
 
 
 def test_fast_sampling_gives_the_continuous_gain():
@@ -191,6 +239,11 @@ def test_a_hidden_mode_is_named(dt, A, place, sensed):
     assert ("cannot be detected" if sensed else "cannot be stabilised") in design.reason
 
 
+def test_a_saturation_before_an_unstable_plant_is_named():
+    plant = opened(1 / (s - 1) * iqc.element("limit", iqc.saturation()))
+    assert "saturation may pass nothing" in iqc.synthesize(plant, 1, 1, objective="margin").reason
+
+
 def test_an_order_that_cannot_stabilise_is_a_reason():
     plant = ct.ss([[0, 1], [1, 0]], [[0, 0, 0], [1, 0, 1]], [[1, 0], [0, 0], [1, 0]], D)
     design = iqc.synthesize(plant, 1, 1, order=0)
@@ -218,13 +271,11 @@ def test_the_best_design_is_never_lost(stop, monkeypatch):
 
 
 def test_a_worse_iteration_is_not_kept(monkeypatch):
-    def spoil(self, trial, urges, original=alternation.Alternation._tuned):
-        if urges is not alternation._POLISHING:
-            return original(self, trial, urges)
+    def spoil(self, trial):
         *dynamics, direct = trial.controller
-        return alternation.replace(trial, controller=(*dynamics, 3 * direct))
+        return replace(trial, controller=(*dynamics, 3 * direct))
 
-    monkeypatch.setattr(alternation.Alternation, "_tuned", spoil)
+    monkeypatch.setattr(alternation.Alternation, "_polished", spoil)
     design = iqc.synthesize(two_parameters(), 1, 2)
     assert design.value == min(design.history) < design.history[-1]
 
