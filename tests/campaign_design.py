@@ -26,6 +26,8 @@ BLOCKS = (
 )
 # python-control's norm, and a Padé approximant, are this accurate.
 SLACK = 1e-4
+# Each sample of a delay is a state of the closed loop.
+LONGEST = 200
 
 
 def problem(seed):
@@ -69,7 +71,7 @@ def members(block, factor, dt):
     """Return members at the edge of the block, once it has grown by `factor`."""
     block = block.scaled(factor, bool(dt))
     if isinstance(block, iqc.Delay):
-        return [0, block.max_delay]
+        return [0, min(block.max_delay, LONGEST) if dt else block.max_delay]
     if isinstance(block, iqc.LTIDynamics):
         allpass = ct.tf([-0.5, 1], [1, -0.5], dt) if dt else ct.tf([-1, 1], [1, 1])
         return [block.bound, -block.bound, block.bound * allpass]

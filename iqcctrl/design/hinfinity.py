@@ -36,6 +36,8 @@ _TIGHT, _MOST_DOUBTS = 0.97, 3
 # The sizes of the regularising signals beside the plant's own. A smaller one has to gain the next
 # share, and the search ends after more than so many in a row that do not.
 _SHARES, _WORTHWHILE, _PATIENCE = 10.0 ** -np.arange(1, 15), 2e-3, 2
+# A controller that is faster than the plant warrants has to be this many times as strong.
+_MUCH = 1.1
 # With a feedthrough from u to y the central controller can be improper; it stays this far off.
 _IMPROPER = 1e-4
 # The Riccati equations cost as much as an eigenvalue problem of this many times the order.
@@ -64,7 +66,7 @@ def strongest_controller(
 ) -> Step | None:
     """Return a controller of this shape and of strength up to `most`.
 
-    The plant acts at the frequencies `band`. Regularising leaves no pole past `fastest`, if it can.
+    The plant acts at the frequencies `band`. A pole past `fastest` needs a good reason.
     """
     first = weighted(guess)
     fastest = max(fastest, 2 * speed(first[0]))
@@ -86,7 +88,10 @@ def strongest_controller(
         if best and best.shares and not step:  # a mode on the axis may need more than a control
             step = search((share, best.shares[1]), start, start)
         idle = 0 if step or not best else idle + 1
-        if idle > _PATIENCE or (best and step and speed(step.controller[0]) > fastest):
+        is_stiff = step and speed(step.controller[0]) > fastest
+        if idle > _PATIENCE or (
+            best and step and is_stiff and step.strength < _MUCH * best.strength
+        ):
             break
         best = step or best
     if plain and not (best and best.strength * (1 + _WORTHWHILE) > plain.strength):

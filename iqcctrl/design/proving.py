@@ -15,7 +15,7 @@ from ..report.layout import rounded
 from ..result import Result
 from .result import Design
 from .scalings import AMPLE_MARGIN, tailored
-from .systems import modal, surviving
+from .systems import surviving
 from .trial import Trial
 
 # The accuracy of an iteration's proof, and of the last, which is the questions' default.
@@ -112,9 +112,7 @@ class Record:
         loop, (controls, sensors) = self._loop, self._shape
         y, u = tuple(loop.output_labels[-sensors:]), tuple(loop.input_labels[-controls:])
         states = tuple(f"controller[{i}]" for i in range(trial.order))
-        return System(
-            *trial.plant.for_the_user(modal(trial.controller)), loop.system.dt, y, u, states
-        )
+        return System(*trial.plant.for_the_user(trial.tidy), loop.system.dt, y, u, states)
 
     def _closed(self, trial: Trial) -> Loop:
         loop, (controls, sensors) = self._loop, self._shape

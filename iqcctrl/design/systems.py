@@ -102,6 +102,13 @@ def closed(plant: Matrices, controller: Matrices) -> Matrices:
     return selected(whole, np.s_[sensors:], np.s_[controls:])
 
 
+def growth(plant: Matrices, controller: Matrices) -> float:
+    """Return the real part of the closed loop's rightmost pole."""
+    with surviving():
+        return float(np.linalg.eigvals(closed(plant, controller)[0]).real.max(initial=-np.inf))
+    return np.inf
+
+
 def is_stable(A: Array) -> bool:
     return bool(np.isfinite(A).all() and (np.linalg.eigvals(A).real < 0).all())
 

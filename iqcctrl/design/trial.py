@@ -1,11 +1,15 @@
 """A controller on its way through the search."""
 
+import math
 from dataclasses import dataclass
 
 from .._support.arguments import Matrices
 from .open_loop import OpenLoop
 from .scalings import Scalings
-from .systems import closed
+from .systems import closed, growth, modal
+
+# Slow poles that a controller nearly cancels are far more sensitive than this.
+_UNMOVED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,13 @@ class Trial:
     @property
     def loop(self) -> Matrices:
         return closed(self.plant.system, self.controller)
+
+    @property
+    def tidy(self) -> Matrices:
+        """The controller in modal form, unless rounding then moves the loop's slowest pole."""
+        forms = modal(self.controller), self.controller
+        moved, true = (growth(self.plant.system, form) for form in forms)
+        return forms[0] if math.isclose(moved, true, rel_tol=_UNMOVED) else forms[1]
 
     @property
     def is_robust(self) -> bool:

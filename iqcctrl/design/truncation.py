@@ -9,7 +9,17 @@ from scipy.optimize import minimize
 from .._support.arguments import Array, Matrices
 from ..lti.norms import gramian
 from .factoring import weighted_plant
-from .systems import balanced, closed, is_stable, norm, response, stacked, surviving, unstacked
+from .systems import (
+    balanced,
+    closed,
+    growth,
+    is_stable,
+    norm,
+    response,
+    stacked,
+    surviving,
+    unstacked,
+)
 from .trial import Trial
 
 # States whose share of the largest Hankel value is below this cannot be told from rounding.
@@ -73,7 +83,7 @@ class Truncations:
     def at_most(self, order: int, repair: bool) -> Matrices | None:
         """Return a stabilising controller of at most this order; with `repair`, search for one."""
         found = self._cut(order, self._weighted)[0]
-        if _growth(self._plant, found) < 0:
+        if growth(self._plant, found) < 0:
             return found
         return _stabilised(self._plant, self._ranked, found) if repair else None
 
@@ -85,29 +95,23 @@ class Truncations:
             rest = np.linalg.solve(A[lost, lost], np.c_[A[lost, kept], B[lost]])
             held = stacked(dropped) - np.r_[A[kept, lost], C[:, lost]] @ rest
             ways.append(unstacked(held, len(dropped[0])))
-        scores = [(self._level(way, weighted), _growth(self._plant, way)) for way in ways]
+        scores = [(self._level(way, weighted), growth(self._plant, way)) for way in ways]
         return ways[scores.index(min(scores))], min(scores)[0]
 
     def _level(self, controller: Matrices, weighted: Matrices) -> float:
         """Above a norm of 1, the weighted loop can be stable although the plant's is not."""
         with surviving():
-            if _growth(self._plant, controller) < 0:
+            if growth(self._plant, controller) < 0:
                 return norm(closed(weighted, controller))
         return np.inf
-
-
-def _growth(plant: Matrices, controller: Matrices) -> float:
-    with surviving():
-        return float(np.linalg.eigvals(closed(plant, controller)[0]).real.max(initial=-np.inf))
-    return np.inf
 
 
 def _stabilised(plant: Matrices, whole: Matrices, start: Matrices) -> Matrices | None:
     """Push the rightmost pole left by BFGS, which copes with its kinks (Burke, Lewis, Overton)."""
     order, rng = len(start[0]), np.random.default_rng(0)
     speeds = np.abs(np.linalg.eigvals(closed(plant, whole)[0]))
-    wanted = -_DECAY * _growth(plant, whole)
-    unit = abs(_growth(plant, start)) + wanted
+    wanted = -_DECAY * growth(plant, whole)
+    unit = abs(growth(plant, start)) + wanted
 
     def search(centre: Array, sizes: Array, spread: float, method: str) -> Matrices:
         def at(entries: Array) -> Matrices:
@@ -116,7 +120,7 @@ def _stabilised(plant: Matrices, whole: Matrices, start: Matrices) -> Matrices |
         first = spread * rng.standard_normal(sizes.size)
         steps = {"maxiter": _MOST_STEPS[method]}
         found = minimize(
-            lambda x: max(_growth(plant, at(x)), -wanted) / unit,
+            lambda x: max(growth(plant, at(x)), -wanted) / unit,
             first,
             method=method,
             options=steps,
@@ -125,7 +129,7 @@ def _stabilised(plant: Matrices, whole: Matrices, start: Matrices) -> Matrices |
 
     sizes = _sizes(np.abs(whole[0]).max(axis=1)[:order], np.abs(response(whole, speeds)))
     for spread in [0.0, *np.geomspace(0.1, 3, _RESTARTS)]:
-        if _growth(plant, found := search(stacked(start), sizes, spread, "BFGS")) < 0:
+        if growth(plant, found := search(stacked(start), sizes, spread, "BFGS")) < 0:
             return found
     if sizes.size > _FEW_ENTRIES:
         return None
@@ -135,8 +139,8 @@ def _stabilised(plant: Matrices, whole: Matrices, start: Matrices) -> Matrices |
     gains = np.ones((1, controls, sensors)) / (np.nanmedian(around) or 1.0)
     sizes = _sizes(np.full(order, np.median(speeds)), gains)
     tries = (search(0 * sizes, sizes, 1.0, "Nelder-Mead") for _ in range(_FRESH_STARTS))
-    best = min(tries, key=partial(_growth, plant))
-    return best if _growth(plant, best) < 0 else None
+    best = min(tries, key=partial(growth, plant))
+    return best if growth(plant, best) < 0 else None
 
 
 def _sizes(speeds: Array, gains: Array) -> Array:

@@ -173,6 +173,11 @@ def test_a_high_gain_at_rest_does_not_hide_the_optimum(G, bandwidth, at_rest, kn
     assert iqc.synthesize(mixed_sensitivity(G, bandwidth, at_rest), 1, 1).value < 1.01 * known
 
 
+def test_three_integrators_stay_stable_under_the_controller_that_is_returned():
+    loop = mixed_sensitivity(1 / s**3, 1, 1e-3)
+    assert_confirmed(loop, iqc.synthesize(loop, 1, 1))
+
+
 def test_the_unit_of_the_gain_does_not_matter():
     loop = mixed_sensitivity(1 / (s - iqc.parameter("pole", 1, percent=50)), 1, 1e-3)
     gains = [iqc.synthesize(np.diag([k, k, 1]) * loop, 1, 1).value / k for k in (1, 1e8)]
