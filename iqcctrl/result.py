@@ -59,7 +59,7 @@ class Result:
     multipliers : tuple
         What was used on each block, with orders and poles as chosen; None for a fixed gain.
     method : str or None
-        "lmi" or "frequency".
+        "lmi", "frequency" or "bands".
     notes : tuple of str
 
     Examples

@@ -35,7 +35,7 @@ class Certificate(Proof):
     statement : str
         What is claimed; `value` is its number, and `loop` the loop.
     theorem : str
-        "dissipativity" or "homotopy"; see docs/theory.md.
+        "dissipativity" or "homotopy" (docs/theory.md), or "regional" (docs/regions.md).
     assumptions : tuple of str
         What the proof takes on your word.
     P : ndarray
