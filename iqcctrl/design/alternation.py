@@ -9,8 +9,9 @@ from .centring import centred, measured
 from .factoring import weighted_plant
 from .hinfinity import strongest_controller
 from .open_loop import OpenLoop
+from .poles import active_band
 from .proving import Record
-from .scalings import Scalings, active_band, scalings
+from .scalings import Scalings, scalings
 from .systems import surviving
 from .trial import Trial
 from .truncation import Truncations
@@ -22,12 +23,13 @@ _STALLED, _PROMISING, _MOST_ITERATIONS = 0.02, 0.005, 12
 _MOST_REFITS = 2
 # The urges of a multiplier step, of an iteration's tuning, and of the last; see `centring`.
 _FITTING, _TUNING, _POLISHING = (10, 10, 48), (12, 48), (48, 200)
-# The last tuning is repeated while it gains this share, up to so many times.
-_UNPOLISHED, _MOST_POLISHES = 0.03, 4
+# The last tuning is repeated up to so many times while it gains the first share; for a given order,
+# which no H∞ step serves, while it gains the second.
+_MOST_POLISHES, _UNPOLISHED, _UNPOLISHED_CUT = 4, 0.03, 0.005
 # An H∞ controller loses states while its strength falls by the first share, or the second if it is
 # tuned next. On the way down to a given order that is the third, and the last share of the states
 # is the most that one step keeps.
-_UNNOTICED, _TUNABLE, _REPAIRABLE, _KEPT = 1e-3, 5e-3, 0.5, 3 / 4
+_UNNOTICED, _TUNABLE, _REPAIRABLE, _KEPT = 1e-3, 5e-3, 0.05, 3 / 4
 # Above this order the second share grows as the cost of tuning does, up to the next number.
 _SMALL, _MOST_LOST = 7, 0.03
 # Multipliers are fitted for a gain this many times the last, so that ranges can grow at its cost.
@@ -68,9 +70,10 @@ class Alternation:
         return True
 
     def _polished(self, trial: Trial) -> Trial:
+        share = _UNPOLISHED if self._order is None else _UNPOLISHED_CUT
         for _ in range(_MOST_POLISHES):
             before, trial = trial, self._improved(trial, _POLISHING)
-            if not trial.beats(before, _UNPOLISHED) or trial.is_ample or winding_up():
+            if not trial.beats(before, share) or trial.is_ample or winding_up():
                 break
         return trial if trial.beats(before) or before.is_stale else before
 

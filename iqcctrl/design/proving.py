@@ -13,8 +13,9 @@ from ..loop.operators import named
 from ..lti.system import System
 from ..report.layout import rounded
 from ..result import Result
+from .poles import tailored
 from .result import Design
-from .scalings import AMPLE_MARGIN, tailored
+from .scalings import AMPLE_MARGIN
 from .systems import surviving
 from .trial import Trial
 

@@ -3,39 +3,28 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from operator import add
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag, orth
 
-from .._support.arguments import Array, Matrices
-from ..blocks import Block, LTIDynamics, NormBounded
-from ..loop import Loop, Multipliers
+from .._support.arguments import Array
+from ..blocks import Block, NormBounded
 from ..loop.channels import channels, smooth_outputs
-from ..multipliers import IQC, Form, Hints, IQCMultiplier, Setting, SmallGain
-from ..multipliers.basis import Scaling
-from ..multipliers.selection import Term, assign
+from ..multipliers import IQC, Form, Setting, SmallGain
+from ..multipliers.selection import Term
 from ..solvers.backends import automatic
 from ..solvers.problem import Inequality
 from ..solvers.sdp import widest_point
 from .open_loop import OpenLoop
-from .systems import AXIS, bilinear, distinct_poles, response
+from .poles import channel_count, reference_block, resolved
+from .systems import AXIS, bilinear, distinct_poles
 
 #: A multiplier may dip between the frequencies at which its cones are kept. These shares of its
 #: starting weights are then added in turn.
 BLENDS = (0.0, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
 #: No margin is sought beyond the first, and no gain below the last one over the second.
 AMPLE_MARGIN, _AMPLE_FALL = 1e3, 1e6
-# Each basis function costs the H∞ step two states a channel. All channels share this many, and
-# one has between the next two numbers.
-_SHARED_BASIS, _SHORTEST, _LONGEST = 48, 2, 8
-# A repeated block has a matrix of weights for each basis function, and no more entries than this.
-_MOST_ENTRIES = 72
-# Up to this many channels, multipliers that choose their own poles are one level richer.
-_FEW_CHANNELS = 2
-# Frequencies this close share a pair of complex poles, which is what a resonance needs.
-_RESONANT = 1.7
 # dv/dt is rolled off this far above the band, which makes Popov's multiplier proper.
 _ROLL_OFF = 10
 # The spacing of the frequencies at which a multiplier's own cones are kept; see `Contour.grid`.
@@ -46,8 +35,6 @@ _BEND = 0.2
 _UNSEEN = 1e-10
 # A delay that grows by this share is still what its linearisation says.
 _LINEAR = 0.03
-# Poles that share the changes of a response ignore those of an entry below this share of its peak.
-_FAINT = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +126,7 @@ def scalings(
     cap = math.inf if gain is None else 1.0
     D, places, parts = plant.system[3], channels(plant.blocks), []
     smooth, hidden = smooth_outputs(plant.blocks, D), D.shape[1] - plant.shape[0]
-    count = _channels(plant.blocks)
+    count = channel_count(plant.blocks)
     for index, (block, (w, v)) in enumerate(zip(plant.blocks, places, strict=True)):
         if block.width == 0:
             continue
@@ -148,8 +135,8 @@ def scalings(
             base = max(min(strength, cap), plant.discrete / getattr(block, "max_delay", math.inf))
             block = block.scaled(base, plant.discrete)
         setting = Setting(plant.discrete, smooth=tuple(smooth[v].tolist()))
-        poles = None if index == _reference(plant.blocks, gain is None) else band
-        own = (_resolved(t, block, poles, count, plant.discrete) for i, t in terms if i == index)
+        poles = None if index == reference_block(plant.blocks, gain is None) else band
+        own = (resolved(t, block, poles, count, plant.discrete) for i, t in terms if i == index)
         iqcs = [iqc for term in own for iqc in term.iqcs(block, setting)]
         extra = sum(iqc.hidden for iqc in iqcs)
         fast = _ROLL_OFF * (plant.band if band is None else band)[-1]
@@ -165,78 +152,6 @@ def scalings(
         form, cones, shapes = _joined(SmallGain().iqcs(block, Setting(False)), block, False, 1.0)
         parts.append(Part(form, z, d, cones, shapes, 1.0, gain, math.inf, True))
     return Scalings(parts, np.concatenate([part.start for part in parts]), band, gain)
-
-
-def tailored(loop: Loop, band: Array, margin: bool) -> Multipliers:
-    """Return the loop's multipliers with the poles that `scalings` chooses; None if none are."""
-    blocks, dt = loop.blocks, loop.system.dt
-    given = assign(blocks, loop.multipliers, dt, False, choose=False)
-    own = [[term for i, term in given if i == index] for index in range(len(blocks))]
-    for index, term in assign(blocks, loop.multipliers, dt, False):
-        if not own[index] and _takes_poles(term, blocks[index]):
-            poles = None if index == _reference(blocks, margin) else band
-            own[index] = [_resolved(term, blocks[index], poles, _channels(blocks), loop.discrete)]
-    if sum(map(len, own)) == len(given):
-        return None
-    return [reduce(add, terms) if terms else None for terms in own]
-
-
-def active_band(loop: Matrices) -> Array:
-    """Return frequencies, rising, between which the closed loop's response changes alike."""
-    poles = np.linalg.eigvals(loop[0])
-    frequencies = AXIS.grid(poles if len(poles) else -np.ones(1))[:-1]
-    gains = response(loop, frequencies)
-    sizes = np.abs(gains[1:]) + np.abs(gains[:-1]) + _FAINT * np.abs(gains).max(axis=0)
-    changes = (np.abs(np.diff(gains, axis=0)) / np.where(sizes > 0, sizes, 1)).sum(axis=(1, 2))
-    length = np.r_[0, np.cumsum(changes + np.finfo(float).eps * (1 + changes.max()))]
-    return np.interp(np.linspace(0.02, 0.98, 25) * length[-1], length, frequencies)
-
-
-def _reference(blocks: Sequence[Block], margin: bool) -> int | None:
-    """Return a block whose scaling can be constant, since only the ratios of all of them count."""
-    dynamics = [index for index, block in enumerate(blocks) if isinstance(block, LTIDynamics)]
-    if not (margin and all(block.lti for block in blocks)):
-        return None
-    return max(dynamics, key=lambda index: sum(blocks[index].shape), default=None)
-
-
-def _channels(blocks: Sequence[Block]) -> int:
-    return sum(max(block.shape) for block in blocks if block.width != 0)
-
-
-def _takes_poles(term: IQCMultiplier, block: Block) -> bool:
-    return isinstance(term, Scaling) and block.lti and term.order is None and term.poles is None
-
-
-def _resolved(
-    term: IQCMultiplier, block: Block, band: Array | None, count: int, discrete: bool
-) -> IQCMultiplier:
-    if band is None:
-        return term.resolve(block, Hints(discrete, 0))
-    if _takes_poles(term, block):
-        repeats = 1 if isinstance(block, NormBounded) else block.shape[0]
-        length = min(_SHARED_BASIS // count, _MOST_ENTRIES // repeats**2, _LONGEST)
-        if not block.grows_affinely:  # a delay has two scalings, and filters of its own
-            length //= 2
-        return term._replace(order=1, poles=_poles(band, max(length, _SHORTEST), discrete))
-    ends = tuple(complex(*pair) for pair in _poles(band[[0, 0, -1, -1]], 2, discrete))
-    return term.resolve(block, Hints(discrete, 1 + (count <= _FEW_CHANNELS), ends))
-
-
-def _poles(band: Array, length: int, discrete: bool) -> tuple[tuple[float, float], ...]:
-    """Return a real pole at each quantile of `band`, or a complex pair for two that are close."""
-    left = np.exp(np.quantile(np.log(band), (np.arange(length) + 0.5) / length)).tolist()
-    poles: list[complex] = []
-    while left:
-        low = left.pop(0)
-        if left and low < left[0] < _RESONANT * low:
-            high = left.pop(0)
-            poles.append(complex(low - high, (low + high) / 2))
-        else:
-            poles.append(complex(-low))
-    if discrete:
-        poles = [(2 + pole) / (2 - pole) for pole in poles]
-    return tuple((pole.real, abs(pole.imag)) for pole in poles)
 
 
 def _terms(form: Form, size: int, frequencies: Array) -> Array:

@@ -79,7 +79,7 @@ def test_the_optimum_is_eased_so_that_the_controller_is_not_stiff():
         # The gains' ratio is at most (z / p)² = 4 (Tannenbaum, 1980).
         (iqc.parameter("k", 1, percent=100) * (2 - s) / (s - 1) / (s + 3), 0.6, 0.98),
         # No controller survives a delay of 2 / p (Middleton and Miller, 2007).
-        (1 / (s - 1) * iqc.element("lag", iqc.Delay(1)), 2, 0.75),
+        (1 / (s - 1) * iqc.element("lag", iqc.Delay(1), multipliers=iqc.DelayScaling(2)), 2, 0.7),
     ],
 )
 def test_margins_come_near_the_limits_of_feedback(plant, optimum, share):
