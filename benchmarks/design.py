@@ -10,6 +10,7 @@ import sys
 import time
 from importlib import import_module
 from pathlib import Path
+from statistics import median
 
 from peers import dkpy_distillation
 
@@ -30,22 +31,23 @@ def timed(name, loop, *channels, **options):
 def main():
     print(f"{'':<28}{'proved':>10}{'attained':>10}{'order':>7}")
     column = PROBLEMS["distillation"](), 2, 2
-    margin, seconds = timed("distillation", *column, objective="margin")
+    import_module("dkpy")  # before any clock starts
+    ratios = []
+    for _ in range(3):  # in turns, as a shared machine changes its pace
+        margin, seconds = timed("distillation", *column, objective="margin")
+        start = time.perf_counter()
+        mu, order = dkpy_distillation()
+        theirs = time.perf_counter() - start
+        print(f"{'dkpy, on its grid':<28}{1 / mu:>10.6g}{order:>17}{theirs:>8.1f} s")
+        ratios.append(theirs / seconds)
     reduced, _ = timed("distillation, order=10", *column, objective="margin", order=10)
     timed("distillation, order=4", *column, objective="margin", order=4)
     gain, _ = timed("two parameters", PROBLEMS["two_parameters"](), 1, 2)
     timed("two parameters, order=0", PROBLEMS["two_parameters"](), 1, 2, order=0)
-
-    import_module("dkpy")  # before the clock starts
-
-    start = time.perf_counter()
-    mu, order = dkpy_distillation()
-    theirs = time.perf_counter() - start
-    print(f"{'dkpy, on its grid':<28}{1 / mu:>10.6g}{order:>17}{theirs:>8.1f} s")
-    print(f"dkpy takes {theirs / seconds:.1f} times as long")
+    print(f"dkpy takes {median(ratios):.1f} times as long")
     targets = {
         "the margin": margin >= 1 / 1.0144,
-        "the speed": theirs >= 3 * seconds,
+        "the speed": median(ratios) >= 3,
         "the margin at order 10": reduced >= 1 / 1.05,
         "the gain": gain <= 37.65,
     }

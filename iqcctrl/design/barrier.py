@@ -110,7 +110,9 @@ class _Whitened:
             v, left = (factor * each[:, part.outputs] for each in (self._response, self._left))
             X = np.concatenate([v, w @ self._whiten], axis=1)
             pairs = np.einsum("kai,kbj->kijab", X.conj(), X).reshape(length, inputs**2, -1)
-            by_weights.append(packed(pairs @ terms.reshape(length, -1, part.size)))
+            by_weights.append(
+                (pairs @ terms.reshape(length, -1, part.size)).reshape(length, inputs, inputs, -1)
+            )
             pull, grows = adjoint(X) @ Pi[:, :, :read], point.strength < part.cap
             by_strength += grows * pull @ v
             pulls += pull @ left
@@ -121,18 +123,24 @@ class _Whitened:
             twice = grows * (pull + adjoint(v) @ Pi[:, :read, :read])
             half[count, count] += np.einsum("kij,kji->", twice, v).real
             half[count, count + 1 :] += 2 * _real_sum(right.mT, twice @ left, axes=2)[columns, rows]
-        moved = pulls[:, :, None, rows] * right.mT[:, None, :, columns]
-        moved = np.concatenate([by_strength[..., None], moved], axis=3)
-        moved = packed(moved + moved.conj().swapaxes(1, 2)).reshape(length, inputs**2, -1)
-        jacobian = np.concatenate([*by_weights, moved], axis=2)
-        gradient = jacobian[:, :: inputs + 1].sum(axis=(0, 1))
-        jacobian = jacobian.reshape(-1, len(gradient))
-        convex, entries = jacobian.T @ jacobian, np.s_[count + 1 :, count + 1 :]
-        i, j = rows[:, None], columns[:, None]
-        convex[entries] += (
-            2 * _real_sum(squares, right @ adjoint(right), axes=1)[i, rows, columns, j]
+        by_strength = (by_strength + adjoint(by_strength))[..., None]
+        dense = np.concatenate([*by_weights, by_strength], axis=3)
+        # An entry's F' is a column of `pulls` times a row of `right`, plus its adjoint.
+        loops, i, j = right @ pulls, rows[:, None], columns[:, None]
+        pulled = (dense.swapaxes(2, 3).reshape(length, -1, inputs) @ pulls).reshape(
+            length, inputs, count + 1, -1
         )
-        half[entries] = 2 * _real_sum(right @ pulls, self._around, axes=1)[columns, i, j, rows]
+        cross = 2 * _real_sum(right.mT, pulled, axes=2)[columns, :, rows]
+        squares += adjoint(pulls) @ pulls
+        among = _real_sum(squares, right @ adjoint(right), axes=1)[i, rows, columns, j]
+        among += _real_sum(loops, loops, axes=1)[columns, i, j, rows]
+        convex = np.block([[_real_sum(dense, dense.conj(), axes=3), cross.T], [cross, 2 * among]])
+        gradient = np.r_[
+            np.einsum("kiiw->w", dense).real, 2 * loops.sum(axis=0)[columns, rows].real
+        ]
+        half[count + 1 :, count + 1 :] = (
+            2 * _real_sum(loops, self._around, axes=1)[columns, i, j, rows]
+        )
         return gradient, convex, half + half.T
 
 
