@@ -19,7 +19,7 @@ from .systems import AXIS, closed, distinct_poles, modal, surviving
 from .trial import Trial
 
 # The spacing of the fine grid, as `Contour.grid` takes it, and one in how many are solved for.
-_SPACING, _THINNING = 0.14, 4
+_SPACING, _THINNING = 0.14, 5
 # The lowest frequency, as a share of the next; at zero the plant may be infinite.
 _NEARLY_ZERO = 0.01
 # The grid is laid again when a pole comes within this factor of its last finite frequency.
@@ -30,7 +30,7 @@ _BETWEEN, _ZOOMS = np.array([-2, -1, 1, 2]) / 3, 3
 # when a step gains less than the first. An urge gets another round while a round gains the second.
 # A frequency is taken in if leaving it out gains the third.
 _SETTLED, _STILL_GAINING, _MISSED = 0.02, 0.7, 0.5
-_MOST_STEPS, _MOST_ROUNDS = 12, 4
+_MOST_STEPS, _MOST_ROUNDS = 7, 4
 # Tuning may make the closed loop this much faster than it was.
 _STIFFER = 5.0
 
