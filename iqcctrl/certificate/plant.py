@@ -11,7 +11,7 @@ from ..blocks import Block
 from ..loop import Loop
 from ..loop.channels import channels
 from ..lti.realisation.copies import ROUNDING
-from ..lti.rounding import quartered
+from ..lti.stacking import stacked, unstacked
 from .arithmetic import Ball, Exact
 
 # Lowering a rank moves a parameter's coefficients by up to 16 units in the last place, once by rows
@@ -27,7 +27,7 @@ def plant(loop: Loop, blocks: Sequence[Block], performance: bool, Matrix: Any) -
     radii: Any = rounding.bounds if rounding else 0.0
     if is_approximate(loop):
         radii = radii + _moved(loop, blocks)
-    wired = loop._wired(quartered(radii, len(loop.system.A)), performance)
+    wired = loop._wired(unstacked(radii, len(loop.system.A)), performance)
     return [Ball(*pair) for pair in zip(loop.matrices(performance), wired, strict=True)]
 
 
@@ -40,7 +40,7 @@ def is_approximate(loop: Loop) -> bool:
 def _moved(loop: Loop, blocks: Sequence[Block]) -> Array:
     """Estimate how far merged modes and lower ranks moved each entry. This is no bound."""
     system, order = loop.system, len(loop.system.A)
-    whole = np.abs(np.block([[system.A, system.B], [system.C, system.D]]))
+    whole = np.abs(stacked(system.matrices))
     moved = ROUNDING * whole * system.is_merged
     moved[range(order), range(order)] += ROUNDING * system.merged_speeds
     if not (system.rounding and system.rounding.lowered):

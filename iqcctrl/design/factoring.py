@@ -10,10 +10,11 @@ import numpy as np
 from scipy.linalg import block_diag, solve_continuous_are
 
 from .._support.arguments import Array, Matrices
+from ..lti.stacking import unstacked
 from .hinfinity import Weighted
 from .open_loop import OpenLoop
 from .scalings import BLENDS, Part, Scalings
-from .systems import balanced, surviving, unstacked
+from .systems import balanced, surviving
 
 
 def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:

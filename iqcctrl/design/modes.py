@@ -5,7 +5,7 @@ import numpy as np
 from .._support.arguments import Array, Matrices
 from ..blocks import SectorBounded, SlopeRestricted
 from ..loop import Loop
-from ..solvers.conditioning import diagonal_balance
+from .systems import evened, selected
 
 #: A mode is hidden if a change of this share in the plant hides it: the first is rounding, and the
 #: second explains a design that has failed.
@@ -20,11 +20,9 @@ _FAULTS = (
 
 def hidden_mode(system: Matrices, loop: Loop, shape: tuple[int, int], share: float) -> str | None:
     """Name the unstable mode of the `shifted` plant that is nearest to failing Hautus's test."""
-    A, B, C = system[0], system[1][:, -shape[0] :], system[2][-shape[1] :]
-    if not len(A):
+    if not len(system[0]):
         return None
-    scale = diagonal_balance(A, B, C)
-    A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
+    A, B, C, _ = evened(selected(system, np.s_[-shape[1] :], np.s_[-shape[0] :]))
     A = A - loop.discrete * np.eye(len(A))  # or fast sampling would hide every mode
     size, found = np.abs(A).max() or 1.0, []
     for offset in np.linalg.eigvals(A):

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .._support.arguments import Array, Matrices
+from ..lti.stacking import stacked, unstacked
 from .barrier import Barrier, Entries, Point
-from .systems import closed, stacked, unstacked
+from .systems import closed
 
 #: The least decay rate and the greatest size of a pole of the closed loop.
 Walls = tuple[float, float]

@@ -14,7 +14,16 @@ from ..loop.channels import channels
 from ..lti.connect import feed_back, static
 from ..lti.response import Response
 from ..solvers.scaled_plant import ScaledPlant
-from .systems import bilinear, closed, evened, rescaled, response, selected, spectral_zeros
+from .systems import (
+    bilinear,
+    closed,
+    evened,
+    last_first,
+    rescaled,
+    response,
+    selected,
+    spectral_zeros,
+)
 
 # The bilinear map sends z = -1 to infinity, so a pole this near is first moved by a static gain.
 _NEAR_NYQUIST = 1e-6
@@ -125,6 +134,6 @@ def _moved(system: Matrices, shape: tuple[int, int]) -> tuple[Matrices, Array]:
     size = np.outer(np.linalg.norm(B[:, -controls:], axis=0), np.linalg.norm(C[-sensors:], axis=1))
     size = size + np.abs(D[-sensors:, -controls:].T)
     gain = np.random.default_rng(0).uniform(0.1, 0.5, shape) / np.where(size > 0, size, np.inf)
-    turned = np.roll(range(len(D)), sensors), np.roll(range(D.shape[1]), controls)
+    turned = last_first(system, shape)
     whole = feed_back(selected(system, *turned), static(gain))
     return selected(whole, *map(np.argsort, turned)), gain

@@ -7,6 +7,7 @@ from operator import add
 import numpy as np
 
 from .._support.arguments import Array, Matrices
+from .._support.products import EPS
 from ..blocks import Block, LTIDynamics, NormBounded
 from ..loop import Loop, Multipliers
 from ..multipliers import Hints, IQCMultiplier
@@ -50,7 +51,7 @@ def active_band(loop: Matrices) -> Array:
     gains = response(loop, frequencies)
     sizes = np.abs(gains[1:]) + np.abs(gains[:-1]) + _FAINT * np.abs(gains).max(axis=0)
     changes = (np.abs(np.diff(gains, axis=0)) / np.where(sizes > 0, sizes, 1)).sum(axis=(1, 2))
-    length = np.r_[0, np.cumsum(changes + np.finfo(float).eps * (1 + changes.max()))]
+    length = np.r_[0, np.cumsum(changes + EPS * (1 + changes.max()))]
     return np.interp(np.linspace(0.02, 0.98, 25) * length[-1], length, frequencies)
 
 

@@ -113,7 +113,7 @@ class Record:
         loop, (controls, sensors) = self._loop, self._shape
         y, u = tuple(loop.output_labels[-sensors:]), tuple(loop.input_labels[-controls:])
         states = tuple(f"controller[{i}]" for i in range(trial.order))
-        return System(*trial.plant.for_the_user(trial.tidy), loop.system.dt, y, u, states)
+        return System(*trial.delivered, loop.system.dt, y, u, states)
 
     def _closed(self, trial: Trial) -> Loop:
         loop, (controls, sensors) = self._loop, self._shape

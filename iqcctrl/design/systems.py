@@ -84,21 +84,16 @@ def selected(system: Matrices, outputs: Array | slice, inputs: Array | slice) ->
     return A, B[:, inputs], C[outputs], D[outputs][:, inputs]
 
 
-def stacked(system: Matrices) -> Array:
-    A, B, C, D = system
-    return np.block([[A, B], [C, D]])
-
-
-def unstacked(whole: Array, order: int) -> Matrices:
-    top, bottom = whole[:order], whole[order:]
-    return top[:, :order], top[:, order:], bottom[:, :order], bottom[:, order:]
+def last_first(plant: Matrices, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Return orders of the outputs and inputs that begin with those of a controller of `shape`."""
+    outputs, inputs = plant[3].shape
+    return np.roll(range(outputs), shape[1]), np.roll(range(inputs), shape[0])
 
 
 def closed(plant: Matrices, controller: Matrices) -> Matrices:
     """Close the plant's last outputs and inputs. The controller's states come last."""
-    (outputs, inputs), (controls, sensors) = plant[3].shape, controller[3].shape
-    turned = np.roll(range(outputs), sensors), np.roll(range(inputs), controls)
-    whole = feed_back(selected(plant, *turned), controller)
+    controls, sensors = controller[3].shape
+    whole = feed_back(selected(plant, *last_first(plant, (controls, sensors))), controller)
     return selected(whole, np.s_[sensors:], np.s_[controls:])
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from .._support.arguments import Matrices
 from .open_loop import OpenLoop
@@ -29,12 +30,16 @@ class Trial:
     def loop(self) -> Matrices:
         return closed(self.plant.system, self.controller)
 
-    @property
-    def tidy(self) -> Matrices:
-        """The controller in modal form, unless rounding then moves the loop's slowest pole."""
+    @cached_property
+    def delivered(self) -> Matrices:
+        """The controller for the user's plant, made once so that what is proved is returned.
+
+        It is in modal form, unless rounding then moves the loop's slowest pole.
+        """
         forms = modal(self.controller), self.controller
         moved, true = (growth(self.plant.system, form) for form in forms)
-        return forms[0] if math.isclose(moved, true, rel_tol=_UNMOVED) else forms[1]
+        is_unmoved = math.isclose(moved, true, rel_tol=_UNMOVED)
+        return self.plant.for_the_user(forms[0] if is_unmoved else forms[1])
 
     @property
     def is_robust(self) -> bool:

@@ -8,18 +8,9 @@ from scipy.optimize import minimize
 
 from .._support.arguments import Array, Matrices
 from ..lti.norms import gramian
+from ..lti.stacking import stacked, unstacked
 from .factoring import weighted_plant
-from .systems import (
-    balanced,
-    closed,
-    growth,
-    is_stable,
-    norm,
-    response,
-    stacked,
-    surviving,
-    unstacked,
-)
+from .systems import balanced, closed, growth, is_stable, norm, response, surviving
 from .trial import Trial
 
 # States whose share of the largest Hankel value is below this cannot be told from rounding.
@@ -95,15 +86,18 @@ class Truncations:
             rest = np.linalg.solve(A[lost, lost], np.c_[A[lost, kept], B[lost]])
             held = stacked(dropped) - np.r_[A[kept, lost], C[:, lost]] @ rest
             ways.append(unstacked(held, len(dropped[0])))
-        scores = [(self._level(way, weighted), growth(self._plant, way)) for way in ways]
+        scores = [self._score(way, weighted) for way in ways]
         return ways[scores.index(min(scores))], min(scores)[0]
 
-    def _level(self, controller: Matrices, weighted: Matrices) -> float:
-        """Above a norm of 1, the weighted loop can be stable although the plant's is not."""
-        with surviving():
-            if growth(self._plant, controller) < 0:
-                return norm(closed(weighted, controller))
-        return np.inf
+    def _score(self, controller: Matrices, weighted: Matrices) -> tuple[float, float]:
+        """Return the weighted norm, and the growth of the plant's own loop.
+
+        Above a norm of 1, the weighted loop can be stable although the plant's is not.
+        """
+        if (rate := growth(self._plant, controller)) < 0:
+            with surviving():
+                return norm(closed(weighted, controller)), rate
+        return np.inf, rate
 
 
 def _stabilised(plant: Matrices, whole: Matrices, start: Matrices) -> Matrices | None:

@@ -13,7 +13,8 @@ from .._support.quiet import quietly
 from ..blocks import Block
 from ..lti.realisation import require_states
 from ..lti.realisation.ratios import Lost, boundary_points, nearest, rational
-from ..lti.rounding import Rounding, quartered
+from ..lti.rounding import Rounding
+from ..lti.stacking import unstacked
 from ..lti.system import System
 from .channels import channels
 from .denominators import can_vanish
@@ -53,7 +54,7 @@ def realised(diagram: Diagram) -> Wiring:
     variables = [v for part in states + parts for v in part.drives] + list(diagram.inputs)
     rows = [row for part in states + parts for row in part.reads] + list(diagram.outputs)
     whole, lost = _rounded(rows, variables)
-    A, B, C, D = matrices = quartered(whole, len(states))
+    A, B, C, D = matrices = unstacked(whole, len(states))
     lowered = _lowered(full, diagram, kinds, blocks)
     speeds = tuple(part.kind.merged for part in states if isinstance(part.kind, State))
     merged = speeds if any(speeds) else ()

@@ -9,6 +9,7 @@ import numpy as np
 from .._support.arguments import Array, Matrices
 from .._support.products import EPS, UNDERFLOW
 from .realisation.ratios import Lost, nearest, rational
+from .stacking import stacked, unstacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +35,10 @@ class Rounding:
 
     def exact(self) -> Matrices:
         """Return the matrices before rounding, as arrays of rationals."""
-        A, B, C, D = self.matrices
-        whole = _rationals(np.block([[A, B], [C, D]]))
+        whole = _rationals(stacked(self.matrices))
         for place, lost in self.lost.items():
             whole[place] += lost
-        return quartered(whole, len(A))
+        return unstacked(whole, len(self.matrices[0]))
 
     def exact_feedthrough(self) -> Array:
         """Return D alone, which takes no time in a large model."""
@@ -56,9 +56,3 @@ class Rounding:
 
 def _rationals(matrix: Array) -> Array:
     return np.array(list(map(rational, matrix.flat)), dtype=object).reshape(matrix.shape)
-
-
-def quartered(whole: Array, order: int) -> Matrices:
-    """Return the four parts of [A B; C D]."""
-    states, rest = np.s_[:order], np.s_[order:]
-    return whole[states, states], whole[states, rest], whole[rest, states], whole[rest, rest]

@@ -20,6 +20,7 @@ from ..claims.evidence import Score
 from ..loop import Loop
 from ..lti.connect import delay, side_by_side, static
 from ..lti.poles import MOST_EXACT, Pole, outermost
+from ..lti.stacking import stacked
 from ..lti.system import System
 
 # Newton's method needs few steps from the search's pole, unless the pole is repeated.
@@ -89,9 +90,9 @@ class ClosedLoop:
         return diagonal - np.concatenate([self._updates, delta @ self._outputs])
 
     def _wide_pencil(self, point: complex) -> Any:
-        (A, B, C, D), delta = self._plant, self._delta(point)[0]
+        (A, B, _, _), delta = self._plant, self._delta(point)[0]
         diagonal = np.diag(np.repeat([point, 1 + 0j], B.shape))
-        closing, plant = block_diag(np.eye(len(A)), delta) + 0j, np.block([[A, B], [C, D]]) + 0j
+        closing, plant = block_diag(np.eye(len(A)), delta) + 0j, stacked(self._plant) + 0j
         return wide(diagonal) - wide(closing) * wide(plant)
 
     def _pole_at(self, place: complex, error: float) -> Pole:
