@@ -9,9 +9,10 @@ from ..claims.regional import LocalGain
 from ..loop import Loop, Multipliers
 from ..result import Result
 from ..solvers.export import picos_problem
+from .admission import require_loop
 from .asking import answer
 from .regions import bounded_gain
-from .search import Search, require_loop
+from .search import Search
 
 if TYPE_CHECKING:
     import picos

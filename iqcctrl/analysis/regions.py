@@ -19,8 +19,9 @@ from ..report.layout import rounded
 from ..result import BoundedGain, Region, Result
 from ..solvers.regional_frame import small_signal_dynamics
 from ..witness.starts import escaping_start, small_signal_loop
+from .admission import require_loop
 from .regional_search import RegionalSearch
-from .search import Search, require_loop
+from .search import Search
 
 # The search does not resolve a value more finely than this, for its margin of strictness.
 _FINEST = 1e-6
@@ -218,4 +219,4 @@ def _small_signal_gain(loop: Loop, question: Claim) -> float | None:
     except (IllPosedError, ValueError):  # no multiplier, or too many channels, for that question
         return None
     search._refutation()
-    return search.witness.value if search.witness else None
+    return search.findings.witness.value if search.findings.witness else None

@@ -3,31 +3,25 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import add
 from typing import Any
 
 from .._support.deadline import OutOfTime, hurried, lifted, winding_up
-from .._support.limits import MOST_CHANNELS, MOST_OUTPUTS, MOST_STATES
 from .._support.progress import Progress
-from ..certificate import Certificate
-from ..certificate.bands import banded
 from ..certificate.proof import Proof
 from ..claims import Claim, Ladder, Witness
-from ..claims.constraints import rough_outputs, terms_in_use
-from ..loop import Loop
 from ..lti.connect import IllPosedError
-from ..multipliers import BandScaling, Hints
+from ..multipliers import Hints
 from ..multipliers.selection import Term, assign
 from ..result import Result
 from ..solvers.backends import backend
-from ..solvers.lmi import MOST_ROWS
 from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import LinearSurvey
 from . import reasons
+from .admission import require_loop, require_size
 from .banding import BandProver
 from .bracket import COSTLY, VERY_COSTLY, Found, strongest, try_variants
 from .families import METHODS, Families
+from .findings import Findings
 from .prover import Prover, TooLargeError
 from .splitting import MOST_PIECES, Obstacle, split
 
@@ -57,7 +51,7 @@ class Search:
         if not isinstance(method, str) or method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, got {method!r}")
         backend(solver)
-        _require_size(loop, claim, method)
+        require_size(loop, claim, method)
         self.loop, self.claim = loop, claim
         self._given = loop.multipliers if multipliers is None else multipliers
         self.terms = assign(loop.blocks, self._given, loop.system.dt, claim.rated, claim.terminal)
@@ -67,12 +61,7 @@ class Search:
         for index, term in self.terms:
             if objection := claim.objection(loop.blocks[index], term):
                 raise ValueError(f"multipliers: {objection}")
-        #: Members of an opaque block are unknown, so nothing can be attained.
-        self._has_members = not any(block.opaque for block in loop.blocks)
-        self.witness: Witness | None = None
-        self.notes = list(loop.system.notes)
-        if not len(loop.system.A):
-            self.notes.append("the plant has no states: it was read as a static gain")
+        self.findings = Findings(loop, claim)
         own = {
             i
             for i, _ in assign(loop.blocks, self._given, loop.system.dt, claim.rated, choose=False)
@@ -119,23 +108,25 @@ class Search:
                 tuple(map(claim.anchor, loop.blocks)),
                 claim.worst_possible(loop.discrete),
             )
-            self.witness = Witness(value, gains, unstable=True, ill_posed=True)
-            return self._refuted()
+            self.findings.witness = Witness(value, gains, unstable=True, ill_posed=True)
+            return self.findings.refuted()
         self.survey = LinearSurvey(loop, self.model)
-        if self._has_members:
+        if self.findings.has_members:
             with hurried(0 if self.enough else _WITNESS_SHARE):
-                self.witness = claim.worst(self.survey)
-            refutes = self.witness and claim.is_refuted_by(self.witness, loop.discrete)
+                self.findings.witness = claim.worst(self.survey)
+            refutes = self.findings.witness and claim.is_refuted_by(
+                self.findings.witness, loop.discrete
+            )
             if refutes and not self._drops_witness():
-                return self._refuted()
+                return self.findings.refuted()
         obstacle = claim.obstacle(loop)
-        return self._result(reason=obstacle) if obstacle else None
+        return self.findings.result(reason=obstacle) if obstacle else None
 
     def _drops_witness(self) -> bool:
         """Forget a witness that is in the way, if the multipliers can tell it from the block."""
-        if not self.witness or all(term.holds_for_gains for _, term in self.terms):
+        if not self.findings.witness or all(term.holds_for_gains for _, term in self.terms):
             return False
-        self.witness, self._has_members, self._tried = None, False, []
+        self.findings.witness, self.findings.has_members, self._tried = None, False, []
         return True
 
     def prepare(self) -> ScaledPlant | None:
@@ -148,14 +139,14 @@ class Search:
 
     def prover(self, level: int, bands: bool = False) -> Any:
         """Return a prover whose multipliers are as rich as `level` asks."""
-        binding = self.witness.frequency if self.witness else None
+        binding = self.findings.witness.frequency if self.findings.witness else None
         known = self._tried[-1].critical if self._tried else []
         if binding is not None and (not self._tried or bands and binding not in known):
             known = [*known, binding]
         return self._families.prover(self.model, level, bands, binding, known, bool(self._tried))
 
     def _ladder(self, claim: Claim | None = None) -> Ladder:
-        attained = self.witness.value if self.witness else None
+        attained = self.findings.witness.value if self.findings.witness else None
         claim = claim or self.claim
         ladder = claim.ladder(self.survey, attained, self._tol)
         if self.expected is None:
@@ -190,7 +181,7 @@ class Search:
                 except TooLargeError:
                     if not self._tried:
                         raise
-                    self.notes.append("the LMI has no room for richer multipliers")
+                    self.findings.notes.append("the LMI has no room for richer multipliers")
                     return
                 self._tried.append(prover)
                 if not wants_more or (self.best and winding_up()) or self._is_marginal(prover):
@@ -269,85 +260,38 @@ class Search:
             elif outcome is None or not self._finds_worse(outcome):
                 break
         if self.best and self._gap() > gap:
-            self.notes.append(
+            self.findings.notes.append(
                 f"gap={gap:g} was not reached: what is left does not come from the ranges of "
                 f"constant parameters, or needs over {MOST_PIECES} pieces"
             )
 
     def _gap(self) -> float:
-        if not self.best or not self.witness:
+        if not self.best or not self.findings.witness:
             return math.inf
-        return self.best.proof.claim.gap(self.witness.value, self.loop.discrete)
+        return self.best.proof.claim.gap(self.findings.witness.value, self.loop.discrete)
 
     def _finds_worse(self, obstacle: Obstacle) -> bool:
         """Look for a worse witness where a small piece of the box fails."""
-        before, kept = self._ladder().limit, self.witness
-        self.witness = self.claim.worst(self.survey.near(obstacle.shares, obstacle.frequency))
-        if self.witness and self._ladder().limit < (1 - self._tol) * before:
+        before, kept = self._ladder().limit, self.findings.witness
+        self.findings.witness = self.claim.worst(
+            self.survey.near(obstacle.shares, obstacle.frequency)
+        )
+        if self.findings.witness and self._ladder().limit < (1 - self._tol) * before:
             return True
-        self.witness = kept
+        self.findings.witness = kept
         return False
 
     def _cut_short(self, why: str) -> Result:
         if not self.best:
-            return self._result(reason=f"{why} before anything was proved", unsure=True)
-        self.notes.append(f"{why}; this is the best bound proved by then")
+            return self.findings.result(reason=f"{why} before anything was proved", unsure=True)
+        self.findings.notes.append(f"{why}; this is the best bound proved by then")
         return self._success(self.best)
-
-    def _result(self, unsure: bool = False, **fields: Any) -> Result:
-        """With `unsure`, the lack of a witness does not mean that no member fails."""
-        if self.witness:
-            fields["attained"] = float(self.witness.value)
-        elif self._has_members and not unsure:
-            fields["attained"] = self.claim.unattained
-        fields |= {"notes": tuple(self.notes), "_claim": self.claim, "_witness": self.witness}
-        return Result(self.claim.kind, self.loop, **fields)
-
-    def _by_block(self, terms: Sequence[Term]) -> tuple[Any, ...]:
-        own = ([term for index, term in terms if index == i] for i in range(len(self.loop.blocks)))
-        return tuple(reduce(add, terms) if terms else None for terms in own)
 
     @lifted()
     def _success(self, found: Found) -> Result:
-        proof, is_question = found.proof, self.claim.is_question
-        if doubt := reasons.blurred(self.loop, proof.claim, self.model):
-            self.witness = None
-            return self._result(reason=doubt, unsure=True)
-        if is_question and self._ladder().guess is not None and self._is_settled(found):
-            self.notes.append("the search stopped at its cap; the truth may be better still")
-        self._note_omissions(self._offered)
-        used = proof.terms
-        if found.method == "bands":
-            used = terms_in_use(self.loop, proof.claim, used, proof.theorem)
-        bands = [(i, BandScaling()) for i in banded(self.loop.blocks) if proof.bands]
-        return self._result(
-            certificate=Certificate(**vars(replace(proof, terms=used))),
-            value=float(proof.claim.value or 0) if is_question else None,
-            multipliers=self._by_block([*bands, *used]),
-            method=found.method,
-        )
-
-    def _note_omissions(self, terms: Sequence[Term]) -> None:
-        """Say what a multiplier leaves out: other functions, or channels that have no dv/dt."""
-        for index, term in terms:
-            if not term.holds_for_gains:
-                self.notes.append(
-                    f"{term} holds for multiples of block {index}'s own function, and not for "
-                    "others with its slopes"
-                )
-            if term.uses_derivative and (rough := rough_outputs(self.loop, self.claim, index)):
-                self.notes.append(
-                    f"{term} was left out on {', '.join(rough)} (block {index}): feedthrough "
-                    "leaves no derivative there"
-                )
-
-    def _refuted(self) -> Result:
-        assert self.witness is not None
-        reason = reasons.refutation(self.loop, self.claim, self.witness)
-        if self._has_members and not self.loop.system.doubt:
-            return self._result(reason=reason)
-        self.witness = None
-        return self._result(reason=reason, unsure=True)
+        has_cap = self.claim.is_question and self._ladder().guess is not None
+        is_capped = has_cap and self._is_settled(found)
+        return self.findings.proved(found, self.model, self._offered, is_capped)
 
     @lifted()
     def _failure(self) -> Result:
@@ -356,10 +300,9 @@ class Search:
             claim = (ladder := self._ladder()).weakest or ladder.claim(ladder.limit * FINEST)
         if len(self._families.rounds) > 1:  # advice on rational scalings would be out of date
             last = next((each for each in self._tried[::-1] if isinstance(each, BandProver)), last)
-        self._note_omissions(last.terms)
         if marginal := reasons.marginal(self.loop, self.model):
             reason = marginal
-        elif claim.grows and last.obstacle and last.trouble and not self._has_members:
+        elif claim.grows and last.obstacle and last.trouble and not self.findings.has_members:
             reason = reasons.UNSHRINKABLE
         elif all(prover.trouble for prover in self._tried):
             reason = f"the numerics could not decide: {last.trouble}; try another solver or method"
@@ -370,9 +313,7 @@ class Search:
                 self._given is not None,
                 last.obstacle,
             )
-        used = [term for term in last.terms if isinstance(term[1], BandScaling)]
-        used += terms_in_use(self.loop, claim, last.terms, claim.theorems[0])
-        return self._result(reason=reason, multipliers=self._by_block(used))
+        return self.findings.unproved(reason, claim, last.terms)
 
 
 def _decide(prover: Prover | BandProver, claim: Claim) -> Found | None:
@@ -381,33 +322,3 @@ def _decide(prover: Prover | BandProver, claim: Claim) -> Found | None:
     attempt = prover.attempt(claim)
     proof = prover.prove(attempt) if attempt.margin > 0 else None
     return Found(0, proof, attempt.method) if proof else None
-
-
-def require_loop(loop: Any) -> None:
-    if not isinstance(loop, Loop):
-        raise TypeError(
-            f"loop must be a Loop, got {type(loop).__name__}; make one with Loop(plant, blocks) "
-            "or lure(plant, blocks)"
-        )
-
-
-def _require_size(loop: Loop, claim: Claim, method: str) -> None:
-    states, (outputs, inputs) = len(loop.system.A), loop.performance_shape
-    inputs = len(loop.inputs) + inputs * claim.performance
-    if states > MOST_STATES:
-        raise ValueError(
-            f"loop has {states} states and the limit is {MOST_STATES}; reduce the plant with "
-            "control.balred and cover the error with an LTIDynamics block"
-        )
-    if inputs > MOST_CHANNELS:
-        raise ValueError(
-            f"loop has {inputs} inputs in play and the limit is {MOST_CHANNELS}; analyse "
-            "one copy of a repeated structure, or fewer performance channels"
-        )
-    if claim.performance and outputs > MOST_OUTPUTS:
-        raise ValueError(
-            f"loop has {outputs} performance outputs and the limit is {MOST_OUTPUTS}; the "
-            "triangle of a QR factorisation of [C D] has the same gain and fewer rows"
-        )
-    if method == "lmi" and states + inputs > MOST_ROWS:
-        raise TooLargeError(states + inputs)

@@ -1,0 +1,95 @@
+"""What a search has found besides a proof, and the `Result` that states it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import Any
+
+from ..certificate import Certificate
+from ..certificate.bands import banded
+from ..claims import Claim, Witness
+from ..claims.constraints import rough_outputs, terms_in_use
+from ..loop import Loop
+from ..multipliers import BandScaling
+from ..multipliers.selection import Term
+from ..result import Result
+from ..solvers.scaled_plant import ScaledPlant
+from . import reasons
+from .bracket import Found
+
+
+class Findings:
+    """The witness and the notes of one claim about one loop."""
+
+    def __init__(self, loop: Loop, claim: Claim) -> None:
+        self.loop, self.claim = loop, claim
+        #: Members of an opaque block are unknown, so nothing can be attained.
+        self.has_members = not any(block.opaque for block in loop.blocks)
+        self.witness: Witness | None = None
+        self.notes = list(loop.system.notes)
+        if not len(loop.system.A):
+            self.notes.append("the plant has no states: it was read as a static gain")
+
+    def proved(
+        self, found: Found, model: ScaledPlant, offered: Sequence[Term], is_capped: bool
+    ) -> Result:
+        proof = found.proof
+        if doubt := reasons.blurred(self.loop, proof.claim, model):
+            self.witness = None
+            return self.result(reason=doubt, unsure=True)
+        if is_capped:
+            self.notes.append("the search stopped at its cap; the truth may be better still")
+        self._note_omissions(offered)
+        used = proof.terms
+        if found.method == "bands":
+            used = terms_in_use(self.loop, proof.claim, used, proof.theorem)
+        bands = [(i, BandScaling()) for i in banded(self.loop.blocks) if proof.bands]
+        return self.result(
+            certificate=Certificate(**vars(replace(proof, terms=used))),
+            value=float(proof.claim.value or 0) if self.claim.is_question else None,
+            multipliers=self._by_block([*bands, *used]),
+            method=found.method,
+        )
+
+    def unproved(self, reason: str, weakest: Claim, terms: Sequence[Term]) -> Result:
+        """Say that `terms` did not prove even the `weakest` claim."""
+        self._note_omissions(terms)
+        used = [term for term in terms if isinstance(term[1], BandScaling)]
+        used += terms_in_use(self.loop, weakest, terms, weakest.theorems[0])
+        return self.result(reason=reason, multipliers=self._by_block(used))
+
+    def result(self, unsure: bool = False, **fields: Any) -> Result:
+        """With `unsure`, the lack of a witness does not mean that no member fails."""
+        if self.witness:
+            fields["attained"] = float(self.witness.value)
+        elif self.has_members and not unsure:
+            fields["attained"] = self.claim.unattained
+        fields |= {"notes": tuple(self.notes), "_claim": self.claim, "_witness": self.witness}
+        return Result(self.claim.kind, self.loop, **fields)
+
+    def _by_block(self, terms: Sequence[Term]) -> tuple[Any, ...]:
+        own = ([term for index, term in terms if index == i] for i in range(len(self.loop.blocks)))
+        return tuple(reduce(add, terms) if terms else None for terms in own)
+
+    def _note_omissions(self, terms: Sequence[Term]) -> None:
+        """Say what a multiplier leaves out: other functions, or channels that have no dv/dt."""
+        for index, term in terms:
+            if not term.holds_for_gains:
+                self.notes.append(
+                    f"{term} holds for multiples of block {index}'s own function, and not for "
+                    "others with its slopes"
+                )
+            if term.uses_derivative and (rough := rough_outputs(self.loop, self.claim, index)):
+                self.notes.append(
+                    f"{term} was left out on {', '.join(rough)} (block {index}): feedthrough "
+                    "leaves no derivative there"
+                )
+
+    def refuted(self) -> Result:
+        assert self.witness is not None
+        reason = reasons.refutation(self.loop, self.claim, self.witness)
+        if self.has_members and not self.loop.system.doubt:
+            return self.result(reason=reason)
+        self.witness = None
+        return self.result(reason=reason, unsure=True)
