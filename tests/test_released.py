@@ -7,12 +7,15 @@ from pathlib import Path
 
 import iqcctrl as iqc
 
-LINES = Path(__file__).with_name("released.txt").read_text("utf-8").splitlines()[1:]
+TEXT = Path(__file__).with_name("released.txt").read_text("utf-8")
+LINES = [line for line in TEXT.splitlines() if not line.startswith("#")]
+PUBLIC = ["iqcctrl", *(f"iqcctrl.{x}" for x in ("plants", "blocks", "multipliers", "claims"))]
 
 
 def parameters(function):
     for each in inspect.signature(function).parameters.values():
-        default = "" if each.default is each.empty else "=" + repr(each.default).replace(" ", "")
+        shown = each.default.__name__ if inspect.isfunction(each.default) else repr(each.default)
+        default = "" if each.default is each.empty else "=" + shown.replace(" ", "")
         if not each.name.startswith("_"):
             yield "*" * (each.kind >= each.KEYWORD_ONLY) + each.name + default
 
@@ -32,6 +35,13 @@ def test_released_names_import_from_where_they_did_with_the_same_arguments():
 
 def test_released_names_stay_at_the_top():
     internal = {"Sweep", "Failure", "Tuning", "BuiltIn", "Builder", "Hints", "Setting", "Interval"}
-    names = {line.split()[0].split(":")[1].split(".")[0] for line in LINES} - internal
+    places = [line.split()[0].split(":") for line in LINES]
+    names = {path.split(".")[0] for module, path in places if module not in PUBLIC}
+    names -= internal | {"ask"}
     names = {name for name in names if not name.endswith(("Response", "BoundMultiplier"))}
     assert len(names) > 40 and names <= {*iqc.__all__, *iqc.plants.__all__}
+
+
+def test_released_names_stay_in_the_star_import_of_their_package():
+    for module, path in (line.split()[0].split(":") for line in LINES):
+        assert module not in PUBLIC or path.split(".")[0] in import_module(module).__all__, path
