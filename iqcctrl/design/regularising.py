@@ -1,6 +1,7 @@
 """Small costs and noises that make a singular H∞ problem regular."""
 
 import numpy as np
+from scipy.linalg import null_space
 
 from .._support.arguments import Array, Matrices
 from .systems import rescaled, response
@@ -33,27 +34,38 @@ def regularised(plant: Matrices, shape: tuple[int, int], band: Array, shares: Sh
     """Add noises to u and y, and costs of both, as shares of what the plant does over `band`.
 
     The cost of u and the noise on y give the feedthroughs full rank. The other two reach every
-    mode on the imaginary axis, if the plant can be stabilised at all.
+    mode on the imaginary axis, if the plant can be stabilised at all. Only the directions that a
+    feedthrough lacks are filled: through a weight with a high gain at rest, even a faint noise on
+    the tracking error would dominate.
     """
     A, B, C, D = plant
     (controls, sensors), (outputs, inputs), gains = shape, D.shape, np.abs(response(plant, band))
     effort, noise = map(_sizes, feedthroughs(D, shape), feedthroughs(gains, shape))
     between = gains[:, -sensors:, -controls:] / effort / noise[:, None]
     between = np.quantile(np.linalg.norm(between, axis=(1, 2)), 0.25)
-    share, around = shares[0], shares[1] / between if between else 0.0
+    free, clean = map(_lacking, feedthroughs(D, shape), (effort, noise))
+    around = shares[1] / between if between else 0.0
     spread = np.insert(np.eye(inputs), [inputs - controls] * sum(shape), 0, axis=1)
     spread[-controls:, inputs - controls : inputs] = np.diag(around / effort)
     gather = np.insert(np.eye(outputs), [outputs - sensors] * sum(shape), 0, axis=0)
     gather[outputs - sensors : outputs, -sensors:] = np.diag(around / noise)
     D = gather @ D @ spread
-    D[outputs:-sensors, -controls:] = np.diag(share * effort)
-    D[-sensors:, inputs:-controls] = np.diag(share * noise)
+    D[outputs:-sensors, -controls:] = shares[0] * free * effort
+    D[-sensors:, inputs:-controls] = shares[0] * noise[:, None] * clean
     return A, B @ spread, gather @ C, D
 
 
-def _is_full(columns: Array) -> bool:
+def _lacking(columns: Array, sizes: Array) -> Array:
+    """Return the projection on the null space of `columns`, for signals multiplied by `sizes`."""
     lengths = np.linalg.norm(columns, axis=0)
-    return lengths.all() and np.linalg.matrix_rank(columns / lengths, _DEPENDENT) == len(lengths)
+    lengths = np.where(lengths > 0, lengths, sizes)
+    null = null_space(columns / lengths, _DEPENDENT)
+    basis = np.linalg.qr((sizes / lengths)[:, None] * null)[0]
+    return basis @ basis.T
+
+
+def _is_full(columns: Array) -> bool:
+    return not _lacking(columns, np.ones(columns.shape[1])).any()
 
 
 def _sizes(direct: Array, gains: Array) -> Array:
