@@ -1,4 +1,4 @@
-"""The plant as a design sees it: continuous, shifted to its blocks' centres, and balanced."""
+"""The plant as a design sees it: continuous, shifted to its blocks' centres, and in normal form."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from ..loop.channels import channels
 from ..lti.connect import feed_back, static
 from ..lti.response import Response
 from ..solvers.scaled_plant import ScaledPlant
+from .normal_form import Units, width
 from .systems import (
     bilinear,
     closed,
@@ -23,6 +24,7 @@ from .systems import (
     response,
     selected,
     spectral_zeros,
+    sped_up,
 )
 
 # The bilinear map sends z = -1 to infinity, so a pole this near is first moved by a static gain.
@@ -44,6 +46,14 @@ class OpenLoop:
     discrete: bool
     #: A static controller that is already closed around `system`.
     inner: Array
+    #: The units of the normal form. Only those of the blocks' channels and the states change later.
+    units: Units
+
+    @property
+    def gain_unit(self) -> float:
+        """The user's gain from d to z, where that of `system` is 1."""
+        controls, sensors = self.shape
+        return float(self.units.outputs[-sensors - 1] / self.units.inputs[-controls - 1])
 
     @property
     def rest(self) -> tuple[Array, Array]:
@@ -74,7 +84,7 @@ class OpenLoop:
 
     @property
     def typical_gain(self) -> float:
-        """A first guess at the gain from d to z, in the user's units."""
+        """A first guess at the gain from d to z."""
         z, d = self.rest
         gains = response(selected(self.system, z, d), self.band)
         return float(np.quantile(np.linalg.norm(gains, axis=(1, 2)), 0.25)) or 1.0
@@ -85,23 +95,29 @@ class OpenLoop:
 
     def in_units_of(self, controller: Matrices, factor: float, gain: float | None) -> "OpenLoop":
         """Scale the channels so that the closed loop is balanced, at this margin or this gain."""
-        loop, empty = Response(*closed(self.system, controller)), np.zeros((0, 0))
+        outputs, inputs = map(np.ones, self.system[3].shape)
+        places, widths = channels(self.blocks), inputs.copy()
+        for block, (w, _) in zip(self.blocks, places, strict=True):
+            widths[w] = width(block)
+        loop = Response(*closed(rescaled(self.system, outputs, 1 / widths), controller))
+        empty = np.zeros((0, 0))
         blocks = [b.scaled(factor) if b.grows_affinely else b for b in self.blocks]
         units = ScaledPlant(loop, self.blocks, False, empty, empty, empty).units(blocks, gain)[0]
-        outputs, inputs = map(np.ones, self.system[3].shape)
         z, d = self.rest
         parts = [(d, z)] * bool(len(z))
-        for block, (w, v) in zip(self.blocks, channels(self.blocks), strict=True):
+        for block, (w, v) in zip(self.blocks, places, strict=True):
             parts += [(np.take(w, driven), np.take(v, read)) for driven, read in block.parts]
         for driven, read in parts:
-            if 0 < (unit := units[driven].mean()) < math.inf:
+            if 0 < (unit := (units[driven] / widths[driven]).mean()) < math.inf:
                 inputs[driven], outputs[read] = unit, 1 / unit
         return replace(self, system=evened(rescaled(self.system, outputs, inputs)))
 
     def for_the_user(self, controller: Matrices) -> Matrices:
         """Return a controller of this plant as one of the user's."""
+        (controls, sensors), controller = self.shape, sped_up(controller, self.units.frequency)
         A, B, C, D = bilinear(controller, to_discrete=True) if self.discrete else controller
-        return A, B, C, D + self.inner
+        u, y = self.units.inputs[-controls:], self.units.outputs[-sensors:]
+        return rescaled((A, B, C, D + self.inner), u, 1 / y)
 
 
 def shifted(loop: Loop, shape: tuple[int, int], performance: bool) -> Matrices:
@@ -109,6 +125,9 @@ def shifted(loop: Loop, shape: tuple[int, int], performance: bool) -> Matrices:
     system = loop.matrices(True)
     if loop.blocks:
         system = feed_back(system, static(block_diag(*(block.centre for block in loop.blocks))))
+        for block, (w, v) in zip(loop.blocks, channels(loop.blocks), strict=True):
+            if block.width == 0:  # It is closed now, and its channels have no natural unit.
+                system[1][:, w] = system[3][:, w] = system[2][v] = system[3][v] = 0
     if performance:
         return system
     outputs, inputs = system[3].shape
@@ -117,15 +136,19 @@ def shifted(loop: Loop, shape: tuple[int, int], performance: bool) -> Matrices:
 
 
 def opened(
-    system: Matrices, blocks: tuple[Block, ...], shape: tuple[int, int], discrete: bool
+    system: Matrices,
+    units: Units,
+    blocks: tuple[Block, ...],
+    shape: tuple[int, int],
+    discrete: bool,
 ) -> OpenLoop:
-    """Return a `shifted` plant, ready for a design."""
+    """Return a `shifted` plant that has been scaled to `units`, ready for a design."""
     system, inner = evened(system), np.zeros(shape)
     if discrete:
         if np.abs(np.linalg.eigvals(system[0]) + 1).min(initial=1.0) < _NEAR_NYQUIST:
             system, inner = _moved(system, shape)
         system = evened(bilinear(system, to_discrete=False))
-    return OpenLoop(system, blocks, shape, discrete, inner)
+    return OpenLoop(sped_up(system, 1 / units.frequency), blocks, shape, discrete, inner, units)
 
 
 def _moved(system: Matrices, shape: tuple[int, int]) -> tuple[Matrices, Array]:

@@ -125,7 +125,7 @@ class Record:
         band = trial.scalings.band
         if band is None or len(trial.scalings.weights) > _MOST_WEIGHTS:
             return None
-        return tailored(closed, band, not self._claim.performance)
+        return tailored(closed, band * trial.plant.units.frequency, not self._claim.performance)
 
     def _prove(self, trial: Trial, tol: float, own: bool) -> None:
         if (trial, tol, own) in self._asked:

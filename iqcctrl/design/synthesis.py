@@ -18,6 +18,7 @@ from ..multipliers import BandScaling
 from ..multipliers.selection import Term, assign
 from .alternation import Alternation
 from .modes import NEARLY, ROUNDED, hidden_mode
+from .normal_form import normal_units
 from .open_loop import opened, shifted
 from .proving import Record
 from .result import Design
@@ -108,11 +109,13 @@ def _search(
         system = shifted(loop, shape, claim.performance)
     except IllPosedError:
         return "the loop is ill-posed with each block at its centre; check its feedthrough"
+    units = normal_units(system, blocks, shape, loop.discrete)
+    system = units.scaled(system)
     if reason := rough_sampler(loop, True, False) or hidden_mode(system, loop, shape, ROUNDED):
         return reason
     found = False
     with surviving():
-        plant = opened(system, blocks, shape, loop.discrete)
+        plant = opened(system, units, blocks, shape, loop.discrete)
         found = Alternation(plant, terms, order, record).run()
     record.finish()
     if found:

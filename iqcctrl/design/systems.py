@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 from scipy.linalg import cdf2rdf, eigvals, matrix_balance
 from slycot import ab04md, ab08nd, ab13dd
+from slycot.exceptions import SlycotParameterError
 
 from .._support.arguments import Array, Matrices
 from .._support.deadline import heed_deadline
@@ -30,6 +31,8 @@ def surviving() -> Iterator[None]:
     heed_deadline()
     try:
         yield
+    except SlycotParameterError:  # An illegal argument is our mistake, and no breakdown.
+        raise
     except (ArithmeticError, ValueError):
         heed_signals()
 
@@ -40,6 +43,12 @@ def bilinear(system: Matrices, *, to_discrete: bool) -> Matrices:
     if not len(A):
         return system
     return ab04md("C" if to_discrete else "D", *B.shape, len(C), A, B, C, D, 1.0, 2.0)
+
+
+def sped_up(system: Matrices, factor: float) -> Matrices:
+    """Return the system whose response at ``factor * s`` is this one's at s."""
+    A, B, C, D = system
+    return factor * A, factor * B, C, D
 
 
 def balanced(system: Matrices) -> Matrices:
@@ -120,15 +129,15 @@ def spectral_zeros(system: Matrices) -> Array:
     if not len(A) or not (B.any() and C.any()):
         return np.zeros(0)
     unit = np.abs(A).max() or 1.0
-    with surviving():
-        lengths = np.linalg.norm(D, axis=0)
-        inputs = 1 / lengths if lengths.all() else np.ones(len(lengths))
-        A, B, C, D = balanced((A / unit, B / unit * inputs, C, D * inputs))
-        both = np.block([[A, 0 * A], [-C.T @ C, -A.T]]), np.r_[B, -C.T @ D], np.c_[D.T @ C, B.T]
-        count, *_, first, second = ab08nd(2 * len(A), len(D.T), len(D.T), *both, D.T @ D, "S")
-        zeros = eigvals(first[:count, :count], second[:count, :count]) if count else np.zeros(0)
-        return unit * zeros[np.isfinite(zeros)]
-    return np.zeros(0)
+    lengths = np.linalg.norm(D, axis=0)
+    inputs = 1 / lengths if lengths.all() else np.ones(len(lengths))
+    A, B, C, D = balanced((A / unit, B / unit * inputs, C, D * inputs))
+    both = np.block([[A, 0 * A], [-C.T @ C, -A.T]]), np.r_[B, -C.T @ D], np.c_[D.T @ C, B.T]
+    order, size = 2 * len(A), len(inputs)
+    work = 2 * order + 4 * size  # This covers SLICOT's formula, which Slycot's default does not.
+    count, *_, first, second = ab08nd(order, size, size, *both, D.T @ D, "S", ldwork=work)
+    zeros = eigvals(first[:count, :count], second[:count, :count]) if count else np.zeros(0)
+    return unit * zeros[np.isfinite(zeros)]
 
 
 def speed(A: Array) -> float:

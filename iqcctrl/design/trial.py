@@ -59,10 +59,10 @@ class Trial:
 
     @property
     def value(self) -> float | None:
-        """The margin or the gain that it seems to have."""
+        """The margin or the gain that it seems to have, in the user's units."""
         if not (self.strength and self.is_robust):
             return None
-        return self.strength if self.scalings.gain is None else 1 / self._merit
+        return self.strength if self.scalings.gain is None else self.plant.gain_unit / self._merit
 
     @property
     def _merit(self) -> float:
