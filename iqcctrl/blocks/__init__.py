@@ -1,6 +1,6 @@
 """Blocks: what is known about Δ."""
 
-from .activations import Relu, Sigmoid, Tanh, tanh
+from .activations import Elu, Hardtanh, Relu, Sigmoid, Tanh, tanh
 from .base import Block, Interval
 from .common import deadzone, relu, saturation
 from .delay import Delay
@@ -18,6 +18,8 @@ from .smooth import AnyPolynomial, Polynomial, Sine, polynomial, sine
 
 __all__ = [
     "Block",
+    "Elu",
+    "Hardtanh",
     "Relu",
     "Sigmoid",
     "Tanh",

@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from flint import arb
@@ -16,7 +16,7 @@ class Activation(Sloped):
     """``f(o + v) - f(o)``, for every o within `doubt` of a channel's entry in `offsets`."""
 
     #: f is odd, but for a constant.
-    symmetric: ClassVar[bool] = True
+    symmetric = True
 
     def __init__(self, *, size: int = 1, offsets: Any = None, doubt: float = 0) -> None:
         size, self.doubt = integer("size", size), nonnegative("doubt", doubt)
@@ -105,6 +105,100 @@ class Relu(Activation):
 
     def _kinks(self, channel: int) -> list[float]:
         return [0.0]
+
+
+class Elu(Activation):
+    """x where that is positive, and ``alpha * (exp(x) - 1)`` elsewhere.
+
+    Parameters
+    ----------
+    size : int
+        Number of channels.
+    offsets : array_like, optional
+        Each channel's operating point o: the block is ``f(o + v) - f(o)``.
+    doubt : float
+        A bound on the error of the offsets.
+    alpha : float
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> [round(end, 2) for end in iqc.blocks.Elu().local(0, 1.0).slopes]  # while |v| <= 1
+    [0.37, 1.0]
+    """
+
+    symmetric = False
+
+    def __init__(
+        self, *, size: int = 1, offsets: Any = None, doubt: float = 0, alpha: float = 1
+    ) -> None:
+        self.alpha = real("alpha", alpha)
+        super().__init__(size=size, offsets=offsets, doubt=doubt)
+
+    def _plain(self, x: Array) -> Array:
+        return np.maximum(x, 0) + self.alpha * np.expm1(np.minimum(x, 0))
+
+    def _value(self, channel: int, x: arb) -> arb:
+        return x.max(arb(0)) + x.min(arb(0)).expm1() * self.alpha
+
+    def _slopes(self, channel: int, left: float, right: float) -> Ends:
+        if left >= 0:
+            return 1.0, 1.0
+        # Below zero the slope is alpha exp(x), which is monotone, so its ends bound it.
+        met = [1.0] * (right > 0)
+        for x in (left, min(right, 0.0)):
+            met += hull([arb(x).exp() * self.alpha]) if x > -math.inf else [0.0]
+        # Rounding outward must not take a slope past its limits, 0 and alpha.
+        return max(min(met), min(self.alpha, 0.0)), min(max(met), max(self.alpha, 1.0))
+
+    def _kinks(self, channel: int) -> list[float]:
+        return [0.0]
+
+
+class Hardtanh(Activation):
+    """x clipped to ``[low, high]``. Unlike a saturation, it may rest at or beyond a limit.
+
+    Parameters
+    ----------
+    size, offsets, doubt
+        As for `Elu`.
+    low, high : float
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> iqc.blocks.Hardtanh(offsets=[5], low=0, high=6)([-9, 0.5, 9]).tolist()
+    [-5.0, 0.5, 1.0]
+    """
+
+    def __init__(
+        self,
+        *,
+        size: int = 1,
+        offsets: Any = None,
+        doubt: float = 0,
+        low: float = -1,
+        high: float = 1,
+    ) -> None:
+        self.low, self.high = real("low", low), real("high", high)
+        if self.low >= self.high:
+            raise ValueError(f"low ({low}) must be less than high ({high})")
+        self.symmetric = self.low == -self.high
+        super().__init__(size=size, offsets=offsets, doubt=doubt)
+
+    def _plain(self, x: Array) -> Array:
+        return np.clip(x, self.low, self.high)
+
+    def _value(self, channel: int, x: arb) -> arb:
+        return x.max(arb(self.low)).min(arb(self.high))
+
+    def _slopes(self, channel: int, left: float, right: float) -> Ends:
+        if self.low <= left and right <= self.high:
+            return 1.0, 1.0
+        return (0.0, 0.0) if right <= self.low or self.high <= left else (0.0, 1.0)
+
+    def _kinks(self, channel: int) -> list[float]:
+        return [self.low, self.high]
 
 
 def tanh(*, size: int = 1) -> Tanh:
