@@ -30,7 +30,8 @@ from .design.anti_windup import anti_windup
 from .design.result import Design
 from .design.synthesis import synthesize
 from .loop import Loop, append, element, feedback, interconnect, lure, matrix, parameter, ss, tf
-from .loop.networks import network, rate_limiter
+from .loop.networks import network
+from .loop.rate_limiter import rate_limiter
 from .multipliers import (
     BandScaling,
     DelayScaling,

@@ -19,6 +19,8 @@ MOST_OUTPUTS = 4000
 MOST_REGIONAL_STATES = 40
 #: Its inequality has a row for each neuron or other channel, and costs their cube.
 MOST_REGIONAL_CHANNELS = 500
+#: A network's plant is a dense matrix of about this order.
+MOST_NEURONS = 4000
 #: A design solves Riccati equations for the plant and its multipliers some hundred times.
 MOST_DESIGN_STATES = 200
 #: Its tuning holds a matrix of this order for each frequency and each unknown.

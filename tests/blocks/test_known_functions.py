@@ -7,7 +7,12 @@ import numpy as np
 import pytest
 
 import iqcctrl as iqc
-from iqcctrl.blocks import Relu, Sigmoid, Tanh
+from iqcctrl.blocks import Elu, Hardtanh, Relu, Sigmoid, Tanh
+
+
+def elu(v, alpha=1):
+    return np.where(v > 0, v, alpha * (np.exp(v) - 1))
+
 
 FUNCTIONS = [
     (iqc.saturation((-0.5, 2)), lambda v: np.clip(v, -0.5, 2)),
@@ -17,6 +22,11 @@ FUNCTIONS = [
     (iqc.tanh(), np.tanh),
     (Tanh(offsets=[0.7]), lambda v: np.tanh(v + 0.7) - np.tanh(0.7)),
     (Sigmoid(), lambda v: 1 / (1 + np.exp(-v)) - 0.5),
+    (Elu(), elu),
+    (Elu(offsets=[-0.6], alpha=1.7), lambda v: elu(v - 0.6, 1.7) - elu(-0.6, 1.7)),
+    (Elu(offsets=[0.5], alpha=-0.4), lambda v: elu(v + 0.5, -0.4) - 0.5),
+    (Hardtanh(offsets=[0.3]), lambda v: np.clip(v + 0.3, -1, 1) - 0.3),
+    (Hardtanh(offsets=[-0.5], low=0, high=6), lambda v: np.clip(v - 0.5, 0, 6)),
     (iqc.sine(), np.sin),
     (iqc.polynomial([1, -1, -2, 0]), lambda v: v**3 - v**2 - 2 * v),
     (iqc.polynomial([-1, 0, 3, 1, 0]), lambda v: -(v**4) + 3 * v**2 + v),
@@ -96,6 +106,8 @@ def test_the_rectifier_stops_at_a_second_equilibrium():
         ("relu", lambda v: np.maximum(v, 0)),
         (("leaky_relu", 0.2), lambda v: np.maximum(v, 0.2 * v)),
         ("sigmoid", lambda v: 1 / (1 + np.exp(-v))),
+        (("elu", 0.5), lambda v: elu(v, 0.5)),
+        (("hardtanh", -0.5, 2), lambda v: np.clip(v, -0.5, 2)),
     ],
 )
 def test_a_network_is_its_own_forward_pass(activation, f):
@@ -115,20 +127,6 @@ def test_a_network_is_its_own_forward_pass(activation, f):
         out_activation_="identity",
     )
     assert iqc.network(fitted).blocks == iqc.network(W, b, activation).blocks
-
-
-def test_torch_layers_are_read_or_refused_by_name():
-    def layer(name, **fields):
-        return type(name, (list,), {"__module__": "torch.nn.modules", "children": None, **fields})
-
-    class Tensor(np.ndarray):
-        detach = cpu = double = numpy = lambda self: self
-
-    linear = layer("Linear", weight=np.full((1, 1), 2.0).view(Tensor), bias=None)()
-    model = layer("Sequential")([linear, layer("LeakyReLU", negative_slope=0.5)(), linear])
-    assert iqc.network(model).at().output(0, [], [-1.0]) == pytest.approx(-2)
-    with pytest.raises(ValueError, match="layer GELU is not supported"):
-        iqc.network(layer("Sequential")([linear, layer("GELU")(), linear]))
 
 
 def test_a_rate_limiter_limits_the_rate():

@@ -1,0 +1,216 @@
+"""A PyTorch module: the checks that it is a fixed function, and the search for its input's size.
+
+Only a copy of the module is ever called, and `tracing` records what that call does.
+"""
+
+import copy
+import io
+import numbers
+import pickle
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
+
+from ..._support.arguments import Array, integer
+from ..._support.limits import MOST_NEURONS
+from .layers import Model, TooLargeError, require_neurons
+from .tracing import Trace, UnsupportedError, class_name
+
+# These hooks only compute a layer's weight again before each call.
+_WEIGHT_HOOKS = (BasePruningMethod, SpectralNorm, WeightNorm)
+# A layer of one neuron may well be this many modules: linear, normalisation, activation, dropout.
+_MODULES_PER_NEURON = 4
+# What every module holds, such as its tables of hooks.
+_BOOKKEEPING = set(vars(nn.Module())) - {"training"}
+
+
+def from_torch(module: nn.Module, inputs: Any) -> Model:
+    name = class_name(module)
+    _check_layers(module)
+    with torch.inference_mode(False), torch.no_grad():
+        module = _copy(module)
+        tensors = [x for x in (*module.parameters(), *module.buffers()) if x.is_floating_point()]
+        dtype = tensors[0].dtype if tensors else torch.get_default_dtype()
+        with _unchanged(module):
+            trace = _traced(module, dtype, inputs, tensors)
+
+    def forward(y: Array) -> Array:
+        # One sample at a time, as in a loop.
+        samples = (torch.tensor(row, dtype=dtype, device="cpu").reshape(trace.shape) for row in y)
+        with torch.no_grad(), _unchanged(module):
+            return np.array([module(each).double().numpy().ravel() for each in samples])
+
+    underflow = max(torch.finfo(dtype).tiny, Model.underflow)
+    return Model(name, trace.layers, trace.outputs, forward, trace.precision, underflow)
+
+
+def _check_layers(module: nn.Module) -> None:
+    """Refuse, before any of it runs, what is too large, random, or changed from outside."""
+    shared = torch.nn.modules.module
+    for hook in (
+        *shared._global_forward_pre_hooks.values(),
+        *shared._global_forward_hooks.values(),
+    ):
+        raise ValueError(f"the global hook {_name(hook)} may change any module; remove it first")
+    neurons = 0
+    for count, (path, layer) in enumerate(module.named_modules()):
+        name = class_name(layer) + f" ({path})" * bool(path)
+        before = (x for x in layer._forward_pre_hooks.values() if not isinstance(x, _WEIGHT_HOOKS))
+        for hook in (*before, *layer._forward_hooks.values()):
+            raise ValueError(
+                f"the hook {_name(hook)} on {name} is not supported; remove it, and make what it "
+                "computes a part of the forward method"
+            )
+        if isinstance(layer, torch.jit.ScriptModule):
+            if "prim::SetAttr" in str(getattr(layer, "inlined_graph", "")):
+                raise ValueError(_has_memory(name, "an attribute"))
+        elif "forward" in vars(layer):
+            raise ValueError(
+                f"forward was replaced on this {name}, which is not supported; define it in a "
+                "subclass, or give the module as it was before torch.compile"
+            )
+        if hasattr(layer, "running_mean") and hasattr(layer, "num_batches_tracked"):
+            if layer.running_mean is None:
+                raise ValueError(f"{name} depends on its batch; give it track_running_stats=True")
+            if layer.training:
+                raise ValueError(f"{name} is in training mode; call model.eval() first")
+        rows = [len(x) for x in layer._parameters.values() if x is not None and x.ndim == 2]
+        neurons += max(rows, default=0)
+        require_neurons(max(neurons, count // _MODULES_PER_NEURON))
+        if isinstance(layer, nn.Sequential):  # A layer that it repeats is listed here only once.
+            require_neurons(len(layer) // _MODULES_PER_NEURON)
+
+
+def _name(hook: Any) -> str:
+    return str(getattr(hook, "__name__", type(hook).__name__))
+
+
+def _has_memory(name: str, changed: str) -> str:
+    return (
+        f"{name} changes {changed} when it is called, so it is not a fixed function; call "
+        "model.eval(), or move its memory into the plant"
+    )
+
+
+def _copy(module: nn.Module) -> nn.Module:
+    made: dict[int, Any] = {}
+
+    def prepare(layer: nn.Module) -> None:
+        if isinstance(layer, torch.jit.ScriptModule):
+            # A plain copy would share fused kernels with the original, which hide operations.
+            torch.jit.save(layer, file := io.BytesIO())
+            made[id(layer)] = torch.jit.load(io.BytesIO(file.getvalue()), map_location="cpu")
+            return
+        # PyTorch refuses to copy a computed tensor, such as a pruned weight.
+        tensors = *vars(layer).values(), *layer._buffers.values()
+        made.update((id(x), x.detach().cpu().clone()) for x in tensors if torch.is_tensor(x))
+        for child in layer.children():
+            prepare(child)
+
+    try:
+        prepare(module)
+        return copy.deepcopy(module, made).cpu()
+    except Exception as error:
+        raise ValueError(
+            f"{class_name(module)} cannot be copied to be read ({error}); give the part of it "
+            "that is the network"
+        ) from None
+
+
+def _contents(module: nn.Module) -> dict[str, Any]:
+    """Return everything that a call could change, in a form that can be compared."""
+    listed = set(map(id, module.modules()))
+
+    class Freezer(pickle.Pickler):
+        def persistent_id(self, value: Any) -> Any:
+            if torch.is_tensor(value):
+                return value.detach().cpu().double().numpy().tobytes()
+            return id(value) if id(value) in listed or isinstance(value, FunctionType) else None
+
+    found: dict[str, Any] = {}
+    for path, layer in module.named_modules():
+        own: dict[str, Any] = dict(layer.named_parameters(path, recurse=False))
+        own |= layer.named_buffers(path, recurse=False)
+        if not isinstance(layer, torch.jit.ScriptModule):
+            hooks: Any = layer._forward_pre_hooks.values()
+            skipped = _BOOKKEEPING | {getattr(x, "_tensor_name", None) or x.name for x in hooks}
+            own |= {f"{path}.{k}": v for k, v in vars(layer).items() if k not in skipped}
+        for name, value in own.items():
+            try:
+                Freezer(file := io.BytesIO()).dump(value)
+                found[name.lstrip(".")] = file.getvalue()
+            except Exception:  # Such as a lock, for which its identity has to do.
+                found[name.lstrip(".")] = id(value)
+    return found
+
+
+@contextmanager
+def _unchanged(module: nn.Module) -> Iterator[None]:
+    """Refuse a module that keeps a memory or draws random numbers, which samples may not show."""
+    name, before = class_name(module), _contents(module)
+    # PyTorch's own layers draw no numbers unseen, so another thread's draws are no matter to them.
+    plain = all(type(layer).__module__.startswith("torch.nn.") for layer in module.modules())
+    generators: list[Any] = [
+        (random.getstate, random.setstate),
+        (np.random.get_state, np.random.set_state),
+        (lambda: torch.get_rng_state().numpy(), lambda x: torch.set_rng_state(torch.from_numpy(x))),
+    ]
+    states = [] if plain else [(get, put, get()) for get, put in generators]
+    try:
+        with torch.jit.optimized_execution(False):
+            yield
+    finally:
+        drawn = [put(old) for get, put, old in states if pickle.dumps(get()) != pickle.dumps(old)]
+    if drawn:
+        raise ValueError(f"{name} draws random numbers; call model.eval(), or give its mean action")
+    after = _contents(module)
+    for changed in (key for key in before | after if before.get(key) != after.get(key)):
+        raise ValueError(_has_memory(name, changed))
+
+
+def _traced(module: nn.Module, dtype: torch.dtype, inputs: Any, tensors: list[Any]) -> Trace:
+    """Trace one sample. A module does not state its number of inputs, so its weights suggest it."""
+    if isinstance(inputs, list | tuple | numbers.Integral):
+        count = len(inputs) if isinstance(inputs, list | tuple) else inputs
+        return _first_that_runs(module, dtype, [integer("inputs", count, most=MOST_NEURONS)])
+    matrices = [x for x in tensors if x.ndim == 2]
+    widths = [x.shape[1] for x in matrices] + [len(x) for x in tensors if x.ndim in (1, 2)]
+    # A single input comes last, since it is broadcast to fit a vector of any length.
+    trace = _first_that_runs(module, dtype, sorted(dict.fromkeys([*widths, 1]), key=(1).__eq__))
+    try:
+        Trace(dtype, (*trace.shape[:-1], trace.shape[-1] + 1)).run(module)
+    except Exception:
+        return trace
+    raise ValueError(
+        f"{class_name(module)} runs on several numbers of inputs; state the right one, as in "
+        "network(model, inputs=4)"
+    )
+
+
+def _first_that_runs(module: nn.Module, dtype: torch.dtype, widths: list[int]) -> Trace:
+    failures = []
+    for shape in [(1, width) for width in widths] + [(width,) for width in widths]:
+        trace = Trace(dtype, shape)
+        try:
+            trace.run(module)
+        except (UnsupportedError, TooLargeError) as error:
+            raise ValueError(str(error)) from None
+        except Exception as error:  # The user's own code may raise anything.
+            reason = (str(error).strip().splitlines() or [""])[-1]
+            failures.append((len(trace.layers.listed), shape, f"{type(error).__name__}: {reason}"))
+        else:
+            return trace
+    _, shape, reason = max(failures, key=lambda failure: failure[0])
+    raise ValueError(
+        f"{class_name(module)} fails on one sample of shape {shape} ({reason}); its forward "
+        "must take one vector, whose length you can state as inputs="
+    )
