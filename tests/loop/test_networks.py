@@ -141,6 +141,14 @@ def test_a_fault_in_the_drawing_is_caught(fault, scale, monkeypatch):
         iqc.network(*arguments)
 
 
+@pytest.mark.parametrize("activation", ["tanh", "elu"])
+def test_rounding_far_from_the_operating_point_is_no_fault(activation):
+    # The neurons bend only near y = 1e9, where a float is good to seven decimals.
+    W, b = [[[1.1], [-0.7]], [[1.0, 2.0]], [[1.0]]], [[-1.1e9, 0.7e9], [-1.4e9]]
+    assert len(iqc.network(W, b, ["identity", activation]).blocks) == 1
+    assert len(iqc.network(W, b, activation).blocks) == 2
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_the_bounds_of_an_elu_hold_for_every_offset_within_its_doubt(seed):
     rng = np.random.default_rng(seed)
@@ -177,7 +185,7 @@ def test_a_region_stops_at_the_next_equilibrium_and_is_saved(activation, edge, t
         [np.ones((100_000, 1)), np.ones((1, 100_000))],
         [[[1.0]]] * 100_000,
         [np.broadcast_to(1.0, (50_000, 50_000))] * 2,
-        [np.ones((1, 100_000))],
+        [[[1.0] * 100_000] * 3000],
     ],
     ids=["wide", "deep", "square", "inputs"],
 )

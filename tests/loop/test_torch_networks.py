@@ -132,6 +132,7 @@ RULES = {
     "one limit at a time": lambda m, x: torch.max(-m.limit, m.b(m.a(x)).clamp(max=0.2)),
     "pieces": lambda m, x: torch.cat([m.b(m.a(x)).chunk(2, -1)[1].tanh(), -x[:, [2, 0]]], -1),
     "squeezed": lambda m, x: m.b(m.a.weight @ x.squeeze(0)).sigmoid() @ m.b.weight,
+    "inference mode": torch.inference_mode()(lambda m, x: m.b(m.a(x).tanh())),
     "view": through_a_view,
 }
 
@@ -244,6 +245,12 @@ def test_a_forward_method_that_is_no_fixed_network_is_refused(rule, reason):
         iqc.network(model)
     assert model.calls == 0 and model.limit.tolist() == pytest.approx([0.1, 0.4])
     assert random.getstate() == state[0] and torch.equal(torch.get_rng_state(), state[1])
+
+
+def test_a_memory_behind_a_lambda_is_found():
+    model = Policy(lambda m, x: counting(model, x))
+    with pytest.raises(ValueError, match="Policy changes calls"):
+        iqc.network(model)
 
 
 def test_hooks_are_refused_without_being_called():

@@ -68,7 +68,8 @@ def checked_layers(weights: Any, biases: Any, activation: Any) -> list[Layer]:
             f"MLPRegressor or Pipeline; got {type(weights).__name__}"
         )
     require_neurons(count := len(weights))
-    require_neurons(sum(map(_rows, weights)))
+    rows, columns = zip(*map(_shape, weights), strict=True)
+    require_neurons(max(sum(rows), *columns))
     given = activation if _is_list(activation) else [activation] * (count - 1)
     if len(given) not in (count - 1, count):
         raise ValueError(
@@ -116,15 +117,13 @@ def exact_array(name: str, value: Any) -> Array:
     return floats
 
 
-def _rows(W: Any) -> int:
-    """Count a layer's neurons without converting it, which may take long."""
-    if isinstance(W, list | tuple):
-        return len(W) if W and (isinstance(W[0], list | tuple) or np.ndim(W[0])) else 1
-    shape: Any = getattr(W, "shape", ())
-    if len(shape) != 2:
-        return 1
-    require_neurons(shape[1])
-    return int(shape[0])
+def _shape(W: Any) -> tuple[int, ...]:
+    """Return a layer's rows and columns without converting it, which may take long."""
+    if isinstance(W, list | tuple) and W:
+        shape = (len(W), *(_shape(W[0])[-1:] if np.iterable(W[0]) else ()))
+    else:
+        shape = getattr(W, "shape", ())
+    return (1, 1, *shape)[-2:]
 
 
 def _matrix(name: str, W: Any) -> Array:

@@ -33,14 +33,14 @@ _MODULES_PER_NEURON = 4
 _BOOKKEEPING = set(vars(nn.Module())) - {"training"}
 
 
-def from_torch(module: nn.Module, inputs: Any) -> Model:
-    name = class_name(module)
-    _check_layers(module)
+def from_torch(given: nn.Module, inputs: Any) -> Model:
+    _check_layers(given)
     with torch.inference_mode(False), torch.no_grad():
-        module = _copy(module)
+        module = _copy(given)
         tensors = [x for x in (*module.parameters(), *module.buffers()) if x.is_floating_point()]
         dtype = tensors[0].dtype if tensors else torch.get_default_dtype()
-        with _unchanged(module):
+        # A lambda among the copy's attributes may still refer to the original.
+        with _unchanged(given), _unchanged(module):
             trace = _traced(module, dtype, inputs, tensors)
 
     def forward(y: Array) -> Array:
@@ -50,7 +50,9 @@ def from_torch(module: nn.Module, inputs: Any) -> Model:
             return np.array([module(each).double().numpy().ravel() for each in samples])
 
     underflow = max(torch.finfo(dtype).tiny, Model.underflow)
-    return Model(name, trace.layers, trace.outputs, forward, trace.precision, underflow)
+    return Model(
+        class_name(given), trace.layers, trace.outputs, forward, trace.precision, underflow
+    )
 
 
 def _check_layers(module: nn.Module) -> None:
@@ -83,9 +85,10 @@ def _check_layers(module: nn.Module) -> None:
                 raise ValueError(f"{name} depends on its batch; give it track_running_stats=True")
             if layer.training:
                 raise ValueError(f"{name} is in training mode; call model.eval() first")
-        rows = [len(x) for x in layer._parameters.values() if x is not None and x.ndim == 2]
-        neurons += max(rows, default=0)
-        require_neurons(max(neurons, count // _MODULES_PER_NEURON))
+        shapes = [x.shape for x in layer._parameters.values() if x is not None and x.ndim == 2]
+        rows, columns = max(shapes, default=(0, 0))
+        neurons += rows
+        require_neurons(max(neurons, columns, count // _MODULES_PER_NEURON))
         if isinstance(layer, nn.Sequential):  # A layer that it repeats is listed here only once.
             require_neurons(len(layer) // _MODULES_PER_NEURON)
 
@@ -184,6 +187,7 @@ def _traced(module: nn.Module, dtype: torch.dtype, inputs: Any, tensors: list[An
         return _first_that_runs(module, dtype, [integer("inputs", count, most=MOST_NEURONS)])
     matrices = [x for x in tensors if x.ndim == 2]
     widths = [x.shape[1] for x in matrices] + [len(x) for x in tensors if x.ndim in (1, 2)]
+    widths = [width for width in widths if 0 < width <= MOST_NEURONS]
     # A single input comes last, since it is broadcast to fit a vector of any length.
     trace = _first_that_runs(module, dtype, sorted(dict.fromkeys([*widths, 1]), key=(1).__eq__))
     try:
