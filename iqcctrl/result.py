@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import control as ct
 import numpy as np
 
+from ._support.text import printable
 from .blocks import Known
 from .certificate import Certificate
 from .claims import Claim, Witness
@@ -85,6 +86,9 @@ class Result:
     _witness: Witness | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        # Both quote the user's names, and are often printed on their own.
+        object.__setattr__(self, "reason", self.reason and printable(self.reason))
+        object.__setattr__(self, "notes", tuple(map(printable, self.notes)))
         known = any(isinstance(block, Known) for block in self.loop.blocks)
         if known and self._witness and _LINEAR_WITNESS not in self.notes:
             object.__setattr__(self, "notes", (*self.notes, _LINEAR_WITNESS))

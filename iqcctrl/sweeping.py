@@ -17,6 +17,7 @@ from tqdm import tqdm
 from ._support.arguments import flag
 from ._support.executors import as_executor
 from ._support.interruptible import noting_signals
+from ._support.text import printable
 from .plots.sweep import plot_sweep
 
 _TIMERS = {"SIGALRM": "ITIMER_REAL", "SIGVTALRM": "ITIMER_VIRTUAL", "SIGPROF": "ITIMER_PROF"}
@@ -50,7 +51,7 @@ class Failure:
 
     @property
     def reason(self) -> str:
-        return f"{type(self.exception).__name__}: {self.exception}"
+        return printable(f"{type(self.exception).__name__}: {self.exception}")
 
     def __bool__(self) -> bool:
         return False
@@ -112,7 +113,11 @@ class Sweep(Sequence[Any]):
     def __repr__(self) -> str:
         rows = [f"Sweep of {len(self)} values"]
         for value, result in zip(self.values, self.results, strict=True):
-            rows.append(f"{value}: " + str(result).partition("\n")[0])
+            headline = str(result).partition("\n")[0]
+            certificate = getattr(getattr(result, "result", result), "certificate", None)
+            if getattr(certificate, "assumptions", None):
+                headline += " (print it for its assumptions)"
+            rows.append(printable(f"{value}: {headline}"))
         return "\n  ".join(rows if len(rows) <= 25 else [*rows[:13], "...", *rows[-11:]])
 
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from tqdm import tqdm
 
 from .quiet import quietly
+from .text import printable
 
 _DELAY = 3.0
 
@@ -29,7 +30,7 @@ class Progress:
         with _Bar(desc=self.title, bar_format="{desc} [{elapsed}]", leave=False) as bar:
             bar.start_t -= _DELAY
             while True:
-                bar.set_description_str(f"{self.title}: {self.detail}")
+                bar.set_description_str(printable(f"{self.title}: {self.detail}"))
                 if self.done.wait(0.5):
                     return
 

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from .._support.arguments import Array, flag
 from .._support.quiet import quietly
+from .._support.text import printable
 from ..claims.base import is_built_in
 from ..claims.constraints import Constraint, constraints
 from ..claims.hypotheses import algebraic_loop
@@ -168,7 +169,8 @@ class Certificate(Proof):
                 self.bands.halves
             )
             lines.append(f"LTI blocks: scalings on {len(boxes)} frequency bands{pieces}")
-        return "\n  ".join(lines + [f"assumption: {text}" for text in self.assumptions])
+        lines += [f"assumption: {text}" for text in self.assumptions]
+        return "\n  ".join(map(printable, lines))
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:

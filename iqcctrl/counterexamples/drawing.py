@@ -11,6 +11,7 @@ from .._support.quiet import quietly
 from ..loop.channels import channels
 from ..loop.members import keys
 from ..plots._axes import axes_for, control_plot
+from ..plots._names import name_curve
 from ..report.layout import titles
 from .members import Curve, Curves, Instants, Schedule, VaryingDelay, curves_of
 
@@ -58,10 +59,11 @@ def _draw_curves(ax: Any, block: Any, member: Any, v: Array, name: str) -> list[
     curves = curves_of(member, len(v))
     for curve in dict.fromkeys(curves):
         knots = np.union1d(grid, np.clip(curve.points[0], -reach, reach))
-        lines += ax.plot(knots, curve(knots), label=None if lines else name)
+        lines += ax.plot(knots, curve(knots))
         own = v[[each is curve for each in curves]].ravel()
         if len(np.unique(own)) < _POINTS:
             ax.plot(own, curve(own), "o", color=lines[-1].get_color(), markersize=4)
+    name_curve(lines[0], name)
     limits = ax.get_ylim()
     upper = block.upper if math.isfinite(block.upper) else _STEEP * np.ptp(limits) / reach
     shade = {"color": lines[0].get_color(), "alpha": 0.12, "linewidth": 0}
@@ -80,7 +82,7 @@ def _draw_schedule(ax: Any, found: Any, index: int, times: Array, name: str) -> 
         values = np.array([member.at(t * (member.dt or 1)) for t in times]) + offset
     style = "steps-post" if loop.discrete else "default"
     lines = ax.plot(times, values.reshape(len(times), -1), drawstyle=style)
-    lines[0].set_label(name)
+    name_curve(lines[0], name)
     if timing := isinstance(member, Instants | VaryingDelay):
         ends = 0, block.max_delay
     else:
@@ -120,7 +122,7 @@ def draw(found: Any, ax: Any, title: str) -> ct.ControlPlot:
         else:
             continue
         for row in read:
-            label = loop.system.outputs[loop.outputs[row]]
-            below += axes[1].plot(times, v[row], ".-" if loop.discrete else "-", label=label)
+            below += axes[1].plot(times, v[row], ".-" if loop.discrete else "-")
+            name_curve(below[-1], loop.system.outputs[loop.outputs[row]])
     axes[1].set(xlabel=_time_label(loop), ylabel="v")
     return control_plot(axes, [above, below], title[0].upper() + title[1:])

@@ -10,6 +10,7 @@ import control as ct
 import numpy as np
 
 from .._support.arguments import Matrices, integer
+from .._support.text import printable
 from ..blocks import Block, Known
 from ..blocks.per_channel import PerChannel, members_of, separate
 from ..lti.connect import IllPosedError
@@ -369,7 +370,8 @@ class Loop(Operators):
             count = block.shape[0] // kind.block.shape[0]
             times = f" ({count} times)" * (count > 1)
             shown.append(f"{kind.name}: {kind}{times}" if kind.name else repr(block))
-        return f"<Loop: {len(self.system.A)} states, {time} time, blocks [{', '.join(shown)}]>"
+        blocks = printable(", ".join(shown))
+        return f"<Loop: {len(self.system.A)} states, {time} time, blocks [{blocks}]>"
 
 
 def lure(

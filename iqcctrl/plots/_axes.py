@@ -5,6 +5,8 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ._names import legend
+
 
 def axes_for(ax: Any, rows: int = 1) -> list[Any]:
     """Return the user's axes, or `rows` stacked ones on a blank figure."""
@@ -33,8 +35,6 @@ def control_plot(axes: list[Any], lines: list[list[Any]], title: str) -> ct.Cont
     for row, ax in enumerate(axes):
         table[row, 0] = lines[row]
         ax.grid(True, alpha=0.3)
-        if ax.get_legend_handles_labels()[0]:
-            # Named, because the default warns when the search for a place is slow.
-            legends[row, 0] = ax.legend(loc="best", fontsize="small")
+        legends[row, 0] = legend(ax)
     axes[0].set_title(title, fontsize="medium")
     return ct.ControlPlot(table, np.array(axes)[:, None], axes[0].figure, legend=legends)

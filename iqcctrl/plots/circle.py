@@ -15,6 +15,7 @@ from ..multipliers import Sector
 from ..result import Result
 from ._axes import axes_for, control_plot
 from ._locus import Locus, draw_arrow, draw_origin, locus, scalar_system, sector_bounds, view
+from ._names import label_curve
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +74,8 @@ class CircleResponse:
         """Draw the curve and the region; see `circle_plot`."""
         (ax,) = axes_for(ax)
         x, y = (self._locus.broken(part) for part in (self.response.real, self.response.imag))
-        lines = ax.plot(x, y, label=label or "Nyquist curve")
+        lines = ax.plot(x, y)
+        label_curve(lines[0], label or "Nyquist curve")
         lines += ax.plot(x, -y, "--", color=lines[0].get_color(), linewidth=1)
         draw_origin(ax)
         both = np.r_[self.response, self.response.conj()]

@@ -14,6 +14,7 @@ from ..certificate.bands import banded, is_time_invariant
 from ..claims import Margin
 from ..claims.evidence import CAP
 from ..loop import Loop
+from ..report.layout import rounded
 from ..result import Result
 from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import LinearSurvey
@@ -69,7 +70,7 @@ class MuResponse:
         lines = ax.plot(omega, self.upper[shown], label="upper bound")
         lines += ax.plot(omega, self.lower[shown], ".:", label="lower bound")
         if self.peak is not None:
-            label = f"proved at all frequencies: {self.peak:.4g}"
+            label = f"proved at all frequencies: {rounded(self.peak, 4, up=True)}"
             lines.append(
                 ax.axhline(self.peak, color="C3", linestyle="--", linewidth=1, label=label)
             )

@@ -19,6 +19,7 @@ from ..multipliers import IQCMultiplier, Popov, Sector
 from ..result import Result
 from ._axes import axes_for, control_plot
 from ._locus import Locus, draw_arrow, draw_origin, locus, scalar_system, sector_bounds, view
+from ._names import label_curve
 from .inequality import sector_form
 
 
@@ -76,7 +77,8 @@ class PopovResponse:
         (ax,) = axes_for(ax)
         curve, discrete = self._locus, self.result.loop.discrete
         name = "Tsypkin" if discrete else "Popov"
-        lines = ax.plot(curve.broken(self.x), curve.broken(self.y), label=label or f"{name} locus")
+        lines = ax.plot(curve.broken(self.x), curve.broken(self.y))
+        label_curve(lines[0], label or f"{name} locus")
         draw_origin(ax)
         marks: list[complex] = []
         if self.slope is not None and self.q is not None:

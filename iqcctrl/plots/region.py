@@ -11,6 +11,7 @@ from .._support.quiet import quietly
 from ..result import Region
 from ..witness.starts import Flow, constant_members
 from ._axes import axes_for, control_plot
+from ._names import name_axis
 
 _STARTS, _POINTS, _MOST_STEPS = 16, 200, 1200
 # Trajectories start on the boundary and this much farther out; the view is wider still.
@@ -43,8 +44,9 @@ def region_plot(result: Region, states: Any, ax: Any, title: str | None) -> ct.C
         label = "a start that does not converge" + " (projected)" * (len(Q) > 2)
         lines += ax.plot(*failing[:, pair].T, "X", color="C3", markersize=9, label=label)
     x, y = _VIEW * np.abs(np.r_[_OUTSIDE * edge, failing][:, pair]).max(axis=0)
-    labels = [loop.state_labels[i] for i in pair]
-    ax.set(xlim=(-x, x), ylim=(-y, y), xlabel=labels[0], ylabel=labels[1])
+    ax.set(xlim=(-x, x), ylim=(-y, y))
+    for axis, index in zip((ax.xaxis, ax.yaxis), pair, strict=True):
+        name_axis(axis, loop.state_labels[index])
     default = "Region of attraction" if Q.any() else "Every start converges"
     return control_plot([ax], [lines], default if title is None else title)
 

@@ -7,6 +7,7 @@ import control as ct
 import numpy as np
 
 from ._axes import axes_for, control_plot
+from ._names import name_axis, name_ticks
 
 
 def plot_sensitivities(
@@ -17,9 +18,9 @@ def plot_sensitivities(
     places = -np.arange(len(names))
     bars = ax.barh(places, np.nan_to_num(values), height=0.6)
     ax.bar_label(bars, ["unknown" if np.isnan(x) else f"{x:.3f}" for x in values], padding=3)
-    ax.set_yticks(places, [name.replace("$", r"\$") for name in names])
+    name_ticks(ax.yaxis, places, names)
     ax.margins(x=0.15)
     ax.set_xlim(left=0)
     ax.set_axisbelow(True)
-    ax.set_xlabel(f"Change in the {quantity}, in %, for a range 1% wider")
+    name_axis(ax.xaxis, f"Estimated change in the {quantity}, in %, for a range 1% wider")
     return control_plot([ax], [list(bars)], "Which uncertainty matters" if title is None else title)

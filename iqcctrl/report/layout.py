@@ -1,12 +1,12 @@
 """What a result prints: the bound, a table with a row for each name, and then the small print."""
 
-import html
 import math
 import re
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
+from .._support.text import as_html, printable
 from ..blocks import (
     Block,
     Delay,
@@ -43,14 +43,15 @@ class Report:
     below: list[Line]
 
     def text(self) -> str:
-        widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
-        table = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in self.table]
+        rows = [list(map(printable, row)) for row in self.table]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         above, below = ([f"{a}: {b}" for a, b in lines] for lines in (self.above, self.below))
-        return "\n  ".join(above + table + below)
+        return "\n  ".join(map(printable, above + table + below))
 
     def html(self) -> str:
         def cell(tag: str, text: str, span: int = 1) -> str:
-            return f'<{tag} colspan="{span}" style="text-align:left">{html.escape(text)}</{tag}>'
+            return f'<{tag} colspan="{span}" style="text-align:left">{as_html(text)}</{tag}>'
 
         span = len(self.table[0]) - 1 if self.table else 1
         above, below = (

@@ -1,0 +1,61 @@
+"""The user's names in a figure, which Matplotlib is not to read as formulas or as hidden."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from .._support.text import printable
+
+# With these, whatever `rcParams` says, a backslash before a dollar sign is the only markup left.
+_ESCAPED = {"parse_math": True, "usetex": False}
+# The attribute that marks a curve whose label is escaped, for each legend that is made later.
+_MARK = "_iqcctrl_escaped"
+
+
+def _escaped(name: str) -> str:
+    # Unlike parse_math=False, an escape survives when the user redraws the legend or the ticks.
+    return printable(name).replace("$", r"\$")
+
+
+def name_axis(axis: Any, name: str) -> None:
+    axis.set_label_text(_escaped(name), **_ESCAPED)
+
+
+def name_ticks(axis: Any, places: Any, names: Iterable[str]) -> None:
+    axis.set_ticks(places, list(map(_escaped, names)), **_ESCAPED)
+
+
+def name_curve(curve: Any, name: str) -> None:
+    """Put a curve in the legend. Matplotlib would leave out a label that starts with "_"."""
+    curve.set_label(" " * name.startswith("_") + _escaped(name))
+    setattr(curve, _MARK, True)
+
+
+def label_curve(curve: Any, label: Any) -> None:
+    """Put a curve in the legend under the user's `label=`, which may hold a formula."""
+    from matplotlib import rcParams
+    from matplotlib.mathtext import MathTextParser
+
+    label = str(label)
+    lines = label.split("\n")
+    try:
+        if "$" in label and not rcParams["text.usetex"]:
+            for line in lines:
+                MathTextParser("path").parse(printable(line))
+    except ValueError:
+        name_curve(curve, label)
+    else:
+        hidden = label.startswith("_") and not label.startswith("_nolegend_")
+        curve.set_label(" " * hidden + "\n".join(map(printable, lines)))
+
+
+def legend(ax: Any) -> Any:
+    """Draw the legend and return it, or return None if no curve has a label."""
+    curves, labels = ax.get_legend_handles_labels()
+    if not curves:
+        return None
+    # The place is named, because the default warns when the search for one is slow.
+    box = ax.legend(curves, labels, loc="best", fontsize="small")
+    for curve, text in zip(curves, box.get_texts(), strict=True):
+        if hasattr(curve, _MARK):
+            text.set(**_ESCAPED)
+    return box
