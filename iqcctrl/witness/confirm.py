@@ -46,7 +46,7 @@ class ClosedLoop:
 
         It is on the boundary if rounding the user's numbers could have moved it off.
         """
-        rough = self._newton(near)
+        rough = self.newton(near)
         decided = rough is not None and rough.error < abs(rough.growth)
         if rough and decided and (not accurate or rough.error < _ACCURATE * abs(rough.growth)):
             return rough
@@ -99,7 +99,7 @@ class ClosedLoop:
         growth = abs(place) - 1 if self._discrete else place.real
         return Pole(complex(place), float(growth), float(error + EPS * abs(place)))
 
-    def _newton(self, place: complex) -> Pole | None:
+    def newton(self, place: complex) -> Pole | None:
         """Follow the pencil's least singular direction to a pole, and bound its rounding error."""
         (A, B, _, _), outputs = self._plant, self._outputs
         left = right = np.random.default_rng(0).standard_normal(sum(B.shape)) + 0j
@@ -120,7 +120,8 @@ class ClosedLoop:
             sizes = np.concatenate([np.abs(self._updates), np.abs(delta) @ np.abs(outputs)])
             terms = np.abs(left) @ (sizes + np.abs(pencil)) @ np.abs(right)
             step, noise = left @ pencil @ right / rate, _ROUNDING * terms / abs(rate)
-            place -= step
+            # Far along a chain of roots, the spacing of the floats is what ends the steps.
+            place, noise = place - step, max(noise, EPS * abs(place))
             if abs(step) <= noise:
                 # A cluster of k poles is k times as far off as its step suggests.
                 return self._pole_at(place, len(pencil) * 2 * noise)

@@ -87,6 +87,12 @@ class Gains(Members):
         return diagonal[:, None] * np.eye(len(self._owner))
 
 
+def trusted_speed(delay: float, discrete: bool) -> float:
+    """Return the speed up to which the search's model of a delay is true to it."""
+    exact = not delay or (discrete and delay <= _EXACT_SAMPLES)
+    return math.inf if exact else _TRUSTED_PHASE / delay
+
+
 class Delays(Members):
     """Delays, spaced logarithmically where the longest is many times the plant's fastest time."""
 
@@ -109,18 +115,14 @@ class Delays(Members):
         phases = np.exp(-1j * frequencies * self._lengths(points))
         return phases[:, None, None] * np.eye(self.block.size)
 
-    def _is_exact(self, length: float) -> bool:
-        return not length or (self.discrete and length <= _EXACT_SAMPLES)
-
     def realisation(self, point: Array, frequency: float | None) -> Matrices:
         length = self._lengths(point[None])[0]
-        if self._is_exact(length) or not self.discrete:
+        if not self.discrete or trusted_speed(length, True) == math.inf:
             return delay(length, self.block.size, self.discrete)
         return cont2discrete(delay(length, self.block.size, False), 1, "bilinear")[:4]
 
     def reach(self, point: Array) -> float:
-        length = self._lengths(point[None])[0]
-        return math.inf if self._is_exact(length) else _TRUSTED_PHASE / length
+        return trusted_speed(self._lengths(point[None])[0], self.discrete)
 
     def member(self, point: Array, frequency: float | None) -> Any:
         length = self._lengths(point[None])[0]

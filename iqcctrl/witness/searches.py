@@ -16,6 +16,7 @@ from ..lti.minima import local_minima
 from ..solvers.scaled_plant import ScaledPlant
 from .climb import ascend, climb, corners, nudged, scatter
 from .confirm import ClosedLoop
+from .delay_roots import with_fast_roots
 from .family import Family, Hint
 
 # Lengths of the climb's moves; a pole search takes every other one, as each trial is costly.
@@ -264,6 +265,7 @@ def worst_rate(
     """
     family = Family(model, loop.blocks, hint)
     slowest = judged(loop, family, least_stable(family)[0], accurate=accurate)
+    slowest = with_fast_roots(loop, slowest)
     if not slowest.unstable and model.stable and family.phased.any():
         place, radius = phased_search(family)
         if radius >= 1:

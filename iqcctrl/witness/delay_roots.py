@@ -1,0 +1,93 @@
+"""The slowest root of a loop with delays, where that is too fast for their Padé approximants.
+
+A neutral loop has a chain of such roots, which approach a vertical line. A lightly damped mode
+that turns many times within a delay has a few.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._support.arguments import Array
+from ..blocks import Delay
+from ..claims import Witness
+from ..loop import Loop
+from ..loop.channels import channels
+from ..lti.connect import IllPosedError, feed_back, side_by_side, static
+from ..lti.minima import local_minima
+from ..lti.response import Response
+from .confirm import ClosedLoop, realisation
+from .members import trusted_speed
+
+# The scan ends this far above the fastest pole, where a chain of roots has all but met its line.
+_BEYOND = 1e4
+# The scan has this many frequencies, besides those of the poles.
+_POINTS = 300
+# Roots are sought at this many peaks of the gain around the delays, and at as many poles.
+_PEAKS = 3
+# A root needs a gain of 1 around the delays; this allows for a peak between two frequencies.
+_LEAST_GAIN = 0.9
+# Around a peak, Newton's method starts at these phases of the longest delay.
+_PHASES = np.linspace(-2 * math.pi, 2 * math.pi, 9)
+# Beyond this order each step of Newton's method costs more than the witness is worth.
+_MOST_STATES = 200
+
+
+def with_fast_roots(loop: Loop, slowest: Witness) -> Witness:
+    """Return `slowest` with the rate of a slower root, if its members have one."""
+    if slowest.unstable or not 0 < len(loop.system.A) <= _MOST_STATES:
+        return slowest
+    pairs = zip(loop.blocks, slowest.members, strict=True)
+    reach = min(
+        (trusted_speed(member, loop.discrete) for b, member in pairs if isinstance(b, Delay)),
+        default=math.inf,
+    )
+    if reach == math.inf:
+        return slowest
+    decay = -np.log(slowest.value) if loop.discrete else slowest.value
+    closed, found = ClosedLoop(loop, slowest.members), []
+    for guess in _guesses(loop, slowest.members, min(decay, reach), reach):
+        root = closed.newton(np.exp(guess) if loop.discrete else guess)
+        if root and root.error < abs(root.growth):
+            found.append(root)
+    if not found:
+        return slowest
+    root = max(found, key=lambda each: each.growth)
+    value = 1 + root.growth if loop.discrete else -root.growth
+    if (value - slowest.value) * (1 if loop.discrete else -1) <= root.error:
+        return slowest
+    frequency = abs(float(np.angle(root.place)) if loop.discrete else root.place.imag)
+    return replace(slowest, value=value, frequency=frequency, unstable=root.growth > 0, pole=root)
+
+
+def _guesses(loop: Loop, members: tuple[object, ...], decay: float, reach: float) -> Array:
+    """Return values of s, or of log z, near which a root may decay more slowly than `decay`."""
+    pieces = []
+    w: list[int] = []
+    v: list[int] = []
+    lengths: list[object] = []
+    for block, member, place in zip(loop.blocks, members, channels(loop.blocks), strict=True):
+        if isinstance(block, Delay) and member:
+            pieces.append(static(np.zeros(block.shape)))
+            w, v, lengths = w + place[0], v + place[1], lengths + [member] * block.size
+        else:
+            pieces.append(realisation(block, member, loop.discrete))
+    try:
+        A, B, C, D = feed_back(loop.matrices(False), side_by_side(pieces))
+    except IllPosedError:
+        return np.zeros(0)
+    cut, delays = Response(A, B[:, w], C[v], D[np.ix_(v, w)]), np.array(lengths, dtype=float)
+    poles = np.log(cut.poles[cut.poles != 0] + 0j) if loop.discrete else cut.poles
+    top = math.pi if loop.discrete else _BEYOND * max(np.abs(poles).max(), reach)
+    poles = poles[poles.imag >= reach / 2]
+    line = 1j * np.union1d(np.geomspace(reach / 2, top, _POINTS), poles.imag) - decay
+    around = cut(np.exp(line) if loop.discrete else line) * np.exp(-np.outer(line, delays))[:, None]
+    gains = np.abs(np.linalg.eigvals(np.nan_to_num(around))).max(axis=1)
+    peaks = np.union1d(local_minima(-gains, _PEAKS), [len(line) - 1]).astype(int)
+    peaks = peaks[gains[peaks] >= _LEAST_GAIN]
+    # Where the gain is flat, the delay itself brings it down to 1 this far to the right.
+    centres = line[peaks] + np.log(gains[peaks]) / delays.max()
+    slow = poles[poles.real > -decay]
+    nearby = np.r_[centres, line[peaks]][:, None] + 1j * _PHASES / delays.max()
+    return np.r_[nearby.ravel(), slow[np.argsort(-slow.real)[:_PEAKS]]]
