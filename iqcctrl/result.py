@@ -1,6 +1,6 @@
 """The answer to a question."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import control as ct
@@ -11,11 +11,13 @@ from .blocks import Known
 from .certificate import Certificate
 from .claims import Claim, Witness
 from .claims.base import catalogue
+from .claims.regional import Regional
 from .loop import Loop
 from .lti.system import System
 from .multipliers import IQCMultiplier
 from .report import ranges, report, worst_case
 from .report.layout import Report
+from .report.regional import describe_start, signal_bounds
 
 if TYPE_CHECKING:
     import picos
@@ -53,7 +55,8 @@ class Result:
     ranges : dict or None
         What the certificate covers, by name: the stated ranges, or those that a margin proves.
         Each is ``(lower, upper)``, of the value, slope, sector, delay or gain; for a polytope it is
-        the vertices.
+        the vertices. For a known function in a regional proof it is an interval that holds all of
+        the function's inputs.
     certificate : Certificate or None
     reason : str or None
         Why there is no certificate.
@@ -84,6 +87,8 @@ class Result:
     notes: tuple[str, ...] = ()
     _claim: Claim | None = field(default=None, kw_only=True)
     _witness: Witness | None = field(default=None, kw_only=True)
+    #: The multipliers fell short. The search did not merely end at its cap or its time limit.
+    _exhausted: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         # Both quote the user's names, and are often printed on their own.
@@ -125,7 +130,14 @@ class Result:
 
     @property
     def ranges(self) -> dict[Any, Any] | None:
-        return ranges(self.loop, self.claim.blocks(self.loop)) if self.certified else None
+        if not self.certified:
+            return None
+        found = ranges(self.loop, self.claim.blocks(self.loop))
+        if isinstance(self.claim, Regional):
+            for key, signals in signal_bounds(self.certificate).items():
+                widest = max(bound for _, bound in signals)
+                found[key] = -widest, widest
+        return found
 
     def __bool__(self) -> bool:
         return self.certified
@@ -174,7 +186,8 @@ class Region(Result):
     region : ndarray or None
         Q, for the set ``xᵀQx <= 1`` in the plant's states.
     attained : float or None
-        The least multiple found at which a simulated start does not converge; inf for none.
+        The least multiple found at which a simulated start is seen to diverge, to settle elsewhere
+        or to keep oscillating; inf for none.
     start : ndarray or None
         That start.
     members : tuple or None
@@ -191,10 +204,18 @@ class Region(Result):
     region: np.ndarray | None = None
     start: np.ndarray | None = None
     members: tuple[Any, ...] | None = None
+    _fate: str = field(default="does not converge", kw_only=True)
 
     @property
     def witness(self) -> tuple[Any, ...] | None:
         return self.members
+
+    def _report(self) -> Report:
+        found = super()._report()
+        if self.start is None or self.members is None:
+            return found
+        line = "start", describe_start(self.loop, self.start, self._fate, self.members)
+        return replace(found, above=[*found.above, line])
 
     def response(self, omega: Any = None) -> NoReturn:
         raise ValueError("a region has no frequency response; read result.region, or plot it")

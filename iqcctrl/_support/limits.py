@@ -21,6 +21,8 @@ MOST_REGIONAL_STATES = 40
 MOST_REGIONAL_CHANNELS = 500
 #: A network's plant is a dense matrix of about this order.
 MOST_NEURONS = 4000
+#: Each point that a region is to hold is a constraint in every solve, and is checked exactly.
+MOST_REGIONAL_POINTS = 10_000
 #: A design solves Riccati equations for the plant and its multipliers some hundred times.
 MOST_DESIGN_STATES = 200
 #: Its tuning holds a matrix of this order for each frequency and each unknown.

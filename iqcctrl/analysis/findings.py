@@ -27,6 +27,8 @@ class Findings:
         #: Members of an opaque block are unknown, so nothing can be attained.
         self.has_members = not any(block.opaque for block in loop.blocks)
         self.witness: Witness | None = None
+        #: A time limit or Ctrl-C ended the search.
+        self.cut_short = False
         self.notes = list(loop.system.notes)
         if not len(loop.system.A):
             self.notes.append("the plant has no states: it was read as a static gain")
@@ -50,6 +52,7 @@ class Findings:
             value=float(proof.claim.value or 0) if self.claim.is_question else None,
             multipliers=self._by_block([*bands, *used]),
             method=found.method,
+            _exhausted=not (is_capped or self.cut_short),
         )
 
     def unproved(self, reason: str, weakest: Claim, terms: Sequence[Term]) -> Result:
@@ -57,7 +60,7 @@ class Findings:
         self._note_omissions(terms)
         used = [term for term in terms if isinstance(term[1], BandScaling)]
         used += terms_in_use(self.loop, weakest, terms, weakest.theorems[0])
-        return self.result(reason=reason, multipliers=self._by_block(used))
+        return self.result(reason=reason, multipliers=self._by_block(used), _exhausted=True)
 
     def result(self, unsure: bool = False, **fields: Any) -> Result:
         """With `unsure`, the lack of a witness does not mean that no member fails."""

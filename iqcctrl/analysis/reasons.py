@@ -14,6 +14,7 @@ from ..lti.realisation import Blur
 from ..multipliers.selection import Term
 from ..report import describe_members
 from ..solvers.conditioning import diagonal_balance
+from ..solvers.regional_frame import small_signal_dynamics
 from ..solvers.scaled_plant import ScaledPlant
 from ..witness import worst_rate
 from ..witness.searches import poles_of_members
@@ -60,13 +61,35 @@ def refutation(loop: Loop, claim: Claim, witness: Witness) -> str:
     if any(block.opaque for block in loop.blocks):
         return f"at the nominal gains the loop {outcome}; see the gain= argument of Block"
     members = f"with {describe_members(loop, witness.members)} " * bool(loop.blocks)
-    if _nearby(loop):  # a gain within a function's slopes is not that function
-        return f"no proof from the slopes exists: {members}the loop {outcome}{NEARBY}"
+    if _has_function(loop):  # a gain within a function's slopes is not that function
+        return f"no proof from the slopes exists: {members}the loop {outcome}{_nearby(loop)}"
     return f"a witness violates the claim: {members}the loop {outcome}"
 
 
+def _has_function(loop: Loop) -> bool:
+    return any(isinstance(block, Known) for block in loop.blocks)
+
+
 def _nearby(loop: Loop) -> str:
-    return NEARBY * any(isinstance(block, Known) for block in loop.blocks)
+    """Point to the regional questions, unless they would fail for small signals already."""
+    can_help = _has_function(loop) and len(loop.system.A) and not small_signal_obstacle(loop)
+    return NEARBY if can_help else ""
+
+
+def small_signal_obstacle(loop: Loop) -> str | None:
+    """Say why no neighbourhood of the origin can be proved, if the linearised loop shows it."""
+    try:
+        poles = np.linalg.eigvals(small_signal_dynamics(loop))
+    except np.linalg.LinAlgError:
+        return "the loop is ill-posed for small signals (I - DΔ is singular)"
+    growth = np.abs(poles) - 1 if loop.discrete else poles.real
+    if growth.max() < 0:
+        return None
+    return (
+        f"the loop has a pole at {_place(poles[growth.argmax()])} with each known function at its "
+        "tangent (at a kink, the mean slope) and the other blocks nominal, which a proof has to "
+        "cover; stabilise it for small signals first"
+    )
 
 
 def marginal(loop: Loop, model: ScaledPlant) -> str | None:
@@ -80,10 +103,11 @@ def marginal(loop: Loop, model: ScaledPlant) -> str | None:
     if slowest.unstable or decay > _MARGINAL * speed:
         return None
     members = f"with {describe_members(loop, slowest.members)} " * bool(loop.blocks)
+    remedy = "add damping" + ", or keep the ranges away from that member" * bool(loop.blocks)
     return (
         f"could not decide: {members}a pole cannot be told from the stability boundary, so the "
-        "loop is at best marginally stable; add damping, or keep the ranges away from that member"
-    ) + _nearby(loop)
+        f"loop is marginally stable or nearly so; {remedy}{_nearby(loop)}"
+    )
 
 
 def blurred(loop: Loop, claim: Claim, model: ScaledPlant) -> str | None:
@@ -108,14 +132,21 @@ UNSHRINKABLE = (
 
 def too_weak(loop: Loop, terms: Sequence[Term], given: bool, obstacle: str | None) -> str:
     """Say that the multipliers do not reach, and list only remedies that apply to this loop."""
+    if all(block.width == 0 for block in loop.blocks):
+        return (
+            "the numerics could not decide, although nothing is uncertain; rescale the model, or "
+            "try another solver or method"
+        )
     remedies = ["multipliers=None"] * given
     for index, term in terms:
         frozen = getattr(loop.blocks[index], "max_rate", 0) == math.inf
         if hasattr(term, "order") and not frozen:
             remedies.append(f"a higher order for {type(term).__name__}")
     remedies += filter(None, map(_narrower, loop.blocks))
-    remedies = list(dict.fromkeys(remedies)) or ["smaller ranges; stability_margin finds how small"]
-    reason = "these multipliers are too weak (or a nonlinear or time-varying member fails); try "
+    remedies = list(dict.fromkeys(remedies)) or ["smaller ranges"]
+    linear = all(block.lti for block in loop.blocks)
+    member = "member that the search missed" if linear else "nonlinear or time-varying member"
+    reason = f"these multipliers are too weak (or a {member} fails); try "
     reason += ", or ".join(remedies)
     if obstacle:
         reason += f". Only hard IQCs with a positive P could be used, because {obstacle}"
@@ -136,8 +167,9 @@ def _narrower(block: Block) -> str | None:
 
 
 def _place(pole: complex) -> str:
-    real = 0.0 if abs(pole.real) < _HIDDEN * abs(pole) else pole.real
-    return f"{real:.4g}" + f" ± {abs(pole.imag):.4g}j" * (abs(pole.imag) > _MARGINAL * abs(pole))
+    real = 0.0 if abs(pole.real) < _HIDDEN * abs(pole) else pole.real + 0.0
+    is_complex = abs(pole.imag) > _MARGINAL * abs(pole)
+    return f"{real:.4g} ± {abs(pole.imag):.4g}j" if is_complex else f"{real:.4g}"
 
 
 def _is_left_by_arithmetic(loop: Loop, witness: Witness, pole: complex) -> bool:

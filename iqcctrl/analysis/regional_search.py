@@ -17,6 +17,7 @@ from ..claims.regional import Regional
 from ..loop import Loop
 from ..multipliers import Hints, Sector, ZamesFalb
 from ..multipliers.selection import Term, assign, resolve
+from ..report.layout import rounded
 from ..solvers.ranges import Intervals, Ranges
 from ..solvers.regional import Candidate
 from ..solvers.regional_frame import closed_dynamics, small_signal_dynamics
@@ -36,6 +37,14 @@ _HEADROOM = 1.1
 _RATE_HALVINGS = 4
 # When a size is too large, this share of the largest that fits is proved: there the gain is finite.
 _FALLBACK = 0.99
+# If that size fails when it is asked afresh, up to this many are tried, at growing distances.
+_MOST_OFFERS = 4
+# The size that is offered has this many digits, so that the printed one is the proved one.
+_OFFERED_DIGITS = 3
+
+
+def _offered(fits: float, steps: int = 1) -> float:
+    return float(rounded(fits * _FALLBACK**steps, _OFFERED_DIGITS, up=False))
 
 
 class RegionalSearch:
@@ -51,14 +60,19 @@ class RegionalSearch:
                 f"regional proof are {MOST_REGIONAL_STATES} and {MOST_REGIONAL_CHANNELS}; reduce "
                 "the plant with control.balred, or the network"
             )
-        self.loop, self.claim, self._tol = loop, claim, tol
+        self.loop, self.claim, self._tol, self._multipliers = loop, claim, tol, multipliers
+        # The search sees points of about unit size. A power of two scales them exactly.
+        self._scaled, self._unit = claim, 1.0
+        if points := vars(claim).get("contains"):
+            self._unit = 2.0 ** round(math.log2(np.abs(points).max()))
+            self._scaled = replace(claim, **{"contains": np.array(points) / self._unit})
         given, dt = loop.multipliers if multipliers is None else multipliers, loop.system.dt
         # Where a function has no global class, its multipliers are matched to a local one.
         blocks = [
             b.local_class if isinstance(b, Known) and math.isnan(b.width) else b
             for b in loop.blocks
         ]
-        own = assign(blocks, given, dt, claim.rated, True, choose=False)
+        self._given = own = assign(blocks, given, dt, claim.rated, True, choose=False)
         self._known = {i for i, block in enumerate(loop.blocks) if isinstance(block, Known)}
         self._open = sorted(self._known - {index for index, _ in own})
         every = assign(blocks, given, dt, claim.rated, True)
@@ -71,6 +85,27 @@ class RegionalSearch:
         self._share: float | None = None
 
     def run(self) -> None:
+        self._search()
+        if self.best is not None or not self.short:
+            return
+        fits, grower, found = self.short
+        size = _offered(fits)
+        grower.claim = replace(grower.claim, **{"up_to": size})
+        self._lower_gain(grower, found)
+        # The search is local, and its path depends on the size. So a size is offered only once the
+        # very search that the user would repeat has proved it.
+        for attempt in range(_MOST_OFFERS):
+            if winding_up():
+                return
+            claim = replace(self.claim, **{"up_to": size})
+            again = RegionalSearch(self.loop, claim, self._multipliers, self._tol)
+            again._search()
+            if again.best:
+                self.best = again.best
+                return
+            size = _offered(min(size, again.short[0] if again.short else size), 4 ** (attempt + 1))
+
+    def _search(self) -> None:
         self._poles = np.linalg.eigvals(small_signal_dynamics(self.loop)).astype(complex)
         guess = None
         for terms in self._families():
@@ -80,12 +115,8 @@ class RegionalSearch:
                 self._over_rates(terms)
             else:
                 guess = self._prove(
-                    Grower(self.loop, self.claim, terms, self.ranges, self._tol), guess
+                    Grower(self.loop, self._scaled, terms, self.ranges, self._tol), guess
                 )[1]
-        if self.best is None and self.short:
-            size, grower, found = self.short
-            grower.claim = replace(grower.claim, **{"up_to": size * _FALLBACK})
-            self._lower_gain(grower, found)
 
     def _families(self) -> Iterator[tuple[Term, ...]]:
         loop = self.loop
@@ -202,14 +233,39 @@ class RegionalSearch:
                 if worth <= self._worth or self._accept(grower, found, worth):
                     break
 
+    def _in_use(self, grower: Grower, found: Candidate) -> tuple[Term, ...]:
+        """Return the terms that gave the proof an IQC, and `Sector` for each local sector."""
+        every = facts(
+            self.loop, grower.claim, grower.terms, self.ranges.paths, found.intervals.local
+        )
+        driven = {fact.w[0] for fact in every if fact.term is None and not fact.aside}
+        sectors = [
+            (index, Sector())
+            for index in sorted(self._known)
+            if not driven.isdisjoint(self.ranges.paths.places[index][0])
+        ]
+        return (*sectors, *(term for term in grower.terms if any(f.term is term for f in every)))
+
+    def left_out(self) -> list[str]:
+        """Return a note for each multiplier of the user's that the best proof could not use."""
+        used = {(index, type(term)) for index, term in self.best.terms} if self.best else set()
+        return [
+            f"{term} was left out (block {index}): it has no hard IQC that this proof can use"
+            for index, term in self._given
+            if self.best and (index, type(term)) not in used and self.loop.blocks[index].width != 0
+        ]
+
     def _accept(self, grower: Grower, found: Candidate, worth: float) -> bool:
-        value = _SAFE / worth if self.claim.performance else worth / _SAFE
+        if self.claim.performance:
+            claim = grower.claim.at(float(_SAFE / worth))
+        else:
+            claim = self.claim.at(float(worth / _SAFE / self._unit))
         assert found.basis is not None
         certificate = RegionalCertificate(
             self.loop,
-            grower.claim.at(float(value)),
+            claim,
             THEOREM,
-            grower.terms,
+            self._in_use(grower, found),
             found.weights,
             np.eye(len(self.loop.system.A)),
             found.storage,

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support.arguments import positive, real_matrix
 from .._support.deadline import OutOfTime, winding_up, within
+from .._support.limits import MOST_REGIONAL_POINTS
 from .._support.progress import working
 from ..blocks import Known
 from ..claims import Claim
@@ -15,16 +16,17 @@ from ..claims.local import read_by_output
 from ..claims.regional import Attraction, LocalGain, Regional
 from ..loop import Loop, Multipliers
 from ..lti.connect import IllPosedError
-from ..report.layout import rounded
 from ..result import BoundedGain, Region, Result
-from ..solvers.regional_frame import small_signal_dynamics
-from ..witness.starts import escaping_start, small_signal_loop
+from ..witness.starts import failing_start, small_signal_loop
 from .admission import require_loop
+from .reasons import small_signal_obstacle
 from .regional_search import RegionalSearch
 from .search import Search
 
 # The search does not resolve a value more finely than this, for its margin of strictness.
 _FINEST = 1e-6
+# The multiple of points larger than this, or smaller than its inverse, may not fit in a float.
+_LARGEST_POINT = 1e150
 
 
 def region_of_attraction(
@@ -48,8 +50,8 @@ def region_of_attraction(
     multipliers : IQCMultiplier or list, optional
         As for `analyze`. Only hard IQCs count. A known function always has its local sector.
     contains : array_like, optional
-        Points in the plant's states, one a row. The region is to hold the greatest multiple of
-        them, and by default of the unit ball.
+        Up to 10,000 points in the plant's states, one a row. The region is to hold the greatest
+        multiple of them, and by default of the unit ball.
     tol : float
         The search ends when a step gains less than this share.
     solver, method : optional
@@ -72,20 +74,33 @@ def region_of_attraction(
     (2.0, 2.0)
     """
     require_loop(loop)
-    points = None
-    if contains is not None:
-        rows, states = real_matrix("contains", contains), len(loop.system.A)
-        rows = rows.T if rows.shape == (states, 1) or (states == 1 and len(rows) == 1) else rows
-        if rows.shape[1] != states or not rows.any():
-            raise ValueError(
-                f"contains must hold points of the {states} states {loop.state_labels}, one a row "
-                f"and not all zero; got shape {rows.shape}"
-            )
-        points = tuple(map(tuple, rows.tolist()))
+    points = None if contains is None else _points(loop, contains)
     options = tol, solver, method, time_limit
     return _answer(
         "region_of_attraction", loop, Attraction(None, points), multipliers, _region, *options
     )
+
+
+def _points(loop: Loop, contains: Any) -> tuple[tuple[float, ...], ...]:
+    rows, states = real_matrix("contains", contains), len(loop.system.A)
+    rows = rows.T if rows.shape == (states, 1) or (states == 1 and len(rows) == 1) else rows
+    if rows.shape[1] != states or not rows.any():
+        raise ValueError(
+            f"contains must hold points of the {states} states {loop.state_labels}, one a row "
+            f"and not all zero; got shape {rows.shape}"
+        )
+    if len(rows) > MOST_REGIONAL_POINTS:
+        raise ValueError(
+            f"contains has {len(rows)} points and the limit is {MOST_REGIONAL_POINTS}; a region is "
+            "convex, so give only the outermost, such as the vertices of scipy.spatial.ConvexHull"
+        )
+    if not 1 / _LARGEST_POINT <= (largest := np.abs(rows).max()) <= _LARGEST_POINT:
+        raise ValueError(
+            f"the largest entry of contains is {largest:g}, and must lie between "
+            f"{1 / _LARGEST_POINT:g} and {_LARGEST_POINT:g}; only the points' shape matters, so "
+            "divide them by it"
+        )
+    return tuple(map(tuple, rows.tolist()))
 
 
 def bounded_gain(
@@ -117,7 +132,7 @@ def _answer(
     search = RegionalSearch(loop, claim, multipliers, max(tol, _FINEST))
 
     def result(reason: str | None, cut: str | None) -> Result:
-        best, notes = search.best, loop.system.notes
+        best, notes = search.best, (*loop.system.notes, *search.left_out())
         fields = {"question": claim.kind, "loop": loop, "_claim": claim, "notes": notes}
         if best is None:
             fields["reason"] = reason or (f"{cut} before a proof" if cut else _too_weak(search))
@@ -145,17 +160,8 @@ def _obstacle(search: RegionalSearch) -> str | None:
     loop, claim, paths = search.loop, search.claim, search.ranges.paths
     if loop.system.doubt:
         return f"could not decide: {loop.system.doubt}"
-    try:
-        poles = np.linalg.eigvals(small_signal_dynamics(loop))
-    except np.linalg.LinAlgError:
-        return "the loop is ill-posed for small signals (I - DΔ is singular)"
-    growth = np.abs(poles) - 1 if loop.discrete else poles.real
-    if growth.max() >= 0:
-        return (
-            f"the loop has a pole at {poles[growth.argmax()]:.4g} with each known function at its "
-            "tangent (at a kink, the mean slope) and the other blocks nominal, which a proof has "
-            "to cover; stabilise it for small signals first"
-        )
+    if reason := small_signal_obstacle(loop):
+        return reason
     seen = set(read_by_output(paths)) if claim.peak else set()
     for block, (w, _) in zip(loop.blocks, paths.places, strict=True):
         if seen & set(w) and not block.memoryless and block.width:
@@ -167,10 +173,9 @@ def _obstacle(search: RegionalSearch) -> str | None:
 
 def _too_weak(search: RegionalSearch) -> str:
     paths = search.ranges.paths
-    reason = (
-        "no proof was found even for small signals; the other blocks' ranges may be too large, or "
-        "their hard IQCs too weak"
-    )
+    reason = "no proof was found even for small signals"
+    if any(block.width != 0 and not isinstance(block, Known) for block in search.loop.blocks):
+        reason += "; the uncertain blocks' ranges may be too large, or their hard IQCs too weak"
     if wild := [block for i, (block, _, _) in paths.known.items() if paths.wild[i]]:
         reason += (
             f". The input of {wild[0]} has no bound at one instant, because an algebraic loop, a "
@@ -190,8 +195,10 @@ def _region(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> R
     Q, contains = best.storage[:states, :states].copy(), vars(best.claim)["contains"]
     if not finished or any(block.opaque for block in search.loop.blocks):
         return Region(**fields, region=Q)
-    attained, start, members = escaping_start(search.loop, Q, contains) or (math.inf, None, None)
-    return Region(**fields, attained=attained, region=Q, start=start, members=members)
+    if (found := failing_start(search.loop, Q, contains)) is None:
+        return Region(**fields, attained=math.inf, region=Q)
+    fields |= {"attained": found.multiple, "start": found.state, "members": found.members}
+    return Region(**fields, region=Q, _fate=found.fate)
 
 
 def _gain(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> BoundedGain:
@@ -202,10 +209,8 @@ def _gain(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> Bou
         return BoundedGain(**fields)
     if (size := vars(best.claim)["up_to"]) == asked["up_to"]:
         return BoundedGain(**fields, up_to=size)
-    fields["reason"] = (
-        f"up_to={asked['up_to']:g} is too large: these multipliers prove a gain for sizes up to "
-        f"{rounded(size, 4, up=False)}"
-    )
+    verdict = "is too large for this search" if finished else "was not reached in time"
+    fields["reason"] = f"up_to={asked['up_to']:g} {verdict}; a gain is proved with up_to={size!r}"
     fields.update(certificate=None, value=None)
     return BoundedGain(**fields, up_to=size)
 

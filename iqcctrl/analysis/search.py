@@ -282,6 +282,7 @@ class Search:
         return False
 
     def _cut_short(self, why: str) -> Result:
+        self.findings.cut_short = True
         if not self.best:
             return self.findings.result(reason=f"{why} before anything was proved", unsure=True)
         self.findings.notes.append(f"{why}; this is the best bound proved by then")

@@ -10,6 +10,9 @@ from .gain import Gain
 from .peak import EnergyToPeak, PeakToPeak
 from .stability import Stability
 
+# A statement lists this many points; the claim's `contains` has them all.
+_MOST_LISTED = 16
+
 
 @dataclass(frozen=True)
 class Regional(Claim):
@@ -25,6 +28,10 @@ class Regional(Claim):
     def overall(self) -> Claim:
         """Return the question that this is a local form of."""
         return Stability()
+
+    def scope(self) -> str:
+        """Return the words that have to follow the value for it to be true."""
+        raise NotImplementedError
 
     def require(self, loop: Loop) -> None:
         raise ValueError("a regional claim is asked with region_of_attraction, or with up_to=")
@@ -53,11 +60,28 @@ class Attraction(Regional):
     def describe(self, discrete: bool) -> str:
         if self.value == math.inf:
             return "every start converges"
-        shape = "the unit ball" if self.contains is None else "each given point"
         return (
             f"every start in the region converges, and the region holds {self.value!r} times "
-            f"{shape}"
+            f"{self.contents}"
         )
+
+    @property
+    def contents(self) -> str:
+        """What the region holds a multiple of, in words."""
+        if self.contains is None:
+            return "the unit ball"
+        points = ", ".join(
+            "(" + ", ".join(repr(float(x)).removesuffix(".0") for x in point) + ")"
+            for point in self.contains[:_MOST_LISTED]
+        )
+        if (more := len(self.contains) - _MOST_LISTED) > 0:
+            points += f" and {more} more in claim.contains"
+        return f"the point {points}" if len(self.contains) == 1 else f"each of the points {points}"
+
+    def scope(self) -> str:
+        if self.value == math.inf:
+            return ": every start converges"
+        return f" times {self.contents}"
 
 
 @dataclass(frozen=True)
@@ -79,6 +103,9 @@ class LocalGain(Regional):
             f"from rest, the {self.name} is at most {self.value!r} for inputs of {self.measure} "
             f"up to {self.up_to!r}"
         )
+
+    def scope(self) -> str:
+        return f" from rest, for inputs of {self.measure} up to {self.up_to!r}"
 
     def in_range(self, discrete: bool) -> bool:
         return 0 < self.up_to < math.inf and super().in_range(discrete)

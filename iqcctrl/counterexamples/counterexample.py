@@ -121,7 +121,9 @@ class Counterexample:
             for end, up in ((low, False), (high, True))
         )
         above = [("Counterexample", self._headline()), ("truth", "in [{}, {}]".format(*ends))]
-        if self.result.attained is not None:
+        if self.result.attained == math.inf and self.result.claim.grows:
+            above.append(("linear members", "none was found to be unstable"))
+        elif self.result.attained is not None:
             above.append(("linear members", f"{self.result.attained:.{_DIGITS}g}"))
         invented = [isinstance(m, Curve | Curves | Schedule | Instants) for m in self.members]
         linear = [
@@ -139,7 +141,9 @@ class Counterexample:
                 text += f" from {values.min():.6g} to {values.max():.6g}"
             rows[key] = [names[key], text]
         heading = ["name" if any(loop.names) else "block", "member"]
-        return Report(above, [heading, *rows.values()], [])
+        # One end of the interval is the certificate's.
+        assumed = self.result.certificate.assumptions if self.result.certificate else ()
+        return Report(above, [heading, *rows.values()], [("assumes", text) for text in assumed])
 
     def __repr__(self) -> str:
         return self._report().text()

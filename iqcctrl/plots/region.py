@@ -9,7 +9,8 @@ import numpy as np
 from .._support.arguments import Array
 from .._support.quiet import quietly
 from ..result import Region
-from ..witness.starts import Flow, constant_members
+from ..witness.flow import Flow
+from ..witness.starts import constant_members
 from ._axes import axes_for, control_plot
 from ._names import name_axis
 
@@ -41,7 +42,7 @@ def region_plot(result: Region, states: Any, ax: Any, title: str | None) -> ct.C
         ax.fill(*edge[:, pair].T, color="C0", alpha=0.15)
         lines += ax.plot(*edge[:, pair].T, color="C0", linewidth=2, label=label)
     if len(failing):
-        label = "a start that does not converge" + " (projected)" * (len(Q) > 2)
+        label = f"a start that {result._fate}" + " (projected)" * (len(Q) > 2)
         lines += ax.plot(*failing[:, pair].T, "X", color="C3", markersize=9, label=label)
     x, y = _VIEW * np.abs(np.r_[_OUTSIDE * edge, failing][:, pair]).max(axis=0)
     ax.set(xlim=(-x, x), ylim=(-y, y))

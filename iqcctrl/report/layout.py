@@ -19,10 +19,12 @@ from ..blocks import (
     SectorBounded,
     SlopeRestricted,
 )
+from ..claims.regional import Regional
 from ..loop import Loop
 from ..loop.channels import channels
 from ..loop.members import Key, keys
 from .physical import describe_member, ranges, worst_case
+from .regional import signal_bounds
 
 # Significant digits of a bound, and of a range beyond those that its two ends share.
 _BOUND_DIGITS, _RANGE_DIGITS = 7, 4
@@ -30,6 +32,8 @@ _POLES = re.compile(r"poles=\[(?:[^\[\]]|\[[^\[\]]*\])*\](, )?")
 # A gap is open beyond this share, and `falsify` has members for these blocks.
 _OPEN = 0.01
 _SEARCHED = SlopeRestricted, SectorBounded, Gradient, RealParameter, Polytopic, Delay, Sampling
+# A function with more inputs than this, such as a layer of neurons, has them summed up in one row.
+_MOST_SIGNALS = 12
 
 Line = tuple[str, str]
 
@@ -92,7 +96,7 @@ def titles(loop: Loop) -> dict[Key, str]:
 
 def _verdict(result: Any) -> list[Line]:
     claim, discrete = result.claim, result.loop.discrete
-    quantity = claim.quantity(discrete)
+    quantity, regional = claim.quantity(discrete), isinstance(claim, Regional)
     if result.certificate is None:
         lines = [("Not certified", str(result.reason))]
     elif result.value is None:
@@ -100,9 +104,14 @@ def _verdict(result: Any) -> list[Line]:
     else:
         upper = claim.is_upper_bound(discrete)
         bound = f"at {'most' if upper else 'least'} {rounded(result.value, _BOUND_DIGITS, upper)}"
-        lines = [("Certified", f"{quantity} {bound}")]
-    if result.attained is not None:
+        lines = [("Certified", f"{quantity} {bound}{claim.scope() if regional else ''}")]
+    if result.attained == math.inf and claim.grows:
+        lines.append(("attained", "no linear member was found to be unstable"))
+    elif result.attained == math.inf and regional and not claim.performance:
+        lines.append(("attained", "no simulated start was seen to fail"))
+    elif result.attained is not None:
         text = f"{quantity} {result.attained:.{_BOUND_DIGITS}g}"
+        text += " for small inputs" * (regional and claim.performance)
         if result.frequency is not None:
             text += f" at {result.frequency:.4g} {frequency_unit(result.loop)}"
         if result.value is not None and math.isfinite(gap := claim.gap(result.attained, discrete)):
@@ -116,26 +125,51 @@ def _table(result: Any) -> list[list[str]]:
     kinds, stated = loop._wiring.kinds, ranges(loop, loop.blocks)
     worst = worst_case(loop, witness.members) if witness and witness.members else None
     names, rows = titles(loop), {}
-    for key, kind, block in zip(keys(kinds), kinds, loop.blocks, strict=True):
+    local = proved is not None and isinstance(result.claim, Regional)
+    signals = signal_bounds(result.certificate) if local else {}
+    for index, (key, kind, block) in enumerate(zip(keys(kinds), kinds, loop.blocks, strict=True)):
         own = stated[key]
         digits = _digits(own)
         row = {"name" if any(loop.names) else "block": names[key]}
         if any(each.nominal is not None for each in kinds):
             row["nominal"] = "" if kind.nominal is None else f"{kind.nominal:.{digits + 2}g}"
         row["stated"] = _range(block, own, digits + 2)
-        if proved is not None:
-            same = not isinstance(own, tuple) or proved[key] == own
-            row["proved"] = row["stated"] if same else _range(block, proved[key], digits, True)
-            if same and own is not None and not isinstance(own, tuple) and result.claim.factor:
-                row["proved"] = f"grown by {rounded(result.claim.factor, digits, False)}"
+        further: list[str] = []
+        if key in signals:
+            row["proved"], *further = _intervals(signals[key])
+        elif proved is not None:
+            row["proved"] = _covered(result, index, own, proved[key])
         if worst is not None:
             row["worst"] = describe_member(loop, block, worst[key], witness.frequency, digits + 1)
-        rows[key] = row
-    return (
-        [list(next(iter(rows.values()))), *(list(r.values()) for r in rows.values())]
-        if rows
-        else []
-    )
+        rows[key] = [row, *(dict.fromkeys(row, "") | {"proved": text} for text in further)]
+    flat = [row for group in rows.values() for row in group]
+    return [list(flat[0]), *(list(row.values()) for row in flat)] if flat else []
+
+
+def _covered(result: Any, index: int, stated: Any, proved: Any) -> str:
+    """Say which members of one block the certificate covers."""
+    block, factor, digits = result.loop.blocks[index], result.claim.factor, _digits(stated)
+    grown = factor and rounded(factor, digits, up=False)
+    if any(i == index and not term.holds_for_gains for i, term in result.certificate.terms):
+        return "the function itself" + f", times up to {grown}" * bool(grown)
+    if isinstance(stated, tuple):
+        return _range(block, proved, digits + 2 * (proved == stated), inward=True)
+    return f"grown by {grown}" if grown else _range(block, stated, digits)
+
+
+def _intervals(signals: list[tuple[str, float]]) -> list[str]:
+    """Say what each of a function's inputs is proved to stay in."""
+
+    def interval(label: str, bound: float) -> str:
+        if bound == math.inf:
+            return f"{label} of any size"
+        end = rounded(bound, _RANGE_DIGITS, up=True)
+        return f"{label} in [-{end}, {end}]"
+
+    if len(signals) <= _MOST_SIGNALS:
+        return [interval(*signal) for signal in signals]
+    narrowest, *others = sorted(signals, key=lambda signal: signal[1])
+    return [interval(*narrowest), interval(f"the other {len(others)}", others[-1][1])]
 
 
 def _digits(ends: Any) -> int:
@@ -151,6 +185,8 @@ def _is_short(number: float, digits: int) -> bool:
 
 
 def _range(block: Block, ends: Any, digits: int, inward: bool = False) -> str:
+    if ends is None and isinstance(block, Known):
+        return "any slope"
     if not isinstance(ends, tuple):
         return "your multipliers" if ends is None else f"{len(ends)} vertices"
     lower, upper = (
@@ -187,13 +223,15 @@ def _small_print(result: Any) -> list[Line]:
 
 def _may_be_falsified(result: Any) -> bool:
     """Whether a member that is not linear and constant could lie between proof and witness."""
-    loop, witness, claim = result.loop, result._witness, result.claim
-    if any(b.opaque or isinstance(b, Known) for b in loop.blocks) or result.attained is None:
+    loop, claim = result.loop, result.claim
+    if not result._exhausted or result.attained is None:
+        return False
+    if any(b.opaque or isinstance(b, Known) for b in loop.blocks):
         return False
     if not any(b.width and not b.lti and type(b) in _SEARCHED for b in loop.blocks):
         return False
     if not result.certified:
-        return not (witness and claim.is_refuted_by(witness, loop.discrete))
+        return True
     if claim.performance and not (claim.isotropic and claim.by_frequency):
         return False  # in such a measure it finds only instability, which is ruled out
     return result.value is not None and claim.gap(result.attained, loop.discrete) > _OPEN

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import Block, Delay, Interval, NormBounded, Polytopic, Sampling
+from ..blocks import Block, Delay, Interval, Known, NormBounded, Polytopic, Sampling
 from ..blocks.base import round_towards
 from ..loop import Loop
 from ..loop.members import Key, keys
@@ -62,6 +62,8 @@ def describe_member(
     loop: Loop, block: Block, member: Any, frequency: float | None = None, digits: int = 6
 ) -> str:
     """Describe a member, and scalar dynamics by their value at `frequency` if that is given."""
+    if isinstance(member, Known):
+        return "the function itself"
     if isinstance(block, Sampling) and not np.ndim(member):
         unit = " samples" * loop.discrete
         return f"period {member:.{digits}g}{unit}" if member else "no hold"

@@ -201,9 +201,11 @@ class RegionalProblem:
             own.add_quadratic(self._P, x, -1)
             return
         upper = np.triu_indices(len(x))
-        for point in np.array(points) @ x.T:
-            products = (np.outer(point, point) * (np.eye(len(x)) - 2))[upper]
-            self._scalars.append({level: 1.0, **dict(zip(self._P[upper], products, strict=True))})
+        moved, unknowns = np.array(points) @ x.T, self._P[upper].tolist()
+        products = moved[:, upper[0]] * moved[:, upper[1]] * (np.eye(len(x)) - 2)[upper]
+        self._scalars += [
+            {level: 1.0, **dict(zip(unknowns, row, strict=True))} for row in products.tolist()
+        ]
 
     def _add_gain(self, paths: Paths, z: Array, d: Array) -> None:
         claim, frame, discrete = self._claim, self._frame, self._loop.discrete

@@ -1,0 +1,163 @@
+"""What becomes of one start. Only what the simulation shows counts as a failure.
+
+An orbit that is still on its way when the simulation ends has no fate, however far out it is.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.integrate import LSODA
+from scipy.linalg import eig
+
+from .._support.arguments import Array
+from .._support.deadline import heed_deadline
+from .flow import Flow, levels
+
+Fate = Literal["diverges", "settles elsewhere", "keeps oscillating"]
+
+#: An orbit that has grown by this factor, and not at a falling rate, diverges.
+ESCAPED = 1e8
+# Growth like a power of time can be the overshoot of a chain of integrators. It counts from here.
+_ESCAPED_SLOWLY = 1e40
+# The rate of growth is compared between the last two rises by this factor.
+_RISE = 1e3
+# The rate is not falling if the last rise took at most this many times as long as the one before.
+_SLOWING = 1.5
+# An orbit also diverges if this many swings in a row each reach twice as far as the one before.
+_SWINGS = 4
+# A simulation ends after this many evaluations of the loop's equations.
+_MOST_EVALUATIONS = 20_000
+# In discrete time it ends after this many times the steps that small signals need, if that is less.
+_PATIENCE = 100
+# In continuous time a slow drift costs few steps, so it is followed for this many times as long.
+_LONG_PATIENCE = 1e10
+# An attractor is tested by restarting from this fraction of the last state.
+_PULLED_IN = 0.95
+# Two stretches of an orbit agree if each state's range does, to this fraction of its size.
+_SAME_RANGE = 0.005
+# A state this small, relative to the proved region, counts as zero.
+_NEGLIGIBLE = 1e-3
+# A sum that cancels to this fraction of its terms is zero but for rounding.
+_ROUNDING = 1e-13
+# An unstable mode is seen in an orbit only if its logarithm has had time to rise by this much.
+_VISIBLE_GROWTH = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    """The states of one simulation, a row for each time, and their sizes in the region's norm."""
+
+    times: Array
+    states: Array
+    sizes: Array
+
+    def between(self, first: float, last: float) -> Array:
+        """Return the states between two fractions of the whole time, with those at both ends."""
+        ends = self.times[-1] * np.array([first, last])
+        inside = self.states[(ends[0] <= self.times) & (self.times <= ends[1])]
+        return np.r_[inside, np.transpose([np.interp(ends, self.times, x) for x in self.states.T])]
+
+    def ranges(self, first: float, last: float) -> Array:
+        states = self.between(first, last)
+        return np.array([states.min(axis=0), states.max(axis=0)])
+
+
+def fate(flow: Flow, start: Array, Q: Array) -> Fate | None:
+    """Return how `start` is seen to fail; None if it enters ``xᵀQx <= 1`` or nothing is seen."""
+    end = flow.steps * flow.step * (_PATIENCE if flow.discrete else _LONG_PATIENCE)
+    orbit = _simulated(flow, start, Q, end)
+    if not orbit.sizes[-1] > 1 or len(orbit.times) < 2:
+        return None
+    if _has_escaped(orbit.times, orbit.sizes) or _swings_out(orbit) or _has_free_mode(flow, orbit):
+        return "diverges"
+    scales = np.diag(Q) ** -0.5
+    if flow.piecewise_linear and _is_at_rest(flow, orbit.states[-1], scales):
+        return "settles elsewhere"
+    last = orbit.ranges(3 / 4, 1)
+    tolerance = _SAME_RANGE * np.maximum(np.abs(last).max(axis=0), _NEGLIGIBLE * scales)
+    if (np.abs(orbit.ranges(1 / 2, 3 / 4) - last) > tolerance).any():
+        return None
+    # A slow approach looks steady too, but it does not come back out when it is pulled in.
+    again = _simulated(flow, _PULLED_IN * orbit.states[-1], Q, orbit.times[-1] / 2)
+    if not again.sizes[-1] > 1 or (np.abs(again.ranges(1 / 2, 1) - last) > 2 * tolerance).any():
+        return None
+    return "settles elsewhere" if (last[1] - last[0] <= tolerance).all() else "keeps oscillating"
+
+
+def _steps(flow: Flow, start: Array, Q: Array) -> Iterator[tuple[float, Array]]:
+    if flow.discrete:
+        for count in range(1, _MOST_EVALUATIONS):
+            yield count, (start := flow(start[None])[0])
+        return
+    accuracy = {"rtol": 1e-7, "atol": 1e-9 * np.diag(Q) ** -0.5, "first_step": flow.step / 100}
+    solver = LSODA(lambda t, x: flow(x[None])[0], 0, start, math.inf, **accuracy)
+    while solver.nfev < _MOST_EVALUATIONS and solver.step() is None:
+        yield solver.t, solver.y
+
+
+def _simulated(flow: Flow, start: Array, Q: Array, end: float) -> Orbit:
+    """Simulate until the orbit enters the region or escapes, or is past `end` and not growing."""
+    times, states, sizes = [0.0], [start], [math.sqrt(levels(start[None], Q)[0])]
+    watched = ESCAPED * sizes[0]
+    for time, state in _steps(flow, start, Q):
+        heed_deadline()
+        times.append(time)
+        states.append(state)
+        sizes.append(math.sqrt(abs(state @ Q @ state)))
+        if not sizes[-1] > 1 or (time >= end and (flow.discrete or sizes[-1] < _RISE * sizes[0])):
+            break
+        if sizes[-1] >= watched:
+            watched = 10 * sizes[-1]
+            if _has_escaped(np.array(times), np.array(sizes)):
+                break
+        if time > _ESCAPED_SLOWLY * end:
+            break
+    return Orbit(np.array(times), np.array(states), np.array(sizes))
+
+
+def _has_escaped(times: Array, sizes: Array) -> bool:
+    """Whether the orbit is far out and grows exponentially or faster, or is out of all sight."""
+    peaks = np.log(np.maximum.accumulate(sizes) / sizes[0])
+    if sizes[-1] < sizes.max() or not math.log(ESCAPED) <= peaks[-1] < math.log(_ESCAPED_SLOWLY):
+        return bool(sizes[-1] >= _ESCAPED_SLOWLY * sizes[0])
+    before, last = np.diff(np.interp(peaks[-1] - math.log(_RISE) * np.r_[2, 1, 0], peaks, times))
+    return bool(last <= _SLOWING * before)
+
+
+def _swings_out(orbit: Orbit) -> bool:
+    """Whether some state has swung ever further to the end, as behind three integrators."""
+    for state in orbit.states.T:
+        turns = np.flatnonzero(np.diff(np.sign(state))) + 1
+        if len(turns) > _SWINGS + 1:
+            swings = np.maximum.reduceat(np.abs(state), turns)[-_SWINGS - 2 : -1]
+            doubling = (swings[1:] >= 2 * swings[:-1]).all()
+            if doubling and orbit.sizes[turns[-2] :].max() >= _RISE * orbit.sizes[0]:
+                return True
+    return False
+
+
+def _has_free_mode(flow: Flow, orbit: Orbit) -> bool:
+    """Whether a mode that is unstable far out already grows at about its own rate.
+
+    That shows a slowly growing oscillation behind a saturation long before it has escaped.
+    """
+    far = np.diag(ESCAPED * np.abs(orbit.states).max(axis=0) + np.finfo(float).tiny)
+    A, mirrored = (flow(side).T / np.diag(side) for side in (far, -far))
+    if not (np.isfinite(A).all() and np.allclose(A, mirrored)):
+        return False
+    poles, left, _ = eig(A, left=True)
+    rates = np.log(np.abs(poles) + np.finfo(float).tiny) if flow.discrete else poles.real
+    middle = len(orbit.times) // 2
+    expected = rates * (orbit.times[-1] - orbit.times[middle])
+    before, after = np.abs(orbit.states[[middle, -1]] @ left.conj()) + np.finfo(float).tiny
+    seen = np.log(after / before)
+    return bool(((expected > _VISIBLE_GROWTH) & (np.abs(seen - expected) < expected / 3)).any())
+
+
+def _is_at_rest(flow: Flow, state: Array, scales: Array) -> bool:
+    """Whether `state` is an equilibrium, which on a flat piece of a function attracts nothing."""
+    change = flow(state[None])[0] - flow.discrete * state
+    return bool((np.abs(change) <= _ROUNDING * (np.abs(state) + scales) @ np.abs(flow.A)).all())

@@ -1,0 +1,81 @@
+"""The loop's equations with its known functions as they are, for simulation."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._support.arguments import Array
+from ..blocks import Known
+from ..loop import Loop
+from ..loop.channels import channels
+from ..solvers.regional_frame import small_signal_dynamics
+
+# Small signals have died out after this many of their slowest time constants.
+_HORIZON = 30
+# An algebraic loop is solved by damped iteration, in at most this many passes.
+_MOST_PASSES = 200
+# It is solved when a pass changes w by less than this fraction.
+_RESIDUAL = 1e-10
+
+
+class Flow:
+    """The loop with no input, a constant gain for each other block, and many states at a time."""
+
+    def __init__(self, loop: Loop, gains: Sequence[Array | None]) -> None:
+        A, B, C, D = loop.matrices(False)
+        pairs = list(zip(loop.blocks, gains, strict=True))
+        K = block_diag(np.zeros((0, 0)), *(np.zeros(b.shape) if g is None else g for b, g in pairs))
+        solved = np.linalg.inv(np.eye(len(K)) - K @ D)
+        #: The linear part, for states in rows.
+        self.A, self._B = (A + B @ solved @ K @ C).T, (B @ solved).T
+        self._C, self._D = (C + D @ solved @ K @ C).T, (D @ solved).T
+        self._functions = [
+            (block, slice(w[0], w[-1] + 1), slice(v[0], v[-1] + 1))
+            for block, (w, v) in zip(loop.blocks, channels(loop.blocks), strict=True)
+            if isinstance(block, Known)
+        ]
+        self._ordered = not any(self._D[w.start :, v].any() for _, w, v in self._functions)
+        self.discrete = loop.discrete
+        #: Only such functions are truly flat anywhere; a tanh merely looks so in floats.
+        self.piecewise_linear = all(block._kinks(0) for block, _, _ in self._functions)
+        poles = np.linalg.eigvals(small_signal_dynamics(loop))
+        if loop.discrete:
+            self.step, slowest = 1.0, 1 - np.abs(poles).max()
+        else:
+            fastest = np.abs(np.r_[poles, np.linalg.eigvals(self.A)]).max()
+            self.step, slowest = 1 / fastest, -poles.real.max()
+        self.steps = math.ceil(_HORIZON / slowest / self.step)
+
+    def __call__(self, x: Array) -> Array:
+        """Return the next state or the derivative, for a state in each row; NaN if unsolved."""
+        direct, w = x @ self._C, np.zeros((len(x), len(self._B)))
+        for count in range(_MOST_PASSES):
+            before = w if self._ordered else w.copy()
+            for block, drives, reads in self._functions:
+                w[:, drives] = block._floats(direct[:, reads] + w @ self._D[:, reads])
+            if self._ordered:
+                break
+            moved = np.abs(w - before).max(axis=1) > _RESIDUAL * np.abs(w).max(axis=1)
+            if not moved.any():
+                break
+            if count > len(self._functions):  # it is an algebraic loop, and not just out of order
+                w = (w + before) / 2
+        else:
+            w[moved] = math.nan
+        return x @ self.A + w @ self._B
+
+    def advanced(self, x: Array, share: float = 1.0) -> Array:
+        """Return the states one sample later, or after this share of a Runge-Kutta step."""
+        first, h = self(x), self.step * share
+        if self.discrete:
+            return first
+        second = self(x + h / 2 * first)
+        third = self(x + h / 2 * second)
+        return x + h / 6 * (first + 2 * (second + third) + self(x + h * third))
+
+
+def levels(x: Array, Q: Array) -> Array:
+    """Return xᵀQx for a state in each row."""
+    return ((x @ Q) * x).sum(axis=1)
