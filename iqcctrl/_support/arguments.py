@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -153,3 +154,22 @@ def real_matrix(name: str, value: Any) -> Array:
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix, got an array of shape {matrix.shape}")
     return matrix
+
+
+def exact_number(value: Any) -> Fraction:
+    """Return a finite real number of any type, such as a Decimal or a long integer, exactly."""
+    value = scalar(value)
+    if isinstance(value, numbers.Rational):
+        return Fraction(int(value.numerator), int(value.denominator))
+    number = value if hasattr(value, "as_integer_ratio") else float(value)
+    return Fraction(*number.as_integer_ratio())
+
+
+def exact_array(value: Any, floats: Array) -> Array:
+    """Return `floats`, which were read from `value`; or Fractions, if that reading rounded."""
+    given = _dense(value)
+    is_long = given.dtype.kind in "iu" and np.abs(floats).max(initial=0) >= 2**53
+    if not (is_long or given.dtype == object or given.dtype == np.longdouble):
+        return floats
+    exact = np.array(list(map(exact_number, given.flat)), dtype=object).reshape(floats.shape)
+    return floats if (exact == floats).all() else exact

@@ -18,7 +18,8 @@ from ..loop.diagram import Diagram, Sheet, difference
 from ..loop.operators import named
 from ..loop.ordering import arranged
 from ..loop.properness import settled
-from ..loop.reading import from_system, read
+from ..loop.reading import read
+from ..loop.systems import from_system
 from ..lti.poles import outermost
 from ..lti.system import System, as_system, same_timebase
 

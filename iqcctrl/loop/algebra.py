@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from .._support.arguments import Array
 from ..lti.realisation.ratios import rational
-from .diagram import Diagram, Row, Sheet, added, combined
+from .diagram import Diagram, Row, Sheet, State, added, combined
 from .ordering import arranged, grid, is_number, remembering
-from .properness import inverts_a_block, is_regular, settled
+from .properness import SHIFTED, inverts_a_block, is_regular, settled, with_shifted_states
+from .reduction import cycles
 
 
 def exact_rows(matrix: Array, variables: Sequence[int]) -> list[Row]:
@@ -46,6 +46,12 @@ def appended(operands: Sequence[Diagram]) -> Diagram:
     return grid(cells, (row, column))
 
 
+def copies_in_sum(first: Diagram, second: Diagram) -> int:
+    """Count the copies of a scalar that is added to every entry. If it is linear, one serves."""
+    scalar, other = (first, second) if first.shape == (1, 1) else (second, first)
+    return 1 if all(kind.linear for kind in scalar.kinds) else other.shape[1]
+
+
 def total(first: Diagram, second: Diagram) -> Diagram:
     shape = second.shape if first.shape == (1, 1) else first.shape
     if second.shape not in (shape, (1, 1)):
@@ -59,9 +65,7 @@ def total(first: Diagram, second: Diagram) -> Diagram:
         if term.shape == shape:
             terms.append(sheet.place(term, sheet.inputs))
             continue
-        # A scalar is added to every entry. If it is linear, one copy of its states serves all.
-        linear = all(kind.linear for kind in term.kinds)
-        signals = [added(*sheet.inputs)] if linear else sheet.inputs
+        signals = [added(*sheet.inputs)] if copies_in_sum(first, second) == 1 else sheet.inputs
         terms.append([added(*(sheet.place(term, [signal])[0] for signal in signals))] * shape[0])
     result = sheet.finish(map(added, *terms))
     # A long sum of different names would otherwise reduce each of them again at every step.
@@ -70,16 +74,20 @@ def total(first: Diagram, second: Diagram) -> Diagram:
     return remembering(result, "+", first, second)
 
 
+def copies_in_product(left: Diagram, right: Diagram) -> int:
+    """Count the copies of a scalar factor: one for each channel on its side of the matrix."""
+    outer, inner = (right, left) if _better_swapped(left, right) else (left, right)
+    return max(outer.shape[1], inner.shape[0])
+
+
 def product(left: Diagram, right: Diagram) -> Diagram:
     """Return the model that applies `right` and then `left`, with the states of `left` first."""
-    if left.factors and (
-        right.shape[0] == left.shape[1] or right.shape == left.factors[1].shape == (1, 1)
-    ):
+    if left.factors and (right.shape[0] == left.shape[1] or right.shape == (1, 1)):
         # In G * (s + 1) / (s + 2) the zero waits for its pole. Passing it through G instead would
         # shift G's states and could repeat its blocks.
         return product(left.factors[0], product(left.factors[1], right))
     outer, inner = _operands(left, right)
-    if _better_swapped(outer, inner):
+    if _better_swapped(left, right):
         outer, inner = inner, outer
     if outer.shape == (1, 1) and inner.shape[0] > 1:
         outer = appended([outer] * inner.shape[0])
@@ -90,14 +98,33 @@ def product(left: Diagram, right: Diagram) -> Diagram:
             f"sizes do not match: cannot multiply a {_size(left)} model by a {_size(right)} one; "
             "the left one needs an input for each output of the right one"
         )
-    sheet = Sheet(inner.shape[1], [left, right])
-    between = sheet.place(inner, sheet.inputs)
-    count = len(sheet.parts)
-    outputs = sheet.place(outer, between)
+    result = _in_series(outer, inner, Sheet(inner.shape[1], [left, right]))
+    if right.constraints and left.states and not left.constraints:
+        if left.shape == right.shape == (1, 1) and all(
+            k.is_lti_scalar for k in left.kinds + right.kinds
+        ):
+            # The derivative may as well act on the output of `left`, which shifts all its states.
+            shifted = with_shifted_states(outer, range(len(outer.states)))
+            swapped = _in_series(shifted, inner, Sheet(1, [left, right]), left_first=True)
+            result = min(result, swapped, key=_cost)
+        return replace(result, factors=(outer, inner))
+    return remembering(result, "*", left, right)
+
+
+def _in_series(left: Diagram, right: Diagram, sheet: Sheet, left_first: bool = False) -> Diagram:
+    """Draw two models in series, with the states of `left` first, whichever the input enters."""
+    first, second = (left, right) if left_first else (right, left)
+    between = sheet.place(first, sheet.inputs)
+    count = 0 if left_first else len(sheet.parts)
+    outputs = sheet.place(second, between)
     sheet.parts = sheet.parts[count:] + sheet.parts[:count]
-    result = remembering(settled(sheet.finish(outputs)), "*", left, right)
-    waits = right.constraints and left.states and not left.constraints
-    return replace(result, factors=(left, right)) if waits else result
+    return settled(sheet.finish(outputs))
+
+
+def _cost(diagram: Diagram) -> tuple[int, ...]:
+    """Prefer a proper model, then few divisions, then the user's named states, then few blocks."""
+    shifted = sum(str(getattr(p.kind, "label", "")).endswith(SHIFTED) for p in diagram.states)
+    return len(diagram.constraints), sum(map(len, cycles(diagram))), shifted, len(diagram.blocks)
 
 
 def _better_swapped(left: Diagram, right: Diagram) -> bool:
@@ -115,10 +142,6 @@ def _better_swapped(left: Diagram, right: Diagram) -> bool:
         return system is left and bool(system.constraints)
     # On the longer side of the matrix, the system's extra copies would be hidden modes.
     return (system is left) == (gain.shape[0] > gain.shape[1])
-
-
-def negated(diagram: Diagram) -> Diagram:
-    return product(constant(-np.eye(1)), diagram)
 
 
 def inverse(diagram: Diagram) -> Diagram:
@@ -147,14 +170,12 @@ def inverse(diagram: Diagram) -> Diagram:
 
 
 def power(diagram: Diagram, exponent: int) -> Diagram:
-    if diagram.shape[0] != diagram.shape[1]:
-        raise ValueError(f"sizes do not match: a {_size(diagram)} model has no powers")
     if not exponent:
         sheet = Sheet(diagram.shape[0], [diagram])
         return sheet.finish(sheet.inputs)
-    result = base = diagram if exponent > 0 else inverse(diagram)
-    for _ in range(abs(exponent) - 1):
-        result = product(result, base)
+    result = diagram
+    for _ in range(exponent - 1):
+        result = product(result, diagram)
     return result
 
 
@@ -209,10 +230,9 @@ def fed_back(forward: Diagram, back: Diagram, sign: float) -> Diagram:
     return wired([forward, back], around, np.eye(size, inputs), np.eye(outputs, 2 * size))
 
 
-def star(upper: Diagram, lower: Diagram, nu: Any, ny: Any) -> Diagram:
+def star(upper: Diagram, lower: Diagram, nu: int, ny: int) -> Diagram:
     """Close the last `ny` outputs and `nu` inputs of `upper` through the first ones of `lower`."""
     (p, m), (q, n) = upper.shape, lower.shape
-    nu, ny = min(q, m) if nu == -1 else nu, min(n, p) if ny == -1 else ny
     if nu > min(q, m) or ny > min(n, p):
         raise ValueError(
             f"sizes do not match: between a {_size(upper)} model and a {_size(lower)} one, nu is "
@@ -223,3 +243,14 @@ def star(upper: Diagram, lower: Diagram, nu: Any, ny: Any) -> Diagram:
     into = np.delete(np.eye(m + n), np.s_[m - nu : m + ny], axis=1)
     out = np.delete(np.eye(p + q, p + q + m + n), np.s_[p - ny : p + nu], axis=0)
     return wired([upper, lower], around, into, out)
+
+
+def with_state_names(diagram: Diagram, labels: Sequence[str]) -> Diagram:
+    new = dict(zip((part.drives for part in diagram.states), labels, strict=True))
+    parts = tuple(
+        replace(part, kind=State(new[part.drives], merged=part.kind.merged))
+        if isinstance(part.kind, State)
+        else part
+        for part in diagram.parts
+    )
+    return replace(diagram, parts=parts, cells=None, factors=None)

@@ -6,7 +6,7 @@ from typing import Any
 import control as ct
 
 from .._support.arguments import timebase
-from . import algebra
+from .building import built
 from .diagram import Diagram, Sheet
 from .operators import named
 from .reading import read
@@ -75,7 +75,7 @@ def append(
     >>> iqc.append(*errors).performance_shape
     (2, 2)
     """
-    return Loop._of(named(algebra.appended(_read_all(systems)), inputs, outputs, states, name))
+    return Loop._of(named(built("append", _read_all(systems)), inputs, outputs, states, name))
 
 
 def interconnect(
@@ -141,7 +141,7 @@ def interconnect(
             key: x.copy() if isinstance(x, list) else x for key, x in given.items() if x is not None
         },
     )
-    diagram = algebra.wired(operands, plan.connect_map, plan.input_map, plan.output_map)
+    diagram = built("interconnection", operands, plan.connect_map, plan.input_map, plan.output_map)
     labels = plan.input_labels, plan.output_labels
     return Loop._of(named(replace(diagram, dt=sheet.dt), *labels, states, name))
 

@@ -4,14 +4,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from flint import fmpq
+from flint import fmpq, nmod
 
 from ..lti.system import same_timebase
+from .expression import Expression
 from .uncertainty import Uncertainty
 
 #: A signal: the nonzero coefficient of each variable in it. Rows are shared, so never changed.
 Row = dict[int, fmpq]
 ONE = fmpq(1)
+#: Identities between polynomials are tested at a random point modulo this prime. A false one
+#: passes with a probability of about its degree over the prime.
+PRIME = 2**61 - 1
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,10 @@ class Diagram:
     cells: Any = None
     #: The two sides of a product whose right one is improper; see `algebra.product`.
     factors: "tuple[Diagram, Diagram] | None" = None
+    #: What the user typed, to compare the finished model with.
+    typed: Expression | None = None
+    #: Its equations stay as they are drawn, and so do those of every diagram that holds it.
+    as_typed: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -88,6 +96,9 @@ class Diagram:
     @property
     def rows(self) -> list[Row]:
         return [*self.outputs, *self.constraints, *(r for part in self.parts for r in part.reads)]
+
+    def without_history(self) -> "Diagram":
+        return replace(self, formula=None, cells=None, factors=None, typed=None)
 
     def mapped(self, change: Callable[[Row], Row]) -> "Diagram":
         return replace(
@@ -118,6 +129,10 @@ class Diagram:
             free=tuple(range(outputs, fixed)),
             constraints=tuple(columns[v] for v in self.free),
         )
+
+
+def residue(number: fmpq) -> nmod:
+    return nmod(number.p, PRIME) / nmod(number.q, PRIME)
 
 
 def combined(terms: Iterable[tuple[fmpq, Row]]) -> Row:
@@ -157,6 +172,7 @@ class Sheet:
         self._known: dict[str, Uncertainty] = {}
         self._notes: dict[str, None] = {}
         self._doubt: str | None = None
+        self._as_typed = False
         for operand in operands:
             self.inherit(operand)
 
@@ -205,6 +221,7 @@ class Sheet:
             self.define(kind)
         self._notes |= dict.fromkeys(diagram.notes)
         self._doubt = self._doubt or diagram.doubt
+        self._as_typed |= diagram.as_typed
 
     def place(self, diagram: Diagram, inputs: Sequence[Row]) -> list[Row]:
         """Draw a copy of `diagram` that is driven by `inputs`, and return its outputs."""
@@ -238,4 +255,5 @@ class Sheet:
             dict(self._known),
             tuple(self._notes),
             self._doubt,
+            as_typed=self._as_typed,
         )

@@ -11,15 +11,12 @@ import numpy as np
 from .._support.arguments import entries, nonnegative, pair, real, timebase
 from ..blocks import Block, RealParameter
 from ..blocks.per_channel import PerChannel
-from ..lti.realisation.ratios import rational
 from ..lti.system import as_system
 from ..multipliers import IQCMultiplier
-from . import algebra
-from .diagram import ONE, Diagram, Sheet, State, combined
+from .building import built, grid_of
+from .diagram import Diagram, Sheet
 from .operators import named
-from .ordering import grid
-from .properness import settled
-from .reading import fraction, from_system, holds_models, read, with_doubt
+from .reading import fraction, holds_models, read, with_doubt
 from .uncertainty import Uncertainty, checked_name, deviation, single
 from .wiring import Loop
 
@@ -68,7 +65,7 @@ def parameter(
         )
     reach = deviation(nominal, min(ends[0], Fraction(lower)), max(ends[1], Fraction(upper)))
     kind = Uncertainty(name, RealParameter(*reach, max_rate=max_rate), nominal, (lower, upper))
-    return Loop._of(_occurrences(kind, 1))
+    return Loop._of(built("block", [], kind, 1))
 
 
 def _from_percent(name: str, nominal: float, percent: Any) -> tuple[list[Fraction], list[float]]:
@@ -84,17 +81,6 @@ def _from_percent(name: str, nominal: float, percent: Any) -> tuple[list[Fractio
         return [exact(nominal) + exact(abs(nominal)) * exact(share) / 100 for share in shares]
 
     return ends(Fraction), [float(end) for end in ends(lambda x: Fraction(repr(x)))]
-
-
-def _occurrences(kind: Uncertainty, count: int) -> Diagram:
-    outputs, inputs = kind.block.shape
-    sheet, signals = Sheet(inputs * count), []
-    for start in range(0, inputs * count, inputs):
-        signals += sheet.add(kind, sheet.inputs[start : start + inputs], outputs)
-    if kind.nominal:
-        pairs = zip(signals, sheet.inputs, strict=True)
-        signals = [combined([(ONE, w), (rational(kind.nominal), v)]) for w, v in pairs]
-    return sheet.finish(signals)
 
 
 def element(
@@ -133,17 +119,18 @@ def element(
     if multipliers is not None and not isinstance(multipliers, IQCMultiplier):
         raise TypeError(f"multipliers must be a multiplier, such as Sector(); got {multipliers!r}")
     if isinstance(block, PerChannel):
-        sheet, signals = Sheet(block.shape[1]), []
-        for index, member in enumerate(block.members):
-            own = Uncertainty(f"{name}[{index}]", member, multipliers=multipliers)
-            signals += sheet.add(own, [sheet.inputs[index]])
-        return Loop._of(named(sheet.finish(signals), inputs, outputs, name=name.replace(".", "_")))
+        members = [
+            built("block", [], Uncertainty(f"{name}[{i}]", member, multipliers=multipliers), 1)
+            for i, member in enumerate(block.members)
+        ]
+        diagram = built("append", members)
+        return Loop._of(named(diagram, inputs, outputs, name=name.replace(".", "_")))
     kind = Uncertainty(name, single(block), multipliers=multipliers)
     if type(block) is RealParameter:
         centre, ends = float(block.centre[0, 0]), (block.lower, block.upper)
         about = RealParameter(*deviation(centre, *map(Fraction, ends)), max_rate=block.max_rate)
         kind = replace(kind, block=about, nominal=centre, bounds=ends)
-    diagram = _occurrences(kind, block.shape[0] // kind.block.shape[0])
+    diagram = built("block", [], kind, block.shape[0] // kind.block.shape[0])
     return Loop._of(named(diagram, inputs, outputs, name=name.replace(".", "_")))
 
 
@@ -220,7 +207,7 @@ def ss(
     elif holds_models([A, B, C, D]):
         diagram = _state_space([A, B, C, D], dt)
     else:
-        diagram = from_system(as_system((A, B, C, D), "the model", dt))
+        diagram = built("system", [], as_system((A, B, C, D), "the model", dt), ())
     return Loop._of(named(diagram, inputs, outputs, states, name))
 
 
@@ -234,8 +221,8 @@ def _state_space(given: list[Any], dt: float | bool | None) -> Diagram:
             given[index] = [[entry] for entry in flat]
     B, C, D = (read(entry, letter) for letter, entry in zip("BCD", given[1:], strict=True))
     shape = C.shape[0], B.shape[1]
-    if D.shape == (1, 1) and not D.known and not D.outputs[0]:
-        D = algebra.constant(np.zeros(shape))
+    if D.shape == (1, 1) and not D.known and not D.parts and not D.outputs[0]:
+        D = read(np.zeros(shape), "D")
     if (A.shape[1], B.shape[0], C.shape[1], D.shape) != (order, order, order, shape):
         raise ValueError(
             f"the sizes of the matrices do not match: A is {A.shape}, B {B.shape}, C {C.shape} and "
@@ -244,14 +231,7 @@ def _state_space(given: list[Any], dt: float | bool | None) -> Diagram:
     for letter, each in zip("ABCD", (A, B, C, D), strict=True):
         if each.states:
             raise ValueError(f"{letter} has an entry with states; connect it with interconnect")
-    cells = [(0, 0, A), (0, order, B), (order, 0, C), (order, order, D)]
-    sheet = Sheet(shape[1])
-    sheet.use_timebase(dt or 0)
-    rates = sheet.unknowns(order)
-    x = [sheet.add(State(), [rate])[0] for rate in rates]
-    signals = sheet.place(grid(cells, (order + shape[0], order + shape[1])), x + sheet.inputs)
-    sheet.equate(rates, signals[:order])
-    return settled(sheet.finish(signals[order:]))
+    return built("state_space", [A, B, C, D], dt or 0)
 
 
 def tf(
@@ -313,7 +293,7 @@ def tf(
         if not all(any(entry) for row in dens for entry in row):
             raise ValueError("den is zero; give it a nonzero coefficient")
         cells.append((0, 0, read(ct.tf(nums, dens, dt or 0), "the model")))
-    whole = with_doubt(grid(cells, shape), given if apart else [], dt)
+    whole = with_doubt(grid_of(cells, shape), given if apart else [], dt)
     return Loop._of(named(whole, name=name, **keywords))
 
 

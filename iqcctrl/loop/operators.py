@@ -12,7 +12,8 @@ from .._support.arguments import integer, real, scalar
 from .._support.limits import MOST_CHANNELS
 from ..blocks import Block
 from . import algebra
-from .diagram import Diagram, State
+from .building import built
+from .diagram import Diagram
 from .reading import Drawable, is_operand, read
 from .signals import indices, labels
 
@@ -23,12 +24,24 @@ _RATIONAL_ONLY = (
 )
 
 
+def _sum(first: Diagram, second: Diagram) -> Diagram:
+    return built("sum", [first, second], algebra.copies_in_sum(first, second))
+
+
+def _product(left: Diagram, right: Diagram) -> Diagram:
+    return built("product", [left, right], algebra.copies_in_product(left, right))
+
+
 def _quotient(first: Diagram, second: Diagram) -> Diagram:
-    return algebra.product(first, algebra.inverse(second))
+    return _product(first, built("inverse", [second]))
+
+
+def _negated(diagram: Diagram) -> Diagram:
+    return _product(read(-1, "the sign"), diagram)
 
 
 def _difference(first: Diagram, second: Diagram) -> Diagram:
-    return algebra.total(first, algebra.negated(second))
+    return _sum(first, _negated(second))
 
 
 def _binary(operation: Callable[[Diagram, Diagram], Diagram], reflected: bool = False) -> Any:
@@ -48,9 +61,9 @@ class Operators(Drawable):
     def _of(cls, diagram: Diagram) -> Self:
         raise NotImplementedError
 
-    __add__, __radd__ = _binary(algebra.total), _binary(algebra.total, True)
+    __add__, __radd__ = _binary(_sum), _binary(_sum, True)
     __sub__, __rsub__ = _binary(_difference), _binary(_difference, True)
-    __mul__, __rmul__ = _binary(algebra.product), _binary(algebra.product, True)
+    __mul__, __rmul__ = _binary(_product), _binary(_product, True)
     __matmul__, __rmatmul__ = __mul__, __rmul__
     __rtruediv__ = _binary(_quotient, True)
     _divided = _binary(_quotient)
@@ -64,7 +77,7 @@ class Operators(Drawable):
         return self._divided(other)
 
     def __neg__(self) -> Self:
-        return self._of(algebra.negated(read(self, "the operand")))
+        return self._of(_negated(read(self, "the operand")))
 
     def __pos__(self) -> Self:
         return self
@@ -74,7 +87,13 @@ class Operators(Drawable):
         if not isinstance(exponent, numbers.Real) or exponent % 1 != 0:
             raise TypeError(f"the exponent must be an integer, got {exponent!r}: {_RATIONAL_ONLY}")
         exponent = integer("the exponent", exponent, least=-MOST_CHANNELS, most=MOST_CHANNELS)
-        return self._of(algebra.power(read(self, "the base"), exponent))
+        base = read(self, "the base")
+        if base.shape[0] != base.shape[1]:
+            raise ValueError(
+                "sizes do not match: a {} x {} model has no powers".format(*base.shape)
+            )
+        base = built("inverse", [base]) if exponent < 0 else base
+        return self._of(built("power", [base], abs(exponent)))
 
     def __rpow__(self, base: Any) -> Self:
         raise TypeError(f"an exponent cannot be uncertain: {_RATIONAL_ONLY}")
@@ -116,11 +135,11 @@ class Operators(Drawable):
         )
         if not rows or not columns:
             raise ValueError(f"the index {key} selects no signals; keep an output and an input")
-        return self._of(algebra.selected(diagram, rows, columns))
+        return self._of(built("selection", [diagram], rows, columns))
 
     def feedback(self, other: Any = 1, sign: float = -1, **names: Any) -> Self:
         """Return this model with `other` in its feedback path; see `iqcctrl.feedback`."""
-        closed = algebra.fed_back(read(self, "a"), read(other, "b"), real("sign", sign))
+        closed = built("feedback", [read(self, "a"), read(other, "b")], real("sign", sign))
         return self._of(named(closed, **names))
 
     def lft(self, other: Any, nu: int = -1, ny: int = -1) -> Self:
@@ -146,7 +165,10 @@ class Operators(Drawable):
         [[-6.0]]
         """
         nu, ny = integer("nu", nu, least=-1), integer("ny", ny, least=-1)
-        return self._of(algebra.star(read(self, "the model"), read(other, "other"), nu, ny))
+        upper, lower = read(self, "the model"), read(other, "other")
+        nu = min(lower.shape[0], upper.shape[1]) if nu == -1 else nu
+        ny = min(lower.shape[1], upper.shape[0]) if ny == -1 else ny
+        return self._of(built("lft", [upper, lower], nu, ny))
 
 
 def named(
@@ -159,20 +181,10 @@ def named(
     """Return the diagram with python-control's keywords applied."""
     if name is not None and (not isinstance(name, str) or "." in name):
         raise ValueError(f"name must be a string with no '.', got {name!r}")
-    parts = diagram.parts
     if given := labels("states", states, len(diagram.states)):
-        new = dict(zip((part.drives for part in diagram.states), given, strict=True))
-        parts = tuple(
-            replace(p, kind=State(new[p.drives], merged=p.kind.merged))
-            if isinstance(p.kind, State)
-            else p
-            for p in parts
-        )
+        diagram = built("state_names", [diagram], given)
     return replace(
         diagram,
-        parts=parts,
-        cells=None if given else diagram.cells,
-        factors=None if given else diagram.factors,
         name=name,
         input_labels=labels("inputs", inputs, diagram.shape[1]) or diagram.input_labels,
         output_labels=labels("outputs", outputs, diagram.shape[0]) or diagram.output_labels,

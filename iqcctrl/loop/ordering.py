@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from .diagram import Diagram, Row, Sheet, added
 from .properness import settled
-from .reduction import has_repeats
+from .reduction import has_repeats, reduced_with_loops
 from .uncertainty import Uncertainty, commute
 
 # A formula that reuses itself doubles at each step; past this many leaves it is taken as it is.
@@ -59,7 +59,7 @@ def _inverse(formula: Formula) -> Formula:
 def remembering(result: Diagram, operation: str, *operands: Diagram) -> Diagram:
     """Return `result` with its formula, if its operands are uncertain numbers."""
     formulas = [formula for formula in map(_formula, operands) if formula]
-    if len(formulas) < len(operands) or not result.parts:
+    if len(formulas) < len(operands) or not result.parts or result.as_typed:
         return result
     formula = _inverse(formulas[0]) if operation == "/" else _joined(operation, formulas)
     return replace(result, formula=formula) if formula.leaves <= _MOST_LEAVES else result
@@ -79,18 +79,26 @@ def arranged(diagram: Diagram) -> Diagram:
 
 def grid(cells: Sequence[Cell], shape: tuple[int, int]) -> Diagram:
     """Return the matrix that is the sum of `cells`."""
+    # A matrix that is taken apart may have a doubt or a note that none of its cells has.
+    operands = [cell for _, _, cell in cells]
     cells = [
         (row + i, column + j, inner)
         for row, column, cell in cells
         for i, j, inner in cell.cells or [(0, 0, cell)]
     ]
-    best = _drawn(cells, shape, None)
+    best = _drawn(cells, shape, operands, None)
     if any(cell.formula for _, _, cell in cells):
         for order in _orders(cells):
             if not has_repeats(best):
                 break
-            best = min(best, _drawn(cells, shape, order), key=lambda trial: len(trial.parts))
+            best = min(best, _drawn(cells, shape, operands, order), key=_fewest_parts)
     return replace(best, cells=tuple(cells))
+
+
+def _fewest_parts(diagram: Diagram) -> int:
+    """Count the parts that are left once a finished model merges its common denominators too."""
+    is_final = all(kind.is_parameter for kind in diagram.kinds)
+    return len((diagram if is_final else reduced_with_loops(diagram)).parts)
 
 
 def _orders(cells: Sequence[Cell]) -> Iterator[Order]:
@@ -111,8 +119,10 @@ def _orders(cells: Sequence[Cell]) -> Iterator[Order]:
     return (order(key, reverse) for key in (denominators, commonest) for reverse in (False, True))
 
 
-def _drawn(cells: Sequence[Cell], shape: tuple[int, int], order: Order | None) -> Diagram:
-    sheet = Sheet(shape[1], (cell for _, _, cell in cells))
+def _drawn(
+    cells: Sequence[Cell], shape: tuple[int, int], operands: Sequence[Diagram], order: Order | None
+) -> Diagram:
+    sheet = Sheet(shape[1], operands)
     terms: list[list[Row]] = [[] for _ in range(shape[0])]
     for row, column, cell in cells:
         inputs = sheet.inputs[column : column + cell.shape[1]]

@@ -12,16 +12,20 @@ import numpy as np
 from flint import nmod_mat
 
 from ..lti.realisation.ratios import rational
-from .diagram import ONE, Diagram, Part, Row, Sheet, State, combined, substituted
-from .reduction import PRIME, cycles, has_repeats, reduced, residue
+from .diagram import ONE, PRIME, Diagram, Part, Row, Sheet, State, combined, residue, substituted
+from .reduction import cycles, has_repeats, reduced
 from .uncertainty import Uncertainty
 
 # How many states are tried as the one that a constraint removes, or more while each one divides.
 _CANDIDATES = 4
+#: The end of the label of a state through which a derivative has passed.
+SHIFTED = "_shifted"
 
 
 def settled(diagram: Diagram) -> Diagram:
     """Return the diagram reduced, and with no constraints unless it is improper."""
+    if diagram.as_typed:
+        return diagram
     diagram = _eliminated(diagram)
     while diagram.constraints:
         if step := _differentiated(diagram):
@@ -116,18 +120,20 @@ def _differentiated(diagram: Diagram, mirrored: bool = False) -> Diagram | None:
 
 
 def _without(diagram: Diagram, index: int, moved: Container[int], mirrored: bool) -> Diagram:
-    """Make one state an unknown. The `moved` ones now hold a share of the input as well."""
-    states = diagram.states
+    """Make one state an unknown. The `moved` ones now hold a part of the input as well."""
+    drives = diagram.states[index].drives
+    parts = tuple(p for p in with_shifted_states(diagram, moved).parts if p.drives != drives)
+    return reduced(_eliminated(replace(diagram, parts=parts, free=diagram.free + drives)), mirrored)
+
+
+def with_shifted_states(diagram: Diagram, moved: Container[int]) -> Diagram:
+    """Mark the labels of the `moved` states, which no longer mean what the user meant."""
     changed = {
-        part.drives: replace(
-            part, kind=State(f"{part.kind.label}_shifted", merged=part.kind.merged)
-        )
-        for i, part in enumerate(states)
+        part.drives: replace(part, kind=State(part.kind.label + SHIFTED, merged=part.kind.merged))
+        for i, part in enumerate(diagram.states)
         if i in moved and isinstance(part.kind, State) and part.kind.label
     }
-    parts = tuple(changed.get(p.drives, p) for p in diagram.parts if p is not states[index])
-    free = diagram.free + states[index].drives
-    return reduced(_eliminated(replace(diagram, parts=parts, free=free)), mirrored)
+    return replace(diagram, parts=tuple(changed.get(part.drives, part) for part in diagram.parts))
 
 
 def is_regular(diagram: Diagram) -> bool:
@@ -154,7 +160,8 @@ def is_regular(diagram: Diagram) -> bool:
 
 def inverts_a_block(diagram: Diagram) -> bool:
     """Whether a constraint prescribes the output of a block, which no later step can mend."""
-    return bool(_solved(diagram.constraints, {part.drives[0] for part in diagram.states})[1])
+    states = {part.drives[0] for part in diagram.states}
+    return not diagram.as_typed and bool(_solved(diagram.constraints, states)[1])
 
 
 def require_proper(diagram: Diagram) -> None:

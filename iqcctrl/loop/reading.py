@@ -10,14 +10,12 @@ import numpy as np
 import scipy.signal
 import scipy.sparse
 
-from .._support.arguments import real_array, real_matrix
+from .._support.arguments import exact_array, real_matrix
 from ..lti.contour import Contour
-from ..lti.system import System, as_system
-from .algebra import constant, exact_rows
-from .diagram import Diagram, Part, Row, Sheet, State
-from .ordering import Cell, grid
-from .properness import is_regular, settled
-from .uncertainty import Uncertainty
+from ..lti.system import as_system
+from .building import built, grid_of
+from .diagram import Diagram
+from .ordering import Cell
 
 _LINEAR = (ct.InputOutputSystem, scipy.signal.lti, scipy.signal.dlti)
 
@@ -52,7 +50,7 @@ def read(value: Any, name: str, closed: bool = False) -> Diagram:
     elif holds_models(value):
         diagram = _nested(value, name)
     else:
-        diagram = constant(real_matrix(name, value))
+        diagram = built("constant", [], exact_array(value, real_matrix(name, value)))
     if 0 in diagram.shape and not closed:
         raise ValueError(
             f"{name} has no inputs or no outputs to connect; give a Loop's plant channels that no "
@@ -94,7 +92,7 @@ def _nested(rows: Any, name: str) -> Diagram:
                 "row the same width"
             )
         top += heights.pop()
-    return grid(cells, (top, widths.pop()))
+    return grid_of(cells, (top, widths.pop()))
 
 
 def _linear(model: Any, name: str) -> Diagram:
@@ -106,7 +104,7 @@ def _linear(model: Any, name: str) -> Diagram:
     if isinstance(model, ct.TransferFunction) and _is_improper(model):
         diagram = _improper(model, name)
     else:
-        diagram = from_system(as_system(model, name))
+        diagram = built("system", [], as_system(model, name), ())
     return replace(diagram, name=getattr(model, "name", None))
 
 
@@ -127,13 +125,13 @@ def _improper(model: ct.TransferFunction, name: str) -> Diagram:
     cells, shape = [], (model.noutputs, model.ninputs)
     for i, j in np.ndindex(shape):
         if _degree(nums[i][j]) > _degree(dens[i][j]):
-            num, den = (list(real_array(name, table[i][j])) for table in (nums, dens))
+            num, den = (list(real_matrix(name, table[i][j]).flat) for table in (nums, dens))
             cells.append((i, j, fraction(num, den, model.dt)))
             nums[i][j], dens[i][j] = np.zeros(1), np.ones(1)
     if len(cells) < shape[0] * shape[1]:
-        cells.append((0, 0, from_system(as_system(ct.tf(nums, dens, model.dt), name))))
+        cells.append((0, 0, _linear(ct.tf(nums, dens, model.dt), name)))
     labels = tuple(model.input_labels), tuple(model.output_labels)
-    whole = with_doubt(grid(cells, shape), [den for row in model.den for den in row], model.dt)
+    whole = with_doubt(grid_of(cells, shape), [den for row in model.den for den in row], model.dt)
     return replace(whole, input_labels=labels[0], output_labels=labels[1], cells=None)
 
 
@@ -153,76 +151,10 @@ def with_doubt(diagram: Diagram, dens: Sequence[Any], dt: float | bool | None) -
 
 
 def fraction(num: Sequence[Any], den: Sequence[Any], dt: float | bool | None) -> Diagram:
-    """Return the model ``den(s) ξ = u, y = num(s) ξ``; each coefficient multiplies a derivative."""
-    lines = []
+    """Read one transfer function from its coefficients, in descending powers."""
+    entries = []
     for name, coefficients in (("num", num), ("den", den)):
-        line = [read(entry, f"{name}[{i}]") for i, entry in enumerate(coefficients)]
-        if any(entry.shape != (1, 1) or entry.states for entry in line):
+        entries += [read(entry, f"{name}[{i}]") for i, entry in enumerate(coefficients)]
+        if any(entry.shape != (1, 1) or entry.states for entry in entries):
             raise ValueError(f"the entries of {name} must be numbers, certain or uncertain")
-        lines.append(line)
-    if not all(kind.linear for entry in lines[1] for kind in entry.kinds):
-        raise ValueError("den holds a nonlinearity, which cannot divide; use ss or feedback")
-    sheet = Sheet(1, lines[0] + lines[1])
-    for line in lines:
-        while line and not line[0].outputs[0]:
-            del line[0]
-    order = max(map(len, lines)) - 1
-    if not lines[1]:
-        raise ValueError("den is zero; give it a nonzero coefficient")
-    sheet.use_timebase(dt if order or dt else None)
-    derivatives = sheet.unknowns(1)
-    for index in range(order):
-        auxiliary = index < len(lines[0]) - len(lines[1])
-        derivatives += sheet.add(State(auxiliary=auxiliary), derivatives[-1:])
-    cells = [
-        (row, column, entry)
-        for row, line in enumerate(lines)
-        for column, entry in enumerate(line, order + 1 - len(line))
-    ]
-    output, balance = sheet.place(grid(cells, (2, order + 1)), derivatives)
-    sheet.equate([balance], sheet.inputs)
-    diagram = settled(sheet.finish([output]))
-    if diagram.constraints and not (lines[1][0].outputs[0].get(0) and is_regular(diagram)):
-        raise ValueError(
-            "the leading coefficient of den is zero at its nominal value; choose a nominal value "
-            f"of {', '.join(lines[1][0].known)} away from zero"
-        )
-    return diagram
-
-
-def from_system(
-    system: System,
-    blocks: Sequence[tuple[Uncertainty, Sequence[int], Sequence[int]]] = (),
-) -> Diagram:
-    """Draw a plant, with blocks that drive these of its inputs and read these of its outputs."""
-    order = len(system.A)
-    variables = range(order + len(system.inputs))
-    rates = exact_rows(np.hstack([system.A, system.B]), variables)
-    signals: list[Row] = exact_rows(np.hstack([system.C, system.D]), variables)
-    rows = rates + signals
-    for (i, j), lost in (system.rounding.lost if system.rounding else {}).items():
-        if exact := rows[i].pop(j, 0) + lost:
-            rows[i][j] = exact
-    speeds = system.merged_speeds.tolist()
-    parts = [
-        Part(State(None if label == f"x[{i}]" else label, merged=speeds[i]), (rate,), (i,))
-        for i, (label, rate) in enumerate(zip(system.states, rates, strict=True))
-    ]
-    parts += [
-        Part(kind, tuple(signals[i] for i in v), tuple(order + i for i in w))
-        for kind, w, v in blocks
-    ]
-    driven, taken = {i for _, w, _ in blocks for i in w}, {i for _, _, v in blocks for i in v}
-    inputs = [i for i in range(len(system.inputs)) if i not in driven]
-    outputs = [i for i in range(len(signals)) if i not in taken]
-    return Diagram(
-        tuple(order + i for i in inputs),
-        tuple(signals[i] for i in outputs),
-        tuple(parts),
-        dt=system.dt if order or system.dt else None,
-        known={kind.name: kind for kind, _, _ in blocks if kind.name is not None},
-        notes=system.notes,
-        doubt=system.doubt,
-        input_labels=tuple(system.inputs[i] for i in inputs),
-        output_labels=tuple(system.outputs[i] for i in outputs),
-    )
+    return built("transfer_function", entries, len(num), dt)

@@ -11,7 +11,6 @@ from flint import fmpq
 from .._support.arguments import Array
 from .._support.quiet import quietly
 from ..blocks import Block
-from ..lti.realisation import require_states
 from ..lti.realisation.ratios import Lost, boundary_points, nearest, rational
 from ..lti.rounding import Rounding
 from ..lti.stacking import unstacked
@@ -19,9 +18,7 @@ from ..lti.system import System
 from .channels import channels
 from .denominators import can_vanish
 from .diagram import Diagram, Part, Row, State
-from .ordering import arranged
-from .properness import require_proper
-from .reduction import reduced, reduced_within_rounding
+from .expression import Expression
 from .uncertainty import Uncertainty, aliased, repeated
 
 # Rounding is reported if it changes the characteristic polynomial on the boundary by this share,
@@ -40,13 +37,24 @@ class Wiring:
     kinds: tuple[Uncertainty, ...]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    #: The exact model that was realised, unless the loop was wired by hand.
+    diagram: Diagram | None = None
+
+    @property
+    def expression(self) -> Expression:
+        connections = tuple(
+            (kind, [self.inputs[i] for i in w], [self.outputs[i] for i in v])
+            for kind, (w, v) in zip(self.kinds, channels(self.blocks), strict=True)
+        )
+        return Expression("system", (), (self.system, connections))
 
 
-def realised(diagram: Diagram) -> Wiring:
-    """Round each exact entry once, to the nearest float. Unnamed blocks come first."""
-    require_proper(diagram)
-    require_states(len(diagram.states), "the model")
-    diagram = reduced_within_rounding(full := reduced(arranged(diagram)))
+def realised(full: Diagram, lower: Diagram | None = None) -> Wiring:
+    """Round each exact entry of a proper diagram once. Unnamed blocks come first.
+
+    `lower` is the same model with lower ranks, up to rounding, to be realised in its place.
+    """
+    diagram = lower or full
     groups, notes = _groups(diagram)
     kinds = tuple(kind for kind, _, _ in groups)
     blocks = aliased(kinds, [block for _, block, _ in groups])
@@ -83,7 +91,8 @@ def realised(diagram: Diagram) -> Wiring:
         diagram.doubt,
         Rounding(matrices, lost, lowered, merged=merged) if lost or lowered or merged else None,
     )
-    return Wiring(system, blocks, kinds, tuple(range(len(driven))), tuple(range(len(read))))
+    w, v = tuple(range(len(driven))), tuple(range(len(read)))
+    return Wiring(system, blocks, kinds, w, v, full)
 
 
 def state_labels(diagram: Diagram) -> tuple[str, ...]:
@@ -177,12 +186,11 @@ def _distinct(labels: Iterable[str], taken: Iterable[str] = ()) -> tuple[str, ..
 
 
 def with_blocks(wiring: Wiring, kinds: Sequence[Uncertainty], blocks: Sequence[Block]) -> Wiring:
-    return replace(wiring, kinds=tuple(kinds), blocks=aliased(kinds, blocks))
+    return replace(wiring, kinds=tuple(kinds), blocks=aliased(kinds, blocks), diagram=None)
 
 
 def with_kinds(diagram: Diagram, kinds: Sequence[Uncertainty]) -> Diagram:
     """Return the diagram with these in place of the `kinds` of its realisation."""
-    diagram = arranged(diagram)
     known = {**diagram.known, **{kind.name: kind for kind in kinds if kind.name is not None}}
     unnamed = (kind for kind in kinds if kind.name is None)
     parts = tuple(
@@ -191,4 +199,4 @@ def with_kinds(diagram: Diagram, kinds: Sequence[Uncertainty]) -> Diagram:
         else part
         for part in diagram.parts
     )
-    return replace(diagram, parts=parts, known=known, formula=None, cells=None, factors=None)
+    return replace(diagram, parts=parts, known=known).without_history()

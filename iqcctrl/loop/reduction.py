@@ -17,17 +17,9 @@ from flint import fmpq, nmod, nmod_mat
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .diagram import ONE, Diagram, Part, Row, substituted
+from .diagram import ONE, PRIME, Diagram, Part, Row, residue, substituted
 from .subspaces import Eligible, observed
 from .uncertainty import Uncertainty
-
-#: Identities between polynomials are tested at a random point modulo this prime. A false one
-#: passes with a probability of about its degree over the prime.
-PRIME = 2**61 - 1
-
-
-def residue(number: fmpq) -> nmod:
-    return nmod(number.p, PRIME) / nmod(number.q, PRIME)
 
 
 def has_repeats(diagram: Diagram) -> bool:
@@ -41,12 +33,16 @@ def reduced(diagram: Diagram, mirrored: bool = False) -> Diagram:
     In a `mirrored` diagram, blocks that read one signal stand for blocks whose outputs are summed,
     and only linear ones can be merged.
     """
-    fewer = _reduced(diagram, lambda kind: kind.name is not None and (kind.linear or not mirrored))
-    if len(fewer.parts) == len(diagram.parts):
-        return diagram
-    if _loses_a_loop(diagram, fewer):
+    fewer = reduced_with_loops(diagram, mirrored)
+    if fewer is not diagram and _loses_a_loop(diagram, fewer):
         return _reduced(diagram, lambda kind: kind.is_number and kind.is_parameter)
     return fewer
+
+
+def reduced_with_loops(diagram: Diagram, mirrored: bool = False) -> Diagram:
+    """Return `reduced`, even if that drops an algebraic loop and with it some poles."""
+    fewer = _reduced(diagram, lambda kind: kind.name is not None and (kind.linear or not mirrored))
+    return diagram if len(fewer.parts) == len(diagram.parts) else fewer
 
 
 def reduced_within_rounding(diagram: Diagram) -> Diagram:
@@ -125,32 +121,27 @@ def cycles(diagram: Diagram) -> list[list[Part]]:
 def _loses_a_loop(before: Diagram, after: Diagram) -> bool:
     """Whether a loop through a block with dynamics, which might be unstable, has gone.
 
-    Such loops are the factors of det(I - DΔ). A factor that was repeated may become simple.
+    Such loops are the factors of det(I - DΔ) that hold more than parameters. Even one of two equal
+    factors must stay: the other may be a leading coefficient, which has no poles of its own.
     """
     if all(kind.is_parameter for kind in before.kinds):
         return False
-
-    def dynamic(diagram: Diagram) -> list[Part]:
-        groups = cycles(diagram)
-        return [
-            p for g in groups if not all(getattr(q.kind, "is_parameter", 0) for q in g) for p in g
-        ]
-
-    if not (old := dynamic(before)):
-        return False
-    whole, left = _determinant(old), _determinant([p for group in cycles(after) for p in group])
-    return bool(left % (whole // whole.gcd(whole.derivative())) != 0)
+    old, new = ([part for group in cycles(each) for part in group] for each in (before, after))
+    first, second = (_determinant(old, seed) / _determinant(new, seed) for seed in (0, 1))
+    return bool(first != second)
 
 
-def _determinant(parts: Sequence[Part]) -> Any:
-    """Return det(I - t DΔ) as a polynomial in t, at one random value of each name."""
+def _determinant(parts: Sequence[Part], seed: int) -> nmod:
+    """Return det(I - DΔ) at a random member. `seed` chooses it, except for the parameters."""
     place = {v: index for index, v in enumerate(v for part in parts for v in part.drives)}
     matrix = nmod_mat(len(place), len(place), PRIME)
     for part in parts:
-        member = random.Random(str(getattr(part.kind, "name", None)))
+        assert isinstance(part.kind, Uncertainty)
+        member = random.Random(ascii((part.kind.name, part.kind.is_parameter or seed)))
         for variable in part.drives:
+            matrix[place[variable], place[variable]] += 1
             for row in part.reads:
                 gain = member.randrange(PRIME)
                 for other in row.keys() & place.keys():
-                    matrix[place[variable], place[other]] += gain * residue(row[other])
-    return matrix.charpoly().reverse()
+                    matrix[place[variable], place[other]] -= gain * residue(row[other])
+    return matrix.det()

@@ -1,19 +1,24 @@
 """One channel for each independent combination of a linear scalar's outputs."""
 
 from collections import Counter
-from collections.abc import Callable, Container, Mapping, Set
+from collections.abc import Callable, Container, Mapping, Sequence, Set
 from dataclasses import replace
 from typing import Any
 
-from flint import fmpq
+import numpy as np
+from flint import fmpq, fmpq_mat, nmod_mat
+from scipy.linalg import qr
 
-from .diagram import ONE, Diagram, Row, combined, substituted
+from ..lti.realisation.ratios import nearest
+from .diagram import ONE, PRIME, Diagram, Row, combined, residue, substituted
 from .uncertainty import Uncertainty
 
 #: What computing an entry of a low-rank matrix in floats may cost it: 16 units in the last place.
 _ROUNDING = fmpq(16, 2**52)
 #: An entry that is this much smaller than its terms would be lost when they are rounded.
 _CANCELLATION = 1024
+#: With this many entries in a vector, extending a basis one vector at a time takes too long.
+_DENSE = 24
 
 Eligible = Callable[[Uncertainty], bool]
 #: A reduced echelon basis, by pivot. A vector's coordinates in it are its entries at the pivots.
@@ -40,7 +45,16 @@ def observed(diagram: Diagram, eligible: Eligible, loose: Set[Any] = frozenset()
     bases: dict[Any, Basis] = {name: {} for name in counts}
     while waiting:
         for name, piece in _by_name(waiting.pop(), owner).items():
-            if len(bases[name]) < counts[name] and (rest := _rest(bases[name], piece, name, loose)):
+            if len(bases[name]) == counts[name]:
+                continue
+            if not bases[name] and len(piece) >= _DENSE:
+                others = [_by_name(row, owner).get(name, {}) for row in waiting]
+                bases[name] = _basis_at_once([piece, *others], name in loose)
+                if bases[name]:
+                    waiting = [{v: x[v] for v in x if owner.get(v) != name} for x in waiting]
+                    waiting += map(read_by, bases[name].values())
+                    continue
+            if rest := _rest(bases[name], piece, name, loose):
                 waiting.append(read_by(_extend(bases[name], rest)))
     kept = {pivot: vector for basis in bases.values() for pivot, vector in basis.items()}
     gone: dict[int, Row] = {variable: {} for variable in owner if variable not in kept}
@@ -88,3 +102,31 @@ def _extend(basis: Basis, rest: Row) -> Row:
             basis[other] = combined([(ONE, row), (-row[pivot], new)])
     basis[pivot] = new
     return new
+
+
+def _basis_at_once(vectors: Sequence[Row], loose: bool) -> Basis:
+    """Return a basis of the span from one exact solve, or nothing if floats cannot choose pivots.
+
+    If `loose`, it is a basis of the numerical span, and the caller checks what it holds.
+    """
+    variables = sorted(set().union(*vectors))
+    table = np.array([[x.get(v, fmpq()) for v in variables] for x in vectors if x], dtype=object)
+    floats = np.vectorize(nearest)(table / np.abs(table).max(axis=1, keepdims=True))
+    if loose:
+        rank = np.linalg.matrix_rank(floats / np.abs(floats).max(axis=0).clip(np.finfo(float).tiny))
+    else:  # a rank modulo a prime is never too high
+        rank = nmod_mat(len(table), len(variables), list(map(residue, table.flat)), PRIME).rank()
+    if rank == len(variables):
+        return {variable: {variable: ONE} for variable in variables}
+    rows = qr(floats.T, mode="r", pivoting=True)[1][:rank]
+    pivots = qr(floats[rows], mode="r", pivoting=True)[1][:rank]
+    try:
+        basis = fmpq_mat(table[rows][:, pivots].tolist()).solve(fmpq_mat(table[rows].tolist()))
+    except ZeroDivisionError:
+        return {}
+    if not loose and fmpq_mat(table[:, pivots].tolist()) * basis != fmpq_mat(table.tolist()):
+        return {}
+    return {
+        variables[pivot]: {v: x for v, x in zip(variables, line, strict=True) if x}
+        for pivot, line in zip(pivots, basis.tolist(), strict=True)
+    }

@@ -44,11 +44,20 @@ class Uncertainty:
         varies = type(self.block) is Polytopic or getattr(self.block, "max_rate", False)
         return self.name is not None and self.linear and not varies
 
+    @property
+    def is_lti_scalar(self) -> bool:
+        """Whether it commutes with s, with constant matrices and with the others of its sort."""
+        return self.is_number and self.commutes_with_dynamics
+
     def __str__(self) -> str:
         if self.bounds is None:
             return repr(self.block)
         rate = getattr(self.block, "max_rate", 0)
         return f"{self.nominal!r} in {list(self.bounds)}" + f" with max_rate={rate}" * bool(rate)
+
+
+#: A block, with the plant inputs that it drives and the plant outputs that it reads.
+Connection = tuple[Uncertainty, Sequence[int], Sequence[int]]
 
 
 def commute(kinds: Sequence[Uncertainty]) -> bool:

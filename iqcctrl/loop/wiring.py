@@ -16,14 +16,14 @@ from ..blocks.per_channel import PerChannel, members_of, separate
 from ..lti.connect import IllPosedError
 from ..lti.system import System, as_system
 from ..multipliers import IQCMultiplier
-from .channels import channels
+from .building import built
 from .closing import close_loop
 from .denominators import vanishing
 from .diagram import Diagram
+from .finishing import finished, is_proper, recorded
 from .members import by_block, drawn, keys
 from .operators import Operators
-from .reading import from_system
-from .realising import Wiring, realised, with_blocks, with_kinds
+from .realising import Wiring, with_blocks, with_kinds
 from .signals import Signals, select
 from .uncertainty import Uncertainty, checked_name, single
 
@@ -121,7 +121,7 @@ class Loop(Operators):
     @cached_property
     def _wiring(self) -> Wiring:
         assert self._diagram is not None
-        return realised(self._diagram)
+        return finished(self._diagram)
 
     @cached_property
     def multipliers(self) -> Multipliers:
@@ -136,20 +136,14 @@ class Loop(Operators):
 
     def _draw(self) -> Diagram:
         if self._diagram is not None and not vars(self).get("multipliers"):
-            return self._diagram
+            return recorded(self._diagram)
         given = self._wiring.kinds
         if self._diagram is not None and self.multipliers == [kind.multipliers for kind in given]:
-            return self._diagram
+            return recorded(self._diagram)
         kinds = [replace(kind, multipliers=self._multipliers_on(i)) for i, kind in enumerate(given)]
-        if self._diagram is not None:  # the plant may have lost ranks that the diagram still has
-            return with_kinds(self._diagram, kinds)
-        parts = []
-        for kind, (w, v) in zip(kinds, channels(self.blocks), strict=True):
-            count = len(w) // kind.block.shape[0]
-            driven, read = np.array(self.inputs)[w], np.array(self.outputs)[v]
-            pieces = zip(np.split(driven, count), np.split(read, count), strict=True)
-            parts += [(kind, own.tolist(), seen.tolist()) for own, seen in pieces]
-        return from_system(self.system, parts)
+        if self._wiring.diagram is not None:  # the plant may have lost ranks that this still has
+            return recorded(with_kinds(self._wiring.diagram, kinds))
+        return built("system", [], *replace(self._wiring, kinds=tuple(kinds)).expression.arguments)
 
     def _multipliers_on(self, index: int) -> IQCMultiplier | None:
         given = self.multipliers
@@ -233,7 +227,8 @@ class Loop(Operators):
         for own in (None, replace(rounding, undone=True)):
             readings.append(loop := object.__new__(Loop))
             loop._diagram = None
-            loop._wiring = replace(self._wiring, system=replace(self.system, rounding=own))
+            system = replace(self.system, rounding=own)
+            loop._wiring = replace(self._wiring, system=system, diagram=None)
         return tuple(readings)
 
     def _wired(self, matrices: Matrices, performance: bool) -> Matrices:
@@ -362,7 +357,7 @@ class Loop(Operators):
         return [self.close(drawn(*about, rng)) for _ in range(count)]
 
     def __repr__(self) -> str:
-        if self._diagram and self._diagram.constraints:
+        if self._diagram and not is_proper(self._diagram):
             return f"<Loop: improper so far, with {list(self._diagram.known)}>"
         time = "discrete" if self.discrete else "continuous"
         shown = []

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -22,8 +23,8 @@ def precision(order: int) -> int:
     return 256 + 64 * min(order, 16) + 2 * order
 
 
-def rational(number: float) -> fmpq:
-    return fmpq(*float(number).as_integer_ratio())
+def rational(number: float | Fraction) -> fmpq:
+    return fmpq(*(number if type(number) is Fraction else float(number)).as_integer_ratio())
 
 
 def polynomial(coefficients: Any) -> Any:

@@ -1,0 +1,122 @@
+"""Whether a finished model is the one that was typed: the same response, and the same poles."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from enum import Enum
+from typing import Any
+
+import numpy as np
+from flint import nmod, nmod_poly
+
+from .evaluation import PRIME, Evaluator, Point
+from .expression import Expression
+from .uncertainty import Uncertainty
+
+_PARAMETERS = ("constant_parameters", "varying_parameters")
+
+
+class Outcome(Enum):
+    """How a model compares with what was typed."""
+
+    SAME = "is the same"
+    #: It is stable only if the typed model is, but its instability shows nothing.
+    GAINED = "has a denominator that was not typed"
+    DIFFERENT = "has another response, or other poles"
+
+
+def compare(typed: Expression, plant: Expression, finished: bool = True) -> Outcome:
+    """Compare `typed` with the operation "system", which is a plant and its blocks.
+
+    The responses must be equal. The ratio of the characteristic functions must not depend on s, and
+    it may depend on the blocks only as docs/theory.md allows under "The model as it was typed".
+    A piece that is not `finished` must keep each factor that has poles as often as it was typed,
+    since a later step could cancel one copy.
+    """
+    try:
+        return _Comparison(typed, plant).outcome(finished)
+    except ZeroDivisionError:  # the equations of one of them have no unique solution
+        return Outcome.DIFFERENT
+
+
+class _Comparison:
+    def __init__(self, typed: Expression, plant: Expression) -> None:
+        self._typed, self._plant = typed, plant
+        self._evaluate = Evaluator([*_kinds(typed), *_kinds(plant)])
+        made, wanted = self._evaluate(plant, Point()), self._evaluate(typed, Point())
+        self._same_response = np.array_equal(made.response, wanted.response)
+        self._ratio = nmod(made.characteristic, PRIME) / wanted.characteristic
+
+    def outcome(self, finished: bool) -> Outcome:
+        if not self._same_response or self._ratio_depends_on("s"):
+            return Outcome.DIFFERENT
+        if not self._ratio_depends_on(*_PARAMETERS, "lti_dynamics", "other_blocks"):
+            return Outcome.SAME
+        gained = False
+        for blocks in filter(self._ratio_depends_on, ("lti_dynamics", "other_blocks")):
+            made, wanted = self._characteristic_functions(blocks)
+            covered = made * self._time_invariant_leading() if blocks == "lti_dynamics" else made
+            if not finished or not _has_roots_of(covered, wanted):
+                return Outcome.DIFFERENT
+            gained |= not _has_roots_of(wanted, made)
+        return Outcome.GAINED if gained or self._gains_a_denominator() else Outcome.SAME
+
+    def _gains_a_denominator(self) -> bool:
+        """Whether a new factor in the parameters is none of the typed leading coefficient's."""
+        leading = self._leading_coefficient(Point(), *_PARAMETERS)
+        if leading.degree() < 1:
+            return False
+        made, wanted = self._characteristic_functions(*_PARAMETERS)
+        return not _has_roots_of(leading * wanted // made, made // made.gcd(wanted))
+
+    def _time_invariant_leading(self) -> nmod_poly:
+        """Return the factors of det(I - DΔ) that hold LTIDynamics and constant parameters only."""
+        here, there = Point(), Point(varying_parameters=1, other_blocks=1)
+        leading = self._leading_coefficient(here, "lti_dynamics")
+        return leading.gcd(self._leading_coefficient(there, "lti_dynamics"))
+
+    def _ratio_depends_on(self, *coordinates: str) -> bool:
+        point = _moved(Point(), coordinates, 1)
+        made, wanted = (self._evaluate(x, point).characteristic for x in (self._plant, self._typed))
+        return bool(made != self._ratio * wanted)
+
+    def _characteristic_functions(self, *coordinates: str) -> tuple[nmod_poly, nmod_poly]:
+        """Return that of the plant and the typed one, as polynomials along a line."""
+
+        def of(model: Expression) -> nmod_poly:
+            return _interpolated(
+                lambda t: self._evaluate(model, _moved(Point(), coordinates, t)).characteristic
+            )
+
+        return of(self._plant), of(self._typed)
+
+    def _leading_coefficient(self, start: Point, *coordinates: str) -> nmod_poly:
+        return _interpolated(
+            lambda t: self._evaluate.leading_coefficient(self._plant, _moved(start, coordinates, t))
+        )
+
+
+def _moved(point: Point, coordinates: Sequence[str], position: int) -> Point:
+    return replace(point, **dict.fromkeys(coordinates, position))
+
+
+def _kinds(expression: Expression) -> list[Uncertainty]:
+    found = []
+    for step in expression.steps():
+        if step.operation == "block":
+            found.append(step.arguments[0])
+        elif step.operation == "system":
+            found += [kind for kind, _, _ in step.arguments[1]]
+    return found
+
+
+def _has_roots_of(polynomial: nmod_poly, other: nmod_poly) -> bool:
+    return bool(polynomial % (other // other.gcd(other.derivative())) == 0)
+
+
+def _interpolated(polynomial: Callable[[int], Any]) -> nmod_poly:
+    """Return a polynomial from its values, in Newton's form, once a new value agrees with it."""
+    found, basis, t = nmod_poly([], PRIME), nmod_poly([1], PRIME), 0
+    while error := polynomial(t) - found(t):
+        found += basis * (error / basis(t))
+        basis, t = basis * nmod_poly([-t, 1], PRIME), t + 1
+    return found

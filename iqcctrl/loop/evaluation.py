@@ -1,0 +1,334 @@
+"""A model's response and characteristic function at a random point, by plain linear algebra.
+
+This shares no code with the algebra of diagrams, whose results are compared with it. All numbers
+are rationals, reduced modulo a prime so that they stay short. Two different rational functions then
+agree at a random point with a probability of about their degree over the prime (Schwartz-Zippel).
+
+Operators that do not commute get values that do not commute. In such a model each signal is a pair
+of numbers. The variable s and LTI blocks are diagonal 2 x 2 matrices, varying parameters commute
+only with one another, and any other block is a full matrix. A nonlinear block also adds a constant,
+so that f(a + b) differs from f(a) + f(b).
+"""
+
+import random
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from flint import nmod_mat
+
+from .._support.arguments import Array
+from ..blocks import Block, LTIDynamics, Polytopic, RealParameter
+from ..lti.stacking import stacked
+from ..lti.system import System
+from .expression import Expression
+from .uncertainty import Connection, Uncertainty
+
+#: It is far from any power of two, so no relation between floats holds modulo it by accident.
+PRIME = 3141592653589793239
+
+
+@dataclass(frozen=True)
+class Point:
+    """Where a model is evaluated. Each coordinate moves its unknowns along a random line."""
+
+    s: int = 0
+    constant_parameters: int = 0
+    varying_parameters: int = 0
+    lti_dynamics: int = 0
+    other_blocks: int = 0
+
+    def position(self, block: Block) -> int:
+        if isinstance(block, RealParameter):
+            return self.constant_parameters if block.lti else self.varying_parameters
+        return self.lti_dynamics if type(block) is LTIDynamics else self.other_blocks
+
+
+@dataclass(frozen=True)
+class Value:
+    """The map y = gain u + offset, as the matrix [gain, offset], and the characteristic function.
+
+    The latter is the determinant of all the equations, in which nothing has been cancelled.
+    """
+
+    response: Array
+    characteristic: int = 1
+
+    def __call__(self, signals: Array) -> Array:
+        """Apply the map to signals, which are such matrices themselves."""
+        result = _times(self.response[:, :-1], signals)
+        result[:, -1] += self.response[:, -1]
+        return result % PRIME
+
+
+def residue(number: Any) -> int:
+    ratio = (number.p, number.q) if hasattr(number, "q") else number.as_integer_ratio()
+    return int(ratio[0]) * pow(int(ratio[1]), -1, PRIME) % PRIME
+
+
+def _residues(matrix: Array) -> Array:
+    result = _zeros(*matrix.shape)
+    result[matrix != 0] = [residue(entry) for entry in matrix[matrix != 0].tolist()]
+    return result
+
+
+def _zeros(rows: int, columns: int) -> Array:
+    return np.zeros((rows, columns), dtype=object)
+
+
+def _to_flint(matrix: Array) -> nmod_mat:
+    return nmod_mat(len(matrix), matrix.shape[1], matrix.ravel().tolist(), PRIME)
+
+
+def _from_flint(matrix: nmod_mat) -> Array:
+    entries = np.array(list(map(int, matrix.entries())), dtype=object)
+    return entries.reshape(matrix.nrows(), matrix.ncols())
+
+
+def _times(left: Array, right: Array) -> Array:
+    return _from_flint(_to_flint(left) * _to_flint(right))
+
+
+def _signals(*counts: int) -> list[Array]:
+    """Return groups of independent signals."""
+    total = sum(counts)
+    return np.split(np.eye(total, total + 1, dtype=object), np.cumsum(counts)[:-1])
+
+
+def _solved(equations: Array, outputs: Array, parts: Sequence[Value] = ()) -> Value:
+    """Solve ``equations = 0`` for as many leading signals, and put the solution in `outputs`."""
+    count = len(equations)
+    square = _to_flint(equations[:, :count])
+    solution = square.solve(_to_flint(equations[:, count:]))
+    response = outputs[:, count:] - _from_flint(_to_flint(outputs[:, :count]) * solution)
+    return _made_of(response, [*parts, Value(response, int(square.det()))])
+
+
+def _made_of(response: Array, parts: Sequence[Value]) -> Value:
+    characteristic = 1
+    for part in parts:
+        characteristic = characteristic * part.characteristic % PRIME
+    return Value(response % PRIME, characteristic)
+
+
+def _draw(*label: Any) -> int:
+    """Return the random number that belongs to a label."""
+    return random.Random(ascii(label)).randrange(PRIME)
+
+
+class Evaluator:
+    """Evaluates expressions whose blocks are among `kinds`, and keeps what a point can reuse.
+
+    Each method that starts with ``_of_`` takes an operation's operands and then its arguments.
+    """
+
+    def __init__(self, kinds: Sequence[Uncertainty]) -> None:
+        #: How many numbers make one signal.
+        self._width = 1 if all(kind.block.lti for kind in kinds) else 2
+        self._point = Point()
+        self._kept: dict[Any, Any] = {}
+
+    def __call__(self, expression: Expression, point: Point) -> Value:
+        self._point = point
+        values: dict[Expression, Value] = {}
+        for step in expression.steps():
+            method = getattr(self, f"_of_{step.operation}")
+            values[step] = method(*(values[x] for x in step.operands), *step.arguments)
+        return values[expression]
+
+    def leading_coefficient(self, plant: Expression, point: Point) -> int:
+        """Return det(I - DΔ) for the operation "system"."""
+        self._point, (system, connections) = point, plant.arguments
+        order = len(system.A)
+        feedthrough = self._widened(self._exact_entries(system)[order:, order:])
+        return self._closed(Value(feedthrough), connections).characteristic
+
+    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def _on_line(self, position: int, *label: Any) -> int:
+        start, slope = self._once(label, lambda: (_draw(*label, 0), _draw(*label, 1)))
+        return (start + position * slope) % PRIME
+
+    def _values_of_s(self) -> list[int]:
+        return [self._on_line(self._point.s, "s", i) for i in range(self._width)]
+
+    def _times_s(self, signals: Array) -> Array:
+        return np.resize(np.array(self._values_of_s(), object), (len(signals), 1)) * signals
+
+    def _widened(self, *gains: Array) -> Array:
+        """Return the response that applies one gain to each number of a signal, or all the same."""
+        width, (rows, columns) = self._width, gains[0].shape
+        response = _zeros(rows * width, columns * width + 1)
+        for i in range(width):
+            response[i::width, i:-1:width] = gains[i % len(gains)]
+        return response
+
+    def _indices(self, channels: Any) -> Array:
+        starts = np.array(channels, dtype=int).reshape(-1, 1) * self._width
+        return np.ravel(starts + np.arange(self._width))
+
+    def _member(self, kind: Uncertainty) -> Value:
+        """Return a random operator with no more structure than every member of the block has."""
+        block, width = kind.block, self._width
+        name = kind.name or (type(block).__name__, block.shape)
+
+        def number(*place: int) -> int:
+            return self._on_line(self._point.position(block), "block", name, *place)
+
+        if isinstance(block, RealParameter):
+            gain = np.eye(width, dtype=object) * number(0)
+            gain += (1 - np.eye(width, dtype=object)) * number(1) * (not block.lti)
+            gain = np.kron(np.eye(block.shape[0], dtype=object), gain)
+            return Value(np.c_[gain, _zeros(len(gain), 1)])
+        response = _zeros(block.shape[0] * width, block.shape[1] * width + 1)
+        for i, j in np.ndindex(len(response), response.shape[1] - 1):
+            if i % width == j % width or not block.lti:
+                response[i, j] = number(i, j)
+        if not block.lti and not isinstance(block, Polytopic):
+            response[:, -1] = [number(i) for i in range(len(response))]
+        return Value(response)
+
+    def _closed(self, plant: Value, connections: Sequence[Connection]) -> Value:
+        """Close w = Δ(v). A connection may hold several copies of its block."""
+        outputs, inputs = self._shape(plant)
+        w = [i for _, driven, _ in connections for i in driven]
+        v = [i for _, _, read in connections for i in read]
+        others = sorted(set(range(inputs)) - set(w))
+        ordered = plant.response[:, [*self._indices(w + others), -1]]
+        members = []
+        for kind, driven, _ in connections:
+            members += [self._member(kind)] * (len(driven) // kind.block.shape[0])
+        unknown, _ = _signals(len(w) * self._width, len(others) * self._width)
+        equations = self._of_append(*members)(ordered[self._indices(v)]) - unknown
+        performance = ordered[self._indices(sorted(set(range(outputs)) - set(v)))]
+        return _solved(equations, performance, [plant])
+
+    def _shape(self, value: Value) -> tuple[int, int]:
+        return len(value.response) // self._width, (value.response.shape[1] - 1) // self._width
+
+    def _exact_entries(self, system: System) -> Array:
+        def entries() -> Array:
+            whole = _residues(stacked(system.matrices))
+            for place, lost in (system.rounding.lost if system.rounding else {}).items():
+                whole[place] += residue(lost)
+            return whole
+
+        return self._once(system, entries)
+
+    def _of_system(self, system: System, connections: Sequence[Connection]) -> Value:
+        def open_loop() -> Value:
+            whole, order = self._exact_entries(system), len(system.A)
+            identity = np.eye(order, whole.shape[1], dtype=object)
+            parts = [
+                _solved(whole[:order] - s * identity, whole[order:]) for s in self._values_of_s()
+            ]
+            return _made_of(self._widened(*(part.response for part in parts)), parts)
+
+        plant = self._once((system, self._point.s), open_loop)
+        return self._closed(plant, connections) if connections else plant
+
+    def _of_constant(self, matrix: Array) -> Value:
+        return self._once(id(matrix), lambda: (matrix, Value(self._widened(_residues(matrix)))))[1]
+
+    def _of_block(self, kind: Uncertainty, count: int) -> Value:
+        response = self._of_append(*[self._member(kind)] * count).response
+        nominal = residue(kind.nominal) * _signals(len(response))[0] if kind.nominal else 0
+        return Value((response + nominal) % PRIME)
+
+    def _of_matrix(self, *cells_and_layout: Any) -> Value:
+        *cells, corners, (outputs, inputs) = cells_and_layout
+        response = _zeros(outputs * self._width, inputs * self._width + 1)
+        for cell, corner in zip(cells, corners, strict=True):
+            (top, left), (height, width) = np.multiply(corner, self._width), cell.response.shape
+            response[top : top + height, left : left + width - 1] += cell.response[:, :-1]
+            response[top : top + height, -1] += cell.response[:, -1]
+        return _made_of(response, cells)
+
+    def _of_append(self, *parts: Value) -> Value:
+        *corners, shape = np.cumsum([(0, 0), *map(self._shape, parts)], axis=0)
+        return self._of_matrix(*parts, corners, shape)
+
+    def _copied(self, value: Value, channels: int, copies: int) -> Value:
+        """Apply a scalar to each channel. `copies` of its states serve all the channels."""
+        if self._shape(value) != (1, 1) or channels == 1:
+            return value
+        return _made_of(self._of_append(*[value] * channels).response, [value] * max(copies, 1))
+
+    def _of_sum(self, first: Value, second: Value, copies: int) -> Value:
+        outputs, inputs = max(self._shape(first), self._shape(second))
+        terms = []
+        for term in (first, second):
+            if self._shape(term) != (outputs, inputs):  # a scalar is added to every entry
+                each = self._copied(term, inputs, copies)
+                summed = Value(self._widened(np.ones((outputs, inputs), dtype=object)))
+                term = _made_of(summed(each.response), [each])
+            terms.append(term)
+        return _made_of(terms[0].response + terms[1].response, terms)
+
+    def _of_product(self, left: Value, right: Value, copies: int) -> Value:
+        outer = self._copied(left, self._shape(right)[0], copies)
+        inner = self._copied(right, self._shape(left)[1], copies)
+        return _made_of(outer(inner.response), [outer, inner])
+
+    def _of_inverse(self, value: Value) -> Value:
+        y, u = _signals(len(value.response), len(value.response))
+        return _solved(value(y) - u, y, [value])
+
+    def _of_power(self, base: Value, exponent: int) -> Value:
+        (response,) = _signals(len(base.response))
+        for _ in range(exponent):
+            response = base(response)
+        return _made_of(response, [base] * exponent)
+
+    def _of_selection(self, value: Value, rows: Sequence[int], columns: Sequence[int]) -> Value:
+        return Value(
+            value.response[self._indices(rows)][:, [*self._indices(columns), -1]],
+            value.characteristic,
+        )
+
+    def _of_feedback(self, forward: Value, back: Value, sign: Any) -> Value:
+        size = max(self._shape(forward) + self._shape(back))
+        forward, back = self._copied(forward, size, size), self._copied(back, size, size)
+        error, u = _signals(len(back.response), len(back.response))
+        y = forward(error)
+        return _solved(u + residue(sign) * back(y) - error, y, [forward, back])
+
+    def _of_lft(self, upper: Value, lower: Value, nu: int, ny: int) -> Value:
+        (outputs, inputs), width = self._shape(upper), self._width
+        counts = nu, inputs - nu, self._shape(lower)[1] - ny
+        u, above, below = _signals(*(count * width for count in counts))
+        z, y = np.split(upper(np.r_[above, u]), [(outputs - ny) * width])
+        control, rest = np.split(lower(np.r_[y, below]), [nu * width])
+        return _solved(control - u, np.r_[z, rest], [upper, lower])
+
+    def _of_interconnection(self, *parts_and_maps: Any) -> Value:
+        *parts, around, into, out = parts_and_maps
+        whole = self._of_append(*parts)
+        u, d = _signals(*(count * self._width for count in into.shape))
+        y = whole(u)
+        equations = self._of_constant(around)(y) + self._of_constant(into)(d) - u
+        return _solved(equations, self._of_constant(out)(np.r_[y, u]), [whole])
+
+    def _of_state_space(self, A: Value, B: Value, C: Value, D: Value, dt: Any) -> Value:
+        x, u = _signals(len(A.response), B.response.shape[1] - 1)
+        return _solved(A(x) + B(u) - self._times_s(x), C(x) + D(u), [A, B, C, D])
+
+    def _of_transfer_function(self, *coefficients_and_layout: Any) -> Value:
+        *coefficients, numerator_length, _ = coefficients_and_layout
+        state, u = _signals(self._width, self._width)
+
+        def polynomial(descending: Sequence[Value]) -> Array:
+            total, derivative = 0 * state, state
+            for coefficient in reversed(descending):
+                total, derivative = total + coefficient(derivative), self._times_s(derivative)
+            return total
+
+        num, den = coefficients[:numerator_length], coefficients[numerator_length:]
+        return _solved(polynomial(den) - u, polynomial(num), coefficients)
+
+    def _of_state_names(self, value: Value, labels: Sequence[str]) -> Value:
+        return value

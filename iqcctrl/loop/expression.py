@@ -1,0 +1,43 @@
+"""The record of a model as it was typed: each operation with its operands, and nothing derived."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Expression:
+    """One operation. `building.OPERATIONS` lists them, with the meaning of their `arguments`."""
+
+    operation: str
+    operands: tuple["Expression", ...] = ()
+    arguments: tuple[Any, ...] = ()
+
+    def steps(self) -> Iterator["Expression"]:
+        """Yield each distinct subexpression after its operands.
+
+        A sum of a thousand terms is too deep for recursion, so this keeps its own stack.
+        """
+        seen, stack = {self}, [(self, iter(self.operands))]
+        while stack:
+            step, operands = stack[-1]
+            operand = next((each for each in operands if each not in seen), None)
+            if operand is None:
+                stack.pop()
+                yield step
+            else:
+                seen.add(operand)
+                stack.append((operand, iter(operand.operands)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as a flat list, since pickle would recurse."""
+        index = {step: i for i, step in enumerate(self.steps())}
+        flat = [(s.operation, [index[x] for x in s.operands], s.arguments) for s in index]
+        return _unflattened, (flat,)
+
+
+def _unflattened(flat: list[tuple[str, list[int], tuple[Any, ...]]]) -> Expression:
+    steps: list[Expression] = []
+    for operation, operands, arguments in flat:
+        steps.append(Expression(operation, tuple(steps[i] for i in operands), arguments))
+    return steps[-1]

@@ -1,0 +1,160 @@
+"""The search for a reduced system matrix, which has as many states as det T has roots.
+
+It is reduced if each row i and column j can be given a degree, such that entry (i, j) has at most
+their sum and all degrees add up to that of det T. A chain of integrators for each row and column is
+then a realisation that divides by the leading coefficient of det T and by nothing else.
+"""
+
+import heapq
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+from itertools import count, product
+from typing import Any
+
+import numpy as np
+
+from .system_matrix import Polynomial, SystemMatrix, degree, leading_coefficient
+
+Test = Callable[[Polynomial], bool]
+# The search ends after this many matrices, which take about a second.
+_MOST_VISITS = 100
+
+
+def reduced_form(
+    matrix: SystemMatrix,
+    order: int,
+    may_divide: Test,
+    has_poles: Test,
+) -> SystemMatrix | None:
+    """Search, best first, for an equivalent matrix with `order` states; None if none is found.
+
+    Over a field, Euclid's steps would always get there. Here a step is open only if `may_divide`
+    allows its divisor, so the search keeps the other choices.
+    """
+    queue: list[tuple[Any, ...]] = []
+    seen, tie = set(), count()
+
+    def push(found: SystemMatrix) -> None:
+        found = found.without_constant_pivots()
+        for _ in range(2):
+            found = _primitive(found, has_poles).transposed()
+        if (key := str(found.rows)) not in seen:
+            seen.add(key)
+            length = int((found.degrees + 1).sum()), len(key)
+            heapq.heappush(queue, (found.states, length, next(tie), found))
+
+    push(matrix)
+    visited: list[tuple[Any, ...]] = []
+    while queue and len(visited) < _MOST_VISITS:
+        visited.append(heapq.heappop(queue))
+        states, *_, best = visited[-1]
+        if states == order:
+            return best
+        for step in _row_steps(best, may_divide):
+            push(step)
+        for step in _row_steps(best.transposed(), may_divide):
+            push(step.transposed())
+    # Some responses need more unknowns than T has, as V(s) U(s) / t(s) does for vectors V and U.
+    found = _diagonalised(_first_order(min(visited)[-1], may_divide), may_divide, has_poles)
+    return found if found.states == order else None
+
+
+def _first_order(matrix: SystemMatrix, may_divide: Test) -> SystemMatrix:
+    """Make an unknown of each derivative of an unknown, where the highest can be solved for."""
+    rows, size = [list(row) for row in matrix.rows], matrix.size
+    s = rows[0][0].context().gen(0)
+    j = 0
+    while j < size:
+        if any(degree(x[j]) > 1 and may_divide(leading_coefficient(x[j])) for x in rows[:size]):
+            for row in rows:
+                row[j : j + 1] = row[j] % s, row[j] // s
+            rows.insert(0, [0 * s] * len(rows[0]))
+            rows[0][j : j + 2], size = (s, -(s**0)), size + 1
+        j += 1
+    return replace(matrix, rows=rows, size=size)
+
+
+def _diagonalised(
+    matrix: SystemMatrix,
+    may_divide: Test,
+    has_poles: Test,
+) -> SystemMatrix:
+    """Let each derivative in a first-order T cancel every s in its column and in its row."""
+    # A sweep diagonalises T, or lowers the degree of U by one.
+    for _ in range(matrix.size + matrix.degrees.max()):
+        for k, j in product(range(matrix.size), repeat=2):
+            if matrix.degrees[k, j] == 1 and may_divide(leading_coefficient(matrix.rows[k][j])):
+                for pivot in (k, j), (j, k):
+                    for i in range(len(matrix.rows)):
+                        while i != pivot[0] and degree(matrix.rows[i][pivot[1]]) > 0:
+                            matrix = matrix.with_row(i, *_euclid(matrix, i, *pivot), pivot[0])
+                    matrix = _primitive(matrix, has_poles).transposed()
+        matrix = _without_algebraic_equations(matrix, may_divide)
+    return matrix
+
+
+def _without_algebraic_equations(matrix: SystemMatrix, may_divide: Test) -> SystemMatrix:
+    of_t = matrix.degrees[: matrix.size, : matrix.size]
+    for k, j in np.argwhere(of_t == 0).tolist():
+        if of_t[k].max() == of_t[:, j].max() == 0 and may_divide(matrix.rows[k][j]):
+            return _without_algebraic_equations(matrix.eliminated(k, j), may_divide)
+    return matrix
+
+
+def _euclid(matrix: SystemMatrix, i: int, k: int, j: int) -> tuple[Polynomial, Polynomial]:
+    """Return the multiples of rows i and k whose leading terms in column j are equal."""
+    entry, pivot = matrix.rows[i][j], matrix.rows[k][j]
+    own, lead = leading_coefficient(entry), leading_coefficient(pivot)
+    common, s = lead.gcd(own), entry.context().gen(0)
+    return lead // common, own // common * s ** (degree(entry) - degree(pivot))
+
+
+def _gcd(entries: Sequence[Polynomial]) -> Polynomial:
+    return reduce(lambda a, b: a.gcd(b), entries)
+
+
+def _primitive(matrix: SystemMatrix, has_poles: Test) -> SystemMatrix:
+    """Divide each equation by its factors in parameters alone, and cancel each output's divisor."""
+    rows, divisors = list(matrix.rows), list(matrix.output_divisors)
+    for i, row in enumerate(rows):
+        if i < matrix.size:
+            common = next(x for x in row if x != 0).leading_coefficient() * row[0] ** 0
+            for factor, times in _gcd(row).factor()[1]:
+                common *= 1 if has_poles(factor) else factor**times
+        else:
+            divisor = divisors[i - matrix.size]
+            common = _gcd([*row, divisor]) * divisor.leading_coefficient()
+            divisors[i - matrix.size] //= common
+        rows[i] = [entry // common for entry in row]
+    return replace(matrix, rows=rows, output_divisors=divisors)
+
+
+def _row_steps(matrix: SystemMatrix, may_divide: Test) -> Iterator[SystemMatrix]:
+    """Yield the matrices that one step on the rows leads to."""
+    rows, degrees = matrix.rows, matrix.degrees
+    s = rows[0][0].context().gen(0)
+    for k, j in product(range(matrix.size), range(len(rows[0]))):
+        if degrees[k, j] < 0:
+            continue
+        if j < matrix.size:
+            if degrees[k, j] == 0 and may_divide(rows[k][j]):
+                yield matrix.eliminated(k, j)
+            others = _gcd([0 * s, *rows[k][:j], *rows[k][j + 1 :]])
+            if not (factor := others // others.gcd(rows[k][j])).is_constant():
+                yield _with_factor_moved(matrix, k, j, factor)
+        # Euclid's step cancels the leading term of another entry in the column.
+        for i in np.flatnonzero(degrees[:, j] >= degrees[k, j]).tolist():
+            scale, gain = _euclid(matrix, i, k, j)
+            if i != k and may_divide(scale):
+                yield matrix.with_row(i, scale, gain, k)
+
+
+def _with_factor_moved(matrix: SystemMatrix, k: int, j: int, factor: Polynomial) -> SystemMatrix:
+    """Multiply column j by a factor of the rest of row k, and divide that row by it.
+
+    This lets a factor in front of a scalar system change places with it.
+    """
+    rows = [[*row[:j], row[j] * factor, *row[j + 1 :]] for row in matrix.rows]
+    rows[k] = [entry // factor for entry in rows[k]]
+    return replace(matrix, rows=rows)
