@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._support.arguments import Array
 from ..blocks import Block, Known, NormBounded, RealParameter, SectorBounded, SlopeRestricted
 from ..claims import Claim, Witness
 from ..claims.base import NEARBY
@@ -13,18 +12,16 @@ from ..loop import Loop
 from ..lti.realisation import Blur
 from ..multipliers.selection import Term
 from ..report import describe_members
-from ..solvers.conditioning import diagonal_balance
 from ..solvers.regional_frame import small_signal_dynamics
 from ..solvers.scaled_plant import ScaledPlant
 from ..witness import worst_rate
 from ..witness.searches import poles_of_members
+from .hidden_modes import hidden_mode
 
 # A mode that decays this much more slowly than the loop moves is as good as undamped.
 _MARGINAL = 1e-7
-# A mode coupled to the channels by less than this is hidden, but for rounding.
-_HIDDEN = 1e-10
-# Beyond this order the test for a hidden mode takes longer than the advice is worth.
-_MOST_TESTED = 200
+# A real part that is this small a fraction of its pole is rounding, and is printed as 0.
+_ROUNDING = 1e-10
 
 
 def refutation(loop: Loop, claim: Claim, witness: Witness) -> str:
@@ -46,24 +43,19 @@ def refutation(loop: Loop, claim: Claim, witness: Witness) -> str:
         outcome = "is unstable"
     if loop.system.doubt and not witness.ill_posed:
         return f"could not decide: {loop.system.doubt}"
-    if pole and witness.unstable and _is_left_by_arithmetic(loop, witness, pole.place):
-        outcome += (
-            f"; the mode at {_place(pole.place)} is hidden: it does not show from input to "
-            "output. Arithmetic cancels nothing and keeps each operand's states, so write "
-            "feedback(L) for L / (1 + L), and let each unstable system occur once"
-        )
-    elif pole and witness.unstable and _is_hidden(*loop.matrices(not loop.blocks)[:3], pole.place):
-        unmoved = "no block can move" if loop.blocks else "does not show in the response"
-        outcome += (
-            f"; the plant has a hidden mode at {_place(pole.place)}, which {unmoved}. If it is an "
-            "artefact of the model, remove it with ct.minreal"
-        )
+    if pole and witness.unstable and (hidden := _hidden(loop, witness, pole.place)):
+        outcome += f"; {hidden}"
     if any(block.opaque for block in loop.blocks):
         return f"at the nominal gains the loop {outcome}; see the gain= argument of Block"
     members = f"with {describe_members(loop, witness.members)} " * bool(loop.blocks)
     if _has_function(loop):  # a gain within a function's slopes is not that function
         return f"no proof from the slopes exists: {members}the loop {outcome}{_nearby(loop)}"
     return f"a witness violates the claim: {members}the loop {outcome}"
+
+
+def _hidden(loop: Loop, witness: Witness, pole: complex) -> str | None:
+    cause = hidden_mode(loop, witness.members, pole)
+    return cause and f"the hidden mode at {_place(pole)} {cause}"
 
 
 def _has_function(loop: Loop) -> bool:
@@ -103,7 +95,10 @@ def marginal(loop: Loop, model: ScaledPlant) -> str | None:
     if slowest.unstable or decay > _MARGINAL * speed:
         return None
     members = f"with {describe_members(loop, slowest.members)} " * bool(loop.blocks)
+    turn = 1j * (slowest.frequency or 0.0)
+    pole = complex(np.exp(turn)) if loop.discrete else turn
     remedy = "add damping" + ", or keep the ranges away from that member" * bool(loop.blocks)
+    remedy = _hidden(loop, slowest, pole) or remedy
     return (
         f"could not decide: {members}a pole cannot be told from the stability boundary, so the "
         f"loop is marginally stable or nearly so; {remedy}{_nearby(loop)}"
@@ -167,33 +162,6 @@ def _narrower(block: Block) -> str | None:
 
 
 def _place(pole: complex) -> str:
-    real = 0.0 if abs(pole.real) < _HIDDEN * abs(pole) else pole.real + 0.0
+    real = 0.0 if abs(pole.real) < _ROUNDING * abs(pole) else pole.real + 0.0
     is_complex = abs(pole.imag) > _MARGINAL * abs(pole)
     return f"{real:.4g} ± {abs(pole.imag):.4g}j" if is_complex else f"{real:.4g}"
-
-
-def _is_left_by_arithmetic(loop: Loop, witness: Witness, pole: complex) -> bool:
-    if loop._diagram is None or len(loop.system.A) > _MOST_TESTED:
-        return False
-    try:
-        closed = loop.close(list(witness.members))
-    except ValueError:  # ill-posed, or a delay with too many states
-        return False
-    return _is_hidden(closed.A, closed.B, closed.C, pole)
-
-
-def _is_hidden(A: Array, B: Array, C: Array, pole: complex) -> bool:
-    """Hautus's test."""
-    if not B.size or not C.size or len(A) > _MOST_TESTED:
-        return False
-    scale = diagonal_balance(A, B, C)
-    A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
-    for dynamics, side in ((A, B), (A.T, C.T)):
-        # Each row in its own speed, so that a fast state does not make the slow ones look hidden.
-        speeds = np.abs(dynamics).max(axis=1, keepdims=True) + abs(pole)
-        speeds[speeds == 0] = 1
-        shifted, side = (dynamics - pole * np.eye(len(A))) / speeds, side / speeds
-        side = side / np.where(side.any(axis=0), np.abs(side).max(axis=0), 1)
-        if np.linalg.svd(np.c_[shifted, side], compute_uv=False)[-1] < _HIDDEN:
-            return True
-    return False

@@ -1,0 +1,92 @@
+"""Where an unstable mode that no signal shows came from, and how to be rid of it."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .._support.arguments import Array
+from ..blocks import Block, Delay, Sampling
+from ..loop import Loop
+from ..solvers.conditioning import diagonal_balance
+
+# A mode coupled to the channels by less than this is hidden, but for rounding.
+_HIDDEN = 1e-10
+# Beyond this order the test for a hidden mode takes longer than the advice is worth.
+_MOST_TESTED = 200
+# Gains are moved by this fraction of their range, to see whether the mode stays hidden.
+_NUDGE = 0.01
+
+
+def hidden_mode(loop: Loop, members: tuple[Any, ...], pole: complex) -> str | None:
+    """Finish the sentence "the hidden mode at `pole` ...", or return None if it is not hidden."""
+    if len(loop.system.A) > _MOST_TESTED:
+        return None
+    if loop._diagram is not None and (cause := _cancellation(loop, members, pole)):
+        return cause
+    if not _is_hidden(*loop.matrices(not loop.blocks)[:3], pole):
+        return None
+    unmoved = "is one that no block can move" if loop.blocks else "does not show in the response"
+    return f"{unmoved}. If it is an artefact of the model, remove it with ct.minreal"
+
+
+def _cancellation(loop: Loop, members: tuple[Any, ...], pole: complex) -> str | None:
+    # One member alone may hide a mode, as a slope of 0 does by cutting a path. That is no fault
+    # of how the model was written.
+    nudged = [_nudged(*pair) for pair in zip(loop.blocks, members, strict=True)]
+    try:
+        exact, closed = loop.close(list(members)), loop.close(nudged)
+    except ValueError:  # ill-posed, or a delay with too many states
+        return None
+    if not _is_hidden(exact.A, exact.B, exact.C, pole):
+        return None
+    A, B, C, poles = closed.A, closed.B, closed.C, closed.poles()
+    moved = poles[np.abs(poles - pole).argmin()]
+    # A repeated pole is not computed well enough for the test, so the confirmed one is tried first.
+    found = next((place for place in (pole, moved) if _is_hidden(A, B, C, place)), None)
+    if found is None:
+        return None
+    if _is_hidden_within_a_loop(A, B, C, found):
+        return (
+            "is cancelled by a zero inside a loop, so the loop is not internally stable. Do not "
+            "cancel that pole; or, if the pair is an artefact of one system, use ct.minreal on that"
+        )
+    return (
+        "does not show from input to output. Arithmetic cancels nothing and keeps each operand's "
+        "states, so let each unstable system occur once: write feedback(K, G) for K * S, and "
+        "feedback(L) for L / (1 + L)"
+    )
+
+
+def _nudged(block: Block, member: Any) -> Any:
+    if isinstance(block, Delay | Sampling) or not isinstance(member, np.ndarray | float | int):
+        return member
+    step = _NUDGE * (block.width if np.isfinite(block.width) else 1.0)
+    return member + (step * np.eye(*block.shape) if np.ndim(member) else step)
+
+
+def _is_hidden_within_a_loop(A: Array, B: Array, C: Array, pole: complex) -> bool:
+    """Whether states that all feed each other hide the mode from the rest of the model too."""
+    count, groups = connected_components(A != 0, connection="strong")
+    for own in (groups == group for group in range(count)):
+        into, out = np.c_[A[np.ix_(own, ~own)], B[own]], np.r_[A[np.ix_(~own, own)], C[:, own]]
+        if into.any() and out.any() and _is_hidden(A[np.ix_(own, own)], into, out, pole):
+            return True
+    return False
+
+
+def _is_hidden(A: Array, B: Array, C: Array, pole: complex) -> bool:
+    """Hautus's test."""
+    if not B.size or not C.size or len(A) > _MOST_TESTED:
+        return False
+    scale = diagonal_balance(A, B, C)
+    A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
+    for dynamics, side in ((A, B), (A.T, C.T)):
+        # Each row in its own speed, so that a fast state does not make the slow ones look hidden.
+        speeds = np.abs(dynamics).max(axis=1, keepdims=True) + abs(pole)
+        speeds[speeds == 0] = 1
+        shifted, side = (dynamics - pole * np.eye(len(A))) / speeds, side / speeds
+        side = side / np.where(side.any(axis=0), np.abs(side).max(axis=0), 1)
+        if np.linalg.svd(np.c_[shifted, side], compute_uv=False)[-1] < _HIDDEN:
+            return True
+    return False
