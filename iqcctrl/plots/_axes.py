@@ -5,7 +5,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ._names import legend
+from ._names import legend, set_title
 
 
 def axes_for(ax: Any, rows: int = 1) -> list[Any]:
@@ -36,5 +36,5 @@ def control_plot(axes: list[Any], lines: list[list[Any]], title: str) -> ct.Cont
         table[row, 0] = lines[row]
         ax.grid(True, alpha=0.3)
         legends[row, 0] = legend(ax)
-    axes[0].set_title(title, fontsize="medium")
+    set_title(axes[0], title)
     return ct.ControlPlot(table, np.array(axes)[:, None], axes[0].figure, legend=legends)

@@ -30,22 +30,35 @@ def name_curve(curve: Any, name: str) -> None:
     setattr(curve, _MARK, True)
 
 
-def label_curve(curve: Any, label: Any) -> None:
-    """Put a curve in the legend under the user's `label=`, which may hold a formula."""
+def _lines(text: str) -> str | None:
+    """Return a label or title with its lines and formulas; None if its dollars are no formula."""
     from matplotlib import rcParams
     from matplotlib.mathtext import MathTextParser
 
-    label = str(label)
-    lines = label.split("\n")
+    lines = list(map(printable, text.split("\n")))
     try:
-        if "$" in label and not rcParams["text.usetex"]:
+        if "$" in text and not rcParams["text.usetex"]:
             for line in lines:
-                MathTextParser("path").parse(printable(line))
+                MathTextParser("path").parse(line)
     except ValueError:
-        name_curve(curve, label)
+        return None
+    return "\n".join(lines)
+
+
+def label_curve(curve: Any, label: Any) -> None:
+    """Put a curve in the legend under the user's `label=`, which may hold a formula."""
+    if (text := _lines(str(label))) is None:
+        name_curve(curve, str(label))
     else:
-        hidden = label.startswith("_") and not label.startswith("_nolegend_")
-        curve.set_label(" " * hidden + "\n".join(map(printable, lines)))
+        curve.set_label(" " * (text.startswith("_") and not text.startswith("_nolegend_")) + text)
+
+
+def set_title(ax: Any, title: Any) -> None:
+    """Set the user's `title=`, which may hold a formula."""
+    if (text := _lines(str(title))) is None:
+        ax.set_title(_escaped(str(title)), fontsize="medium", **_ESCAPED)
+    else:
+        ax.set_title(text, fontsize="medium")
 
 
 def legend(ax: Any) -> Any:

@@ -134,3 +134,9 @@ def test_a_label_may_be_a_formula_but_need_not_be():
         plot = lengths.plot(ax=ax, label=label)
     formula, *plain = drawn(plot).get_legend().get_texts()
     assert formula.get_text() == r"$\alpha$" and list(map(shown, plain)) == ["_fast", "a_$ b_$"]
+
+
+def test_so_may_a_title():
+    lengths = iqc.sweep(abs, [1, 2])
+    assert drawn(lengths.plot(title=r"$\alpha$")).get_title() == r"$\alpha$"
+    assert shown(drawn(lengths.plot(title="a_$ b_$\t")).title) == r"a_$ b_$\t"
