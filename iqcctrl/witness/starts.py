@@ -46,7 +46,7 @@ class FailingStart:
 def _stays_out(flow: Flow, starts: Array, Q: Array) -> Array:
     """Return which starts are still outside the region after a short simulation."""
     x, left, out = starts, np.arange(len(starts)), np.zeros(len(starts), dtype=bool)
-    far = ESCAPED**2 * levels(starts, Q)
+    far = ESCAPED**2 * np.maximum(levels(starts, Q), 1)
     for _ in range(min(flow.steps, _MOST_STEPS)):
         heed_deadline()
         now = levels(x := flow.advanced(x), Q)

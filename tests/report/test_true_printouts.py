@@ -55,6 +55,11 @@ def test_the_size_of_the_points_only_scales_the_value(size):
     assert 1.99 < result.value * size < 2 < result.attained * size < 2.01
 
 
+def test_a_point_next_to_the_origin_hides_no_failing_start():
+    result = iqc.region_of_attraction(SCALAR, iqc.Sector(), contains=[[1], [1e-300]], tol=0.1)
+    assert 2 < result.attained < 2.01
+
+
 @pytest.mark.parametrize("points", [[[1e-300]], [[1e300]], np.ones((100_000, 1))])
 def test_points_beyond_the_limits_are_refused(points):
     with pytest.raises(ValueError, match=r"contains.*; .*(divide|ConvexHull)"):
