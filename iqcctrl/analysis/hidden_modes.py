@@ -16,6 +16,8 @@ _HIDDEN = 1e-10
 _MOST_TESTED = 200
 # Gains are moved by this fraction of their range, to see whether the mode stays hidden.
 _NUDGE = 0.01
+# The operations that close a loop without repeating its states.
+_CLOSING = "feedback", "lft", "interconnection"
 
 
 def hidden_mode(loop: Loop, members: tuple[Any, ...], pole: complex) -> str | None:
@@ -53,9 +55,25 @@ def _cancellation(loop: Loop, members: tuple[Any, ...], pole: complex) -> str | 
         )
     return (
         "does not show from input to output. Arithmetic cancels nothing and keeps each operand's "
-        "states, so let each unstable system occur once: write feedback(K, G) for K * S, and "
-        "feedback(L) for L / (1 + L)"
+        f"states, so {_rewriting(loop)}"
     )
+
+
+def _rewriting(loop: Loop) -> str:
+    """Return the remedy for the operations that the user typed."""
+    typed = loop._diagram.typed if loop._diagram else None
+    steps = list(typed.steps()) if typed else []
+    divisors = [step for step in steps if step.operation == "inverse"]
+    # Feedback within a divisor is an inner loop of L, and the outer loop is still a quotient.
+    inner = {step for divisor in divisors for step in divisor.steps()}
+    if any(step.operation in _CLOSING and step not in inner for step in steps):
+        return (
+            "let each unstable system occur once, inside the loop: write feedback(K, G) for K * S, "
+            "and feedback(G, K) for G * S. If the pole is a weight's, make it slightly stable"
+        )
+    if divisors:
+        return "let each unstable system occur once: write feedback(L) for L / (1 + L)"
+    return "leave that pole out of the model if it is an artefact, or stabilise it by feedback"
 
 
 def _nudged(block: Block, member: Any) -> Any:

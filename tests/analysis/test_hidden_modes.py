@@ -19,8 +19,18 @@ K = 2 + 1 / s
     ],
 )
 def test_a_controller_times_the_sensitivity_is_written_as_one_loop(G):
-    assert "feedback(K, G) for K * S" in iqc.analyze(K * iqc.feedback(1, G * K)).reason
+    reason = iqc.analyze(K * iqc.feedback(1, G * K)).reason
+    assert "feedback(K, G) for K * S" in reason and "L / (1 + L)" not in reason
     assert iqc.analyze(iqc.feedback(K, G))
+
+
+def test_only_a_quotient_is_told_to_use_feedback():
+    L = k / (s - 1)
+    for each in (L, K * iqc.feedback(L)):
+        reason = iqc.analyze(each / (1 + each)).reason
+        assert "feedback(L) for L / (1 + L)" in reason and "K * S" not in reason
+    reason = iqc.analyze(L * ((s - 1) / (s + 3))).reason
+    assert "hidden mode at 1" in reason and "feedback(" not in reason
 
 
 def test_a_cancellation_inside_the_loop_is_not_blamed_on_arithmetic():

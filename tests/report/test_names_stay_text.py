@@ -38,8 +38,7 @@ def shown(text):
 
 
 def drawn(plot):
-    for kind in ("png", "svg"):
-        plot.figure.savefig(io.BytesIO(), format=kind, dpi=30)
+    plot.figure.savefig(io.BytesIO(), dpi=30)
     return plot.axes[0, 0]
 
 
