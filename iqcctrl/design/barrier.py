@@ -160,7 +160,7 @@ def _mean_square(part: Part, terms: Array, anchor: Array) -> Array:
     """Return the form in the weights of Π's size, at each frequency beside that of the anchor."""
     read = len(part.outputs)
     units = np.sqrt(np.abs(np.einsum("kii->ki", terms[:, read:, read:] @ anchor)))
-    units = np.c_[units[:, np.arange(read) % units.shape[1]], units]
+    units = np.c_[part.width * units[:, np.arange(read) % units.shape[1]], units]
     is_read = np.arange(units.shape[1]) < read
     counts = (
         np.where(is_read == is_read[:, None], 1, _CROSS_WEIGHT) / units[:, None] / units[..., None]

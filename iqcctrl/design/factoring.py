@@ -55,7 +55,7 @@ def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:
 def _factor(part: Part, weights: Array) -> Matrices:
     form, read = part.form, len(part.outputs)
     size = part.magnitude(weights)
-    disk = np.diag(np.r_[np.ones(read), -np.ones(len(part.inputs))])
+    disk = np.diag(np.r_[np.full(read, part.width**2), -np.ones(len(part.inputs))])
     A, B, C, D = balanced((form.A, form.B, form.C, form.D))
     for blend in BLENDS:  # with as much of |v|² - |w|², for a multiplier that is singular
         M = form.middle(part.blended(weights, blend) / size)

@@ -1,105 +1,129 @@
-"""Units for a design problem that follow from the problem itself.
-
-A change of the unit of time, of a state or of a signal multiplies rows and columns of
-[[A, B], [C, D]]. The units chosen here minimise a convex function of the scaled entries, so every
-such version of a problem has the same normal form. LAPACK's balancing gives no such thing: where a
-state or signal is coupled one way only, it keeps the unit that it came with.
-"""
+"""A design problem in units that follow from the problem, and not from how it was typed."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._support.arguments import Array, Matrices
-from ..blocks import Block
+from ..blocks import Block, Delay, NormBounded, Polytopic, RealParameter, Sampling
+from ..blocks.base import Interval
 from ..loop.channels import channels
 from ..lti.stacking import stacked, unstacked
+from ..multipliers.base import BuiltIn, IQCMultiplier
+from ..multipliers.selection import Term
+from ..solvers.equilibration import natural_units
+from .systems import rescaled
 
-# Newton's method has converged when no entry changes by this fraction.
-_CONVERGED = 1e-10
-# It takes about twenty steps, and more only where the entries span hundreds of decades.
-_MOST_STEPS = 200
-# This much is added to each entry's curvature, which keeps the steps of tiny entries finite.
-_DAMPING = 1e-6
+# The 17 bits that are dropped hold what a change of units rounds; 11 digits remain.
+_BITS = 36
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
     """How many of the user's units make one of the normal form's."""
 
-    states: Array
     outputs: Array
     inputs: Array
-    #: The unit of frequency, in radians per unit of the user's time, or per sample.
+    #: The unit of frequency. It is 1 in discrete time, or if a multiplier of the user's fixes it.
     frequency: float
 
-    def scaled(self, system: Matrices) -> Matrices:
-        """Return the system with its states and signals in these units, and its time unchanged."""
-        rows, columns = (np.r_[self.states, each] for each in (self.outputs, self.inputs))
-        return unstacked(stacked(system) * columns / rows[:, None], len(self.states))
+
+@dataclass(frozen=True, eq=False)
+class NormalForm:
+    """A design problem in `units`. The time of `system` alone is still the user's."""
+
+    system: Matrices
+    blocks: tuple[Block, ...]
+    terms: list[Term]
+    units: Units
 
 
-def width(block: Block) -> float:
-    """Return the unit of the block's output for a unit of its input."""
-    return block.width if 0 < block.width < math.inf else 1.0
+def normal_form(
+    system: Matrices,
+    blocks: Sequence[Block],
+    terms: Sequence[Term],
+    shape: tuple[int, int],
+    discrete: bool,
+) -> NormalForm:
+    """Return the normal form of a plant from (w - centre v, d, u) to (v, z, y).
 
-
-def normal_units(
-    system: Matrices, blocks: Sequence[Block], shape: tuple[int, int], discrete: bool
-) -> Units:
-    """Return units for a plant from (w, d, u) to (v, z, y), with a controller of this shape.
-
-    Each state, control and measurement has a unit of its own. All of d share one, and so do all of
-    z, since their ratios define the gain. Each block has a width of 1.
+    Each block gets a width of 1, unless a multiplier of the user's describes it in its own units.
     """
-    states, (outputs, inputs), (controls, sensors) = len(system[0]), system[3].shape, shape
-    # Signals that share a unit get the same label.
+    tied = {index for index, term in terms if not isinstance(term, BuiltIn)}
+    widths = [
+        block.width if index not in tied and 0 < block.width < math.inf else 1.0
+        for index, block in enumerate(blocks)
+    ]
+    w = np.repeat(widths, [block.shape[0] for block in blocks])
+    outputs, inputs = system[3].shape
+    w = np.r_[w, np.ones(inputs - len(w))]
+    system = rescaled(system, np.ones(outputs), w)
+    x, y, u, frequency = natural_units(system, *_labels(outputs, inputs, blocks, shape), discrete)
+    frequency = 1.0 if discrete or tied else frequency
+    return NormalForm(
+        unstacked(stacked(system) * np.r_[x, u] / np.r_[x, y][:, None], len(x)),
+        tuple(
+            block if index in tied else _block(block, widths[index], frequency)
+            for index, block in enumerate(blocks)
+        ),
+        [(index, term if index in tied else _term(term, frequency)) for index, term in terms],
+        Units(y, u * w, frequency),
+    )
+
+
+def snapped(values: Any) -> Any:
+    """Round away the last bits, in which two versions of one problem differ.
+
+    A local search magnifies even those, and can end at another optimum for them.
+    """
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(np.round(np.ldexp(fractions, _BITS)), exponents - _BITS)
+
+
+def _block(block: Block, width: float, frequency: float) -> Block:
+    """Return the block with its output in units of `width`, for this unit of frequency."""
+    numbers: dict[str, Any] = {}
+    if isinstance(block, Interval):
+        centre = block.centre[0, 0]
+        numbers = {"lower": (block.lower - centre) / width, "upper": (block.upper - centre) / width}
+    if isinstance(block, RealParameter):
+        numbers["max_rate"] = block.max_rate / width / frequency
+    if isinstance(block, NormBounded):
+        numbers["bound"] = block.bound / width
+    if isinstance(block, Delay):
+        numbers["max_delay"] = block.max_delay * frequency
+    if isinstance(block, Sampling):
+        numbers["max_interval"] = numbers["max_delay"]
+    if isinstance(block, Polytopic):
+        return Polytopic(snapped((block.vertices - block.centre) / width))
+    return block._replace(**{name: float(snapped(value)) for name, value in numbers.items()})
+
+
+def _term(term: IQCMultiplier, frequency: float) -> IQCMultiplier:
+    """Return the multiplier with any poles that the user gave it in this unit of frequency."""
+    if not (poles := vars(term).get("poles")):
+        return term
+    moved = snapped(np.divide(poles, frequency)).tolist()
+    return term._replace(poles=tuple(map(tuple, moved) if np.ndim(poles) > 1 else moved))
+
+
+def _labels(
+    outputs: int, inputs: int, blocks: Sequence[Block], shape: tuple[int, int]
+) -> tuple[Array, Array]:
+    """Return a label for each output and input, which is equal for those that share a unit.
+
+    Each control and measurement has a unit of its own, and so has each part of a block. All of d
+    share one, and so do all of z, since their ratios define the gain.
+    """
+    controls, sensors = shape
     read = np.r_[np.full(outputs - sensors, -1), np.arange(sensors)] + 1
     driven = np.r_[np.full(inputs - controls, -1), np.arange(controls)] + sensors + 2
-    widths, label = np.ones(inputs), sum(shape) + 2
+    label = sum(shape) + 2
     for block, (w, v) in zip(blocks, channels(blocks), strict=True):
-        widths[w] = width(block)
         for own_w, own_v in block.parts:
             driven[np.take(w, own_w)] = read[np.take(v, own_v)] = label
             label += 1
-    rows, columns = (np.r_[label + np.arange(states), each] for each in (read, driven))
-    matrix = stacked(system) * np.r_[np.ones(states), widths]
-    matrix[:states, :states] -= discrete * np.eye(states)  # A - I is what sets the speed.
-    i, j = np.nonzero(matrix)
-    # The last unknown is the unit of frequency, which divides the rows of the states.
-    pick = sparse.eye_array(label + states + 1, format="csr")
-    incidence = pick[columns[j]] - pick[rows[i]] - pick[np.full(len(i), -1)] * (i < states)[:, None]
-    units = np.exp(_equilibrated(sparse.csr_array(incidence), np.log(np.abs(matrix[i, j]))))
-    return Units(units[label:-1], units[read], units[driven] * widths, float(units[-1]))
-
-
-def _equilibrated(incidence: sparse.csr_array, logarithms: Array) -> Array:
-    """Return the x that minimises ``Σ exp(r) - r``, for ``r = logarithms + incidence @ x``.
-
-    Each term is least for an entry of size 1. Unlike the least squares of Curtis and Reid, from
-    which the search starts, it lets no tiny entry, which may be mere rounding, pull others far.
-    """
-
-    def fit(weights: Array, targets: Array) -> Array:
-        normal = (incidence.T @ (incidence * weights[:, None])).toarray()
-        return np.linalg.lstsq(normal, incidence.T @ targets)[0]
-
-    def cost(r: Array) -> float:
-        with np.errstate(over="ignore"):
-            return float((np.exp(r) - r).sum())
-
-    found = fit(np.ones(len(logarithms)), -logarithms)
-    for _ in range(_MOST_STEPS):
-        r = logarithms + incidence @ found
-        sizes = np.exp(r)
-        step = fit(sizes + _DAMPING, 1 - sizes)
-        change = incidence @ step
-        while np.abs(change).max(initial=0.0) > _CONVERGED and not cost(r + change) < cost(r):
-            step, change = step / 2, change / 2
-        if np.abs(change).max(initial=0.0) <= _CONVERGED:
-            break
-        found = found + step
-    return found
+    return read, driven

@@ -13,8 +13,9 @@ from ..loop import Loop
 from ..loop.channels import channels
 from ..lti.connect import feed_back, static
 from ..lti.response import Response
+from ..lti.stacking import stacked, unstacked
 from ..solvers.scaled_plant import ScaledPlant
-from .normal_form import Units, width
+from .normal_form import NormalForm, Units, snapped
 from .systems import (
     bilinear,
     closed,
@@ -95,20 +96,16 @@ class OpenLoop:
 
     def in_units_of(self, controller: Matrices, factor: float, gain: float | None) -> "OpenLoop":
         """Scale the channels so that the closed loop is balanced, at this margin or this gain."""
-        outputs, inputs = map(np.ones, self.system[3].shape)
-        places, widths = channels(self.blocks), inputs.copy()
-        for block, (w, _) in zip(self.blocks, places, strict=True):
-            widths[w] = width(block)
-        loop = Response(*closed(rescaled(self.system, outputs, 1 / widths), controller))
-        empty = np.zeros((0, 0))
+        loop, empty = Response(*closed(self.system, controller)), np.zeros((0, 0))
         blocks = [b.scaled(factor) if b.grows_affinely else b for b in self.blocks]
         units = ScaledPlant(loop, self.blocks, False, empty, empty, empty).units(blocks, gain)[0]
+        outputs, inputs = map(np.ones, self.system[3].shape)
         z, d = self.rest
         parts = [(d, z)] * bool(len(z))
-        for block, (w, v) in zip(self.blocks, places, strict=True):
+        for block, (w, v) in zip(self.blocks, channels(self.blocks), strict=True):
             parts += [(np.take(w, driven), np.take(v, read)) for driven, read in block.parts]
         for driven, read in parts:
-            if 0 < (unit := (units[driven] / widths[driven]).mean()) < math.inf:
+            if 0 < (unit := units[driven].mean()) < math.inf:
                 inputs[driven], outputs[read] = unit, 1 / unit
         return replace(self, system=evened(rescaled(self.system, outputs, inputs)))
 
@@ -135,20 +132,19 @@ def shifted(loop: Loop, shape: tuple[int, int], performance: bool) -> Matrices:
     return selected(system, rows, np.r_[: len(loop.inputs), inputs - shape[0] : inputs])
 
 
-def opened(
-    system: Matrices,
-    units: Units,
-    blocks: tuple[Block, ...],
-    shape: tuple[int, int],
-    discrete: bool,
-) -> OpenLoop:
-    """Return a `shifted` plant that has been scaled to `units`, ready for a design."""
-    system, inner = evened(system), np.zeros(shape)
+def opened(form: NormalForm, shape: tuple[int, int], discrete: bool, is_local: bool) -> OpenLoop:
+    """Return the plant of a normal form, ready for a search that `is_local` or is H∞ alone."""
+    system, inner = sped_up(form.system, 1 / form.units.frequency), np.zeros(shape)
+    if is_local:
+        held = np.zeros_like(whole := stacked(system))
+        held[np.diag_indices(states := len(system[0]))] = discrete
+        system = unstacked(snapped(whole - held) + held, states)
+    system = evened(system)
     if discrete:
         if np.abs(np.linalg.eigvals(system[0]) + 1).min(initial=1.0) < _NEAR_NYQUIST:
             system, inner = _moved(system, shape)
         system = evened(bilinear(system, to_discrete=False))
-    return OpenLoop(sped_up(system, 1 / units.frequency), blocks, shape, discrete, inner, units)
+    return OpenLoop(system, form.blocks, shape, discrete, inner, form.units)
 
 
 def _moved(system: Matrices, shape: tuple[int, int]) -> tuple[Matrices, Array]:

@@ -16,7 +16,6 @@ from ..multipliers.selection import Term
 from ..solvers.backends import automatic
 from ..solvers.problem import Inequality
 from ..solvers.sdp import widest_point
-from .normal_form import width
 from .open_loop import OpenLoop
 from .poles import channel_count, reference_block, resolved
 from .systems import AXIS, bilinear, distinct_poles
@@ -49,7 +48,8 @@ class Part:
     cones: list[Array]
     #: `terms` at the frequencies of the cones.
     shapes: Array
-    #: The strength at which the form is the block's own.
+    #: The size of w for a unit of v, and the strength at which the form is the block's own.
+    width: float
     base: float
     #: The strength at which the block stops growing.
     cap: float
@@ -126,31 +126,31 @@ def scalings(
     cap = math.inf if gain is None else 1.0
     D, places, parts = plant.system[3], channels(plant.blocks), []
     smooth, hidden = smooth_outputs(plant.blocks, D), D.shape[1] - plant.shape[0]
-    count, frequency = channel_count(plant.blocks), plant.units.frequency
+    count = channel_count(plant.blocks)
     for index, (block, (w, v)) in enumerate(zip(plant.blocks, places, strict=True)):
         if block.width == 0:
             continue
-        base, unit = 1.0, width(block)
+        base = 1.0
         if not block.grows_affinely:  # such as a delay, which is linearised about its length
             base = max(min(strength, cap), plant.discrete / getattr(block, "max_delay", math.inf))
             block = block.scaled(base, plant.discrete)
         setting = Setting(plant.discrete, smooth=tuple(smooth[v].tolist()))
-        is_static = band is None or index == reference_block(plant.blocks, gain is None)
-        poles = None if band is None or is_static else frequency * band
+        poles = None if index == reference_block(plant.blocks, gain is None) else band
         own = (resolved(t, block, poles, count, plant.discrete) for i, t in terms if i == index)
         iqcs = [iqc for term in own for iqc in term.iqcs(block, setting)]
         extra = sum(iqc.hidden for iqc in iqcs)
-        fast = _ROLL_OFF * frequency * (plant.band if band is None else band)[-1]
-        form, cones, shapes = _joined(iqcs, block, plant.discrete, fast, unit, frequency)
+        fast = _ROLL_OFF * (plant.band if band is None else band)[-1]
+        form, cones, shapes = _joined(iqcs, block, plant.discrete, fast)
         inputs, hidden = np.r_[w, hidden : hidden + extra], hidden + extra
+        width = block.width if math.isfinite(block.width) else 1.0
         parts.append(
-            Part(form, np.array(v), inputs, cones, shapes, base, cap, block.grows_affinely)
+            Part(form, np.array(v), inputs, cones, shapes, width, base, cap, block.grows_affinely)
         )
     if gain is not None:
         z, d = plant.rest
         block = NormBounded(1, shape=(len(d), len(z)))
         form, cones, shapes = _joined(SmallGain().iqcs(block, Setting(False)), block, False, 1.0)
-        parts.append(Part(form, z, d, cones, shapes, gain, math.inf, True))
+        parts.append(Part(form, z, d, cones, shapes, 1.0, gain, math.inf, True))
     return Scalings(parts, np.concatenate([part.start for part in parts]), band, gain)
 
 
@@ -171,17 +171,9 @@ def _grid(form: Form) -> Array:
 
 
 def _joined(
-    iqcs: Sequence[IQC],
-    block: Block,
-    discrete: bool,
-    fast: float,
-    unit: float = 1.0,
-    frequency: float = 1.0,
+    iqcs: Sequence[IQC], block: Block, discrete: bool, fast: float
 ) -> tuple[Form, list[Array], Array]:
     """Return the sum of `iqcs` as one form on (v, w - centre v, hidden signals), and its cones.
-
-    The IQCs and `fast` are in the user's units. The form has w in multiples of `unit`, and its
-    frequencies in multiples of `frequency`.
 
     The first cone makes the form negative where v is zero, as the H∞ step needs.
     """
@@ -192,7 +184,7 @@ def _joined(
     for iqc in iqcs:
         form, own = _continuous(iqc.form, discrete), np.eye(iqc.size, size, first)
         drive = np.r_[
-            v, unit * w + block.centre @ v, fast * v[: read * iqc.derivative], hidden[: iqc.hidden]
+            v, w + block.centre @ v, fast * v[: read * iqc.derivative], hidden[: iqc.hidden]
         ]
         A, B, C, D = form.A, form.B @ drive, form.C, form.D @ drive
         if iqc.derivative:  # dv/dt is nearly fast (v - x), for a fast lag x of v
@@ -202,9 +194,7 @@ def _joined(
             )
             B, C = np.r_[B, fast * v], np.c_[C, -fast * form.D[lag]]
         places = form.weight + first, form.row + rows, form.column + rows
-        slowed = replace(form, A=A / frequency, B=B / frequency, C=C, D=D)
-        peak = np.abs(_terms(slowed, iqc.size, _grid(slowed))).max(initial=0.0) or 1.0
-        forms.append(Form(slowed.A, slowed.B, C, D, *places, form.coefficient / peak))
+        forms.append(Form(A, B, C, D, *places, form.coefficient))
         cones.append((np.r_[np.eye(iqc.size)[iqc.nonnegative], iqc.linear] @ own)[:, None, None])
         sides += [(_continuous(side, discrete), own) for side in iqc.positive]
         first, rows, hidden = first + iqc.size, rows + len(C), hidden[iqc.hidden :]
@@ -217,8 +207,7 @@ def _joined(
     grid = _grid(whole)
     shapes = _terms(whole, size, grid)
     for side, own in sides:
-        samples = _terms(side, len(own), frequency * (grid if len(side.A) else grid[:1]))
-        cones.append(_between(samples) @ own)
+        cones.append(_between(_terms(side, len(own), grid if len(side.A) else grid[:1])) @ own)
     cones = [_between(-shapes[:, read:, read:]), *(cone for cone in cones if len(cone))]
     return whole, cones, shapes
 

@@ -18,7 +18,7 @@ from ..multipliers import BandScaling
 from ..multipliers.selection import Term, assign
 from .alternation import Alternation
 from .modes import NEARLY, ROUNDED, hidden_mode
-from .normal_form import normal_units
+from .normal_form import normal_form
 from .open_loop import opened, shifted
 from .proving import Record
 from .result import Design
@@ -109,18 +109,17 @@ def _search(
         system = shifted(loop, shape, claim.performance)
     except IllPosedError:
         return "the loop is ill-posed with each block at its centre; check its feedthrough"
-    units = normal_units(system, blocks, shape, loop.discrete)
-    system = units.scaled(system)
-    if reason := rough_sampler(loop, True, False) or hidden_mode(system, loop, shape, ROUNDED):
+    form = normal_form(system, blocks, terms, shape, loop.discrete)
+    if reason := rough_sampler(loop, True, False) or hidden_mode(form.system, loop, shape, ROUNDED):
         return reason
     found = False
     with surviving():
-        plant = opened(system, units, blocks, shape, loop.discrete)
-        found = Alternation(plant, terms, order, record).run()
+        plant = opened(form, shape, loop.discrete, bool(terms) or order is not None)
+        found = Alternation(plant, form.terms, order, record).run()
     record.finish()
     if found:
         return f"no stabilising controller of order {order} was found; raise order, or leave it out"
-    return hidden_mode(system, loop, shape, NEARLY) or (
+    return hidden_mode(form.system, loop, shape, NEARLY) or (
         "the H∞ step found no controller, even when regularised. Give each control a cost and each "
         "measurement some noise, and keep the plant's time scales within a factor of 1e8"
     )
