@@ -216,7 +216,8 @@ class Exchange:
 
         # The largest quadratic form in (state, input) that the inequality can spare on the grid.
         root = adjoint(np.linalg.inv(np.linalg.cholesky(spare(samples.grid))))
-        scale, correlation = reach(with_inputs(inequality.states(samples.grid)) @ root, least)
+        responses = with_inputs(inequality.states(samples.grid)) @ root
+        scale, correlation = reach(inequality, responses, least)
         for share, floor in reserves:
             reserve = share * np.linalg.inv(correlation + floor * np.eye(len(scale)))
             riccati = Riccati(inequality, weights, scale, reserve)

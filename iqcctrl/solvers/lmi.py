@@ -75,7 +75,7 @@ def _terms(
             frequencies = frequencies + _CLEARANCE * (frequencies + (np.abs(poles).max() or 1.0))
         z, responses = inequality.outputs(frequencies), with_inputs(inequality.states(frequencies))
         factors = Envelope(inequality, z).scale(z) if inequality.plant and mix else 1.0
-        scale, correlation = reach(responses * factors)
+        scale, correlation = reach(inequality, responses * factors)
         if mix:
             floored = (correlation + _FLOOR**2 * np.eye(len(scale)))[np.ix_(kept, kept)]
             basis = basis @ np.linalg.cholesky(floored)

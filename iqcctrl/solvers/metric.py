@@ -49,20 +49,21 @@ def with_inputs(states: Array) -> Array:
     )
 
 
-def reach(responses: Array, least: float = 0.0) -> tuple[Array, Array]:
+def reach(inequality: Inequality, responses: Array, least: float = 0.0) -> tuple[Array, Array]:
     """Return the size of each variable over `responses`, and their correlation.
 
-    No state counts as smaller than the share `least` of the largest.
+    No state counts as smaller than the fraction `least` of the largest. The plant's states are
+    compared with each other, and the filters' in the units of the signals that they read.
     """
     flat = responses.transpose(1, 0, 2).reshape(responses.shape[1], -1)
     flat = np.concatenate([flat.real, flat.imag], axis=1)
     sizes = np.linalg.norm(flat, axis=1)
-    inputs, states = (
-        sizes[len(sizes) - responses.shape[2] :],
-        sizes[: len(sizes) - responses.shape[2]],
-    )
-    floor = max(least, _UNREACHED) * states.max(initial=0.0)
-    states[:] = np.maximum(states, floor or inputs.max(initial=0.0) or 1.0)
+    order, fraction = inequality.order, max(least, _UNREACHED)
+    plant, filters, inputs = np.split(sizes, [order - len(inequality.form.A), order])
+    driven, units = inputs.max(initial=0.0) or 1.0, inequality.filter_units
+    plant[:] = np.maximum(plant, fraction * plant.max(initial=0.0) or driven)
+    floor = fraction * (filters / units).max(initial=0.0) or driven
+    filters[:] = np.maximum(filters, max(floor, _UNREACHED * driven) * units)
     flat /= sizes[:, None]
     correlation = flat @ flat.T
     np.fill_diagonal(correlation, 1)

@@ -40,6 +40,8 @@ class Inequality:
     inputs: Array | None = None
     #: For a side constraint: the weights of its IQC that are in the main inequality, and the rest.
     kin: tuple[Array, Array] | None = None
+    #: For each state of the filter, the natural size of its block's input.
+    filter_units: Array | float = 1.0
 
     @property
     def order(self) -> int:
@@ -121,7 +123,8 @@ class Inequality:
             influence = influence.copy()
             influence[self.kin[1]] = influence[self.kin[0]].max(initial=0.0)
         own = np.einsum("iik->ik", self.quadratics(self.form.D[None])[0])
-        return replace(self, direct=np.diag(np.sqrt(slack_units(own, influence))))
+        units = np.sqrt(slack_units(own, influence))
+        return replace(self, direct=np.diag(units), filter_units=units.min(initial=np.inf))
 
 
 def slack_units(rows: Array, influence: Array) -> Array:
@@ -216,6 +219,7 @@ def build(
     signals, hidden = len(model.signals.C), sum(c.iqc.hidden for c in found)
     input_units, output_units = model.units(blocks, claim.gain)
     hidden_units: list[float] = []
+    filter_units: list[float] = []
     pieces, size = [], 0
     for constraint in [*found, *further.constraints]:
         iqc, v, start = constraint.iqc, np.array(constraint.v), signals + len(hidden_units)
@@ -226,12 +230,14 @@ def build(
         ]
         pieces.append((iqc.form, [*reads, *range(start, start + iqc.hidden)], size))
         hidden_units += np.resize(output_units[v], iqc.hidden).tolist()
+        filter_units += [output_units[v].min()] * len(iqc.form.A)
         size += iqc.size
     cones = [(c.iqc, c.weights) for c in [*found, *further.constraints]]
     if performance:
         pieces.append((performance.iqc.form, list(range(2 * inputs + outputs, signals)), size))
         cones.append((performance.iqc, slice(size, size + performance.iqc.size)))
         size += performance.iqc.size
+        filter_units += [output_units[-1]] * len(performance.iqc.form.A)
     nonnegative = [own.start + i for iqc, own in cones for i in np.flatnonzero(iqc.nonnegative)]
 
     free = free_inputs(blocks, len(input_units) if performance else outputs)
@@ -252,7 +258,9 @@ def build(
 
     aside = range(len(found) + further.joined, len(found) + len(further.constraints))
     supply = total([(i, piece[0]) for i, piece in enumerate(pieces) if i not in aside])
-    main = whole = Inequality(supply, contour, size, direct, model.signals, plant_inputs)
+    main = whole = Inequality(
+        supply, contour, size, direct, model.signals, plant_inputs, None, np.array(filter_units)
+    )
 
     sides, linear = [], [np.eye(size)[nonnegative]]
     for iqc, own in cones:

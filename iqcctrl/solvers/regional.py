@@ -101,7 +101,8 @@ class RegionalProblem:
         self._matrices = [self._main, positive]
         update, filtered, z, d = frame.rows(frame.basis)
         self._subtract_change(self._main, self._P, state, frame.inverse @ update)
-        self._sides: list[Array] = []
+        #: For each side constraint: the unknowns of its storage and of its weights, and its A.
+        self._sides: list[tuple[Array, Array, Array]] = []
         for fact, signals in zip(found, filtered, strict=True):
             if not fact.aside:
                 self._add_fact(self._main, fact, signals)
@@ -148,7 +149,7 @@ class RegionalProblem:
             z, update = np.c_[side.C, side.D], np.c_[side.A, side.B]
             own.add_form(z, first + side.weight, side.row, side.column, side.coefficient)
             self._subtract_change(own, P, np.eye(*update.shape), update)
-            self._sides.append(P)
+            self._sides.append((P, first + side.weight, side.A))
             self._matrices.append(own)
         if fact.limit is not None and self._intervals.rows is not None:
             # |h x| < limit is (t h) P⁻¹ (t h)ᵀ < t² limit², and t² lies above its tangent.
@@ -262,6 +263,9 @@ class RegionalProblem:
             units[units == 0] = 1
         else:
             typical[own] = units[own] * signed[own]
+        for P, weights, A in self._sides:
+            speed = np.abs(A - self._loop.discrete * np.eye(len(A))).max(initial=0.0)
+            units[P] = units[weights].max() / (speed or 1.0)
         occurs = (sizes > 0) | scalars[:, own].any(axis=0)
         for each in self._matrices[2:]:
             occurs |= each.sizes(self._count)[own] > 0
@@ -294,7 +298,7 @@ class RegionalProblem:
         y, feasible = optimise(self._matrices, scalars, objective, typical, units, accuracy)
         frame, weights = self._frame, y[1 : 1 + self._weights] * occurs
         P = frame.inverse.T @ y[self._P] @ frame.inverse
-        sides = tuple(y[side] for side in self._sides)
+        sides = tuple(y[side] for side, *_ in self._sides)
         found = Candidate(self._intervals, (P + P.T) / 2, weights, sides, frame.basis, feasible)
         return replace(found, steering=self._steering(found)) if feasible else found
 

@@ -6,7 +6,6 @@ import math
 import numpy as np
 from scipy.linalg import (
     block_diag,
-    matrix_balance,
     solve_continuous_lyapunov,
     solve_discrete_lyapunov,
 )
@@ -17,6 +16,7 @@ from ..claims.local import Fact
 from ..claims.reach import Paths
 from ..claims.regional import Regional
 from ..loop import Loop
+from .equilibration import natural_units
 from .ranges import Intervals
 
 # A sector counts as at least this wide, relative to the function's slopes, when units are chosen.
@@ -52,8 +52,12 @@ def small_signal_gains(loop: Loop) -> Array:
 
 def first_storage(loop: Loop) -> Array:
     """Return a Lyapunov matrix of the small-signal loop, which has to be stable."""
-    A, (scale, _) = matrix_balance(small_signal_dynamics(loop), permute=False, separate=True)
-    one = np.eye(len(A))
+    A, (_, B, C, _) = small_signal_dynamics(loop), loop.matrices(False)
+    B, C = B[:, B.any(axis=0)], C[C.any(axis=1)]  # A network's inner channels touch no state.
+    outputs, inputs = np.arange(len(C)), len(C) + np.arange(B.shape[1])
+    D = np.zeros((len(outputs), len(inputs)))
+    scale = natural_units((A, B, C, D), outputs, inputs, loop.discrete)[0]
+    A, one = A * scale / scale[:, None], np.eye(len(A))
     P = solve_discrete_lyapunov(A.T, one) if loop.discrete else solve_continuous_lyapunov(A.T, -one)
     return (P + P.T) / np.outer(scale, scale) / np.trace(P)
 
@@ -82,8 +86,11 @@ class Frame:
         feedback = solved @ gain @ C
         root = np.linalg.inv(np.linalg.cholesky(storage)).T
         motion = (A + B @ feedback - loop.discrete * np.eye(states)) @ root[:states]
-        speed = np.linalg.norm(np.linalg.lstsq(root[:states], motion, rcond=None)[0], 2) or 1.0
-        pushes = np.linalg.norm(np.linalg.lstsq(root[:states], B @ solved, rcond=None)[0], axis=0)
+        # Each row is made of unit length, or the states' units would decide the rank.
+        lengths = np.linalg.norm(root[:states], axis=1)
+        inverse = np.linalg.pinv(root[:states] / lengths[:, None]) / lengths
+        speed = np.linalg.norm(inverse @ motion, 2) or 1.0
+        pushes = np.linalg.norm(inverse @ B @ solved, axis=0)
         units = speed / np.where(pushes > 0, pushes, speed)
         direct = np.linalg.norm((C + D @ feedback) @ root[:states], axis=1)
         natural, sizes = units.copy(), direct

@@ -70,9 +70,13 @@ class Terms:
         norms = np.linalg.norm(z, axis=1)
         return np.bincount(unknown, np.abs(coefficient) * norms[row] * norms[column], count)
 
-    def balance(self, typical: Array) -> Array:
-        """Return a diagonal congruence after which the terms of every row are of size 1."""
+    def balance(self, typical: Array, units: Array) -> Array:
+        """Return a diagonal congruence after which the terms of every row are of size 1.
+
+        If no `typical` value is known for any of its unknowns, each counts as one of its `units`.
+        """
         z, unknown, row, column, coefficient = self._joined()
+        typical = typical if typical[unknown].any() else units
         total = (np.abs(z[row]).T * np.abs(coefficient * typical[unknown])) @ np.abs(z[column])
         scale = np.ones(len(total))
         for _ in range(_SWEEPS):
@@ -101,7 +105,7 @@ def optimise(
     y are expected to be like `typical`, and measured in `units`.
     """
     factor = 1.0 if objective is None else _STRICTNESS
-    cones = [each.cone(each.balance(typical) * np.sqrt(factor), units) for each in matrices]
+    cones = [each.cone(each.balance(typical, units) * np.sqrt(factor), units) for each in matrices]
     sizes = np.abs(scalars) @ np.abs(typical)
     sizes = np.where(sizes > 0, sizes, np.abs(scalars) @ units)
     rows = scalars * (factor / sizes[:, None])

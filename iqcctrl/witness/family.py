@@ -31,6 +31,8 @@ class Family:
     ) -> None:
         self.model, self.contour = model, Contour(model.discrete)
         self._places = channels(blocks)
+        # Powers of two near the outputs' natural sizes, in which the loop is closed.
+        self._units = np.exp2(np.frexp(model.units(model.blocks)[1])[1])[:, None]
         self.members = []
         speed = 1.0 if model.discrete else np.abs(model.response.poles).max(initial=0.0)
         for block, (w, v) in zip(blocks, self._places, strict=True):
@@ -156,13 +158,14 @@ class Family:
         exact = np.flatnonzero(frequencies != frequencies[0]) if nearby else None
         which = np.s_[:] if exact is None else np.r_[0, exact]
         G = self.model.response.cached(self.contour.points(frequencies[which]))
-        around = np.eye(G.shape[1]) - G @ deviations[which]
+        G = G / self._units
+        around = np.eye(G.shape[1]) - G @ deviations[which] * self._units.T
         right = G if nearby else G[:, :, columns]
         try:
-            closed = np.linalg.solve(around, right)[:, rows if exact is None else np.s_[:]]
+            closed = np.linalg.solve(around, right)
         except np.linalg.LinAlgError:
-            around = around + 4 * EPS * np.eye(G.shape[1])
-            closed = np.linalg.solve(around, right)[:, rows if exact is None else np.s_[:]]
+            closed = np.linalg.solve(around + 4 * EPS * np.eye(G.shape[1]), right)
+        closed = (self._units * closed)[:, rows if exact is None else np.s_[:]]
         if exact is None:
             return closed
         first = closed[0]
