@@ -10,9 +10,9 @@ only with one another, and any other block is a full matrix. A nonlinear block a
 so that f(a + b) differs from f(a) + f(b).
 """
 
-import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ from .uncertainty import Connection, Uncertainty
 
 #: It is far from any power of two, so no relation between floats holds modulo it by accident.
 PRIME = 3141592653589793239
+#: A wider block, such as a layer of neurons, gets a member of this rank, to keep the solve small.
+_MOST_RANK = 8
 
 
 @dataclass(frozen=True)
@@ -57,14 +59,23 @@ class Value:
 
     def __call__(self, signals: Array) -> Array:
         """Apply the map to signals, which are such matrices themselves."""
-        result = _times(self.response[:, :-1], signals)
+        result = _from_flint(self._gain * _to_flint(signals))
         result[:, -1] += self.response[:, -1]
         return result % PRIME
+
+    @cached_property
+    def _gain(self) -> nmod_mat:
+        return _to_flint(self.response[:, :-1])
 
 
 def residue(number: Any) -> int:
     ratio = (number.p, number.q) if hasattr(number, "q") else number.as_integer_ratio()
-    return int(ratio[0]) * pow(int(ratio[1]), -1, PRIME) % PRIME
+    return int(ratio[0]) * _reciprocal(int(ratio[1])) % PRIME
+
+
+@lru_cache(maxsize=4096)  # the denominators of floats are a thousand powers of two
+def _reciprocal(denominator: int) -> int:
+    return pow(denominator, -1, PRIME)
 
 
 def _residues(matrix: Array) -> Array:
@@ -86,10 +97,6 @@ def _from_flint(matrix: nmod_mat) -> Array:
     return entries.reshape(matrix.nrows(), matrix.ncols())
 
 
-def _times(left: Array, right: Array) -> Array:
-    return _from_flint(_to_flint(left) * _to_flint(right))
-
-
 def _signals(*counts: int) -> list[Array]:
     """Return groups of independent signals."""
     total = sum(counts)
@@ -98,7 +105,8 @@ def _signals(*counts: int) -> list[Array]:
 
 def _solved(equations: Array, outputs: Array, parts: Sequence[Value] = ()) -> Value:
     """Solve ``equations = 0`` for as many leading signals, and put the solution in `outputs`."""
-    count = len(equations)
+    if not (count := len(equations)):
+        return _made_of(outputs, parts)
     square = _to_flint(equations[:, :count])
     solution = square.solve(_to_flint(equations[:, count:]))
     response = outputs[:, count:] - _from_flint(_to_flint(outputs[:, :count]) * solution)
@@ -112,9 +120,10 @@ def _made_of(response: Array, parts: Sequence[Value]) -> Value:
     return Value(response % PRIME, characteristic)
 
 
-def _draw(*label: Any) -> int:
-    """Return the random number that belongs to a label."""
-    return random.Random(ascii(label)).randrange(PRIME)
+def _draw(shape: tuple[int, ...], *label: Any) -> Array:
+    """Return the random numbers that belong to a label."""
+    generator = np.random.default_rng(list(ascii(label).encode()))
+    return generator.integers(PRIME, size=shape).astype(object)
 
 
 class Evaluator:
@@ -149,12 +158,12 @@ class Evaluator:
             self._kept[key] = make()
         return self._kept[key]
 
-    def _on_line(self, position: int, *label: Any) -> int:
-        start, slope = self._once(label, lambda: (_draw(*label, 0), _draw(*label, 1)))
-        return (start + position * slope) % PRIME
+    def _on_line(self, position: int, shape: tuple[int, ...], *label: Any) -> Array:
+        start, slope = self._once((shape, label), lambda: _draw((2, *shape), *label))
+        return (start + position * slope) % PRIME if position else start.copy()
 
     def _values_of_s(self) -> list[int]:
-        return [self._on_line(self._point.s, "s", i) for i in range(self._width)]
+        return list(self._on_line(self._point.s, (self._width,), "s"))
 
     def _times_s(self, signals: Array) -> Array:
         return np.resize(np.array(self._values_of_s(), object), (len(signals), 1)) * signals
@@ -171,41 +180,44 @@ class Evaluator:
         starts = np.array(channels, dtype=int).reshape(-1, 1) * self._width
         return np.ravel(starts + np.arange(self._width))
 
-    def _member(self, kind: Uncertainty) -> Value:
-        """Return a random operator with no more structure than every member of the block has."""
-        block, width = kind.block, self._width
-        name = kind.name or (type(block).__name__, block.shape)
+    def _member(self, kind: Uncertainty) -> tuple[Value, Value]:
+        """Return the outer and inner factor of a random operator.
 
-        def number(*place: int) -> int:
-            return self._on_line(self._point.position(block), "block", name, *place)
-
+        It has no more structure than every member of the block has, but for `_MOST_RANK`.
+        """
+        block, width, (outputs, inputs) = kind.block, self._width, kind.block.shape
+        name, position = (
+            kind.name or (type(block).__name__, block.shape),
+            self._point.position(block),
+        )
         if isinstance(block, RealParameter):
-            gain = np.eye(width, dtype=object) * number(0)
-            gain += (1 - np.eye(width, dtype=object)) * number(1) * (not block.lti)
-            gain = np.kron(np.eye(block.shape[0], dtype=object), gain)
-            return Value(np.c_[gain, _zeros(len(gain), 1)])
-        response = _zeros(block.shape[0] * width, block.shape[1] * width + 1)
-        for i, j in np.ndindex(len(response), response.shape[1] - 1):
-            if i % width == j % width or not block.lti:
-                response[i, j] = number(i, j)
-        if not block.lti and not isinstance(block, Polytopic):
-            response[:, -1] = [number(i) for i in range(len(response))]
-        return Value(response)
+            own, other = self._on_line(position, (2,), "block", name)
+            gain = np.eye(width, dtype=object) * own
+            gain += (1 - np.eye(width, dtype=object)) * other * (not block.lti)
+            gain = np.kron(np.eye(outputs, dtype=object), gain)
+            return Value(_signals(len(gain))[0]), Value(np.c_[gain, _zeros(len(gain), 1)])
+        rank = min(outputs, _MOST_RANK)
+        inner = self._on_line(position, (rank * width, inputs * width + 1), "block", name)
+        if block.lti and width == 2:
+            inner[::2, 1::2] = inner[1::2, ::2] = 0
+        if block.lti or isinstance(block, Polytopic):
+            inner[:, -1] = 0
+        return Value(self._widened(self._on_line(0, (outputs, rank), "outer", name))), Value(inner)
 
     def _closed(self, plant: Value, connections: Sequence[Connection]) -> Value:
         """Close w = Δ(v). A connection may hold several copies of its block."""
         outputs, inputs = self._shape(plant)
         w = [i for _, driven, _ in connections for i in driven]
         v = [i for _, _, read in connections for i in read]
-        others = sorted(set(range(inputs)) - set(w))
-        ordered = plant.response[:, [*self._indices(w + others), -1]]
         members = []
         for kind, driven, _ in connections:
             members += [self._member(kind)] * (len(driven) // kind.block.shape[0])
-        unknown, _ = _signals(len(w) * self._width, len(others) * self._width)
-        equations = self._of_append(*members)(ordered[self._indices(v)]) - unknown
-        performance = ordered[self._indices(sorted(set(range(outputs)) - set(v)))]
-        return _solved(equations, performance, [plant])
+        outer, inner = (self._of_append(*(member[i] for member in members)) for i in (0, 1))
+        unknown, others = _signals(len(inner.response), (inputs - len(w)) * self._width)
+        places = self._indices(w + sorted(set(range(inputs)) - set(w)))
+        y = plant(np.r_[outer(unknown), others][np.argsort(places)])
+        performance = y[self._indices(sorted(set(range(outputs)) - set(v)))]
+        return _solved(inner(y[self._indices(v)]) - unknown, performance, [plant])
 
     def _shape(self, value: Value) -> tuple[int, int]:
         return len(value.response) // self._width, (value.response.shape[1] - 1) // self._width
@@ -235,7 +247,8 @@ class Evaluator:
         return self._once(id(matrix), lambda: (matrix, Value(self._widened(_residues(matrix)))))[1]
 
     def _of_block(self, kind: Uncertainty, count: int) -> Value:
-        response = self._of_append(*[self._member(kind)] * count).response
+        outer, inner = self._member(kind)
+        response = self._of_append(*[Value(outer(inner.response))] * count).response
         nominal = residue(kind.nominal) * _signals(len(response))[0] if kind.nominal else 0
         return Value((response + nominal) % PRIME)
 
