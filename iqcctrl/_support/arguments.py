@@ -69,7 +69,10 @@ def real(name: str, value: Any, *, infinite: bool = False) -> float:
     value = scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {value!r}")
-    number = float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is beyond the range of floats; change its units") from None
     if math.isfinite(number) or (infinite and number > 0):
         return number
     raise ValueError(f"{name} must be finite{' or +inf' if infinite else ''}, got {number}")

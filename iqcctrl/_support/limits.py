@@ -4,6 +4,8 @@
 MOST_STATES = 3000
 #: Each frequency is a matrix inequality in this many inputs.
 MOST_CHANNELS = 100
+#: This power of an uncertain number is a dense matrix of long fractions.
+MOST_FACTORS = 400
 #: The roots of a longer denominator take seconds to find in high precision.
 MOST_FACTORED_ORDER = 100
 #: Every pole of a transfer matrix is compared with every other; past this, copies are kept.

@@ -1,6 +1,7 @@
 """The interface of every block, and the blocks described by two bounds."""
 
 import math
+import sys
 from fractions import Fraction
 from typing import Any, Self
 
@@ -16,6 +17,12 @@ def round_towards(exact: Fraction, direction: float) -> float:
     error = Fraction(rounded) - exact
     wrong_side = error < 0 if direction > 0 else error > 0
     return math.nextafter(rounded, direction) if wrong_side else rounded
+
+
+def outward(bound: Any, direction: float) -> Any:
+    """Round a Fraction so that the class it bounds can only grow. Anything else is left alone."""
+    is_fraction = isinstance(bound, Fraction) and abs(bound) <= sys.float_info.max
+    return round_towards(bound, direction) if is_fraction else bound
 
 
 class Block(Value):
@@ -130,8 +137,8 @@ class Interval(Block):
     size: int
 
     def __init__(self, lower: float, upper: float, size: int, copies: int = 1) -> None:
-        self.lower = real("lower", lower)
-        self.upper = real("upper", upper, infinite=True)
+        self.lower = real("lower", outward(lower, -math.inf))
+        self.upper = real("upper", outward(upper, math.inf), infinite=True)
         if self.lower > self.upper:
             raise ValueError(f"lower ({lower}) exceeds upper ({upper}); swap the bounds")
         self.size = integer("size", size)

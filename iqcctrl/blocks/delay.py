@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._support.arguments import Array, integer, nonnegative
-from .base import Block, round_towards
+from .base import Block, outward, round_towards
 from .norm_bounded import NormBounded
 from .parameter import RealParameter
 
@@ -37,10 +37,10 @@ class Delay(Block):
     """
 
     def __init__(self, max_delay: float, *, size: int = 1, max_rate: float = 0) -> None:
-        self.max_delay = nonnegative("max_delay", max_delay)
+        self.max_delay = nonnegative("max_delay", outward(max_delay, math.inf))
         self.size = integer("size", size)
         self.shape = (self.size, self.size)
-        self.max_rate = nonnegative("max_rate", max_rate, infinite=True)
+        self.max_rate = nonnegative("max_rate", outward(max_rate, math.inf), infinite=True)
 
     def arguments(self) -> dict[str, Any]:
         """Leave out a `max_rate` of 0, so that a constant delay is saved as it always was."""

@@ -1,7 +1,9 @@
 """Gradients of convex functions."""
 
+import math
+
 from .._support.arguments import integer, nonnegative, real
-from .base import Interval
+from .base import Interval, outward
 
 
 class Gradient(Interval):
@@ -25,7 +27,8 @@ class Gradient(Interval):
     """
 
     def __init__(self, mu: float, L: float, *, size: int = 1, evaluations: int = 1) -> None:
-        mu, L = nonnegative("mu", mu), real("L", L, infinite=True)
+        mu = nonnegative("mu", outward(mu, -math.inf))
+        L = real("L", outward(L, math.inf), infinite=True)
         if mu > L:
             raise ValueError(f"mu ({mu}) exceeds L ({L}); give them in the order (mu, L)")
         self.evaluations = integer("evaluations", evaluations, most=100)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._support.arguments import Array, nonnegative, shape_pair
-from .base import Block, round_towards
+from .base import Block, outward, round_towards
 
 
 class NormBounded(Block):
@@ -30,7 +30,7 @@ class NormBounded(Block):
     star_shaped = True
 
     def __init__(self, bound: float, *, shape: tuple[int, int] = (1, 1)) -> None:
-        self.bound = nonnegative("bound", bound)
+        self.bound = nonnegative("bound", outward(bound, math.inf))
         self.shape = shape_pair(shape)
 
     @property

@@ -3,7 +3,7 @@
 import math
 
 from .._support.arguments import nonnegative, real
-from .base import Interval
+from .base import Interval, outward
 
 
 class RealParameter(Interval):
@@ -27,8 +27,8 @@ class RealParameter(Interval):
     """
 
     def __init__(self, lower: float, upper: float, *, size: int = 1, max_rate: float = 0) -> None:
-        super().__init__(lower, real("upper", upper), size)
-        self.max_rate = nonnegative("max_rate", max_rate, infinite=True)
+        super().__init__(lower, real("upper", outward(upper, math.inf)), size)
+        self.max_rate = nonnegative("max_rate", outward(max_rate, math.inf), infinite=True)
 
     @property
     def lti(self) -> bool:

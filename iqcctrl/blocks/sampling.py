@@ -4,6 +4,7 @@ import math
 from typing import Self
 
 from .._support.arguments import nonnegative
+from .base import outward
 from .delay import Delay
 
 
@@ -28,7 +29,7 @@ class Sampling(Delay):
     """
 
     def __init__(self, max_interval: float, *, size: int = 1) -> None:
-        self.max_interval = nonnegative("max_interval", max_interval)
+        self.max_interval = nonnegative("max_interval", outward(max_interval, math.inf))
         super().__init__(self.max_interval, size=size, max_rate=math.inf)
 
     def longest(self, discrete: bool) -> float:

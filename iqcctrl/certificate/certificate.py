@@ -23,6 +23,7 @@ from .check import EXACT_LIMIT, flaw
 from .critical_band import BoundBands, CriticalBand
 from .lyapunov import LyapunovFunction
 from .proof import Proof
+from .uniqueness import uniqueness_flaw
 
 if TYPE_CHECKING:
     import picos
@@ -38,7 +39,7 @@ class Certificate(Proof):
     theorem : str
         "dissipativity" or "homotopy" (docs/theory.md), or "regional" (docs/regions.md).
     assumptions : tuple of str
-        What the proof takes on your word.
+        What the proof takes on your word, or about the model takes from an estimate.
     P : ndarray
         The storage matrix, on the plant's own state and then the filters' states. The check
         reads `storage`, the same matrix in the better-conditioned `coordinates`.
@@ -75,7 +76,7 @@ class Certificate(Proof):
                 "rounding errors"
             )
         with quietly():
-            return flaw(self, exact)
+            return flaw(self, exact) or uniqueness_flaw(self, exact)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate as self-contained JSON; `load_certificate` reads it."""
@@ -87,12 +88,15 @@ class Certificate(Proof):
 
     @property
     def statement(self) -> str:
-        assumed = len(self.assumptions) > (not is_built_in(type(self.claim)))
+        assumed = len(self._own_assumptions()) > (not is_built_in(type(self.claim)))
         provided = ", if your own multipliers hold" if assumed else ""
         return self.claim.describe(self.loop.discrete) + provided
 
     @property
     def assumptions(self) -> tuple[str, ...]:
+        return self._own_assumptions() + self.loop.system.assumptions
+
+    def _own_assumptions(self) -> tuple[str, ...]:
         found = [
             f"your own multiplier holds for block {index}, {self.loop.blocks[index]}"
             for index, multiplier in dict.fromkeys(self.terms + getattr(self.premise, "terms", ()))
@@ -163,6 +167,8 @@ class Certificate(Proof):
     def __repr__(self) -> str:
         lines = [f"Certificate: {self.statement}", f"loop: {self.loop}", f"theorem: {self.theorem}"]
         lines += [f"block {index}: {multiplier}" for index, multiplier in self.terms]
+        if self.uniqueness:
+            lines.append("well-posed: the saturated control is unique, also with no plant attached")
         if self.bands:
             boxes = [tuple(box) for _, box in placed(self.bands, self.claim.blocks(self.loop))]
             pieces = f", in {len(set(map(repr, boxes)))} pieces of the box" * bool(

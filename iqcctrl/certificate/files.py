@@ -3,7 +3,7 @@
 import json
 import os
 import secrets
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +19,16 @@ from ..claims.base import catalogue
 from ..claims.hypotheses import algebraic_loop
 from ..claims.regional import Regional
 from ..loop import Loop
+from ..lti.realisation import Assumed
 from ..lti.system import System, as_system
 from ..multipliers import BuiltIn, IQCMultiplier
 from .band_files import bands_data, read_bands
 from .names import names_data, with_names
-from .proof import Proof
+from .proof import Proof, Uniqueness
 from .regional_check import THEOREM, RegionalProof
+from .uniqueness import static_loops
 
-FORMAT, VERSION = "iqcctrl certificate", 2
+FORMAT, VERSION = "iqcctrl certificate", 3
 #: A certificate at the limit of 3000 states takes about 600 MB.
 MOST_BYTES = 2**30
 
@@ -48,6 +50,9 @@ _FIRST_RELEASE = {
     "SectorBounded": "lower upper size time_varying",
     "SlopeRestricted": "lower upper size odd repeated",
 }
+# What version 2 cannot hold.
+_THIRD_RELEASE_BLOCKS = {"Elu", "Hardtanh"}
+_THIRD_RELEASE_KEYS = {"assumptions", "uniqueness"}
 
 _BLOCKS = {
     name: kind
@@ -92,11 +97,14 @@ def write(proof: Proof, path: Any) -> None:
         "well_posedness": proof.well_posedness and _solution_data(proof.well_posedness),
     }
     if premise:
-        document["premise"] = {
-            "claim": _claim_data(premise.claim),
-            "theorem": premise.theorem,
-            **_solution_data(premise),
-            "well_posedness": premise.well_posedness and _solution_data(premise.well_posedness),
+        document["premise"] = _inner_data(premise)
+    if loop.system.assumptions:
+        document["assumptions"] = loop.system.assumptions
+    if proof.uniqueness:
+        document["uniqueness"] = {
+            "block": proof.uniqueness.block,
+            "feedthrough": proof.uniqueness.feedthrough.tolist(),
+            "proofs": [x and _inner_data(x) | bands_data(x) for x in proof.uniqueness.proofs],
         }
     document |= bands_data(proof) | proof.extra_data()
     document["version"] = _least_version(document)
@@ -120,8 +128,21 @@ def write(proof: Proof, path: Any) -> None:
             scratch.unlink()
 
 
+def _inner_data(proof: Proof) -> dict[str, Any]:
+    """Describe a proof whose loop follows from that of the file."""
+    return {
+        "claim": _claim_data(proof.claim),
+        "theorem": proof.theorem,
+        **_solution_data(proof),
+        "well_posedness": proof.well_posedness and _solution_data(proof.well_posedness),
+    }
+
+
 def _least_version(document: dict[str, Any]) -> int:
-    """Return 1 if the first release reads all of the proof, so that it still can."""
+    """Return the oldest version that holds all of the proof, so that its release can read it."""
+    types = {entry["type"] for entry in document["blocks"]}
+    if types & _THIRD_RELEASE_BLOCKS or document.keys() & _THIRD_RELEASE_KEYS:
+        return 3
     named = [document["claim"], *document["blocks"], *document["multipliers"]]
     named += (document["well_posedness"] or {}).get("multipliers", [])
     for entry in named:
@@ -269,8 +290,11 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _proof(document: dict[str, Any]) -> Proof:
+    assumptions = document.get("assumptions", [])
+    if not isinstance(assumptions, list) or not all(isinstance(x, str) for x in assumptions):
+        raise ValueError("assumptions must be a list of sentences")
     loop = Loop(
-        _system(document["plant"], "plant"),
+        replace(_system(document["plant"], "plant"), notes=tuple(map(Assumed, assumptions))),
         [_construct(data, _BLOCKS) for data in document["blocks"]],
         inputs=_signals("block_inputs", document["block_inputs"]),
         outputs=_signals("block_outputs", document["block_outputs"]),
@@ -278,7 +302,18 @@ def _proof(document: dict[str, Any]) -> Proof:
     if "names" in document:
         loop = with_names(loop, document["names"])
     premise = _proof_about(loop, document["premise"]) if "premise" in document else None
-    return _proof_about(loop, document, premise)
+    proof = _proof_about(loop, document, premise)
+    if "uniqueness" in document:
+        proof = replace(proof, uniqueness=_uniqueness(loop, document["uniqueness"]))
+    return proof
+
+
+def _uniqueness(loop: Loop, data: dict[str, Any]) -> Uniqueness:
+    block = integer("block", data["block"], least=0)
+    about = Uniqueness(block, _square("feedthrough", data["feedthrough"]))
+    pairs = zip(static_loops(loop, about), data["proofs"], strict=True)
+    proofs = (_proof_about(static, own) if static and own else None for static, own in pairs)
+    return replace(about, proofs=tuple(proofs))
 
 
 def _proof_about(loop: Loop, document: dict[str, Any], premise: Proof | None = None) -> Proof:

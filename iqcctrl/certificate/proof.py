@@ -31,6 +31,18 @@ class Piece:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Uniqueness:
+    """That the equation for a control behind a deadzone has one solution; see `uniqueness`."""
+
+    #: The index of the deadzone among the loop's blocks.
+    block: int
+    #: The controller's feedthrough from the deadzone's output to its input.
+    feedthrough: Array
+    #: For the controller alone and for the closed loop; None where no signal depends on itself.
+    proofs: tuple["Proof | None", ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Proof:
     """Everything that the check reads. Ψ and the cones are rebuilt from `terms`, not stored."""
 
@@ -55,6 +67,8 @@ class Proof:
     bands: Piece | None = None
     #: The frequency, as in a `Band`, at which they bind. The check does not read it.
     critical: float | None = None
+    #: What an anti-windup design proves besides its claim.
+    uniqueness: Uniqueness | None = None
 
     @property
     def states(self) -> int:

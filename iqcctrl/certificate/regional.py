@@ -15,6 +15,7 @@ from ..claims.reach import Paths
 from ..multipliers import BoundMultiplier, Sector, Setting
 from .certificate import Certificate
 from .regional_check import RegionalProof, regional_flaw
+from .uniqueness import uniqueness_flaw
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +33,8 @@ class RegionalCertificate(RegionalProof, Certificate):
     def flaw(self, exact: bool = False) -> str | None:
         """Return the first hypothesis that fails, or None if the proof is sound."""
         with quietly():
-            return regional_flaw(self, flag("exact", exact))
+            exact = flag("exact", exact)
+            return regional_flaw(self, exact) or uniqueness_flaw(self, exact)
 
     def constraints(self) -> list[Constraint]:
         """Return the IQCs of the dissipation inequality in floats, channel by channel."""

@@ -95,7 +95,7 @@ def _require_consistent(found: Counterexample) -> None:
         return
     cause = "This is a bug in the proof or in the counterexample; please report it"
     if result.certificate.assumptions:
-        cause = "Either a multiplier of yours does not hold for its block, or this is a bug"
+        cause = "Either one of the certificate's assumptions does not hold, or this is a bug"
     error = RuntimeError(
         f"a verified counterexample ({found._headline()}) contradicts the certificate that "
         f"{result.certificate.statement}. {cause}. Do not rely on either"

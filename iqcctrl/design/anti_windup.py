@@ -10,6 +10,7 @@ from .._support.arguments import Array, positive
 from .._support.deadline import OutOfTime, heed_deadline, hurried, winding_up, within
 from .._support.progress import Progress, working
 from ..analysis import analyze, ask, l2_gain
+from ..certificate.proof import Uniqueness
 from ..claims import Gain
 from ..claims.regional import LocalGain
 from ..loop import Loop
@@ -95,6 +96,13 @@ def anti_windup(
         return search.design(cut)
 
 
+def _with(result: Result, uniqueness: Uniqueness) -> Result:
+    """Return the result with these proofs kept in its certificate."""
+    if result.certificate is None:
+        return result
+    return replace(result, certificate=replace(result.certificate, uniqueness=uniqueness))
+
+
 class _Search:
     """Tries one gain after another, and can at any moment give the best that it has proved."""
 
@@ -151,17 +159,17 @@ class _Search:
 
     def _try(self, gain: Array, loop: Loop) -> None:
         heed_deadline()
-        if not self._saturated.is_well_posed(gain, loop):
+        if not (uniqueness := self._saturated.uniqueness(gain, loop)):
             heed_deadline()
             self._tried.append((gain, self._failure(loop, _ILL_POSED)))
         elif not gain.any() and (reason := self._against_plain()):
             self._tried.append((gain, self._failure(loop, reason)))
         else:
             try:
-                self._tried.append((gain, l2_gain(loop, up_to=self._up_to)))
+                self._tried.append((gain, _with(l2_gain(loop, up_to=self._up_to), uniqueness)))
             except KeyboardInterrupt as interrupt:
                 if (so_far := vars(interrupt).get("result")) is not None:
-                    self._tried.append((gain, so_far))
+                    self._tried.append((gain, _with(so_far, uniqueness)))
                 raise
 
     def _against_plain(self) -> str | None:

@@ -1,4 +1,4 @@
-"""The saturated loop with its compensation, drawn exactly. This is part of the proof."""
+"""The saturated loop with its compensation, connected exactly. This is part of the proof."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,17 +9,14 @@ from .._support.arguments import Array
 from .._support.limits import MOST_REGIONAL_STATES
 from .._support.wide import exact
 from ..analysis import analyze
-from ..blocks import SectorBounded
 from ..blocks.piecewise import Deadzone, limits_of
-from ..claims import Stability
-from ..claims.hypotheses import algebraic_loop
-from ..loop import Loop, algebra, element
-from ..loop.diagram import Diagram, Sheet, difference
+from ..certificate.proof import Uniqueness
+from ..certificate.uniqueness import static_loops
+from ..loop import Loop, element
+from ..loop.building import built
+from ..loop.diagram import Diagram
 from ..loop.operators import named
-from ..loop.ordering import arranged
-from ..loop.properness import settled
 from ..loop.reading import read
-from ..loop.systems import from_system
 from ..lti.poles import outermost
 from ..lti.system import System, as_system, same_timebase
 
@@ -40,7 +37,7 @@ class SaturatedLoop:
             self._plant, self.nominal = read(plant, "plant"), as_system(plant.nominal)
         else:
             self.nominal = _linear(plant, "plant")
-            self._plant = from_system(self.nominal)
+            self._plant = built("system", [], self.nominal, ())
         controls = self._plant.shape[1]
         _require_a_match(self.nominal, self.controller)
         _require_a_solution(self.nominal, self.controller)
@@ -67,44 +64,45 @@ class SaturatedLoop:
             D=np.c_[given.D, into_output],
             inputs=tuple(f"u[{i}]" for i in range(errors + added)),
         )
-        sheet = Sheet(errors + added * (gain is None), [plant])
-        r, correction = sheet.inputs[:errors], sheet.inputs[errors:]
-        applied, excess = sheet.unknowns(controls), sheet.unknowns(controls * (gain is not None))
-        e = [*map(difference, r, sheet.place(arranged(plant), applied))]
-        if gain is not None:
-            correction = algebra.through(gain, excess)
-        u = sheet.place(from_system(opened), e + correction)
+        parts = [plant, built("system", [], opened, ())]
+        # The parts have the outputs (y, u, excess), and the inputs (applied, e, correction, u).
         if gain is None:
-            sheet.equate(applied, u)
-            return settled(sheet.finish(e + u))
-        sheet.equate(excess, sheet.place(self._deadzone, u))
-        sheet.equate(applied, [*map(difference, u, excess)])
-        return settled(sheet.finish(e))
+            y, u, r, correction = _signals(errors, controls, errors, added)
+            fed = np.r_[u, r - y, correction]
+        else:
+            y, u, excess, r = _signals(errors, controls, controls, errors)
+            fed = np.r_[u - excess, r - y, gain @ excess, u]
+            parts.append(self._deadzone)
+        around, into = np.hsplit(fed, [sum(part.shape[0] for part in parts)])
+        # The result is read from all those outputs and then all those inputs.
+        _, u, _, e, _ = _signals(
+            errors, controls, around.shape[1] - errors, errors, len(fed) - controls - errors
+        )
+        return built("interconnection", parts, around, into, np.r_[e, u] if gain is None else e)
 
     def unsaturated(self) -> System:
         """Return the nominal loop from (r, what is added to the controller) to (r - y, u)."""
-        return Loop._of(self._draw(from_system(self.nominal), None)).system
+        return Loop._of(self._draw(built("system", [], self.nominal, ()), None)).system
 
     def closed(self, gain: Array) -> Loop:
         """Return the loop from r to r - y. The plant's states come before the controller's."""
         return Loop._of(named(self._draw(self._plant, gain), inputs="r", outputs="e"))
 
-    def is_well_posed(self, gain: Array, closed: Loop) -> bool:
-        """Prove that u is unique: in the controller alone, and with the plant's feedthrough.
+    def uniqueness(self, gain: Array, closed: Loop) -> Uniqueness | None:
+        """Prove that u is unique: in the controller alone, and with the plant's feedthrough."""
+        about = Uniqueness(closed.names.index(self._name), gain[-len(self.limits) :].copy())
+        try:
+            loops = static_loops(closed, about)
+        except ValueError:
+            return None
+        proofs = tuple(analyze(static).certificate if static else None for static in loops)
+        is_proved = all(proof or not static for static, proof in zip(loops, proofs, strict=True))
+        return replace(about, proofs=proofs) if is_proved else None
 
-        A piecewise affine equation u = b + D dz(u) has one solution for each b if I - DΔ is regular
-        for every diagonal Δ between 0 and I. That is the stability of a loop with no states.
-        """
-        controls, dt = len(self.limits), closed.system.dt
-        sector = SectorBounded(0, 1, size=controls)
-        pairs = zip(closed.names, closed.blocks, strict=True)
-        blocks = [sector if name == self._name else block for name, block in pairs]
-        loops = Loop(gain[-controls:], sector, dt=dt), closed._with(closed._wiring.kinds, blocks)
-        for loop in loops:
-            static, assumed = algebraic_loop(loop, Stability())
-            if assumed or (static is not None and not analyze(static).certified):
-                return False
-        return True
+
+def _signals(*counts: int) -> list[Array]:
+    """Return the rows that pick each group out of a vector of signals."""
+    return np.split(np.eye(sum(counts)), np.cumsum(counts)[:-1])
 
 
 def _linear(model: Any, name: str) -> System:

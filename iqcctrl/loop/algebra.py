@@ -1,16 +1,22 @@
 """Sums, products, inverses and feedback of diagrams, with python-control's conventions."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from .._support.arguments import Array
+from .._support.limits import MOST_FACTORS
+from ..lti.realisation import require_states
 from ..lti.realisation.ratios import rational
 from .diagram import Diagram, Row, Sheet, State, added, combined
 from .ordering import arranged, grid, is_number, remembering
 from .properness import SHIFTED, inverts_a_block, is_regular, settled, with_shifted_states
 from .reduction import cycles
+
+# Arithmetic on longer fractions takes seconds.
+_MOST_BITS = 10**6
 
 
 def exact_rows(matrix: Array, variables: Sequence[int]) -> list[Row]:
@@ -86,6 +92,7 @@ def product(left: Diagram, right: Diagram) -> Diagram:
         # In G * (s + 1) / (s + 2) the zero waits for its pole. Passing it through G instead would
         # shift G's states and could repeat its blocks.
         return product(left.factors[0], product(left.factors[1], right))
+    _require_small([left, right])
     outer, inner = _operands(left, right)
     if _better_swapped(left, right):
         outer, inner = inner, outer
@@ -173,10 +180,29 @@ def power(diagram: Diagram, exponent: int) -> Diagram:
     if not exponent:
         sheet = Sheet(diagram.shape[0], [diagram])
         return sheet.finish(sheet.inputs)
-    result = diagram
-    for _ in range(exponent - 1):
-        result = product(result, diagram)
-    return result
+    _require_small([diagram] * exponent)
+    if exponent == 1:
+        return diagram
+    half = power(diagram, exponent // 2)
+    square = product(half, half)
+    return product(square, diagram) if exponent % 2 else square
+
+
+def _require_small(factors: Sequence[Diagram]) -> None:
+    """Refuse a product before it takes long to multiply out."""
+    if all(each.shape == (1, 1) and not each.states for each in factors):
+        counts = Counter(kind.name for each in factors for kind in each.kinds if kind.name)
+        for name, count in counts.items():
+            if count > MOST_FACTORS:
+                raise ValueError(
+                    f"{name} would occur {count} times in this product, and the limit is "
+                    f"{MOST_FACTORS}; make the product's value one parameter instead"
+                )
+    if len(factors) > 2:
+        require_states(sum(len(each.states) for each in factors), "the power")
+        gains = (gain for row in factors[0].rows for gain in row.values())
+        if len(factors) * max((x.height_bits() for x in gains), default=0) > _MOST_BITS:
+            raise ValueError("the power is too high to compute exactly; lower the exponent")
 
 
 def selected(diagram: Diagram, rows: Sequence[int], columns: Sequence[int]) -> Diagram:

@@ -1,6 +1,8 @@
 """Uncertain numbers, blocks as systems, and models that hold them."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -8,7 +10,16 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._support.arguments import entries, nonnegative, pair, real, timebase
+from .._support.arguments import (
+    entries,
+    exact_number,
+    is_number,
+    nonnegative,
+    pair,
+    real,
+    scalar,
+    timebase,
+)
 from ..blocks import Block, RealParameter
 from ..blocks.per_channel import PerChannel
 from ..lti.system import as_system
@@ -50,37 +61,54 @@ def parameter(
     >>> (1 / mass).at(mass=4).D.tolist()
     [[0.25]]
     """
-    name, nominal = checked_name(name), real("nominal", nominal)
+    given, name, nominal = nominal, checked_name(name), real("nominal", nominal)
     if (percent is None) == (bounds is None):
         raise ValueError(f"give {name} exactly one of percent= and bounds=")
     if bounds is not None:
-        lower, upper = (real("bounds", end) for end in pair("bounds", bounds, "(lower, upper)"))
-        ends = [Fraction(lower), Fraction(upper)]
+        bounds = pair("bounds", bounds, "(lower, upper)")
+        lower, upper = (real("bounds", end) for end in bounds)
+        ends = list(map(exact_number, bounds))
     else:
-        ends, (lower, upper) = _from_percent(name, nominal, percent)
+        ends, (lower, upper) = _from_percent(name, given, percent)
     if not lower <= nominal <= upper:
         raise ValueError(
             f"{'percent' if bounds is None else 'bounds'} must give (lower, upper) with the "
             f"nominal value of {name}, {nominal}, between them; got ({lower}, {upper})"
         )
-    reach = deviation(nominal, min(ends[0], Fraction(lower)), max(ends[1], Fraction(upper)))
+    with _within_floats(name):
+        reach = deviation(nominal, min(ends[0], Fraction(lower)), max(ends[1], Fraction(upper)))
     kind = Uncertainty(name, RealParameter(*reach, max_rate=max_rate), nominal, (lower, upper))
     return Loop._of(built("block", [], kind, 1))
 
 
-def _from_percent(name: str, nominal: float, percent: Any) -> tuple[list[Fraction], list[float]]:
+@contextmanager
+def _within_floats(name: str) -> Iterator[None]:
+    try:
+        yield
+    except OverflowError:
+        raise ValueError(f"the range of {name} is too wide for floats; change its units") from None
+
+
+def _from_percent(name: str, nominal: Any, percent: Any) -> tuple[list[Fraction], list[float]]:
     """Return the exact ends, and those of the decimals as typed: 0.2 plus 50% is 0.3."""
-    if not nominal:
+    if not real("nominal", nominal):
         raise ValueError(f"percent of a nominal value of zero is no range; give {name} bounds=")
     if len(entries(percent) or []) > 1:
-        shares = [real("percent", end) for end in pair("percent", percent, "(-below, above)")]
+        shares = pair("percent", percent, "(-below, above)")
     else:
-        shares = [sign * nonnegative("percent", percent) for sign in (-1, 1)]
+        nonnegative("percent", percent)
+        shares = -exact_number(percent), percent
 
-    def ends(exact: Callable[[float], Fraction]) -> list[Fraction]:
-        return [exact(nominal) + exact(abs(nominal)) * exact(share) / 100 for share in shares]
+    def ends(exact: Callable[[Any], Fraction]) -> list[Fraction]:
+        return [exact(nominal) + abs(exact(nominal)) * exact(share) / 100 for share in shares]
 
-    return ends(Fraction), [float(end) for end in ends(lambda x: Fraction(repr(x)))]
+    def decimal(number: Any) -> Fraction:
+        rounded = real("percent", number)
+        return Fraction(repr(rounded)) if rounded == exact_number(number) else exact_number(number)
+
+    with _within_floats(name):
+        stated = [float(end) for end in ends(decimal)]
+    return ends(exact_number), stated
 
 
 def element(
@@ -282,7 +310,10 @@ def tf(
     shape, cells = (len(nums), len(nums[0])), []
     given = [den for row in dens for den in row]
     for i, j in np.ndindex(shape):
-        if holds_models([nums[i][j], dens[i][j]]):
+        # python-control would round a Fraction.
+        if holds_models([nums[i][j], dens[i][j]]) or any(
+            map(_is_no_float, nums[i][j] + dens[i][j])
+        ):
             cells.append((i, j, fraction(nums[i][j], dens[i][j], dt or 0)))
             nums[i][j], dens[i][j] = [0.0], [1.0]
     apart = bool(cells)
@@ -295,6 +326,11 @@ def tf(
         cells.append((0, 0, read(ct.tf(nums, dens, dt or 0), "the model")))
     whole = with_doubt(grid_of(cells, shape), given if apart else [], dt)
     return Loop._of(named(whole, name=name, **keywords))
+
+
+def _is_no_float(value: Any) -> bool:
+    finite = is_number(value) and abs(scalar(value)) <= sys.float_info.max
+    return finite and float(scalar(value)) != exact_number(value)
 
 
 def _table(name: str, given: Any) -> list[list[list[Any]]]:

@@ -17,9 +17,14 @@ from flint import fmpq, nmod, nmod_mat
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ..lti.realisation import Assumed
 from .diagram import ONE, PRIME, Diagram, Part, Row, residue, substituted
 from .subspaces import Eligible, observed
 from .uncertainty import Uncertainty
+
+
+class _Lowered(Assumed):
+    assumption = "a parameter's coefficients that have a lower rank up to rounding have that rank"
 
 
 def has_repeats(diagram: Diagram) -> bool:
@@ -60,7 +65,7 @@ def reduced_within_rounding(diagram: Diagram) -> Diagram:
     if not (changed := ", ".join(map(str, before - after))) or _loses_a_loop(diagram, fewer):
         return diagram
     note = f"the coefficients of {changed} are within rounding of a lower rank, and were given it"
-    return replace(fewer, notes=(*diagram.notes, note))
+    return replace(fewer, notes=(*diagram.notes, _Lowered(note)))
 
 
 def _reduced(diagram: Diagram, eligible: Eligible) -> Diagram:

@@ -1,5 +1,6 @@
 """One channel for each independent combination of a linear scalar's outputs."""
 
+import random
 from collections import Counter
 from collections.abc import Callable, Container, Mapping, Sequence, Set
 from dataclasses import replace
@@ -42,6 +43,8 @@ def observed(diagram: Diagram, eligible: Eligible, loose: Set[Any] = frozenset()
         return combined((gain, reads[variable]) for variable, gain in vector.items())
 
     counts = Counter(owner.values())
+    if _is_one_chain(owner, reads, waiting):
+        return diagram
     bases: dict[Any, Basis] = {name: {} for name in counts}
     while waiting:
         for name, piece in _by_name(waiting.pop(), owner).items():
@@ -71,6 +74,30 @@ def observed(diagram: Diagram, eligible: Eligible, loose: Set[Any] = frozenset()
     if spoilt := {name for name, x in pieces if name in loose and not _holds(bases[name], x, name)}:
         return observed(diagram, eligible, loose - spoilt)
     return fewer.mapped(lambda row: substituted(row, gone))
+
+
+def _is_one_chain(owner: Mapping[int, Any], reads: Mapping[int, Row], rows: Sequence[Row]) -> bool:
+    """Whether one signal and those behind it span all the outputs, as in a high power.
+
+    Exact elimination would take long to show that. A rank modulo a prime is never too high.
+    """
+    if max((len(row.keys() & owner.keys()) for row in reads.values()), default=0) < _DENSE:
+        return False
+    size, draw = len(owner), random.Random(0)
+    place = {variable: index for index, variable in enumerate(owner)}
+    behind, signal = nmod_mat(size, size, PRIME), nmod_mat(1, size, PRIME)
+    for variable, row in reads.items():
+        for other in row.keys() & place.keys():
+            behind[place[variable], place[other]] = residue(row[other])
+    for row in rows:
+        gain = draw.randrange(PRIME)
+        for other in row.keys() & place.keys():
+            signal[0, place[other]] += gain * residue(row[other])
+    signals = []
+    for _ in range(size):
+        signals += signal.entries()
+        signal *= behind
+    return nmod_mat(size, size, signals, PRIME).rank() == size
 
 
 def _by_name(row: Row, owner: Mapping[int, Any]) -> dict[Any, Row]:

@@ -1,21 +1,23 @@
 """A plant wired to blocks."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import control as ct
 import numpy as np
 
-from .._support.arguments import Matrices, integer
+from .._support.arguments import Matrices, integer, scalar
 from .._support.text import printable
 from ..blocks import Block, Known
 from ..blocks.per_channel import PerChannel, members_of, separate
 from ..lti.connect import IllPosedError
 from ..lti.system import System, as_system
 from ..multipliers import IQCMultiplier
+from .advice import SAMPLE_TIME, missing
 from .building import built
 from .closing import close_loop
 from .denominators import vanishing
@@ -348,13 +350,28 @@ class Loop(Operators):
         >>> all(-3 <= system.A[0, 0] <= -1 for system in G.sample(5, seed=0))
         True
         """
+        # python-control's `sample` takes a sample time, and then a method.
+        is_float = isinstance(scalar(count), float)
+        if isinstance(seed, str) or (is_float and scalar(count) % 1):
+            raise TypeError(
+                f"count and seed must be integers, got {count!r} and {seed!r}: {SAMPLE_TIME}"
+            )
         count = integer("count", count, least=0, most=_MOST_SAMPLES)
+        if is_float and seed is None:
+            warnings.warn(f"count is a float, as a sample time is: {SAMPLE_TIME}", stacklevel=2)
         try:
             rng = np.random.default_rng(seed)
         except (TypeError, ValueError):
             raise TypeError(f"seed must be None or an integer from 0 up, got {seed!r}") from None
         about = self._wiring.kinds, self.blocks, np.linalg.eigvals(self.system.A), self.system.dt
         return [self.close(drawn(*about, rng)) for _ in range(count)]
+
+    if not TYPE_CHECKING:  # or a misspelt attribute would pass the type check
+
+        def __getattr__(self, name):
+            if hasattr(type(self), name):  # a property raised an AttributeError of its own
+                return object.__getattribute__(self, name)
+            raise missing(self, name)
 
     def __repr__(self) -> str:
         if self._diagram and not is_proper(self._diagram):

@@ -13,11 +13,13 @@ import numpy as np
 import scipy.signal
 import scipy.sparse
 
-from .._support.arguments import Array, Matrices, nonnegative, real_array, real_matrix
+from .._support.arguments import Array, Matrices, exact_array, nonnegative, real_array, real_matrix
 from .._support.limits import MOST_STATES
 from .._support.quiet import quietly
-from .realisation import Merged, Realised, from_polynomials, from_roots, require_states
+from .realisation import Assumed, Merged, Realised, from_polynomials, from_roots, require_states
+from .realisation.ratios import Lost, rational
 from .rounding import Rounding
+from .stacking import stacked, unstacked
 
 #: Realises a model, given whether it is discrete and what to call it.
 Recipe = Callable[[bool, str], Realised]
@@ -57,6 +59,11 @@ class System:
         return any(isinstance(note, Merged) for note in self.notes)
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What must be true of the user's model for these matrices to stand for it."""
+        return tuple({note.assumption: 0 for note in self.notes if isinstance(note, Assumed)})
+
+    @property
     def merged_speeds(self) -> Array:
         """The size of each row of A when its mode was merged so; zero for any other state."""
         if self.rounding and self.rounding.merged:
@@ -86,7 +93,7 @@ def as_system(model: Any, name: str = "plant", dt: Any = None) -> System:
         raise ValueError(f"mixed timebases: dt={dt}, but {name} has dt={own_dt}; drop dt")
     dt = dt if own_dt is None else own_dt
     realised = realise(bool(dt), name)
-    A, B, C, D = _conform(realised.matrices, name)
+    (A, B, C, D), lost = _in_floats(_conform(realised.matrices, name), name)
     if dt is None and isinstance(model, tuple | list) and len(A):
         dt = 0
     if dt is None and len(A):
@@ -101,7 +108,7 @@ def as_system(model: Any, name: str = "plant", dt: Any = None) -> System:
 
     names = labels("input_labels", "u", B.shape[1]), labels("output_labels", "y", len(C))
     states = labels("state_labels", "x", len(A))
-    rounding = Rounding((A, B, C, D), realised.lost) if realised.lost else None
+    rounding = Rounding((A, B, C, D), lost) if (lost := lost or realised.lost) else None
     return System(A, B, C, D, dt, *names, states, realised.notes, realised.doubt, rounding)
 
 
@@ -135,7 +142,8 @@ def _read_as(form: str, recipe: Recipe) -> Recipe:
 
 def _column(num: Any, den: Any, name: str) -> Recipe:
     """Read scipy's form: one denominator, and a numerator for each output."""
-    nums, den = real_matrix(f"{name} numerator", num), real_array(f"{name} denominator", den)
+    nums = exact_array(num, real_matrix(f"{name} numerator", num))
+    den = exact_array(den, real_array(f"{name} denominator", den))
     if den.size != max(den.shape, default=1):
         raise ValueError(f"{name} denominator must be one vector; for a matrix use control.tf")
     if nums.shape[1] == 1 and den.shape[1:] == (1,):  # both were saved as columns
@@ -235,6 +243,19 @@ def _is_matrix(model: Any) -> bool:
     )
 
 
+def _in_floats(matrices: Matrices, name: str) -> tuple[Matrices, Lost]:
+    """Round any Fractions, and return what they lost."""
+    if all(matrix.dtype == float for matrix in matrices):
+        return matrices, {}
+    exact = stacked(matrices)
+    floats = real_array(name, exact)
+    if ((floats == 0) & (exact != 0)).any():
+        raise ValueError(f"{name} has coefficients beyond the range of floats; change its units")
+    places = np.argwhere(exact != floats).tolist()
+    lost = {(i, j): rational(exact[i, j]) - rational(floats[i, j]) for i, j in places}
+    return unstacked(floats, len(matrices[0])), lost
+
+
 def _conform(matrices: Any, name: str) -> Matrices:
     # Sizes come first, since a sparse matrix may be far too large to fill in.
     if scipy.sparse.issparse(matrices[0]):
@@ -245,7 +266,8 @@ def _conform(matrices: Any, name: str) -> Matrices:
                 f"{name} {letter} has the shape {matrix.shape} and the limit is {MOST_STATES} x "
                 f"{MOST_STATES} entries; keep only the inputs and outputs that the question needs"
             )
-    A, B, C, D = (real_matrix(f"{name} {x}", m) for x, m in zip("ABCD", matrices, strict=True))
+    pairs = zip("ABCD", matrices, strict=True)
+    A, B, C, D = (exact_array(m, real_matrix(f"{name} {x}", m)) for x, m in pairs)
     states = len(A) if A.size else 0
     if not states and not B.size and not C.size:
         A, B, C = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))

@@ -186,7 +186,7 @@ def test_encoding_and_line_ends_make_no_difference(saved, margin, encoding):
         (lambda text: "[1, 2]", "not an iqcctrl certificate"),
         (lambda text: '{"a": 1}', "not an iqcctrl certificate"),
         (lambda text: '{"a":' + "[" * 100_000, "not valid JSON"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3, newer.*upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4, newer.*upgrade"),
         (lambda text: text.replace('"P"', '"Q"'), "'P' is missing"),
         (lambda text: text.replace('"P"', '"weights"'), "appears twice"),
         (lambda text: text.replace("ZamesFalb", "Unknown"), "'Unknown' is missing or unknown"),

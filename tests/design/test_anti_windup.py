@@ -129,7 +129,7 @@ def test_an_algebraic_loop_with_several_solutions_is_never_asked_about():
     saturated = SaturatedLoop(np.eye(2), np.eye(2), 1)
     for coupling, posed in ((0.9, True), (1.1, False)):
         gain = np.array([[0, coupling], [coupling, 0]])
-        assert saturated.is_well_posed(gain, saturated.closed(gain)) == posed
+        assert bool(saturated.uniqueness(gain, saturated.closed(gain))) == posed
     assert "well-posed" in iqc.anti_windup(-(s + 2) / (s + 1), PI, 1, up_to=0.1).reason
 
 

@@ -1,12 +1,11 @@
 """Networks that are given as lists of weights, biases and names of activations."""
 
 import sys
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from ..._support.arguments import Array, is_vector, real_array, real_matrix
+from ..._support.arguments import Array, exact_array, is_vector, real_array, real_matrix
 from ...blocks import Elu, Hardtanh, Relu, Sigmoid, Tanh
 from ...blocks.activations import Activation
 from .layers import Activated, Layers, Model, require_neurons
@@ -91,7 +90,7 @@ def checked_layers(weights: Any, biases: Any, activation: Any) -> list[Layer]:
                 f"weights[{index}] must have {width} columns, one for each output of the layer "
                 f"before; got shape {W.shape}"
             )
-        b = np.zeros(len(W)) if b is None else exact_array(f"biases[{index}]", b)
+        b = np.zeros(len(W)) if b is None else _numbers(f"biases[{index}]", b)
         if b.size != len(W) or not is_vector(b.shape):
             raise ValueError(f"biases[{index}] must have {len(W)} entries, got shape {b.shape}")
         listed.append((W, b.ravel(), functions[index]))
@@ -104,17 +103,14 @@ def appended(layers: Layers, x: Array, listed: list[Layer]) -> Array:
     return x
 
 
-def exact_array(name: str, value: Any) -> Array:
-    """Return finite real numbers as floats, or as objects if some of them are fractions."""
+def _numbers(name: str, value: Any) -> Array:
+    """Return finite real numbers as floats, or as Fractions if floats would round them."""
     if isinstance(value, list | tuple) and any(is_torch(row, "Tensor") for row in value):
-        value = [exact_array(name, row) for row in value]
+        value = [_numbers(name, row) for row in value]
     if is_torch(value, "Tensor"):
         value = value.detach().cpu().to_dense()
         value = (value.double() if value.is_floating_point() else value).numpy()
-    floats = real_array(name, value)
-    if isinstance(value, list | tuple | np.ndarray) and (given := np.array(value)).dtype == object:
-        return np.where(np.vectorize(lambda x: isinstance(x, Fraction))(given), given, floats)
-    return floats
+    return exact_array(value, real_array(name, value))
 
 
 def _shape(W: Any) -> tuple[int, ...]:
@@ -134,7 +130,7 @@ def _matrix(name: str, W: Any) -> Array:
             f"{name} is a vector, like a bias; give the module itself, or its matrices as weights "
             "and its vectors as biases"
         )
-    exact = exact_array(name, W)
+    exact = _numbers(name, W)
     return exact.reshape(real_matrix(name, exact).shape)
 
 

@@ -13,10 +13,11 @@ from ..._support.arguments import Array
 from ..._support.limits import MOST_NEURONS
 from ...blocks import Hardtanh, Relu
 from ...blocks.activations import Activation
+from ...lti.realisation import Assumed
 
 # An irrational square root is kept to this many bits, which is over 30 digits.
 _ROOT_BITS = 104
-_ROOTS = "the square roots of a network's batch normalisation are taken to 30 digits"
+_ROOTS = Assumed("30 digits are enough for the square roots of a network's batch normalisation")
 
 
 class TooLargeError(ValueError):

@@ -5,6 +5,14 @@ to be harmless, or has been compared with the user's polynomials along the stabi
 """
 
 from .comparison import Blur
-from .matrix import Merged, Realised, from_polynomials, from_roots, require_states
+from .matrix import Assumed, Merged, Realised, from_polynomials, from_roots, require_states
 
-__all__ = ["Blur", "Merged", "Realised", "from_polynomials", "from_roots", "require_states"]
+__all__ = [
+    "Assumed",
+    "Blur",
+    "Merged",
+    "Realised",
+    "from_polynomials",
+    "from_roots",
+    "require_states",
+]

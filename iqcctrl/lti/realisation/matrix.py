@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from flint import acb, fmpq_poly
 
-from ..._support.arguments import Array, Matrices, real_array
+from ..._support.arguments import Array, Matrices, exact_array, real_array
 from ..._support.limits import MOST_FACTORED_ORDER, MOST_STATES, MOST_TAPS
 from ..._support.precision import bits
 from .comparison import agrees
@@ -22,8 +23,19 @@ from .twin import of_merged
 _REMEDY = "give a state-space model"
 
 
-class Merged(str):
+class Assumed(str):
+    """The note of a change to a model whose effect is estimated, and not bounded."""
+
+    @property
+    def assumption(self) -> str:
+        """What a certificate lists for it."""
+        return str(self)
+
+
+class Merged(Assumed):
     """The note of a realisation that is near to the user's fractions, but has no exact twin."""
+
+    assumption = "poles of a transfer matrix that are equal up to rounding are one pole"
 
 
 @dataclass(frozen=True)
@@ -39,7 +51,7 @@ class Realised:
 def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realised:
     """Realise a matrix of fractions, given as nested lists of coefficients."""
     shape = len(nums), len(nums[0])
-    known: dict[bytes, tuple[Any, Any, list[Any]]] = {}
+    known: dict[tuple[Any, ...], tuple[Any, Any, list[Any]]] = {}
     entries = []
     for i, j in np.ndindex(shape):
         num = _coefficients(f"{name} numerator", nums[i][j])
@@ -47,9 +59,9 @@ def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realise
         if not len(den):
             raise ValueError(f"{name} denominator is zero; give one with a nonzero coefficient")
         _require_proper(len(num) - 1, len(den) - 1, name)
-        if den.tobytes() not in known:
-            known[den.tobytes()] = polynomial(den) / rational(den[0]), rational(den[0]), []
-        monic, lead, poles = known[den.tobytes()]
+        if (key := tuple(den.tolist())) not in known:
+            known[key] = polynomial(den) / rational(den[0]), rational(den[0]), []
+        monic, lead, poles = known[key]
         entries.append(Ratio(i, j, polynomial(num) / lead, monic, poles))
     dynamic = [entry for entry in entries if entry.order]
     with _working(max(entry.order for entry in entries), name):
@@ -80,11 +92,11 @@ def from_roots(zeros: Any, poles: Any, gain: Any, discrete: bool, name: str) -> 
     zeros, poles = (_paired(roots, name) for roots in (zeros, poles))
     _require_proper(len(zeros), len(poles), name)
     _require_taps(poles.count(0), name)
-    gain = real_array(f"{name} gain", gain)
+    gain = exact_array(gain, real_array(f"{name} gain", gain))
     if gain.size != 1:
         raise ValueError(f"{name} gain must be one number, got an array of shape {gain.shape}")
     num = _expanded(zeros) * rational(gain.item())
-    entry = Ratio(0, 0, num, _expanded(poles), [acb(pole) for pole in poles])
+    entry = Ratio(0, 0, num, _expanded(poles), [acb(complex(pole)) for pole in poles])
     with _working(entry.order, name):
         parts = [_cascade([entry], discrete, name)] if poles else []
         return Realised(_assemble(parts, [entry], (1, 1)), lost=_lost(parts, [entry]))
@@ -122,11 +134,11 @@ def _working(order: int, name: str) -> Iterator[None]:
 
 
 def _coefficients(name: str, given: Any) -> Array:
-    array = real_array(name, given).ravel()
+    array = exact_array(given, real_array(name, given)).ravel()
     return array[array.nonzero()[0][0] :] if array.any() else array[:0]
 
 
-def _paired(given: Any, name: str) -> list[complex]:
+def _paired(given: Any, name: str) -> list[Any]:
     """Return the roots, each complex one next to its exact conjugate."""
     real_array(f"{name} zeros and poles", np.abs(given))
     roots = np.ravel(given).astype(complex)
@@ -137,7 +149,9 @@ def _paired(given: Any, name: str) -> list[complex]:
     )
     if unpaired:
         raise ValueError(f"{name} has complex coefficients; give its roots in conjugate pairs")
-    return [*roots[roots.imag == 0].tolist(), *upper.tolist(), *upper.conj().tolist()]
+    pairs = zip(np.ravel(given).tolist(), roots.tolist(), strict=True)
+    on_axis = [typed if type(typed) is Fraction else root for typed, root in pairs if not root.imag]
+    return [*on_axis, *upper.tolist(), *upper.conj().tolist()]
 
 
 def _expanded(roots: Sequence[complex]) -> Any:
