@@ -9,7 +9,7 @@ from ..blocks import Block, Known, NormBounded, RealParameter, SectorBounded, Sl
 from ..claims import Claim, Witness
 from ..claims.base import NEARBY
 from ..loop import Loop
-from ..lti.realisation import Blur
+from ..lti.notes import PoleErrorBound
 from ..multipliers.selection import Term
 from ..report import describe_members
 from ..solvers.regional_frame import small_signal_dynamics
@@ -107,7 +107,7 @@ def marginal(loop: Loop, model: ScaledPlant) -> str | None:
 
 def blurred(loop: Loop, claim: Claim, model: ScaledPlant) -> str | None:
     """Say that a proof would rest on what the realisation put down to rounding, if it would."""
-    notes = [note for note in loop.system.notes if isinstance(note, Blur)]
+    notes = [note for note in loop.system.notes if isinstance(note, PoleErrorBound)]
     if not notes:
         return None
     poles = poles_of_members(model, claim.blocks(loop))

@@ -19,7 +19,7 @@ from ..claims.constraints import constraints
 from ..claims.further import Further, further_inequalities
 from ..claims.hypotheses import algebraic_loop, holds_when_shrunk, is_refuted, star_condition
 from ..claims.supply import Performance
-from ..loop.channels import channels, free_inputs
+from ..lft.channels import channels, free_inputs
 from ..lti.poles import MOST_EXACT, outermost
 from .arithmetic import Ball, Exact, UndecidedError, from_flint, rational, to_flint
 from .bands import BandFlaw, check_bands, is_time_invariant
@@ -65,9 +65,9 @@ def decide(check: Callable[[Any, Any], None], proof: Proof, exact: bool, size: i
         if is_approximate(proof.loop):
             _require(proof.claim.equalities(proof.loop) is not None, _MERGED)
     _require(size <= EXACT_LIMIT, "floating point cannot decide the inequality at this size")
-    if not (readings := proof.loop._readings):
+    if not (readings := proof.loop._rounded_and_unrounded):
         return check(proof, Exact)
-    floats, unrounded = (replace(proof, loop=loop) for loop in readings)
+    floats, unrounded = (replace(proof, loop=loop) for loop in readings)  # type: ignore
     decide(check, floats, exact, size)
     try:
         check(unrounded, Exact)

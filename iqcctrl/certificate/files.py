@@ -19,8 +19,9 @@ from ..claims.base import catalogue
 from ..claims.hypotheses import algebraic_loop
 from ..claims.regional import Regional
 from ..loop import Loop
-from ..lti.realisation import Assumed
-from ..lti.system import System, as_system
+from ..lti.notes import Assumed
+from ..lti.reading import as_system
+from ..lti.system import System
 from ..multipliers import BuiltIn, IQCMultiplier
 from .band_files import bands_data, read_bands
 from .names import names_data, with_names

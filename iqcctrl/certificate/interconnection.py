@@ -11,7 +11,7 @@ from .._support.arguments import Array
 from ..claims.constraints import Constraint
 from ..claims.further import Further
 from ..claims.supply import Performance
-from ..loop.channels import free_inputs
+from ..lft.channels import free_inputs
 from ..multipliers import IQC, Form
 from .arithmetic import rational
 from .plant import about_nominal, plant

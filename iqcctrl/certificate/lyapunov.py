@@ -8,7 +8,7 @@ import numpy as np
 from .._support.arguments import Array, real_array
 from ..blocks import Interval
 from ..claims.constraints import Constraint, constraints
-from ..loop.channels import channels
+from ..lft.channels import channels
 from ..multipliers.forms import Potential
 from .proof import Proof
 

@@ -8,10 +8,10 @@ import numpy as np
 from .._support.arguments import Array
 from .._support.products import EPS
 from ..blocks import Block
+from ..lft.channels import channels
 from ..loop import Loop
-from ..loop.channels import channels
-from ..lti.realisation.copies import ROUNDING
-from ..lti.stacking import stacked, unstacked
+from ..lti.matrices import stacked, unstacked
+from ..lti.rounding import ROUNDING
 from .arithmetic import Ball, Exact
 
 # Lowering a rank moves a parameter's coefficients by up to 16 units in the last place, once by rows
@@ -23,11 +23,11 @@ def plant(loop: Loop, blocks: Sequence[Block], performance: bool, Matrix: Any) -
     """Return A, B, C and D. Enclosures hold both plants; rationals hold the one `loop` reads."""
     rounding = loop.system.rounding
     if Matrix is Exact or not (rounding or is_approximate(loop)):
-        return [Matrix.of(matrix) for matrix in loop._entries(performance)]
+        return [Matrix.of(matrix) for matrix in loop._exact_matrices(performance)]
     radii: Any = rounding.bounds if rounding else 0.0
     if is_approximate(loop):
         radii = radii + _moved(loop, blocks)
-    wired = loop._wired(unstacked(radii, len(loop.system.A)), performance)
+    wired = loop._reordered(unstacked(radii, len(loop.system.A)), performance)
     return [Ball(*pair) for pair in zip(loop.matrices(performance), wired, strict=True)]
 
 
@@ -63,7 +63,7 @@ def about_nominal(loop: Loop, performance: bool, gain: Array, Matrix: Any) -> tu
     if rounding is None or not gain.any():
         first, second = map(Matrix.of, solved(floats))
         return first, second
-    exact = loop._wired((*rounding.matrices[:3], rounding.exact_feedthrough()), performance)[3]
+    exact = loop._reordered((*rounding.matrices[:3], rounding.exact_feedthrough()), performance)[3]
     if Matrix is Exact:
         first, second = map(Exact, solved(exact if rounding.undone else floats))
     else:

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..blocks import Block
+from ..lft.channels import channels, smooth_outputs
 from ..loop import Loop
-from ..loop.channels import channels, smooth_outputs
 from ..multipliers import IQC, Setting
 from ..multipliers.selection import Term
 from .base import Claim, Theorem

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._support.arguments import Array
 from ..blocks import Block
+from ..lft.channels import channels, smooth_outputs
 from ..loop import Loop
-from ..loop.channels import channels, smooth_outputs
 
 
 def performance_channels(loop: Loop) -> tuple[list[int], list[int]]:

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..blocks import Block, Gradient, Interval, Polytopic
+from ..lft.channels import channels, free_inputs
 from ..loop import Loop
-from ..loop.channels import channels, free_inputs
 from ..multipliers import Form, Setting
 from ..multipliers.selection import pointwise
 from .base import Claim

@@ -8,11 +8,12 @@ from scipy.sparse.csgraph import connected_components
 
 from .._support.arguments import Array
 from ..blocks import Block, RealParameter
+from ..lft.channels import channels
 from ..loop import Loop
-from ..loop.channels import channels
 from ..lti.contour import Contour
+from ..lti.reading import as_system
 from ..lti.rounding import Rounding
-from ..lti.system import System, as_system
+from ..lti.system import System
 from ..multipliers.screen import concave, goes_negative, graph, refuted, sweep
 from .base import Claim, Theorem
 from .constraints import Constraint

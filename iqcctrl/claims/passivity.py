@@ -108,7 +108,7 @@ class OutputPassivity(_Passivity):
         _, B, C, D = loop.matrices(True)
         if not (loop.discrete or loop.blocks or D.any()) and len(C) == B.shape[1] and B.size:
             # At high frequency the response is CB / s, whose real part has to vanish.
-            _, into, out_of, _ = loop._entries(True)
+            _, into, out_of, _ = loop._exact_matrices(True)
             slope = exact(out_of) * exact(into)
             flat = not any(slope.entries()) and (C @ loop.system.A @ B).any()
             if flat or slope != slope.transpose():
@@ -149,7 +149,7 @@ def _silent_inputs(loop: Loop) -> Array | None:
     """Return the pairs (x, d) at the ends of the frequency axis that move neither v nor z."""
     if len(loop.system.A) > MOST_EXACT:
         return None
-    A, B, C, D = loop._entries(True)
+    A, B, C, D = loop._exact_matrices(True)
     states, d = len(A), np.s_[:, len(loop.inputs) :]
     state = np.eye(states, states + B[d].shape[1])
     plant = np.block([[A, B[d]], [C, D[d]]])

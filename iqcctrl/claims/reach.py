@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import shortest_path
 from .._support.arguments import Array
 from ..blocks import Block, Delay, Known, Polytopic, RealParameter, SectorBounded, SlopeRestricted
 from ..blocks.known import Local
+from ..lft.channels import channels
 from ..loop import Loop
-from ..loop.channels import channels
 from .regional import Regional
 
 # A sum of up to a million products of nonnegative floats is rounded by less than this factor.

@@ -12,7 +12,7 @@ from .._support.arguments import Array
 from .._support.quiet import quietly
 from ..blocks import Block
 from ..loop.members import keys
-from ..lti.system import as_system
+from ..lti.reading import as_system
 from ..report import Report
 from ..report.layout import rounded, titles
 from ..report.physical import describe_member, worst_case

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support.arguments import Array
 from .._support.quiet import quietly
-from ..loop.channels import channels
+from ..lft.channels import channels
 from ..loop.members import keys
 from ..plots._axes import axes_for, control_plot
 from ..plots._names import name_curve

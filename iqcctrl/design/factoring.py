@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_continuous_are
 
 from .._support.arguments import Array, Matrices
-from ..lti.stacking import unstacked
+from ..lti.matrices import unstacked
 from .hinfinity import Weighted
 from .open_loop import OpenLoop
 from .scalings import BLENDS, Part, Scalings

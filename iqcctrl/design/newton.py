@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .._support.arguments import Array, Matrices
-from ..lti.stacking import stacked, unstacked
+from ..lti.matrices import stacked, unstacked
 from .barrier import Barrier, Entries, Point
 from .systems import closed
 

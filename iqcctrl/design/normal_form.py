@@ -10,8 +10,8 @@ import numpy as np
 from .._support.arguments import Array, Matrices
 from ..blocks import Block, Delay, NormBounded, Polytopic, RealParameter, Sampling
 from ..blocks.base import Interval
-from ..loop.channels import channels
-from ..lti.stacking import stacked, unstacked
+from ..lft.channels import channels
+from ..lti.matrices import stacked, unstacked
 from ..multipliers.base import BuiltIn, IQCMultiplier
 from ..multipliers.selection import Term
 from ..solvers.equilibration import natural_units

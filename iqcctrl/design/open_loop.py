@@ -9,11 +9,11 @@ from scipy.linalg import block_diag
 
 from .._support.arguments import Array, Matrices
 from ..blocks import Block
+from ..lft.channels import channels
 from ..loop import Loop
-from ..loop.channels import channels
 from ..lti.connect import feed_back, static
+from ..lti.matrices import stacked, unstacked
 from ..lti.response import Response
-from ..lti.stacking import stacked, unstacked
 from ..solvers.scaled_plant import ScaledPlant
 from .normal_form import NormalForm, Units, snapped
 from .systems import (

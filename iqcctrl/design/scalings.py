@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, orth
 
 from .._support.arguments import Array
 from ..blocks import Block, NormBounded
-from ..loop.channels import channels, smooth_outputs
+from ..lft.channels import channels, smooth_outputs
 from ..multipliers import IQC, Form, Setting, SmallGain
 from ..multipliers.selection import Term
 from ..solvers.backends import automatic

@@ -10,10 +10,10 @@ from .._support.progress import working
 from ..blocks import Block, Known, SlopeRestricted
 from ..claims import Claim, Gain, Margin
 from ..claims.feedthrough import rough_sampler
+from ..lft.signals import indices
 from ..loop import Loop
-from ..loop.signals import indices
 from ..lti.connect import IllPosedError
-from ..lti.system import as_system
+from ..lti.reading import as_system
 from ..multipliers import BandScaling
 from ..multipliers.selection import Term, assign
 from .alternation import Alternation

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from .._support.arguments import Array, Matrices
+from ..lti.matrices import stacked, unstacked
 from ..lti.norms import gramian
-from ..lti.stacking import stacked, unstacked
 from .factoring import weighted_plant
 from .systems import balanced, closed, growth, is_stable, norm, response, surviving
 from .trial import Trial

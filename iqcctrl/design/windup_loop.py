@@ -18,7 +18,8 @@ from ..loop.diagram import Diagram
 from ..loop.operators import named
 from ..loop.reading import read
 from ..lti.poles import outermost
-from ..lti.system import System, as_system, same_timebase
+from ..lti.reading import as_system
+from ..lti.system import System, same_timebase
 
 # A pole this near the boundary, beside the fastest, is an integrator that rounding has moved.
 _ON_THE_BOUNDARY = 1e-13

@@ -1,8 +1,8 @@
 """A plant wired to blocks, by hand or by arithmetic on uncertain models."""
 
+from ..lft.signals import Signals
 from .connections import append, feedback, interconnect
 from .models import element, matrix, parameter, ss, tf
-from .signals import Signals
 from .wiring import Loop, Multipliers, lure
 
 __all__ = [

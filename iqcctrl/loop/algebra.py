@@ -8,8 +8,8 @@ import numpy as np
 
 from .._support.arguments import Array
 from .._support.limits import MOST_FACTORS
-from ..lti.realisation import require_states
-from ..lti.realisation.ratios import rational
+from ..lti.matrices import require_states
+from ..lti.rounding import rational
 from .diagram import Diagram, Row, Sheet, State, added, combined
 from .ordering import arranged, grid, is_number, remembering
 from .properness import SHIFTED, inverts_a_block, is_regular, settled, with_shifted_states

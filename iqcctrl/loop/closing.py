@@ -16,7 +16,8 @@ from .._support.limits import MOST_STATES
 from .._support.quiet import quietly
 from ..blocks import Block, Delay, Gradient, SectorBounded, SlopeRestricted
 from ..lti.connect import PADE_ORDER, IllPosedError, delay, feed_back, side_by_side, static
-from ..lti.system import System, as_system, same_timebase
+from ..lti.reading import as_system
+from ..lti.system import System, same_timebase
 from .timing import Timed, timed_member
 
 Function = Callable[[float, Array], Array]

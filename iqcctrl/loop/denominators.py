@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._support.arguments import Array
 from ..blocks import Block
-from .channels import channels
+from ..lft.channels import channels
 from .uncertainty import Uncertainty
 
 # All corners of this many parameters are tried, and as many random ones beyond that.

@@ -20,7 +20,7 @@ from flint import nmod_mat
 
 from .._support.arguments import Array
 from ..blocks import Block, LTIDynamics, Polytopic, RealParameter
-from ..lti.stacking import stacked
+from ..lti.matrices import stacked
 from ..lti.system import System
 from .expression import Expression
 from .uncertainty import Connection, Uncertainty

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ..lti.realisation import require_states
+from ..lti.matrices import require_states
 from .building import built
 from .comparison import Outcome, compare
 from .diagram import Diagram
@@ -11,7 +11,7 @@ from .expression import Expression
 from .ordering import arranged
 from .polynomial_form import polynomial_form
 from .properness import require_proper
-from .realising import Wiring, realised
+from .realising import NamedWiring, realised
 from .reduction import has_repeats, reduced, reduced_with_loops, reduced_within_rounding
 
 # More equations than this take seconds to multiply out.
@@ -22,7 +22,7 @@ _GAINED = (
 )
 
 
-def finished(diagram: Diagram) -> Wiring:
+def finished(diagram: Diagram) -> NamedWiring:
     """Return the first realisation that is the model as it was typed, or refuse."""
     gained = None
     for candidate in _candidates(diagram):

@@ -22,7 +22,7 @@ from .._support.arguments import (
 )
 from ..blocks import Block, RealParameter
 from ..blocks.per_channel import PerChannel
-from ..lti.system import as_system
+from ..lti.reading import as_system
 from ..multipliers import IQCMultiplier
 from .building import built, grid_of
 from .diagram import Diagram, Sheet

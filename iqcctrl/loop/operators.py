@@ -11,11 +11,11 @@ import numpy as np
 from .._support.arguments import integer, real, scalar
 from .._support.limits import MOST_CHANNELS
 from ..blocks import Block
+from ..lft.signals import indices, labels
 from . import algebra
 from .building import built
 from .diagram import Diagram
 from .reading import Drawable, is_operand, read
-from .signals import indices, labels
 
 _RATIONAL_ONLY = (
     "a model is built with + - * / and integer powers only. Make the function's value the "

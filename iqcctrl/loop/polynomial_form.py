@@ -12,7 +12,7 @@ from itertools import product
 
 from flint import fmpq_mpoly_ctx
 
-from ..lti.realisation.ratios import rational
+from ..lti.rounding import rational
 from . import algebra, systems
 from .diagram import ONE, Diagram, Part, Row, Sheet, State, added, combined
 from .ordering import Cell, grid

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from flint import nmod_mat
 
-from ..lti.realisation.ratios import rational
+from ..lti.rounding import rational
 from .diagram import ONE, PRIME, Diagram, Part, Row, Sheet, State, combined, residue, substituted
 from .reduction import cycles, has_repeats, reduced
 from .uncertainty import Uncertainty

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from .._support.arguments import exact_array, real_matrix
 from ..lti.contour import Contour
-from ..lti.system import as_system
+from ..lti.reading import as_system
 from .building import built, grid_of
 from .diagram import Diagram
 from .ordering import Cell

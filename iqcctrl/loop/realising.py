@@ -11,11 +11,12 @@ from flint import fmpq
 from .._support.arguments import Array
 from .._support.quiet import quietly
 from ..blocks import Block
-from ..lti.realisation.ratios import Lost, boundary_points, nearest, rational
-from ..lti.rounding import Rounding
-from ..lti.stacking import unstacked
+from ..lft import Wiring
+from ..lft.channels import channels
+from ..lti.matrices import unstacked
+from ..lti.realisation.ratios import boundary_points
+from ..lti.rounding import Lost, Rounding, nearest, rational
 from ..lti.system import System
-from .channels import channels
 from .denominators import can_vanish
 from .diagram import Diagram, Part, Row, State
 from .expression import Expression
@@ -29,14 +30,10 @@ _PROBES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Wiring:
-    """A plant, its blocks, what each stands for, and the indices of w and v."""
+class NamedWiring(Wiring):
+    """A wiring that also knows which of the user's uncertainties each block stands for."""
 
-    system: System
-    blocks: tuple[Block, ...]
     kinds: tuple[Uncertainty, ...]
-    inputs: tuple[int, ...]
-    outputs: tuple[int, ...]
     #: The exact model that was realised, unless the loop was wired by hand.
     diagram: Diagram | None = None
 
@@ -49,7 +46,7 @@ class Wiring:
         return Expression("system", (), (self.system, connections))
 
 
-def realised(full: Diagram, lower: Diagram | None = None) -> Wiring:
+def realised(full: Diagram, lower: Diagram | None = None) -> NamedWiring:
     """Round each exact entry of a proper diagram once. Unnamed blocks come first.
 
     `lower` is the same model with lower ranks, up to rounding, to be realised in its place.
@@ -92,7 +89,7 @@ def realised(full: Diagram, lower: Diagram | None = None) -> Wiring:
         Rounding(matrices, lost, lowered, merged=merged) if lost or lowered or merged else None,
     )
     w, v = tuple(range(len(driven))), tuple(range(len(read)))
-    return Wiring(system, blocks, kinds, w, v, full)
+    return NamedWiring(system, blocks, w, v, kinds, full)
 
 
 def state_labels(diagram: Diagram) -> tuple[str, ...]:
@@ -185,7 +182,9 @@ def _distinct(labels: Iterable[str], taken: Iterable[str] = ()) -> tuple[str, ..
     return tuple(found)
 
 
-def with_blocks(wiring: Wiring, kinds: Sequence[Uncertainty], blocks: Sequence[Block]) -> Wiring:
+def with_blocks(
+    wiring: NamedWiring, kinds: Sequence[Uncertainty], blocks: Sequence[Block]
+) -> NamedWiring:
     return replace(wiring, kinds=tuple(kinds), blocks=aliased(kinds, blocks), diagram=None)
 
 

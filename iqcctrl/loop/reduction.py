@@ -17,7 +17,7 @@ from flint import fmpq, nmod, nmod_mat
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..lti.realisation import Assumed
+from ..lti.notes import Assumed
 from .diagram import ONE, PRIME, Diagram, Part, Row, residue, substituted
 from .subspaces import Eligible, observed
 from .uncertainty import Uncertainty

@@ -10,7 +10,7 @@ import numpy as np
 from flint import fmpq, fmpq_mat, nmod_mat
 from scipy.linalg import qr
 
-from ..lti.realisation.ratios import nearest
+from ..lti.rounding import nearest
 from .diagram import ONE, PRIME, Diagram, Row, combined, residue, substituted
 from .uncertainty import Uncertainty
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..lti.realisation.ratios import rational
+from ..lti.rounding import rational
 from ..lti.system import System
 from .algebra import exact_rows
 from .diagram import ONE, Diagram, Part, Row, Sheet, State, combined

@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any, Self
 import control as ct
 import numpy as np
 
-from .._support.arguments import Matrices, integer, scalar
+from .._support.arguments import integer, scalar
 from .._support.text import printable
 from ..blocks import Block, Known
 from ..blocks.per_channel import PerChannel, members_of, separate
+from ..lft import LFT
+from ..lft.signals import Signals
 from ..lti.connect import IllPosedError
-from ..lti.system import System, as_system
+from ..lti.reading import as_system
+from ..lti.system import System
 from ..multipliers import IQCMultiplier
 from .advice import SAMPLE_TIME, missing
 from .building import built
@@ -25,8 +28,7 @@ from .diagram import Diagram
 from .finishing import finished, is_proper, recorded
 from .members import by_block, drawn, keys
 from .operators import Operators
-from .realising import Wiring, with_blocks, with_kinds
-from .signals import Signals, select
+from .realising import NamedWiring, with_blocks, with_kinds
 from .uncertainty import Uncertainty, checked_name, single
 
 Multipliers = IQCMultiplier | Sequence[IQCMultiplier | None] | None
@@ -34,7 +36,7 @@ Multipliers = IQCMultiplier | Sequence[IQCMultiplier | None] | None
 _MOST_SAMPLES = 1_000_000
 
 
-class Loop(Operators):
+class Loop(LFT, Operators):
     """A linear plant in feedback with blocks, ``w = Δ(v)``, with no minus sign.
 
     It is also an uncertain system from its performance inputs to its performance outputs, which
@@ -98,17 +100,9 @@ class Loop(Operators):
             names = separate(listed, [names] if isinstance(names, str) else names, rename=True)
             multipliers = separate(listed, multipliers)
             listed = tuple(member for block in listed for member in members_of(block))
-        for block in listed:
-            block.check_timebase(bool(system.dt))
-        driven, read = (sum(block.shape[axis] for block in listed) for axis in (0, 1))
         self._diagram: Diagram | None = None
-        self._wiring = Wiring(
-            replace(system, dt=system.dt or 0),
-            listed,
-            _kinds(names, listed),
-            select("inputs", inputs, system.inputs, driven),
-            select("outputs", outputs, system.outputs, read),
-        )
+        wiring = LFT(system, listed, inputs, outputs)._wiring
+        self._wiring = NamedWiring(**vars(wiring), kinds=_kinds(names, listed))
         self.multipliers = multipliers
 
     @classmethod
@@ -121,7 +115,7 @@ class Loop(Operators):
         return loop
 
     @cached_property
-    def _wiring(self) -> Wiring:
+    def _wiring(self) -> NamedWiring:  # type: ignore[override]
         assert self._diagram is not None
         return finished(self._diagram)
 
@@ -132,8 +126,15 @@ class Loop(Operators):
 
     def _with(self, kinds: Sequence[Uncertainty], blocks: Sequence[Block]) -> "Loop":
         """Return the same plant with other blocks of the same sizes."""
-        loop = object.__new__(Loop)
-        loop._diagram, loop._wiring = None, with_blocks(self._wiring, kinds, blocks)
+        return Loop._wired(with_blocks(self._wiring, kinds, blocks))
+
+    def _with_system(self, system: System) -> "Loop":
+        return Loop._wired(replace(self._wiring, system=system, diagram=None))
+
+    @classmethod
+    def _wired(cls, wiring: NamedWiring) -> Self:
+        loop = object.__new__(cls)
+        loop._diagram, loop._wiring = None, wiring
         return loop
 
     def _draw(self) -> Diagram:
@@ -158,33 +159,12 @@ class Loop(Operators):
         return given[index] if given else None
 
     @property
-    def plant(self) -> ct.StateSpace:
-        return self.system.to_control()
-
-    @property
-    def system(self) -> System:
-        """The plant as plain arrays."""
-        return self._wiring.system
-
-    @property
-    def blocks(self) -> tuple[Block, ...]:
-        return self._wiring.blocks
-
-    @property
     def names(self) -> tuple[str | None, ...]:
         return tuple(kind.name for kind in self._wiring.kinds)
 
     @property
     def offsets(self) -> tuple[float, ...]:
         return tuple(kind.nominal or 0.0 for kind in self._wiring.kinds)
-
-    @property
-    def inputs(self) -> tuple[int, ...]:
-        return self._wiring.inputs
-
-    @property
-    def outputs(self) -> tuple[int, ...]:
-        return self._wiring.outputs
 
     @property
     def input_labels(self) -> list[str]:
@@ -199,47 +179,6 @@ class Loop(Operators):
     @property
     def state_labels(self) -> list[str]:
         return list(self.system.states)
-
-    @property
-    def discrete(self) -> bool:
-        return bool(self.system.dt)
-
-    @property
-    def performance_shape(self) -> tuple[int, int]:
-        """How many outputs and inputs no block takes."""
-        outputs, inputs = self.system.D.shape
-        return outputs - len(set(self.outputs)), inputs - len(self.inputs)
-
-    def matrices(self, performance: bool) -> Matrices:
-        """Return A, B, C, D with w and v first, then the performance channels if asked for."""
-        return self._wired(self.system.matrices, performance)
-
-    def _entries(self, performance: bool) -> Matrices:
-        """Return `matrices`, but in rationals and before rounding if `_readings` undid that."""
-        if (rounding := self.system.rounding) and rounding.undone:
-            return self._wired(rounding.exact(), performance)
-        return self.matrices(performance)
-
-    @cached_property
-    def _readings(self) -> tuple["Loop", ...]:
-        """A rounded loop as its floats alone, and as the exact model; nothing for another loop."""
-        if (rounding := self.system.rounding) is None or rounding.undone or not rounding.lost:
-            return ()
-        readings = []
-        for own in (None, replace(rounding, undone=True)):
-            readings.append(loop := object.__new__(Loop))
-            loop._diagram = None
-            system = replace(self.system, rounding=own)
-            loop._wiring = replace(self._wiring, system=system, diagram=None)
-        return tuple(readings)
-
-    def _wired(self, matrices: Matrices, performance: bool) -> Matrices:
-        system, (A, B, C, D) = self.system, matrices
-        columns, rows = list(self.inputs), list(self.outputs)
-        if performance:
-            columns += [i for i in range(len(system.inputs)) if i not in self.inputs]
-            rows += [i for i in range(len(system.outputs)) if i not in self.outputs]
-        return A, B[:, columns], C[rows], D[rows][:, columns]
 
     def close(self, members: Any) -> ct.InputOutputSystem:
         """Close the loop with a concrete member of each block.

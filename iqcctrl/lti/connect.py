@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import matrix_balance
 
 from .._support.arguments import Array, Matrices
-from .system import as_system
+from .reading import as_system
 
 PADE_ORDER = 8
 # An algebraic loop this near to singular has no solution that floats can find.

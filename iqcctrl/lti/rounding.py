@@ -1,15 +1,31 @@
 """What separates a realisation in floats from the exact model that it stands for."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from flint import fmpq
 
 from .._support.arguments import Array, Matrices
 from .._support.products import EPS, UNDERFLOW
-from .realisation.ratios import Lost, nearest, rational
-from .stacking import stacked, unstacked
+from .matrices import stacked, unstacked
+
+#: The rounding residuals: the exact entry less the float, by its place in [A B; C D].
+Lost = Mapping[tuple[int, int], fmpq]
+#: The relative error of a coefficient that came from products of polynomials or from control.tf.
+ROUNDING = 64 * EPS
+
+
+def rational(number: float | Fraction) -> fmpq:
+    return fmpq(*(number if type(number) is Fraction else float(number)).as_integer_ratio())
+
+
+def nearest(number: Any) -> float:
+    """Round a rational correctly."""
+    return int(number.p) / int(number.q)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,8 @@ from .._support.quiet import quietly
 from .._support.value import Value
 from ..blocks import Block
 from ..lti.contour import Contour
-from ..lti.system import as_system, same_timebase
+from ..lti.reading import as_system
+from ..lti.system import same_timebase
 from .bound import BoundMultiplier
 from .forms import IQC, Builder, Setting
 from .screen import concave, refuted, sweep

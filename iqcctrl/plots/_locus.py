@@ -14,7 +14,8 @@ from ..claims import Stability
 from ..loop import lure
 from ..lti.connect import IllPosedError
 from ..lti.contour import Contour
-from ..lti.system import System, as_system
+from ..lti.reading import as_system
+from ..lti.system import System
 from ..solvers.scaled_plant import prepare
 from ._frequencies import fine_grid, given_frequencies, on_boundary
 

@@ -20,8 +20,8 @@ from ..blocks import (
     SlopeRestricted,
 )
 from ..claims.regional import Regional
+from ..lft.channels import channels
 from ..loop import Loop
-from ..loop.channels import channels
 from ..loop.members import Key, keys
 from .physical import describe_member, ranges, worst_case
 from .regional import signal_bounds

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 
 from .._support.arguments import Array, Matrices
-from ..lti.stacking import stacked
+from ..lti.matrices import stacked
 
 # After a step of Newton's method that changes no entry by this fraction, only rounding is left.
 _CONVERGED = 1e-9

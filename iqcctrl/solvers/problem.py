@@ -10,8 +10,8 @@ from .._support.arguments import Array
 from ..claims import Claim, Theorem
 from ..claims.constraints import Constraint, constraints
 from ..claims.further import further_inequalities
+from ..lft.channels import free_inputs
 from ..loop import Loop
-from ..loop.channels import free_inputs
 from ..lti.contour import Contour
 from ..lti.response import Response
 from ..multipliers import Form

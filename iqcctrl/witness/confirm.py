@@ -19,8 +19,8 @@ from ..blocks import Block, Delay
 from ..claims.evidence import Score
 from ..loop import Loop
 from ..lti.connect import delay, side_by_side, static
+from ..lti.matrices import stacked
 from ..lti.poles import MOST_EXACT, Pole, outermost
-from ..lti.stacking import stacked
 from ..lti.system import System
 
 # Newton's method needs few steps from the search's pole, unless the pole is repeated.

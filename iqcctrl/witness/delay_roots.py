@@ -12,8 +12,8 @@ import numpy as np
 from .._support.arguments import Array
 from ..blocks import Delay
 from ..claims import Witness
+from ..lft.channels import channels
 from ..loop import Loop
-from ..loop.channels import channels
 from ..lti.connect import IllPosedError, feed_back, side_by_side, static
 from ..lti.minima import local_minima
 from ..lti.response import Response

@@ -10,11 +10,11 @@ from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
 from .._support.products import EPS
 from ..blocks import Block, Delay
+from ..lft.channels import channels
 from ..loop import Loop
-from ..loop.channels import channels
 from ..lti.connect import IllPosedError, feed_back, side_by_side
 from ..lti.contour import Contour
-from ..lti.system import as_system
+from ..lti.reading import as_system
 from ..solvers.scaled_plant import ScaledPlant
 from .climb import nudged
 from .members import members_of

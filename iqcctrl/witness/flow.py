@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 
 from .._support.arguments import Array
 from ..blocks import Known
+from ..lft.channels import channels
 from ..loop import Loop
-from ..loop.channels import channels
 from ..solvers.regional_frame import small_signal_dynamics
 
 # Small signals have died out after this many of their slowest time constants.

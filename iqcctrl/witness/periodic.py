@@ -9,8 +9,8 @@ from scipy.linalg import expm, matrix_balance
 
 from ..blocks import Block, Delay, Sampling
 from ..claims import Witness
+from ..lft.channels import channels
 from ..loop import Loop
-from ..loop.channels import channels
 from ..lti.connect import IllPosedError, feed_back, side_by_side, static
 from .confirm import realisation
 

@@ -10,8 +10,8 @@ import numpy as np
 from .._support.arguments import Array
 from .._support.deadline import heed_deadline
 from ..blocks import Delay, Known
+from ..lft.channels import channels
 from ..loop import Loop
-from ..loop.channels import channels
 from .fates import ESCAPED, Fate, fate
 from .flow import Flow, levels
 

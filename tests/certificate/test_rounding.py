@@ -14,8 +14,8 @@ import iqcctrl as iqc
 from iqcctrl.analysis import ask
 from iqcctrl.claims import Margin, Stability
 from iqcctrl.claims.hypotheses import algebraic_loop
+from iqcctrl.lti.reading import as_system
 from iqcctrl.lti.rounding import Rounding
-from iqcctrl.lti.system import as_system
 
 JUST_OVER_FIVE = np.nextafter(5, 6)
 

@@ -11,7 +11,7 @@ from flint import arb, fmpq, fmpq_mat
 from ..._support.deadline import heed_deadline
 from ..._support.precision import bits
 from ..._support.wide import BITS, exact
-from ...loop.channels import channels
+from ...lft.channels import channels
 from ..members import Curve, curves_of
 from .linear import members_at
 

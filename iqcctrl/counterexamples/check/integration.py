@@ -11,7 +11,7 @@ from scipy.linalg import matrix_balance
 
 from ..._support.arguments import Array
 from ..._support.deadline import heed_deadline
-from ...loop.channels import channels
+from ...lft.channels import channels
 from ..members import Curve, Instants, Schedule, curves_of
 from .linear import opened
 

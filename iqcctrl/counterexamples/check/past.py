@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 from ..._support.arguments import Array
 from ..._support.deadline import heed_deadline
-from ...loop.channels import channels
+from ...lft.channels import channels
 from ..members import Instants, Schedule, VaryingDelay
 from .integration import clears
 from .linear import opened

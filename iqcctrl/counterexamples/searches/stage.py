@@ -11,8 +11,8 @@ from scipy.linalg import matrix_balance
 
 from ..._support.arguments import Array, Matrices
 from ...blocks import Block, Delay, Interval, Known, NormBounded, Polytopic
+from ...lft.channels import channels
 from ...loop import Loop
-from ...loop.channels import channels
 from ...lti.connect import feed_back, side_by_side, static
 from ...lti.system import System
 from ...result import Result

@@ -13,7 +13,7 @@ from ..._support.arguments import Array
 from ..._support.limits import MOST_NEURONS
 from ...blocks import Hardtanh, Relu
 from ...blocks.activations import Activation
-from ...lti.realisation import Assumed
+from ...lti.notes import Assumed
 
 # An irrational square root is kept to this many bits, which is over 30 digits.
 _ROOT_BITS = 104

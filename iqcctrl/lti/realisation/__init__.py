@@ -4,15 +4,6 @@ Coefficients are taken as exact rationals. A result is either exact up to a roun
 to be harmless, or has been compared with the user's polynomials along the stability boundary.
 """
 
-from .comparison import Blur
-from .matrix import Assumed, Merged, Realised, from_polynomials, from_roots, require_states
+from .matrix import Realised, from_polynomials, from_roots
 
-__all__ = [
-    "Assumed",
-    "Blur",
-    "Merged",
-    "Realised",
-    "from_polynomials",
-    "from_roots",
-    "require_states",
-]
+__all__ = ["Realised", "from_polynomials", "from_roots"]

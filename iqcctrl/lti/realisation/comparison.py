@@ -6,9 +6,11 @@ import numpy as np
 from flint import acb, acb_poly
 
 from ..._support.arguments import Array
-from .copies import NEEDED_CHANGE, OPTIONAL_CHANGE, ROUNDING, Cluster
+from ..notes import PoleErrorBound
+from ..rounding import ROUNDING, nearest
+from .copies import NEEDED_CHANGE, OPTIONAL_CHANGE, Cluster
 from .forms import Part
-from .ratios import Ratio, boundary_points, nearest
+from .ratios import Ratio, boundary_points
 
 #: Where an entry rolls off or has a zero, it is a difference of far larger terms. There it may be
 #: wrong by this share of those terms, which covers the rounding of sums of a few dozen of them...
@@ -57,19 +59,9 @@ def agrees(
     return all((np.abs(x) <= _OF_TERMS * size.real).all() for x, size in made.values())
 
 
-class Blur(str):
-    """A note that the realisation is not the user's model within `radius` of a boundary `pole`.
-
-    A loop that has a pole of its own in there depends on what was changed, so it gets no proof.
-    """
-
-    pole: complex
-    radius: float
-
-
 def blurs(
     parts: Sequence[Part], entries: Sequence[Ratio], merged: Sequence[Cluster], discrete: bool
-) -> list[Blur]:
+) -> list[PoleErrorBound]:
     """Follow the comparison in towards each pole merged on the boundary, until it fails."""
     found = []
     for cluster in (cluster for cluster in merged if cluster.on_boundary):
@@ -86,7 +78,7 @@ def blurs(
         if wrong.any():
             radius = float(distances[wrong].max() / _INWARD[1])
             shown = f"{pole if pole.imag else pole.real:.4g}"
-            note = Blur(
+            note = PoleErrorBound(
                 f"the entries' response within {radius:.1g} of {shown} was put down to rounding"
             )
             note.pole, note.radius = pole, radius

@@ -10,10 +10,9 @@ from flint import acb, acb_poly
 from scipy.sparse.csgraph import connected_components
 
 from ..._support.arguments import Array
-from .ratios import Ratio, boundary_points, nearest, rounded, side
+from ..rounding import ROUNDING, nearest
+from .ratios import Ratio, boundary_points, rounded, side
 
-#: The relative error of a coefficient that came from products of polynomials or from control.tf.
-ROUNDING = 64 * float(np.finfo(float).eps)
 #: Up to this many times more is too much to put down to rounding, but too little to rule it out.
 GREY = 1e4
 #: The most that merging may change a response, even where rounding explains more. Copies of a

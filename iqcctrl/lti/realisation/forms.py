@@ -9,7 +9,8 @@ import numpy as np
 from flint import arb, arb_poly, fmpq_poly
 
 from ..._support.arguments import Array
-from .ratios import Lost, boundary_points, middle, nearest, rational, rounded, side
+from ..rounding import Lost, nearest, rational
+from .ratios import boundary_points, middle, rounded, side
 
 #: A companion form is used if a relative change of its coefficients grows by no more than this on
 #: the boundary. Rounding then changes the response by 1e-10 or so, and no pole crosses over.

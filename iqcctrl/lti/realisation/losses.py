@@ -7,7 +7,7 @@ import numpy as np
 from flint import fmpq, fmpq_poly
 
 from ..._support.arguments import Array
-from .ratios import Lost, rational
+from ..rounding import Lost, rational
 
 
 def of_companion(A: Array, C: Array, nums: Sequence[Any], den: Any) -> Lost:

@@ -10,32 +10,20 @@ import numpy as np
 from flint import acb, fmpq_poly
 
 from ..._support.arguments import Array, Matrices, exact_array, real_array
-from ..._support.limits import MOST_FACTORED_ORDER, MOST_STATES, MOST_TAPS
+from ..._support.limits import MOST_FACTORED_ORDER, MOST_TAPS
 from ..._support.precision import bits
+from ..matrices import require_states
+from ..notes import Merged
+from ..rounding import Lost, nearest, rational
 from .comparison import agrees
 from .copies import errors
 from .forms import Part, cascade, companion, fits_floats, suits_companion
 from .losses import of_cascade, of_companion
-from .ratios import Lost, Ratio, nearest, polynomial, precision, rational
+from .ratios import Ratio, polynomial, precision
 from .sharing import Shared, share
 from .twin import of_merged
 
 _REMEDY = "give a state-space model"
-
-
-class Assumed(str):
-    """The note of a change to a model whose effect is estimated, and not bounded."""
-
-    @property
-    def assumption(self) -> str:
-        """What a certificate lists for it."""
-        return str(self)
-
-
-class Merged(Assumed):
-    """The note of a realisation that is near to the user's fractions, but has no exact twin."""
-
-    assumption = "poles of a transfer matrix that are equal up to rounding are one pole"
 
 
 @dataclass(frozen=True)
@@ -100,14 +88,6 @@ def from_roots(zeros: Any, poles: Any, gain: Any, discrete: bool, name: str) -> 
     with _working(entry.order, name):
         parts = [_cascade([entry], discrete, name)] if poles else []
         return Realised(_assemble(parts, [entry], (1, 1)), lost=_lost(parts, [entry]))
-
-
-def require_states(states: int, name: str) -> None:
-    if states > MOST_STATES:
-        raise ValueError(
-            f"{name} has {states} states and the limit is {MOST_STATES}; reduce the plant with "
-            "control.balred and cover the error with an LTIDynamics block"
-        )
 
 
 def _require_taps(taps: int, name: str) -> None:

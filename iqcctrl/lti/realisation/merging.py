@@ -9,7 +9,8 @@ import numpy as np
 from flint import acb, acb_poly, arb_poly
 
 from ..._support.arguments import Array
-from .copies import GREY, ROUNDING, Cluster, Copy, errors
+from ..rounding import ROUNDING
+from .copies import GREY, Cluster, Copy, errors
 from .forms import Part, cascade
 from .ratios import Ratio
 

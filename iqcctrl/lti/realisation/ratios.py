@@ -1,19 +1,16 @@
 """The user's fractions as exact polynomials, and their poles in high precision."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from flint import acb, arb, fmpq, fmpq_poly
+from flint import acb, arb, fmpq_poly
 
 from ..._support.arguments import Array
+from ..rounding import rational
 
-#: The exact entry less the float, by its place in [A B; C D], wherever they differ.
-Lost = Mapping[tuple[int, int], fmpq]
 #: Roots are found to at least 256 bits, so one this near the boundary, for its size, is on it.
 _ON_BOUNDARY = 2.0**-200
 
@@ -23,18 +20,9 @@ def precision(order: int) -> int:
     return 256 + 64 * min(order, 16) + 2 * order
 
 
-def rational(number: float | Fraction) -> fmpq:
-    return fmpq(*(number if type(number) is Fraction else float(number)).as_integer_ratio())
-
-
 def polynomial(coefficients: Any) -> Any:
     """Return the exact polynomial with these coefficients, the highest power first."""
     return fmpq_poly([rational(c) for c in coefficients[::-1]])
-
-
-def nearest(number: Any) -> float:
-    """Round a rational correctly."""
-    return int(number.p) / int(number.q)
 
 
 def roots(exact: Any) -> list[Any]:

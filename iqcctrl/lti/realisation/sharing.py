@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._support.limits import MOST_FACTORED_ORDER, MOST_MERGED_POLES, MOST_REPEATS
-from .comparison import Blur, agrees, blurs
+from ..notes import PoleErrorBound
+from ..rounding import nearest
+from .comparison import agrees, blurs
 from .copies import Cluster, find_clusters
 from .forms import Part
 from .merging import Mode, Split, merge
-from .ratios import Ratio, nearest, side
+from .ratios import Ratio, side
 
 #: A change below this share of a copy's slack is what one rounding of each coefficient makes.
 _LAST_PLACE = 1 / 16
@@ -23,7 +25,7 @@ class Shared:
     doubt: str | None = None
     #: Whether the parts may hold a pole more often than they need to.
     copies_stay: bool = False
-    blurs: Sequence[Blur] = ()
+    blurs: Sequence[PoleErrorBound] = ()
 
 
 def share(

@@ -9,8 +9,9 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._support.arguments import Array, Matrices
 from ..._support.wide import exact, narrow
+from ..rounding import Lost
 from .forms import Part
-from .ratios import Lost, Ratio, roots
+from .ratios import Ratio, roots
 
 # A twin that is further from the floats, for their size, would cost proofs that rounding does not.
 _NEAR = 1e-11
