@@ -7,7 +7,6 @@ import control as ct
 import numpy as np
 
 from ._support.text import printable
-from .blocks import Known
 from .certificate import Certificate
 from .claims import Claim, Witness
 from .claims.base import catalogue
@@ -94,7 +93,7 @@ class Result:
         # Both quote the user's names, and are often printed on their own.
         object.__setattr__(self, "reason", self.reason and printable(self.reason))
         object.__setattr__(self, "notes", tuple(map(printable, self.notes)))
-        known = any(isinstance(block, Known) for block in self.loop.blocks)
+        known = any(block.known_function for block in self.loop.blocks)
         if known and self._witness and _LINEAR_WITNESS not in self.notes:
             object.__setattr__(self, "notes", (*self.notes, _LINEAR_WITNESS))
 

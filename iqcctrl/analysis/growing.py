@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._support.deadline import winding_up
-from ..blocks.piecewise import Limited
 from ..claims.regional import Regional
 from ..loop import Loop
 from ..multipliers.selection import Term
@@ -51,7 +50,7 @@ class Grower:
     ) -> None:
         self.loop, self.claim, self.terms = loop, claim, tuple(terms)
         self._ranges, self._tol, self._states = ranges, tol, len(loop.system.A)
-        self._steers = any(isinstance(block, Limited) for block in loop.blocks)
+        self._steers = any(block.has_limits for block in loop.blocks)
 
     def solve(
         self, intervals: Intervals, near: Candidate, goal: Goal, step: float = 0.0

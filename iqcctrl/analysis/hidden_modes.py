@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .._support.arguments import Array
-from ..blocks import Block, Delay, Sampling
+from ..blocks import Block
 from ..loop import Loop
 from ..solvers.conditioning import diagonal_balance
 
@@ -77,7 +77,7 @@ def _rewriting(loop: Loop) -> str:
 
 
 def _nudged(block: Block, member: Any) -> Any:
-    if isinstance(block, Delay | Sampling) or not isinstance(member, np.ndarray | float | int):
+    if block.is_delay or not isinstance(member, np.ndarray | float | int):
         return member
     step = _NUDGE * (block.width if np.isfinite(block.width) else 1.0)
     return member + (step * np.eye(*block.shape) if np.ndim(member) else step)

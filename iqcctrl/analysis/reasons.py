@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..blocks import Block, Known, NormBounded, RealParameter, SectorBounded, SlopeRestricted
+from ..blocks import Block, NormBounded, RealParameter, SectorBounded, SlopeRestricted
 from ..claims import Claim, Witness
 from ..claims.base import NEARBY
 from ..loop import Loop
@@ -59,7 +59,7 @@ def _hidden(loop: Loop, witness: Witness, pole: complex) -> str | None:
 
 
 def _has_function(loop: Loop) -> bool:
-    return any(isinstance(block, Known) for block in loop.blocks)
+    return any(block.known_function for block in loop.blocks)
 
 
 def _nearby(loop: Loop) -> str:
@@ -150,7 +150,7 @@ def too_weak(loop: Loop, terms: Sequence[Term], given: bool, obstacle: str | Non
 
 def _narrower(block: Block) -> str | None:
     """Return what the user may also know about the block, which admits more multipliers."""
-    if block.width == 0 or isinstance(block, Known):
+    if block.width == 0 or block.known_function:
         return None
     if isinstance(block, SectorBounded) and not block.time_varying:
         return "SlopeRestricted if the slope is bounded too"

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._support.deadline import winding_up
 from .._support.limits import MOST_REGIONAL_CHANNELS, MOST_REGIONAL_STATES
-from ..blocks import Known
 from ..certificate.regional import RegionalCertificate
 from ..certificate.regional_check import THEOREM
 from ..claims.local import LOCALISED, facts
@@ -68,12 +67,9 @@ class RegionalSearch:
             self._scaled = replace(claim, **{"contains": np.array(points) / self._unit})
         given, dt = loop.multipliers if multipliers is None else multipliers, loop.system.dt
         # Where a function has no global class, its multipliers are matched to a local one.
-        blocks = [
-            b.local_class if isinstance(b, Known) and math.isnan(b.width) else b
-            for b in loop.blocks
-        ]
+        blocks = [b.local_class if math.isnan(b.width) else b for b in loop.blocks]
         self._given = own = assign(blocks, given, dt, claim.rated, True, choose=False)
-        self._known = {i for i, block in enumerate(loop.blocks) if isinstance(block, Known)}
+        self._known = {i for i, block in enumerate(loop.blocks) if block.known_function}
         self._open = sorted(self._known - {index for index, _ in own})
         every = assign(blocks, given, dt, claim.rated, True)
         self._terms = [term for term in every if term[0] not in self._open]
@@ -122,7 +118,7 @@ class RegionalSearch:
         loop = self.loop
         seen: list[tuple[Term, ...]] = []
         poles = tuple(sorted((p for p in self._poles.tolist() if p.imag >= 0), key=abs))
-        blocks = [b.local_class if isinstance(b, Known) else b for b in loop.blocks]
+        blocks = [block.local_class for block in loop.blocks]
         speed = math.exp(np.log(np.abs(self._poles) + np.finfo(float).tiny).mean())
         memory = ZamesFalb(1) if loop.discrete else ZamesFalb(1, poles=[speed])
         local = self.ranges.vanishing().local
@@ -204,7 +200,7 @@ class RegionalSearch:
         blocks = self.loop.blocks
         if not all(blocks[index].extremes for index in self._known):
             return False
-        usual = [b.linearisation if isinstance(b, Known) else b.nominal for b in blocks]
+        usual = [block.linearisation for block in blocks]
         for index, edge in ((i, edge) for i in self._known for edge in blocks[i].extremes):
             gains = [*usual[:index], edge, *usual[index + 1 :]]
             try:

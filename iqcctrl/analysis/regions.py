@@ -10,7 +10,6 @@ from .._support.arguments import positive, real_matrix
 from .._support.deadline import OutOfTime, winding_up, within
 from .._support.limits import MOST_REGIONAL_POINTS
 from .._support.progress import working
-from ..blocks import Known
 from ..claims import Claim
 from ..claims.local import read_by_output
 from ..claims.regional import Attraction, LocalGain, Regional
@@ -174,14 +173,14 @@ def _obstacle(search: RegionalSearch) -> str | None:
 def _too_weak(search: RegionalSearch) -> str:
     paths = search.ranges.paths
     reason = "no proof was found even for small signals"
-    if any(block.width != 0 and not isinstance(block, Known) for block in search.loop.blocks):
+    if any(block.width != 0 and not block.known_function for block in search.loop.blocks):
         reason += "; the uncertain blocks' ranges may be too large, or their hard IQCs too weak"
     if wild := [block for i, (block, _, _) in paths.known.items() if paths.wild[i]]:
         reason += (
             f". The input of {wild[0]} has no bound at one instant, because an algebraic loop, a "
             "dynamic block or an input of bounded energy reaches it directly; filter it"
         )
-    if not any(isinstance(block, Known) for block in search.loop.blocks):
+    if not any(block.known_function for block in search.loop.blocks):
         reason += ". No block is a known function, such as saturation(limit), so none gains locally"
     return reason
 

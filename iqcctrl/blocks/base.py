@@ -48,6 +48,22 @@ class Block(Value):
     gain: Array | None = None
     #: w(t) depends on v(t) alone.
     memoryless = False
+    #: Every member is linear, though it may vary with time.
+    linear = False
+    #: Each output w[i] depends on its own input v[i] alone.
+    channelwise = False
+    #: The block is one function that can be evaluated, and not a class; see `Known`.
+    known_function = False
+    #: It is a saturation or a dead zone with known limits.
+    has_limits = False
+    #: w is an earlier value of v, and a member is given by the length of its delay.
+    is_delay = False
+    #: That delay is a sample and hold, and a member is given by its period.
+    is_sampler = False
+    #: Every member has Δ(-v) = -Δ(v). Only nonlinearities state this.
+    odd = False
+    #: The bound on how fast a parameter or a delay changes; 0 for every other block.
+    max_rate: float = 0
     #: The class holds every point between its nominal and a member.
     star_shaped = False
     #: Blocks of one loop with the same alias are one operator. A proof may let them differ, but a
@@ -85,6 +101,26 @@ class Block(Value):
     def centre(self) -> Array:
         """The constant gain about which `scaled` grows the class."""
         return self.nominal
+
+    @property
+    def central_member(self) -> Any:
+        """The member at the centre of the class, in the form that `Loop.close` takes."""
+        return self if self.known_function else 0 if self.is_delay else self.centre
+
+    @property
+    def linearisation(self) -> Array:
+        """The gain for small signals if the block is a known function, and else `nominal`."""
+        return self.nominal
+
+    @property
+    def local_class(self) -> "Block":
+        """The class by which multipliers are chosen for a local claim."""
+        return self
+
+    @property
+    def extent(self) -> tuple[float, float] | None:
+        """The range of the gain, slope, norm or delay that describes the class, if one does."""
+        return None
 
     @property
     def width(self) -> float:
@@ -156,6 +192,10 @@ class Interval(Block):
     @property
     def centre(self) -> Array:
         return self._midpoint() * np.eye(self.shape[0])
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        return self.lower, self.upper
 
     @property
     def width(self) -> float:

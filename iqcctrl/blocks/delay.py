@@ -36,6 +36,10 @@ class Delay(Block):
     Delay(0.5)
     """
 
+    linear = True
+    channelwise = True
+    is_delay = True
+
     def __init__(self, max_delay: float, *, size: int = 1, max_rate: float = 0) -> None:
         self.max_delay = nonnegative("max_delay", outward(max_delay, math.inf))
         self.size = integer("size", size)
@@ -62,6 +66,10 @@ class Delay(Block):
     @property
     def nominal(self) -> Array:
         return np.eye(self.size)
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        return 0.0, self.max_delay
 
     @property
     def width(self) -> float:

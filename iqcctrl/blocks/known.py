@@ -61,6 +61,8 @@ class Known(Block):
     """
 
     memoryless = True
+    channelwise = True
+    known_function = True
     size: int
 
     def _floats(self, v: Array) -> Array:
@@ -100,7 +102,7 @@ class Known(Block):
     @property
     def local_class(self) -> SlopeRestricted:
         """A stand-in for one channel on an interval, for choosing and validating multipliers."""
-        return SlopeRestricted(0, 1, odd=getattr(self, "odd", False))
+        return SlopeRestricted(0, 1, odd=self.odd)
 
     def local(self, channel: int, reach: float) -> Local:
         """Return bounds that hold for ``|v| <= reach``, which is positive and may be infinite."""

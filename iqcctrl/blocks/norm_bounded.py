@@ -34,6 +34,10 @@ class NormBounded(Block):
         self.shape = shape_pair(shape)
 
     @property
+    def extent(self) -> tuple[float, float]:
+        return 0.0, self.bound
+
+    @property
     def width(self) -> float:
         return self.bound
 
@@ -61,6 +65,8 @@ class LTIDynamics(NormBounded):
     >>> iqc.LTIDynamics(0.2)
     LTIDynamics(0.2)
     """
+
+    linear = True
 
     @property
     def lti(self) -> bool:

@@ -26,6 +26,9 @@ class RealParameter(Interval):
     RealParameter(-1, 1, max_rate=0.1)
     """
 
+    linear = True
+    channelwise = True
+
     def __init__(self, lower: float, upper: float, *, size: int = 1, max_rate: float = 0) -> None:
         super().__init__(lower, real("upper", outward(upper, math.inf)), size)
         self.max_rate = nonnegative("max_rate", outward(max_rate, math.inf), infinite=True)

@@ -30,6 +30,10 @@ class Passive(Block):
         self.shape = (self.size, self.size)
 
     @property
+    def extent(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    @property
     def width(self) -> float:
         return math.inf
 

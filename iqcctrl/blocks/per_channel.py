@@ -19,6 +19,8 @@ class PerChannel(Block):
 class Channelwise(Interval):
     """An interval of scalar functions, whose constructor also takes a bound for each channel."""
 
+    channelwise = True
+
     def __new__(cls, *given: Any, **options: Any) -> Any:
         if cls.__name__ not in (
             "SectorBounded",

@@ -35,6 +35,7 @@ def limits_of(name: str, given: Any, size: int) -> Array:
 class Limited(Sloped):
     """A saturation or a dead zone; the two add up to v."""
 
+    has_limits = True
     limits: Array
     #: The slope between the limits; beyond them it is 1 minus this.
     inside: float

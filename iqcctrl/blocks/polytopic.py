@@ -27,6 +27,7 @@ class Polytopic(Block):
     """
 
     memoryless = True
+    linear = True
     star_shaped = True
     _unrounded: Array | None = None
 

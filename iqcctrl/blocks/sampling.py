@@ -28,6 +28,8 @@ class Sampling(Delay):
     True
     """
 
+    is_sampler = True
+
     def __init__(self, max_interval: float, *, size: int = 1) -> None:
         self.max_interval = nonnegative("max_interval", outward(max_interval, math.inf))
         super().__init__(self.max_interval, size=size, max_rate=math.inf)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, Self
 
 from .._support.arguments import Array
-from ..blocks import Block, Known
+from ..blocks import Block
 from ..loop import Loop
 from ..multipliers import IQCMultiplier, Setting
 from .evidence import CAP, Ladder, Survey, Witness
@@ -97,7 +97,7 @@ class Claim:
     def obstacle(self, loop: Loop) -> str | None:
         """Say what in the loop's structure puts it beyond the theorems, at every value."""
         for block in loop.blocks:
-            if isinstance(block, Known) and math.isnan(block.width):
+            if block.known_function and math.isnan(block.width):
                 return (
                     f"the slope of {block} has no lower bound, so no IQC holds everywhere{NEARBY}"
                 )

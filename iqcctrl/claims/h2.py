@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._support.arguments import Matrices
-from ..blocks import Block, Polytopic, RealParameter
+from ..blocks import Block
 from ..loop import Loop
 from ..lti.norms import covariance
 from .base import Claim
@@ -64,7 +64,7 @@ class H2(Claim):
 
 
 def _is_gain(block: Block) -> bool:
-    return isinstance(block, RealParameter | Polytopic)
+    return block.linear and block.memoryless
 
 
 def _norm(system: Matrices, discrete: bool) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from .._support.arguments import Array
-from ..blocks import Block, Delay, Known, Polytopic, RealParameter, SectorBounded, SlopeRestricted
+from ..blocks import Known, Polytopic
 from ..blocks.known import Local
 from ..lft.channels import channels
 from ..loop import Loop
@@ -17,10 +17,6 @@ from .regional import Regional
 
 # A sum of up to a million products of nonnegative floats is rounded by less than this factor.
 _OUTWARD = 1 + 1e-9
-
-
-def _is_channelwise(block: Block) -> bool:
-    return isinstance(block, Known | SectorBounded | SlopeRestricted | RealParameter | Delay)
 
 
 class Paths:
@@ -36,7 +32,7 @@ class Paths:
         #: The block and channel of each v that a known function reads, and the w that it drives.
         self.known: dict[int, tuple[Known, int, int]] = {}
         for block, (w, v) in zip(self.blocks, self.places, strict=True):
-            own = np.eye(len(w)) if _is_channelwise(block) else np.ones(block.shape)
+            own = np.eye(len(w)) if block.channelwise else np.ones(block.shape)
             graph[np.ix_(np.add(w, outputs), v)] = own != 0
             if isinstance(block, Known):
                 self.known |= {i: (block, k, w[k]) for k, i in enumerate(v)}
@@ -52,8 +48,8 @@ class Paths:
         if not loop.discrete and not claim.rated:  # energy allows any peak
             self.wild |= self.inputs[: self.read, self.driven :].any(axis=1)
         for block, (w, _) in zip(self.blocks, self.places, strict=True):
-            finite = block.width < math.inf or isinstance(block, Known)
-            if not (finite and (_is_channelwise(block) or isinstance(block, Polytopic))):
+            finite = block.width < math.inf or block.known_function
+            if not (finite and (block.channelwise or isinstance(block, Polytopic))):
                 self.wild |= self.inputs[: self.read, w].any(axis=1)
         self.wild |= self.earlier[:, self.wild].any(axis=1)
 
@@ -65,13 +61,11 @@ class Paths:
         """Return L and e with ``|w - L v| <= e``, as long as ``|v| <= reach`` has always held."""
         L, e = np.zeros((self.driven, self.read)), np.full(self.driven, math.inf)
         for block, (w, v) in zip(self.blocks, self.places, strict=True):
-            if isinstance(block, Known):
+            if block.known_function:
                 L[w, v], e[w] = [local[i].line for i in v], [local[i].residual for i in v]
-            elif isinstance(block, Delay):  # it repeats an earlier v, or zero
+            elif block.is_delay:  # it repeats an earlier v, or zero
                 e[w] = reach[v]
-            elif block.width < math.inf and (
-                _is_channelwise(block) or isinstance(block, Polytopic)
-            ):
+            elif block.width < math.inf and (block.channelwise or isinstance(block, Polytopic)):
                 extremes, bounded = np.array(block.extremes), np.isfinite(reach[v])
                 L[np.ix_(w, v)] = middle = extremes.mean(axis=0)
                 spread = np.abs(extremes - middle).max(axis=0)

@@ -7,7 +7,7 @@ from .._support.arguments import entries, integer, is_number, positive
 from .._support.deadline import OutOfTime, within
 from .._support.limits import MOST_DESIGN_CHANNELS, MOST_DESIGN_STATES
 from .._support.progress import working
-from ..blocks import Block, Known, SlopeRestricted
+from ..blocks import Block, SlopeRestricted
 from ..claims import Claim, Gain, Margin
 from ..claims.feedthrough import rough_sampler
 from ..lft.signals import indices
@@ -170,7 +170,7 @@ def _require(loop: Loop, shape: tuple[int, int], claim: Claim) -> None:
             "control.balred, or design for the uncertainties that `sensitivities` finds to matter"
         )
     for block in loop.blocks:
-        if block.width == math.inf or (isinstance(block, Known) and math.isnan(block.width)):
+        if block.width == math.inf or (block.known_function and math.isnan(block.width)):
             raise ValueError(
                 f"loop has the unbounded block {block}, and the H∞ step needs bounded ones; design "
                 "for a finite sector, and then analyse the true block"

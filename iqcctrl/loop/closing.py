@@ -14,7 +14,7 @@ from scipy.optimize import root
 from .._support.arguments import Array, Matrices, entries, is_number, nonnegative
 from .._support.limits import MOST_STATES
 from .._support.quiet import quietly
-from ..blocks import Block, Delay, Gradient, SectorBounded, SlopeRestricted
+from ..blocks import Block, Gradient, SectorBounded, SlopeRestricted
 from ..lti.connect import PADE_ORDER, IllPosedError, delay, feed_back, side_by_side, static
 from ..lti.reading import as_system
 from ..lti.system import System, same_timebase
@@ -116,7 +116,7 @@ def _recall(member: Timed, past: Array, t: float, v: Array) -> Array:
 
 def _delay_length(name: str, block: Block, member: Any, discrete: bool) -> float | None:
     """Return the length of a delay that is given as a number, and None for any other member."""
-    if not isinstance(block, Delay) or not is_number(member):
+    if not block.is_delay or not is_number(member):
         return None
     length = nonnegative(name, member)
     if length == 1 and np.ndim(member) == 2:  # no other constant gain is a delay

@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from .._support.arguments import Array, real
-from ..blocks import Block, Delay, Interval, Known, NormBounded, Passive, Polytopic
+from ..blocks import Block, Delay, Interval, NormBounded, Passive, Polytopic
 from .uncertainty import Uncertainty
 
 #: A block's name, or its position if it has none.
@@ -36,8 +36,7 @@ def by_block(
     member: Any
     for key, kind, block in zip(keys(kinds), kinds, blocks, strict=True):
         if key not in values:
-            member = 0 if isinstance(block, Delay) else block.centre
-            member = block if isinstance(block, Known) else member
+            member = block.central_member
         elif kind.nominal is None:
             member = values[key]
         elif callable(values[key]):

@@ -41,7 +41,7 @@ class Uncertainty:
 
     @property
     def commutes_with_dynamics(self) -> bool:
-        varies = type(self.block) is Polytopic or getattr(self.block, "max_rate", False)
+        varies = type(self.block) is Polytopic or self.block.max_rate
         return self.name is not None and self.linear and not varies
 
     @property
@@ -52,7 +52,7 @@ class Uncertainty:
     def __str__(self) -> str:
         if self.bounds is None:
             return repr(self.block)
-        rate = getattr(self.block, "max_rate", 0)
+        rate = self.block.max_rate
         return f"{self.nominal!r} in {list(self.bounds)}" + f" with max_rate={rate}" * bool(rate)
 
 

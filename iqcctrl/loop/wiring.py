@@ -12,7 +12,7 @@ import numpy as np
 
 from .._support.arguments import integer, scalar
 from .._support.text import printable
-from ..blocks import Block, Known
+from ..blocks import Block
 from ..blocks.per_channel import PerChannel, members_of, separate
 from ..lft import LFT
 from ..lft.signals import Signals
@@ -207,7 +207,7 @@ class Loop(LFT, Operators):
         [-1.5]
         """
         kinds = self._wiring.kinds
-        exact = [isinstance(block, Known) for block in self.blocks]
+        exact = [block.known_function for block in self.blocks]
         if members is None and (any(exact) or not exact):
             members = {}
         if any(exact) and isinstance(members, list | tuple):
@@ -245,7 +245,7 @@ class Loop(LFT, Operators):
         A known function is replaced by its tangent at the origin.
         """
         pairs = zip(keys(self._wiring.kinds), self.blocks, strict=True)
-        return self.close({key: b.linearisation for key, b in pairs if isinstance(b, Known)})
+        return self.close({key: b.linearisation for key, b in pairs if b.known_function})
 
     def at(self, /, **values: Any) -> ct.InputOutputSystem:
         """Return the system at these values, by name; what is left out is nominal.

@@ -11,7 +11,6 @@ from ..blocks import (
     Block,
     Delay,
     Gradient,
-    Known,
     NormBounded,
     Polytopic,
     RealParameter,
@@ -185,7 +184,7 @@ def _is_short(number: float, digits: int) -> bool:
 
 
 def _range(block: Block, ends: Any, digits: int, inward: bool = False) -> str:
-    if ends is None and isinstance(block, Known):
+    if ends is None and block.known_function:
         return "any slope"
     if not isinstance(ends, tuple):
         return "your multipliers" if ends is None else f"{len(ends)} vertices"
@@ -193,13 +192,13 @@ def _range(block: Block, ends: Any, digits: int, inward: bool = False) -> str:
         rounded(end, digits, up) if inward and not _is_short(end, digits) else f"{end:.{digits}g}"
         for end, up in zip(ends, (True, False), strict=True)
     )
-    if isinstance(block, Sampling):
+    if block.is_sampler:
         return f"intervals up to {upper}"
     if isinstance(block, NormBounded):
         return f"gain up to {upper}"
     words = ((Delay, "delay "), (SectorBounded, "sector "), (SlopeRestricted, "slope "))
     word = next((word for kind, word in words if isinstance(block, kind)), "")
-    rate = getattr(block, "max_rate", 0)
+    rate = block.max_rate
     return f"{word}[{lower}, {upper}]" + f", rate {rate:.{_RANGE_DIGITS}g}" * bool(rate)
 
 
@@ -226,7 +225,7 @@ def _may_be_falsified(result: Any) -> bool:
     loop, claim = result.loop, result.claim
     if not result._exhausted or result.attained is None:
         return False
-    if any(b.opaque or isinstance(b, Known) for b in loop.blocks):
+    if any(b.opaque or b.known_function for b in loop.blocks):
         return False
     if not any(b.width and not b.lti and type(b) in _SEARCHED for b in loop.blocks):
         return False

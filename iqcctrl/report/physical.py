@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import Block, Delay, Interval, Known, NormBounded, Polytopic, Sampling
+from ..blocks import Block, Interval, Known, Polytopic
 from ..blocks.base import round_towards
 from ..loop import Loop
 from ..loop.members import Key, keys
@@ -25,13 +25,7 @@ def extent(kind: Uncertainty, block: Block, stated: bool) -> Any:
     if isinstance(block, Interval) and kind.nominal:
         ends = (Fraction(kind.nominal) + Fraction(end) for end in (block.lower, block.upper))
         return tuple(map(round_towards, ends, (math.inf, -math.inf)))
-    if isinstance(block, Interval):
-        return block.lower, block.upper
-    if isinstance(block, Delay | NormBounded):
-        return 0.0, block.max_delay if isinstance(block, Delay) else block.bound
-    if isinstance(block, Polytopic):
-        return block.vertices.copy()
-    return (0.0, math.inf) if block.width == math.inf else None
+    return block.vertices.copy() if isinstance(block, Polytopic) else block.extent
 
 
 def ranges(loop: Loop, blocks: Sequence[Block]) -> dict[Key, Any]:
@@ -64,10 +58,10 @@ def describe_member(
     """Describe a member, and scalar dynamics by their value at `frequency` if that is given."""
     if isinstance(member, Known):
         return "the function itself"
-    if isinstance(block, Sampling) and not np.ndim(member):
+    if block.is_sampler and not np.ndim(member):
         unit = " samples" * loop.discrete
         return f"period {member:.{digits}g}{unit}" if member else "no hold"
-    if isinstance(block, Delay) and loop.discrete and not np.ndim(member):
+    if block.is_delay and loop.discrete and not np.ndim(member):
         seconds = "" if loop.system.dt is True else f" ({member * loop.system.dt:.6g} s)"
         return f"{member:.0f} sample{'s' * (member != 1)}{seconds}"
     if isinstance(member, System):

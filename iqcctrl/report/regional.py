@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._support.arguments import Array
-from ..blocks import Known
 from ..claims.reach import Paths
 from ..loop import Loop
 from ..loop.members import Key, keys
@@ -30,7 +29,7 @@ def signal_bounds(certificate: Any) -> dict[Key, list[tuple[str, float]]]:
         bounds[unbounded] = np.sqrt(squares[unbounded]) * _OUTWARD
     found: dict[Key, list[tuple[str, float]]] = {}
     for key, block, (_, v) in zip(keys(loop._wiring.kinds), loop.blocks, paths.places, strict=True):
-        if isinstance(block, Known):
+        if block.known_function:
             own = [(loop.system.outputs[loop.outputs[i]], float(bounds[i])) for i in v]
             found[key] = found.get(key, []) + own
     return found
@@ -38,6 +37,6 @@ def signal_bounds(certificate: Any) -> dict[Key, list[tuple[str, float]]]:
 
 def describe_start(loop: Loop, start: Array, fate: str, members: tuple[Any, ...]) -> str:
     text = f"({', '.join(f'{x:.6g}' for x in start)}) {fate} in simulation"
-    if all(isinstance(block, Known) for block in loop.blocks):
+    if all(block.known_function for block in loop.blocks):
         return text
     return f"{text}, with {describe_members(loop, members)}"

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import matrix_balance
 
 from .._support.arguments import Array
-from ..blocks import Block, Delay, RealParameter
+from ..blocks import Block, RealParameter
 from ..multipliers import Setting
 from ..multipliers.band_scaling import BandForm, band_form, hermitian
 from .interior import Cones, Dense, Products, maximise_margin
@@ -52,7 +52,7 @@ class BandProblem:
     def __init__(self, problem: Problem, blocks: Sequence[Block], used: Sequence[int]) -> None:
         self.problem, self.blocks, self.used = problem, tuple(blocks), list(used)
         self.contour = problem.main.contour
-        self.has_delay = any(isinstance(blocks[index], Delay) for index in used)
+        self.has_delay = any(blocks[index].is_delay for index in used)
         self._forms: dict[float, BandForm] = {}
 
     def form(self, reach: float) -> BandForm:

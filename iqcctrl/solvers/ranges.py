@@ -7,7 +7,6 @@ import numpy as np
 
 from .._support.arguments import Array
 from ..blocks.known import Local
-from ..blocks.piecewise import Limited
 from ..claims.reach import Paths
 from ..claims.regional import Regional
 from ..loop import Loop
@@ -42,7 +41,7 @@ class Ranges:
         wanted = np.zeros(paths.read, dtype=bool)
         for i, (block, _, _) in paths.known.items():
             # For a limit on the state alone, the generalised sector condition says all.
-            wanted[i] = not isinstance(block, Limited) or paths.inputs[i].any()
+            wanted[i] = not block.has_limits or paths.inputs[i].any()
         wanted &= ~paths.wild
         self.kept = left = wanted | paths.earlier[wanted].any(axis=0)
         self._layers = []

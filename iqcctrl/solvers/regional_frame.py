@@ -11,7 +11,6 @@ from scipy.linalg import (
 )
 
 from .._support.arguments import Array
-from ..blocks import Known
 from ..claims.local import Fact
 from ..claims.reach import Paths
 from ..claims.regional import Regional
@@ -25,8 +24,7 @@ _THINNEST = 1e-5
 
 def small_signal_gain(loop: Loop) -> Array:
     """Return the tangent of each known function, and the nominal gain of every other block."""
-    gains = (b.linearisation if isinstance(b, Known) else b.nominal for b in loop.blocks)
-    return block_diag(np.zeros((0, 0)), *gains)
+    return block_diag(np.zeros((0, 0)), *(block.linearisation for block in loop.blocks))
 
 
 def small_signal_dynamics(loop: Loop) -> Array:

@@ -15,7 +15,7 @@ from .._support.arguments import Array, Matrices
 from .._support.precision import bits
 from .._support.products import EPS
 from .._support.wide import BITS, MOST_WIDE, exact, narrow, wide
-from ..blocks import Block, Delay
+from ..blocks import Block
 from ..claims.evidence import Score
 from ..loop import Loop
 from ..lti.connect import delay, side_by_side, static
@@ -144,7 +144,7 @@ class ClosedLoop:
 
     def _rational_member(self) -> Matrices | None:
         """Return the members as one system, if they have an exact one that is small enough."""
-        lengths = [m * block.shape[0] for block, m in self._pairs if isinstance(block, Delay)]
+        lengths = [m * block.shape[0] for block, m in self._pairs if block.is_delay]
         if (any(lengths) and not self._discrete) or len(self._plant[0]) + sum(lengths) > MOST_EXACT:
             return None
         return side_by_side([realisation(*pair, True) for pair in self._pairs])
@@ -170,10 +170,10 @@ class ClosedLoop:
 
 def realisation(block: Block, member: Any, discrete: bool, sections: int = 1) -> Matrices:
     """Return a member as a system; a continuous delay as a chain of `sections` approximants."""
-    if isinstance(block, Delay) and (discrete or not member):
-        return delay(member, block.size, True)
-    if isinstance(block, Delay):
-        A, B, C, D = a, b, c, d = delay(member / sections, block.size, False)
+    if block.is_delay and (discrete or not member):
+        return delay(member, block.shape[0], True)
+    if block.is_delay:
+        A, B, C, D = a, b, c, d = delay(member / sections, block.shape[0], False)
         for _ in range(sections - 1):
             A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
             B, C, D = np.r_[B, b @ D], np.c_[d @ C, c], d @ D
@@ -184,9 +184,9 @@ def realisation(block: Block, member: Any, discrete: bool, sections: int = 1) ->
 
 
 def _response(block: Block, member: Any, point: complex, discrete: bool) -> tuple[Array, Array]:
-    if isinstance(block, Delay) and member:
+    if block.is_delay and member:
         exponent, slope = (np.log(point), 1 / np.complex128(point)) if discrete else (point, 1)
-        value = np.exp(-member * exponent) * np.eye(block.size)
+        value = np.exp(-member * exponent) * np.eye(block.shape[0])
         return value, -member * slope * value
     a, b, c, d = realisation(block, member, discrete)
     if not len(a):

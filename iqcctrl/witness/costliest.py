@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._support.arguments import Array, Matrices
-from ..blocks import Delay
 from ..claims import Witness
 from ..claims.evidence import Measure
 from ..loop import Loop
@@ -82,7 +81,7 @@ def _confirmed(loop: Loop, members: tuple[Any, ...], measure: Measure, estimate:
         return _measured(measure, loop.matrices(True), member, loop.discrete)
 
     coarse = measured(_SECTIONS)
-    delays = any(isinstance(b, Delay) and m for b, m in zip(loop.blocks, members, strict=True))
+    delays = any(b.is_delay and m for b, m in zip(loop.blocks, members, strict=True))
     if loop.discrete or not delays or not math.isfinite(coarse):
         return min(coarse, estimate)
     fine = measured(2 * _SECTIONS)

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._support.arguments import Array
-from ..blocks import Delay
 from ..claims import Witness
 from ..lft.channels import channels
 from ..loop import Loop
@@ -40,7 +39,7 @@ def with_fast_roots(loop: Loop, slowest: Witness) -> Witness:
         return slowest
     pairs = zip(loop.blocks, slowest.members, strict=True)
     reach = min(
-        (trusted_speed(member, loop.discrete) for b, member in pairs if isinstance(b, Delay)),
+        (trusted_speed(member, loop.discrete) for b, member in pairs if b.is_delay),
         default=math.inf,
     )
     if reach == math.inf:
@@ -68,9 +67,9 @@ def _guesses(loop: Loop, members: tuple[object, ...], decay: float, reach: float
     v: list[int] = []
     lengths: list[object] = []
     for block, member, place in zip(loop.blocks, members, channels(loop.blocks), strict=True):
-        if isinstance(block, Delay) and member:
+        if block.is_delay and member:
             pieces.append(static(np.zeros(block.shape)))
-            w, v, lengths = w + place[0], v + place[1], lengths + [member] * block.size
+            w, v, lengths = w + place[0], v + place[1], lengths + [member] * block.shape[0]
         else:
             pieces.append(realisation(block, member, loop.discrete))
     try:

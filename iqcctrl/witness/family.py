@@ -9,7 +9,7 @@ import numpy as np
 from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
 from .._support.products import EPS
-from ..blocks import Block, Delay
+from ..blocks import Block
 from ..lft.channels import channels
 from ..loop import Loop
 from ..lti.connect import IllPosedError, feed_back, side_by_side
@@ -37,7 +37,7 @@ class Family:
         speed = 1.0 if model.discrete else np.abs(model.response.poles).max(initial=0.0)
         for block, (w, v) in zip(blocks, self._places, strict=True):
             own = model.peaks[np.ix_(v, w)].max() if block.width == np.inf else 1.0
-            unit = speed if isinstance(block, Delay) else 1 / (own or 1.0)
+            unit = speed if block.is_delay else 1 / (own or 1.0)
             self.members.append(members_of(block, self.contour, unit))
         # Blocks with one alias share their members and their coordinates.
         aliases = [block.alias for block in blocks]
@@ -55,7 +55,7 @@ class Family:
             for axis in (0, 1)
         )
         self._scalable = np.repeat(
-            [not isinstance(b, Delay) for b in blocks], [block.shape[0] for block in blocks]
+            [not b.is_delay for b in blocks], [block.shape[0] for block in blocks]
         ).astype(bool)
         self.hinted: tuple[Array, float] | None = None
         if hint:

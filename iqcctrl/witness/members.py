@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import cont2discrete
 
 from .._support.arguments import Array, Matrices
-from ..blocks import Block, Delay, Interval, NormBounded, Passive, Sampling
+from ..blocks import Block, Delay, Interval, NormBounded, Passive
 from ..lti.connect import delay, side_by_side, static
 from ..lti.contour import Contour
 
@@ -108,7 +108,7 @@ class Delays(Members):
         if self._warp:
             shares = np.minimum(np.sinh(self._warp * shares) / np.sinh(self._warp), 1)
         # The only time-invariant sampler is the one that never holds.
-        lengths = shares * self.block.max_delay * (not isinstance(self.block, Sampling))
+        lengths = shares * self.block.max_delay * (not self.block.is_sampler)
         return lengths.round() if self.discrete else lengths
 
     def responses(self, points: Array, frequencies: Array) -> Array:

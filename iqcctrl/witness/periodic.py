@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm, matrix_balance
 
-from ..blocks import Block, Delay, Sampling
+from ..blocks import Block, Sampling
 from ..claims import Witness
 from ..lft.channels import channels
 from ..loop import Loop
@@ -25,7 +25,7 @@ _MOST_STATES = 100
 
 
 def _samples(block: Block) -> bool:
-    return isinstance(block, Sampling) and block.width != 0
+    return block.is_sampler and block.width != 0
 
 
 def has_sampler(loop: Loop) -> bool:
@@ -35,7 +35,7 @@ def has_sampler(loop: Loop) -> bool:
 def _radius(loop: Loop, members: tuple[Any, ...], period: float) -> float:
     """Return the spectral radius over one period, or 0 if it cannot be told."""
     pairs, places = list(zip(loop.blocks, members, strict=True)), channels(loop.blocks)
-    if not loop.discrete and any(isinstance(b, Delay) and not _samples(b) and m for b, m in pairs):
+    if not loop.discrete and any(b.is_delay and not _samples(b) and m for b, m in pairs):
         return 0.0
     others = [
         static(np.zeros(b.shape)) if _samples(b) else realisation(b, m, loop.discrete)
@@ -85,7 +85,7 @@ def first_unstable_period(loop: Loop, least: float, most: float) -> Witness | No
     """Return the least factor found at which a period is unstable, the other blocks centred."""
     if not has_sampler(loop):
         return None
-    centres = tuple(0 if isinstance(block, Delay) else block.centre for block in loop.blocks)
+    centres = tuple(0 if block.is_delay else block.centre for block in loop.blocks)
 
     def failure(factor: float) -> Witness | None:
         found = _at(loop, centres, factor * _longest(loop.blocks))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._support.arguments import Array
-from ..blocks import Block, Delay, NormBounded
+from ..blocks import Block, NormBounded
 from ..claims import Witness
 from ..claims.evidence import Score
 from ..loop import Loop
@@ -56,7 +56,7 @@ def judged(
     members, poles = family.witness(loop, point, frequency), family.poles(point, frequency)
     if poles is None:
         members = tuple(
-            0 * m if isinstance(b, Delay) else m for b, m in zip(loop.blocks, members, strict=True)
+            0 * m if b.is_delay else m for b, m in zip(loop.blocks, members, strict=True)
         )
         return Witness(_rate(loop, math.inf), members, None, True, True)
     if not len(poles):

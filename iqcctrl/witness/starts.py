@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support.arguments import Array
 from .._support.deadline import heed_deadline
-from ..blocks import Delay, Known
+from ..blocks import Known
 from ..lft.channels import channels
 from ..loop import Loop
 from .fates import ESCAPED, Fate, fate
@@ -63,10 +63,8 @@ def constant_members(loop: Loop) -> list[tuple[Array | None, ...]]:
     """Return some gains for the blocks, the nominal ones first; None for a known function."""
     keys = [block.alias or index for index, block in enumerate(loop.blocks)]
     blocks = dict(zip(keys, loop.blocks, strict=True))
-    choices = [
-        [None] if isinstance(b, Known) else b.extremes or [b.nominal] for b in blocks.values()
-    ]
-    found = [tuple(None if isinstance(b, Known) else b.nominal for b in loop.blocks)]
+    choices = [[None] if b.known_function else b.extremes or [b.nominal] for b in blocks.values()]
+    found = [tuple(None if b.known_function else b.nominal for b in loop.blocks)]
     if any(len(each) > 1 for each in choices):
         for chosen in islice(product(*choices), _MOST_MEMBERS - 1):
             found.append(tuple(dict(zip(blocks, chosen, strict=True))[key] for key in keys))
@@ -98,7 +96,7 @@ def failing_start(loop: Loop, Q: Array, contains: Any) -> FailingStart | None:
             continue
         if found:
             pairs = zip(loop.blocks, gains, strict=True)
-            members = tuple(b if g is None else 0 if isinstance(b, Delay) else g for b, g in pairs)
+            members = tuple(b if g is None else 0 if b.is_delay else g for b, g in pairs)
             best = FailingStart(*found, members)
     return best
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..._support.arguments import Array
-from ...blocks import Block, Delay
+from ...blocks import Block
 from ..members import Curve, Curves, Instants, VaryingDelay, VaryingGain
 
 
@@ -22,21 +22,21 @@ def members_at(found: Any, t: float) -> list[Array]:
 def _system(block: Block, member: Any, t: float, discrete: bool) -> tuple[Array, ...]:
     if isinstance(member, ct.StateSpace):
         return member.A, member.B, member.C, member.D
-    if discrete and isinstance(block, Delay):
+    if discrete and block.is_delay:
         if isinstance(member, Instants):
             ages = [age for interval in member.intervals for age in range(int(interval))]
         else:
             ages = member.values.tolist() if isinstance(member, VaryingDelay) else [member]
         # Rows: what is stored next, and the output. Columns: what is stored, and the input.
         depth, age = int(max(ages)), int(ages[int(t) % len(ages)])
-        taps, unit = np.roll(np.eye(depth + 1), 1, axis=0), np.eye(block.size)
+        taps, unit = np.roll(np.eye(depth + 1), 1, axis=0), np.eye(block.shape[0])
         parts = taps[:depth, :depth], taps[:depth, depth:], taps[[age], :depth], taps[[age], depth:]
         return tuple(np.kron(unit, part) for part in parts)
     if isinstance(member, Curve | Curves | Instants | VaryingDelay):
         member = 0.0
     elif isinstance(member, VaryingGain):
         member = member.values[int(t) % len(member.values)] if discrete else member.at(t)
-    elif isinstance(block, Delay):
+    elif block.is_delay:
         member = 1.0
     gain = member if np.ndim(member) == 2 else member * np.eye(*block.shape)
     return np.zeros((0, 0)), np.zeros((0, block.shape[1])), np.zeros((block.shape[0], 0)), gain

@@ -59,8 +59,8 @@ def _belongs(block: Any, member: Any, dt: Any) -> bool:
         return isinstance(block, NormBounded) and _bounded(matrices, block, bool(dt))
     if callable(member) or not np.isfinite(member).all():
         return False
-    if isinstance(block, Delay):  # the motion is checked with no constant continuous delay
-        most = block.max_delay if dt and not isinstance(block, Sampling) else 0
+    if block.is_delay:  # the motion is checked with no constant continuous delay
+        most = block.max_delay if dt and not block.is_sampler else 0
         return not np.ndim(member) and 0 <= member <= most and not member % 1
     return _constant(block, member if np.ndim(member) else member * np.eye(*block.shape))
 
@@ -73,7 +73,7 @@ def _constant(block: Block, gain: Any) -> bool:
     if not isinstance(block, Interval | Passive):
         return any(np.array_equal(gain, each) for each in [block.nominal, *block.extremes])
     diagonal = np.diag(gain)
-    lower, upper = getattr(block, "lower", 0), getattr(block, "upper", math.inf)
+    lower, upper = block.extent
     alike = all(not np.ptp(diagonal[np.ravel(own)]) for own in getattr(block, "functions", []))
     inside = lower <= diagonal.min() and diagonal.max() <= upper
     return bool(alike and inside and np.array_equal(gain, np.diag(diagonal)))
@@ -92,7 +92,7 @@ def _curve(block: Any, curve: Curve) -> bool:
     points = list(zip(curve.v, curve.w, strict=True))
     if (0, 0) not in points or any(a >= b for a, b in pairwise(curve.v)):
         return False
-    if getattr(block, "odd", False) and (
+    if block.odd and (
         points != [(-v, -w) for v, w in points[::-1]] or curve.tails[0] != curve.tails[1]
     ):
         return False

@@ -31,7 +31,7 @@ def functions(stage: Stage) -> list[Function]:
     for number, (group, head) in enumerate(zip(stage.groups, stage.heads, strict=True)):
         count = 1 if getattr(head, "repeated", False) else head.size
         channels = [channel for index in group for channel in stage.places[index][0]]
-        sloped, odd = not isinstance(head, SectorBounded), getattr(head, "odd", False)
+        sloped, odd = not isinstance(head, SectorBounded), head.odd
         found += [Function(number, channels[i::count], sloped, odd) for i in range(count)]
     return found
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from ..._support.arguments import Array
-from ...blocks import Block, Delay, Polytopic, RealParameter, SectorBounded
+from ...blocks import Block, Polytopic, RealParameter, SectorBounded
 from ..members import Schedule
 from .stage import Stage
 
@@ -64,15 +64,15 @@ def speeds(matrices: Sequence[Array], discrete: bool) -> list[float]:
 
 def step(stage: Stage, values: Sequence[Any], depth: int = 0) -> Array:
     """Return one discrete step on the state and `depth` past values of the delayed signals."""
-    if not depth and not any(isinstance(head, Delay) for head in stage.heads):
+    if not depth and not any(head.is_delay for head in stage.heads):
         return stage.closed(stage.gain(values))
     A, B, C, D = stage.plant
     pairs = list(zip(stage.heads, values, strict=True))
-    gain = stage.gain([float(not x) if isinstance(head, Delay) else x for head, x in pairs])
+    gain = stage.gain([float(not x) if head.is_delay else x for head, x in pairs])
     taps = [
         (w, v, int(age))
         for group, (head, age) in zip(stage.groups, pairs, strict=True)
-        if isinstance(head, Delay)
+        if head.is_delay
         for index in group
         for w, v in zip(*stage.places[index], strict=True)
     ]

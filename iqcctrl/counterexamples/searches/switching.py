@@ -45,7 +45,7 @@ def switching_sequences(goal: Goal) -> Iterator[Counterexample]:
 
 
 def _level_count(stage: Stage, block: Any) -> int:
-    if isinstance(block, Delay):
+    if block.is_delay:
         room = min(MOST_STATES // len(stage.v), MOST_MODES - 1)
         return int(min(block.longest(True), room)) + 1
     if rate_of(block) == math.inf:
@@ -57,7 +57,7 @@ def _levels(stage: Stage, counts: Sequence[int]) -> list[Any]:
     """Return the values of each group. A delay's are its ages, which do not grow with the rest."""
     return [
         np.arange(count)
-        if isinstance(head, Delay)
+        if head.is_delay
         else np.array(corners(stage, head))
         if rate_of(head) == math.inf
         else np.linspace(head.lower, head.upper, count)
@@ -66,14 +66,14 @@ def _levels(stage: Stage, counts: Sequence[int]) -> list[Any]:
 
 
 def _may_follow(block: Any, before: Array, after: Array) -> Any:
-    if isinstance(block, Sampling):
+    if block.is_sampler:
         return (after == 0) | (after == before + 1)
     return rate_of(block) == math.inf or np.abs(after - before) <= rate_of(block)
 
 
 def _depth(stage: Stage, values: Sequence[Array]) -> int:
     pairs = zip(stage.heads, values, strict=True)
-    return max((int(own.max()) for head, own in pairs if isinstance(head, Delay)), default=0)
+    return max((int(own.max()) for head, own in pairs if head.is_delay), default=0)
 
 
 def _best_sequence(stage: Stage) -> Pattern | None:
@@ -87,7 +87,7 @@ def _best_sequence(stage: Stage) -> Pattern | None:
     word = fastest_word(matrices, np.ones(len(modes)), _LONGEST + 2 * depth, allowed)
     if not word:
         return None
-    ages = modes[word][:, [isinstance(head, Sampling) for head in stage.heads]]
+    ages = modes[word][:, [head.is_sampler for head in stage.heads]]
     start = int(ages.sum(1).argmin())  # every sampler's first instant is 0
     return (
         None if ages[start].any() else partial(_sequence, counts, np.roll(modes[word], -start, 0))
@@ -98,12 +98,12 @@ def _sequence(counts: Sequence[int], word: Array, stage: Stage) -> Cycle | None:
     values = [own[column] for own, column in zip(_levels(stage, counts), word.T, strict=True)]
     members: list[Any] = []
     for head, own in zip(stage.heads, values, strict=True):
-        if isinstance(head, Delay) and own.max() > head.longest(True):
+        if head.is_delay and own.max() > head.longest(True):
             return None
-        if isinstance(head, Sampling):
+        if head.is_sampler:
             members.append(Instants(np.diff(np.r_[np.flatnonzero(own == 0), len(own)])))
         else:
-            kind = VaryingDelay if isinstance(head, Delay) else VaryingGain
+            kind = VaryingDelay if head.is_delay else VaryingGain
             members.append(kind(np.arange(len(own)), own.astype(float), stage.dt))
     depth = _depth(stage, values)
     steps = [step(stage, mode, depth) for mode in zip(*values, strict=True)]
