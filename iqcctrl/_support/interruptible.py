@@ -21,16 +21,21 @@ from traceback import walk_stack
 from types import CodeType
 from typing import Any, TypeVar
 
-from .deadline import OutOfTime, heed_deadline, timeout
+from .deadline import OutOfTime, heed_deadline, remaining, timeout
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # An eigenvalue problem of this order takes about a second, which outweighs starting a process.
 _LONG = 1200
+# The slowest steps of that order, which are LMIs and Riccati equations, take up to this long.
+_LONG_SECONDS = 4.0
+# From this order on, a step gets a process too if it might outlast the time limit.
+_NOTICEABLE = 700
 # Start-up code may print, so the answer follows a mark, and nothing else is printed after that.
 _WORKER = """
 import os, pickle, sys, warnings
+IQCCTRL_WORKER = True
 warnings.simplefilter("ignore")
 source, sink = open(0, "rb"), open(os.dup(1), "wb")
 os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
@@ -157,7 +162,7 @@ def interruptible(order: int, function: Callable[..., T], *arguments: Any, **opt
     An exception in that process arrives as a ValueError.
     """
     heed_deadline()
-    if order >= _LONG and _on_main_thread():
+    if _needs_process(order):
         heed_signals()
         with heeding_signals():
             outcome = _in_another_process((function, arguments, options))
@@ -167,6 +172,15 @@ def interruptible(order: int, function: Callable[..., T], *arguments: Any, **opt
                 return answer
             raise ValueError(answer)
     return function(*arguments, **options)
+
+
+def _needs_process(order: int) -> bool:
+    if order < _NOTICEABLE or getattr(sys.modules.get("__main__"), "IQCCTRL_WORKER", False):
+        return False
+    if order < _LONG:
+        return remaining() < _LONG_SECONDS * (order / _LONG) ** 3
+    # Signals reach only the main thread, but any thread may have a time limit.
+    return _on_main_thread() or timeout() is not None
 
 
 def _executable_is_this_python() -> bool:

@@ -7,6 +7,7 @@ import control as ct
 import numpy as np
 
 from .._support.arguments import Array
+from .._support.lsoda import using_lsoda
 from .._support.quiet import quietly
 from ..lft.channels import channels
 from ..loop.members import keys
@@ -48,7 +49,8 @@ def _signals(found: Any, periods: int) -> tuple[Array, Array]:
     accurate = {"method": "LSODA", "rtol": 1e-7, "max_step": found.period / _POINTS}
     options = {} if loop.discrete else {"solve_ivp_kwargs": accurate}
     clock = times * (loop.system.dt or 1)
-    response = ct.input_output_response(closed, clock, inputs, state, squeeze=False, **options)
+    with using_lsoda():
+        response = ct.input_output_response(closed, clock, inputs, state, squeeze=False, **options)
     return times, response.outputs
 
 

@@ -9,10 +9,11 @@ import numpy as np
 from scipy.linalg import matrix_balance
 
 from .._support.arguments import Array
+from .._support.interruptible import interruptible
 from ..blocks import Block, RealParameter
 from ..multipliers import Setting
 from ..multipliers.band_scaling import BandForm, band_form, hermitian
-from .interior import Cones, Dense, Products, maximise_margin
+from .interior import Cones, Dense, Products, Solution, maximise_margin
 from .metric import adjoint
 from .problem import Problem, slack_units
 from .sdp import Basis
@@ -83,20 +84,14 @@ class BandProblem:
         values, vectors = np.linalg.eigh(adjoint(sample.shared[None])[0] @ sample.M @ sample.shared)
         kept = np.arange(len(values) if len(shared) else 0)
         size = np.abs(values).max(initial=0.0) or 1.0
-        main = Products(
+        entries = (
             np.r_[sample.z, vectors.conj().T[kept]],
             np.r_[form.weight, 0 * kept + count],
             np.r_[form.row, kept + len(sample.z)],
             np.r_[form.column, kept + len(sample.z)],
             -np.r_[form.coefficient * sample.units[form.weight], values[kept] / size],
         )
-        free = any(not definite for _, definite in form.matrices)
-        for bound in _G_BOUNDS[-1:] if guiding or not free else _G_BOUNDS:
-            stacks, normal = _cones(form, bound, extra=bool(len(kept)))
-            cones: list[Cones] = [main, *map(Dense, stacks)]
-            found = maximise_margin(cones, normal, _GUIDING if guiding else _CENTRED)
-            if found.margin > 0:
-                break
+        found = interruptible(count, _best_scalings, entries, form, bool(len(kept)), guiding)
         weights = found.y[:count] * sample.units * (size / found.y[-1] if len(kept) else 1)
         blur = sample.blur(found.y[:count] * sample.units, found.duals[0][0], self.blocks)
         return Scaling(found.estimate, reach, weights, blur)
@@ -107,7 +102,8 @@ class BandProblem:
         """Return the margin and the shared weights that suit these (frequency, reach) together."""
         problem, main = self.problem, self.problem.main
         if guess is None:
-            z = main.outputs(np.array([frequency for frequency, _ in places]))
+            # Terms are sized without cancellation: v times dv/dt has a real part of rounding size.
+            z = np.abs(main.outputs(np.array([frequency for frequency, _ in places])))
             sizes = np.abs(main.quadratics(z)).max(axis=(0, 1, 2))
             guess = 1 / np.where(sizes > 0, sizes, np.inf)
         samples = [_Sample(self, *place, main.form.middle(guess)) for place in places]
@@ -201,6 +197,20 @@ class _Sample:
                 )
                 found[index] = float((uu * rr - ur**2) / (uu + 2 * ur + rr))
         return found
+
+
+def _best_scalings(
+    entries: tuple[Array, ...], form: BandForm, extra: bool, guiding: bool
+) -> Solution:
+    """Maximise the margin of the `Products` with these entries; `extra` adds the shared weight."""
+    main, free = Products(*entries), any(not definite for _, definite in form.matrices)
+    for bound in _G_BOUNDS[-1:] if guiding or not free else _G_BOUNDS:
+        stacks, normal = _cones(form, bound, extra)
+        cones: list[Cones] = [main, *map(Dense, stacks)]
+        found = maximise_margin(cones, normal, _GUIDING if guiding else _CENTRED)
+        if found.margin > 0:
+            break
+    return found
 
 
 def _owners(problem: BandProblem, parts: Array) -> Array:

@@ -12,6 +12,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.sparse import csr_array
 
 from .._support.arguments import Array
 from .._support.deadline import heed_deadline
@@ -30,6 +31,8 @@ _MANY_ROWS = 150
 _RIDGES = (1e-14, 1e-11, 1e-8)
 # Up to this side, a cone's own matrix on all its entries costs less than the unknowns' terms.
 _SHORT_SIDE = 10
+# Beyond this many unknowns, a sparse product sums the entries of each sooner than a dense one.
+_MANY_UNKNOWNS = 150
 
 
 class Cones(Protocol):
@@ -122,7 +125,8 @@ class Products:
         self._z, self._unknown, self._row, self._column = z, unknown, row, column
         self._left, self._right = z[row].conj().T * coefficient, z[column]
         self._coefficient, self._pairs = coefficient, np.ix_(column, row)
-        self._spread = np.eye(unknown.max() + 1)[unknown]
+        spread = np.eye(unknown.max() + 1)[unknown]
+        self._spread = csr_array(spread) if spread.shape[1] > _MANY_UNKNOWNS else spread
 
     def at(self, y: Array) -> Array:
         return ((self._left * y[self._unknown]) @ self._right)[None]

@@ -8,6 +8,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from .._support.arguments import Array
+from .._support.interruptible import interruptible
+from ..claims import Stability
 from ..multipliers import Form
 from .backends import Backend
 from .metric import Envelope, reach, with_inputs
@@ -119,8 +121,16 @@ def trace_terms(whole: Inequality, trace: Trace, scale: Array) -> tuple[Array, A
 
 def solve(problem: Problem, backend: Backend) -> Candidate:
     """Return weights and storages that seem to solve `problem`."""
+    # Setting up a large LMI takes as long as solving it, so all of it has to be interruptible.
+    unknowns = problem.main.size + problem.main.order * (problem.main.order + 1) // 2
+    # The claim and the multipliers may be of the user's classes, unknown to another process.
+    numbers = replace(problem, claim=Stability(), constraints=[])
+    return interruptible(unknowns, _solve, numbers, problem.lossless, backend)
+
+
+def _solve(problem: Problem, lossless: list[int], backend: Backend) -> Candidate:
     # Mixing the variables makes the LMI dense, and would hide the rows that have to vanish.
-    mix = rows(problem) <= _MIX_ROWS and not problem.lossless and problem.equalities is None
+    mix = rows(problem) <= _MIX_ROWS and not lossless and problem.equalities is None
     noise = problem.noise
     main = _terms(problem.whole, mix, problem.below_storage, noise.sources if noise else ())
     influence = np.abs(main.supply).max(axis=(0, 1), initial=0.0)
@@ -161,10 +171,10 @@ def solve(problem: Problem, backend: Backend) -> Candidate:
         stacks[-1][..., : ends[0]] = -traced * unit
 
     subspace = None
-    if problem.lossless or problem.equalities is not None:  # the LMI has to vanish there
+    if lossless or problem.equalities is not None:  # the LMI has to vanish there
         variables = np.eye(stacks[0].shape[1])
-        lossless = np.add(problem.lossless, order).astype(int)
-        null, kept = variables[:, lossless], np.delete(variables, lossless, axis=1)
+        columns = np.add(lossless, order).astype(int)
+        null, kept = variables[:, columns], np.delete(variables, columns, axis=1)
         if problem.equalities is not None:
             null = np.c_[null, problem.equalities / main.sizes[:, None]]
             null = np.linalg.qr(null)[0]

@@ -14,6 +14,7 @@ from scipy.linalg import eig
 
 from .._support.arguments import Array
 from .._support.deadline import heed_deadline
+from .._support.lsoda import using_lsoda
 from .flow import Flow, levels
 
 Fate = Literal["diverges", "settles elsewhere", "keeps oscillating"]
@@ -98,6 +99,7 @@ def _steps(flow: Flow, start: Array, Q: Array) -> Iterator[tuple[float, Array]]:
         yield solver.t, solver.y
 
 
+@using_lsoda()
 def _simulated(flow: Flow, start: Array, Q: Array, end: float) -> Orbit:
     """Simulate until the orbit enters the region or escapes, or is past `end` and not growing."""
     times, states, sizes = [0.0], [start], [math.sqrt(levels(start[None], Q)[0])]

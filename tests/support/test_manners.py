@@ -21,13 +21,15 @@ import cvxopt.solvers
 import matplotlib
 import numpy as np
 import pytest
+from scipy.integrate import LSODA
 from threadpoolctl import threadpool_info
 
 import iqcctrl as iqc
+from iqcctrl._support import deadline, lsoda, progress
 from iqcctrl._support import interruptible as _interruptible
-from iqcctrl._support import progress
 from iqcctrl._support import quiet as settings
 from iqcctrl.analysis.prover import Prover
+from iqcctrl.counterexamples.check import integration
 from iqcctrl.solvers import backends
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and scripts")
@@ -244,6 +246,44 @@ def test_cvxopt_in_threads_is_silent_and_leaves_its_options_alone(capfd, monkeyp
     assert [result.value for result in results] == pytest.approx([4] * 4, rel=1e-3)
     assert seen and all(each == options for each in [*seen, cvxopt.solvers.options])
     assert capfd.readouterr() == ("", "")
+
+
+def test_threads_take_turns_in_an_lsoda_that_is_not_reentrant(monkeypatch):
+    """Before SciPy 1.17, a solver fails if another has started since its own first step."""
+    honest, started = LSODA.step, []
+
+    def step(solver):
+        if solver.t_old is None:
+            started.append(solver)
+            time.sleep(0.05)  # the other thread may try now
+        assert started[-1] is solver
+        return honest(solver)
+
+    monkeypatch.setattr(lsoda, "_IS_REENTRANT", False)
+    plant = ct.tf([1, 0, 0], np.polymul([1, 0.2, 0.82], [1, 0.2, 1.22]))
+    found = iqc.falsify(iqc.Result("stability", iqc.lure(plant, iqc.SlopeRestricted(0, 10))))
+    monkeypatch.setattr(LSODA, "step", step)
+    monkeypatch.setattr(integration, "_STIFF", 0)
+    with ThreadPoolExecutor(2) as pool:
+        assert all(pool.map(type(found).verify, [found] * 2)) and started
+
+
+def test_a_thread_that_waits_for_lsoda_keeps_its_time_limit(monkeypatch):
+    def wait():
+        with deadline.within(0), lsoda.using_lsoda():
+            pass
+
+    monkeypatch.setattr(lsoda, "_IS_REENTRANT", False)
+    with lsoda.using_lsoda(), ThreadPoolExecutor(1) as pool, pytest.raises(deadline.OutOfTime):
+        pool.submit(wait).result()
+
+
+def test_a_step_that_may_outlast_the_time_limit_runs_in_another_process():
+    def where(seconds):
+        with deadline.within(seconds):
+            return _interruptible.interruptible(1199, os.getpid)
+
+    assert where(None) == os.getpid() != where(3.9)
 
 
 def test_other_solvers_get_the_same_problem_through_picos(monkeypatch):

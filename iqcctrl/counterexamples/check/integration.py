@@ -11,6 +11,7 @@ from scipy.linalg import matrix_balance
 
 from ..._support.arguments import Array
 from ..._support.deadline import heed_deadline
+from ..._support.lsoda import using_lsoda
 from ...lft.channels import channels
 from ..members import Curve, Instants, Schedule, curves_of
 from .linear import opened
@@ -40,7 +41,8 @@ def _integrate(rates: Callable[..., Array], span: Any, start: Array, A: Array, t
 
     stiff = np.abs(np.linalg.eigvals(A)).max() * (span[1] - span[0]) > _STIFF
     method = "LSODA" if stiff else "DOP853"
-    ran = solve_ivp(heeding, span, start.ravel(), method, rtol=tol, atol=tol / 100)
+    with using_lsoda():
+        ran = solve_ivp(heeding, span, start.ravel(), method, rtol=tol, atol=tol / 100)
     if not ran.success or not np.isfinite(ran.y).all():
         raise np.linalg.LinAlgError("the integration failed")
     return np.asarray(ran.y)

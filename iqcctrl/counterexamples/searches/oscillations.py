@@ -15,6 +15,7 @@ from scipy.linalg import expm
 
 from ..._support.arguments import Array
 from ..._support.deadline import heed_deadline, winding_up
+from ..._support.lsoda import using_lsoda
 from ...lti.connect import feed_back, static
 from ..counterexample import Counterexample
 from ..members import Curve
@@ -182,9 +183,10 @@ class _Model:
             jacobian = (path[-1, :, 1:] - end[:, None]) / (_DIFFERENCE * size) - np.eye(n)
             if fine:
                 options = {"rtol": _FINE / 100, "atol": _FINE / 100 * size}
-                ran = solve_ivp(
-                    lambda t, x: self._rates(shape, x), (0, period), x, "LSODA", **options
-                )
+                with using_lsoda():
+                    ran = solve_ivp(
+                        lambda t, x: self._rates(shape, x), (0, period), x, "LSODA", **options
+                    )
                 end = ran.y[:, -1]
             if (miss := float(np.linalg.norm(end - x)) / size) < (_FINE if fine else _ROUGH):
                 return _Orbit(shape, x, period)
