@@ -21,7 +21,7 @@ from ..solvers.band import BandProblem, warped
 from ..solvers.cover import Axis, Cover, Patch
 from ..solvers.problem import build
 from ..solvers.scaled_plant import ScaledPlant
-from .bracket import Found, strongest
+from .bracket import Found, bisect, strongest
 from .prover import Prover
 
 # Bands narrow as the claim nears the best one, so it stays this share of a step below. Where a gap
@@ -39,6 +39,13 @@ _MOST_COVERS = 60
 _FIRST_SAMPLES, _FAILURES = 16, 6
 # The cells on either side of a failure that such a cover leaves for later.
 _SKIP = 1.0
+# Covers of a given claim that may fail without finding a new frequency; the check may mend them.
+_RETRIES = 3
+# With no witness, the claims that are proved from below grow by this factor, then by its square.
+_STRIDE = 10.0
+# If a cover needs a larger fraction of the bound as slack, the samples are no guide: bisect.
+_MOST_ROOM = 0.25
+_UNSETTLED = "the bands did not settle"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +71,8 @@ class BandProver:
         self.cost = 0
         self.trouble: str | None = None
         self.obstacle: str | None = None
+        #: Whether the bands gave out before the samples did, so that the bound is approximate.
+        self.is_rough = False
         #: The last cover, whose bands the next one starts from.
         self.cover: Cover | None = None
         #: Shared weights to use as they are, where only the bands are to be found.
@@ -71,6 +80,7 @@ class BandProver:
         self._suspects: list[float] = []
         self._shared: Array | None = None
         self._axis: Axis | None = None
+        self._plain_method = "frequency"
 
     def problem(self, claim: Claim) -> BandProblem | None:
         """Return the problem for `claim`, or None if the homotopy theorem does not apply."""
@@ -97,6 +107,8 @@ class BandProver:
         problem = self.problem(claim)
         if problem is None:
             return _Sampled(-1.0, np.zeros(0))
+        if not problem.used:
+            return _Sampled(self._prover.attempt(claim).margin, np.zeros(0))
         size, axis = problem.problem.main.size, self.axis
         cover = Cover(problem, axis, np.ones(size) if self.fixed is None else self.fixed)
         if size <= 1 or self.fixed is not None:  # nothing ties one frequency to another
@@ -120,12 +132,23 @@ class BandProver:
         return attempt
 
     def decide(self, claim: Claim) -> Found | None:
+        outcome = self._settled(claim)
+        return self._found(0, outcome) if isinstance(outcome, Proof) else None
+
+    def _found(self, strength: float, proof: Proof) -> Found:
+        return Found(strength, proof, "bands" if proof.bands else self._plain_method)
+
+    def _settled(self, claim: Claim, stricter: Claim | None = None) -> Proof | bool | None:
+        """Repeat `_covered` while it finds new frequencies. False means that the samples fail."""
+        retries = 0 if stricter else _RETRIES
         for _ in range(_MOST_COVERS):
             if (attempt := self.attempt(claim)).margin <= 0:
-                return None
-            outcome = self._covered(claim, attempt.shared)
-            if isinstance(outcome, Proof):
-                return Found(0, outcome, "bands")
+                return False
+            if isinstance(outcome := self._covered(claim, attempt.shared, stricter), Proof):
+                return outcome
+            if (retries := retries - (outcome is None)) < 0:
+                break
+        self.trouble = self.trouble or _UNSETTLED
         return None
 
     def strongest(
@@ -136,8 +159,44 @@ class BandProver:
         keep: Callable[[Found], None],
     ) -> None:
         """Hand `keep` proofs above `floor`, the last of which is the strongest that bands give."""
+
+        def outcome_at(strength: float) -> bool | None:
+            tick(claim := ladder.claim(strength))
+            before = self.cover
+            if not isinstance(outcome := self._settled(claim, claim), Proof):
+                self.cover = before  # its many narrow bands would slow each later check
+                return outcome
+            keep(self._found(strength, outcome))
+            return True
+
+        ceiling = ladder.limit
+        outcome: bool | None = False
+        if ladder.guess is not None:
+            # No member bounds the claim. Far out the bands are too narrow to lay, so start low.
+            top = ceiling - _ROOM * ladder.step(ceiling)
+            strength, stride = min(max(ladder.guess, _STRIDE * floor), top), _STRIDE
+            while outcome := outcome_at(strength):
+                if strength == top or winding_up():
+                    return
+                floor, strength, stride = strength, min(stride * strength, top), stride * _STRIDE
+            ceiling = strength
+        if outcome is False:
+            floor, ceiling = self._from_samples(ladder, floor, ceiling, tick, keep)
+        if ceiling > floor:
+            self.trouble, self.is_rough = self.trouble or _UNSETTLED, True
+            bisect(outcome_at, floor, ceiling)
+
+    def _from_samples(
+        self,
+        ladder: Ladder,
+        floor: float,
+        limit: float,
+        tick: Callable[[Claim], None],
+        keep: Callable[[Found], None],
+    ) -> tuple[float, float]:
+        """Prove nearly the best claim that holds at the samples. Return the strengths left open."""
         early = list(_EARLY) if math.isfinite(remaining()) and not floor else []
-        ceiling, roomier, settled = ladder, 1.0, False
+        ceiling, roomier, settled = replace(ladder, limit=limit, guess=None), 1.0, False
 
         def room(strength: float) -> float:
             step, gap = ladder.step(strength), ladder.limit - strength
@@ -147,24 +206,26 @@ class BandProver:
             if not settled:
                 coarse = replace(ceiling, step=lambda strength: room(strength) / 2)
                 if (found := strongest(self, coarse, 0.0, tick)) is None:
-                    return
+                    return floor, floor
                 best, ceiling = found.strength, replace(ladder, limit=found.strength, guess=None)
             strength = best - max(room(best), best * early[0] if early else 0)
             if strength <= floor:
-                return
+                return floor, floor
             tick(claim := ladder.claim(strength))
             attempt = self.attempt(claim)
             stricter = ladder.claim(strength + room(best) / 2)
             outcome = self._covered(claim, attempt.shared, stricter) if attempt.margin > 0 else None
             if isinstance(outcome, Proof):
-                keep(Found(strength, outcome, "bands"))
+                keep(self._found(strength, outcome))
                 if not early or winding_up():
-                    return
+                    return strength, strength
                 floor, early = strength, early[1:]
             elif outcome is None:
                 roomier *= _ROOMIER
+                if room(best) > _MOST_ROOM * best:
+                    break
             settled = outcome is not False
-        self.trouble = "the bands did not settle"
+        return floor, strength
 
     def _covered(
         self, claim: Claim, shared: Array, stricter: Claim | None = None
@@ -175,6 +236,11 @@ class BandProver:
         """
         problem = self.problem(claim)
         assert problem is not None
+        if not problem.used:  # as when a margin shrinks each discrete delay to no sample at all
+            attempt = self._prover.attempt(claim)
+            plain = self._prover.prove(attempt) if attempt.margin > 0 else None
+            self._plain_method = attempt.method
+            return plain
         earlier = self.cover.patches if self.cover else []
         self.cover = cover = Cover(problem, self.axis, shared, self._suspects)
         cover.keep(earlier)

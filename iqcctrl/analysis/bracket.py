@@ -35,6 +35,8 @@ _STRAIGHT = 30
 _FIRST_FALL = 2**0.8
 # After this many such falls the strength is 1e-30 of the limit.
 _MOST_FALLS = 8
+# A bisection by whole proofs ends when its bracket is within this ratio.
+_ROUGH = 1.5
 # A bracket wider than this ratio is halved on a log scale.
 _WIDE = 3
 # Margins outside this range mark a breakdown or an undecided solve, and tell no distance.
@@ -121,6 +123,21 @@ def strongest(
         if kept < _LEAST_KEPT:
             break
     return None
+
+
+def bisect(holds: Callable[[float], bool | None], low: float, high: float) -> None:
+    """Close in roughly, on a log scale, on the greatest strength between two that `holds`.
+
+    This is for proofs that are costly and have no margin to follow. `low` is 0 if none is known.
+    """
+    for fall in range(_MOST_FALLS):
+        if low or winding_up():
+            break
+        strength = high / _FIRST_FALL**2**fall
+        low, high = (strength, high) if holds(strength) else (low, strength)
+    while low and high > _ROUGH * low and not winding_up():
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if holds(middle) else (low, middle)
 
 
 def try_variants(at: Callable[[float], Found | None]) -> None:

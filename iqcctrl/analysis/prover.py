@@ -32,6 +32,8 @@ _RECOVERIES = 8
 _LMI_INPUTS, _LMI_ROWS_PER_INPUT, _LMI_ROWS = 4, 4, 40
 # Where P has to be an unknown, more filter states than this make each solve take seconds.
 _MOST_FILTER_STATES = 24
+# Stability takes few solves, so such a family is given up only beyond this many rows.
+_RICH_LMI_ROWS = 42
 # Beyond this many states of the plant, cuts bound the noise sooner than the LMI does.
 _NOISE_LMI_STATES = 16
 # Shares of the largest state by which rounding is taken to move a hidden one, in turn.
@@ -124,14 +126,14 @@ class Prover:
         rows = lmi.rows(problem)
         if self._method == "lmi" and rows > lmi.MOST_ROWS:
             raise TooLargeError(rows)
+        is_rich = self._optional and problem.main.order - len(self.model.A) > _MOST_FILTER_STATES
         if problem.constrains_storage:
             if self._method != "lmi" and gramian.applies(problem):
                 return "frequency"
             large = self._method == "auto" and len(self.model.A) > _NOISE_LMI_STATES
             if (large or self._method == "frequency") and cuts.applies(problem):
                 return "frequency"
-            filters = problem.main.order - len(self.model.A)
-            if rows > lmi.MOST_ROWS or (self._optional and filters > _MOST_FILTER_STATES):
+            if rows > lmi.MOST_ROWS or is_rich:
                 raise TooLargeError(rows, problem.claim.name)
             return "lmi"
         # Each exchange would solve the cone of a functional again, which is most of the work.
@@ -139,6 +141,8 @@ class Prover:
             return "lmi"
         # Only the LMI can ask for a positive P, or for equalities.
         needs_storage = problem.theorem == "dissipativity" and rows <= lmi.MOST_ROWS
+        if needs_storage and self._method == "auto" and is_rich and rows > _RICH_LMI_ROWS:
+            raise TooLargeError(rows)
         inputs = problem.main.direct.shape[1]
         small = self._method == "auto" and inputs >= _LMI_INPUTS
         small = small and rows <= min(_LMI_ROWS_PER_INPUT * inputs, _LMI_ROWS)

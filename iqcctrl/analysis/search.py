@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..multipliers.selection import Term, assign
 from ..result import Result
 from ..solvers.backends import backend
 from ..solvers.scaled_plant import ScaledPlant, prepare
-from ..witness import LinearSurvey
+from ..witness import InnerSurvey, LinearSurvey
 from . import reasons
 from .admission import require_loop, require_size
 from .banding import BandProver
@@ -33,6 +34,12 @@ _UNEXPLAINED = 1.0
 _IDLE_STEPS, _IDLE_SHARE = 5, 1e-3
 # A loop that seems marginal gets this many families.
 _MARGINAL_TRIES = 2
+# If this many families prove nothing, a member inside the ranges may be at fault.
+_CHEAP_TRIES = 2
+# A witness within this ratio of the bound is not worth a slower search.
+_TIGHT = 1.001
+# Richer families do not lift a margin to 1 from below this, once it has stopped improving.
+_WITHIN_REACH = 0.8
 # Floats cannot follow a finer tolerance.
 FINEST = 1e-12
 # Under a time limit, the witness search winds up after this share of it.
@@ -75,6 +82,7 @@ class Search:
         #: search for a witness is brief.
         self.expected: float | None = None
         self.enough = False
+        self._searched_inside = False
 
     def run(
         self, tol: float, progress: Progress, gap: float | None = None, executor: Any = None
@@ -87,6 +95,10 @@ class Search:
             self._grow()
             if self.best and self._is_settled(self.best) and self._drops_witness():
                 self._grow()
+            self._try_stated_ranges()
+            self._search_inside()
+            if not self.best and self._is_refuted():
+                return self.findings.refuted()
             if gap is not None:
                 self._close(gap, executor)
         except OutOfTime:
@@ -114,18 +126,51 @@ class Search:
         if self.findings.has_members:
             with hurried(0 if self.enough else _WITNESS_SHARE):
                 self.findings.witness = claim.worst(self.survey)
-            refutes = self.findings.witness and claim.is_refuted_by(
-                self.findings.witness, loop.discrete
-            )
-            if refutes and not self._drops_witness():
+            if self._is_refuted() and not self._drops_witness():
                 return self.findings.refuted()
         obstacle = claim.obstacle(loop)
         return self.findings.result(reason=obstacle) if obstacle else None
+
+    def _is_refuted(self) -> bool:
+        witness = self.findings.witness
+        return witness is not None and self.claim.is_refuted_by(witness, self.loop.discrete)
+
+    def _search_inside(self) -> None:
+        """Search the inside of the ranges for a worse witness, once, if the proof leaves a gap."""
+        claim, known, best = self.claim, self.findings.witness, self.best
+        if self._searched_inside or self.enough or not self.findings.has_members or winding_up():
+            return
+        if best and (self._is_settled(best) or self._ladder().limit < _TIGHT * best.strength):
+            return
+        self._searched_inside, self._progress.detail = True, "searching inside the ranges"
+        if (found := claim.worst(InnerSurvey(self.loop, self.model, known))) is None:
+            return
+        sign = 1 if claim.is_upper_bound(self.loop.discrete) else -1
+        if not known or (found.unstable, sign * found.value) > (known.unstable, sign * known.value):
+            self.findings.witness = found
+
+    def _try_stated_ranges(self) -> None:
+        """Prove a margin of 1 as `analyze` would, if the search for the best one fell short."""
+        claim, proved = self.claim, self.best.strength if self.best else 0.0
+        if not claim.grows or not claim.is_question or self.expected is not None or winding_up():
+            return
+        if not proved < 1 < self._ladder().limit:
+            return
+        if 0 < proved < _WITHIN_REACH and not any(each.trouble for each in self._tried):
+            return
+        stated = copy(self)
+        stated.claim, stated.best, stated._tried = claim.at(1.0), None, []
+        stated.findings, stated._searched_inside = Findings(self.loop, stated.claim), True
+        stated._grow()
+        if stated.best:
+            self.best, self._offered = replace(stated.best, strength=1.0), stated._offered
 
     def _drops_witness(self) -> bool:
         """Forget a witness that is in the way, if the multipliers can tell it from the block."""
         if not self.findings.witness or all(term.holds_for_gains for _, term in self.terms):
             return False
+        if not self.model.stable and not any(term.assumed for _, term in self.terms):
+            return False  # every built-in multiplier holds for the nominal gain
         self.findings.witness, self.findings.has_members, self._tried = None, False, []
         return True
 
@@ -184,6 +229,10 @@ class Search:
                     self.findings.notes.append("the LMI has no room for richer multipliers")
                     return
                 self._tried.append(prover)
+                if not self.best and len(self._tried) >= _CHEAP_TRIES:
+                    self._search_inside()
+                    if self._is_refuted():
+                        return
                 if not wants_more or (self.best and winding_up()) or self._is_marginal(prover):
                     break
 
@@ -291,6 +340,11 @@ class Search:
     @lifted()
     def _success(self, found: Found) -> Result:
         has_cap = self.claim.is_question and self._ladder().guess is not None
+        is_rough = any(isinstance(each, BandProver) and each.is_rough for each in self._tried)
+        if is_rough and found.method == "bands":
+            self.findings.notes.append(
+                "a stronger claim needs too many frequency bands; the truth may be better still"
+            )
         is_capped = has_cap and self._is_settled(found)
         return self.findings.proved(found, self.model, self._offered, is_capped)
 

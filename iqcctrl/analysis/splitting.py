@@ -53,7 +53,7 @@ class Obstacle:
 def split(prover: BandProver, claim: Claim, executor: Any) -> Proof | Obstacle | None:
     """Return a checked proof of `claim` on a box that is halved as often as it needs to be."""
     whole = prover.problem(claim)
-    if whole is None:
+    if whole is None or not whole.used:
         return None
     shared = prover.shared_weights(claim)
     root, count = _Node(whole.blocks, [(0.0, prover.axis.end)], {}), 0

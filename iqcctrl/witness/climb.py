@@ -68,9 +68,14 @@ def climb(
     return point, value
 
 
+def nudges(points: Array) -> Array:
+    """Return the step of a finite difference in each coordinate, which stays inside the cube."""
+    return np.where(points > 1 / 2, -_NUDGE, _NUDGE)
+
+
 def nudged(point: Array) -> tuple[Array, Array]:
     """Return `point` and then its neighbours along each axis, inside the cube, with their steps."""
-    steps = np.where(point > 1 / 2, -_NUDGE, _NUDGE)
+    steps = nudges(point)
     return np.r_[point[None], point + np.diag(steps)], steps
 
 

@@ -1,6 +1,7 @@
 """The search for the member whose whole closed loop measures most."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..lti.connect import IllPosedError, feed_back, side_by_side
 from ..solvers.scaled_plant import ScaledPlant
 from .climb import climb, corners, scatter
 from .confirm import realisation
-from .family import Family
+from .family import Family, Start
 from .searches import SMALL, frequencies_at, inner_grid, judged
 
 # Starting corners, and points for each coordinate; then the rounds and the moves of the climb.
@@ -24,8 +25,13 @@ _STEPS = 0.25 ** np.array([1, 2, 4])
 _SECTIONS = 4
 
 
-def worst_system(loop: Loop, model: ScaledPlant, measure: Measure) -> Witness:
-    """Return the member of highest measure found; inf if it is unstable."""
+def worst_system(
+    loop: Loop, model: ScaledPlant, measure: Measure, inside: Sequence[Start] = ()
+) -> Witness:
+    """Return the member of highest measure found; inf if it is unstable.
+
+    Given members from `inside` the ranges, it starts from those and not from corners.
+    """
     family = Family(model, loop.blocks)
     phased = bool(family.phased.any())  # then a last coordinate says where the phase is taken
     grid, size = inner_grid(family)[2:-2] if phased else np.ones(0), family.dimension + phased
@@ -52,6 +58,9 @@ def worst_system(loop: Loop, model: ScaledPlant, measure: Measure) -> Witness:
         corners(size, _CORNERS if small else _LARGE_PLANT_CORNERS),
         scatter(size, _SCATTERED * size * small),
     ]
+    if inside:
+        places = np.linspace(0, 1, len(grid))
+        points = np.array([[*p, np.interp(f, grid, places)][:size] for p, f in inside])
     found = values(points)
     point, estimate = points[found.argmax()], float(found.max())
     if small and math.isfinite(estimate):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._support.arguments import Array, Matrices
+from .._support.deadline import heed_deadline
 from .._support.interruptible import interruptible
 from .._support.products import EPS
 from ..blocks import Block
@@ -16,11 +17,13 @@ from ..lti.connect import IllPosedError, feed_back, side_by_side
 from ..lti.contour import Contour
 from ..lti.reading import as_system
 from ..solvers.scaled_plant import ScaledPlant
-from .climb import nudged
+from .climb import nudged, nudges
 from .members import members_of
 
 #: Where to look as well: by block, a share of a parameter's range; and a frequency.
 Hint = tuple[dict[int, float], float]
+#: A point of a family's cube, and a frequency.
+Start = tuple[Array, float]
 
 
 class Family:
@@ -110,15 +113,41 @@ class Family:
     def _pairs(self) -> Any:
         return zip(self.members, self._own, strict=True)
 
-    def deviations(self, points: Array, frequencies: Array) -> Array:
-        """Return Δ minus the shift at each point and frequency, padded to the plant's size."""
+    def deviations(self, points: Array, frequencies: Array, phased: bool = True) -> Array:
+        """Return Δ minus the shift at each point and frequency, padded to the plant's size.
+
+        The members of free phase are zero unless `phased`.
+        """
         found = np.zeros((len(points), *self.model.D.shape[::-1]), dtype=complex)
         for (members, own), (w, v) in zip(self._pairs(), self._places, strict=True):
             place = np.s_[w[0] : w[-1] + 1, v[0] : v[-1] + 1]
-            found[:, *place] = (
-                members.responses(points[:, own], frequencies) - self.model.shift[place]
-            )
+            if phased or not members.free_phase:
+                found[:, *place] = members.responses(points[:, own], frequencies)
+            found[:, *place] -= self.model.shift[place]
         return found
+
+    def trace_slopes(self, points: Array, frequencies: Array, weights: Array) -> Array:
+        """Return the gradient of trace(weights @ Δ) at each point; free phases count as fixed."""
+        slopes = np.zeros(points.shape, dtype=complex)
+        for (members, own), (w, v) in zip(self._pairs(), self._places, strict=True):
+            if members.free_phase:
+                continue
+            inner, part = points[:, own], weights[:, v[0] : v[-1] + 1, w[0] : w[-1] + 1]
+            here, steps = members.responses(inner, frequencies), nudges(inner)
+            for axis, unit in enumerate(np.eye(members.dimension)):
+                change = members.responses(inner + steps * unit, frequencies) - here
+                slopes[:, own.start + axis] += (
+                    np.einsum("kij,kji->k", part, change) / steps[:, axis]
+                )
+        return slopes
+
+    def shrunk(self, point: Array, ratio: float) -> Array:
+        """Return the nearest members to `point` once the ranges are `ratio` times as wide."""
+        moved = point.copy()
+        for members, own in self._pairs():
+            if members.centre is not None:
+                moved[own] = members.centre + (point[own] - members.centre) / ratio
+        return np.clip(moved, 0, 1)
 
     def pole_slopes(self, point: Array, count: int = 1) -> tuple[Array, Array] | None:
         """Return the growth of the outermost poles and its gradients, or None if there are none."""
@@ -155,6 +184,7 @@ class Family:
 
         If the points are `nearby`, those at the first one's frequency are found to first order.
         """
+        heed_deadline()
         exact = np.flatnonzero(frequencies != frequencies[0]) if nearby else None
         which = np.s_[:] if exact is None else np.r_[0, exact]
         G = self.model.response.cached(self.contour.points(frequencies[which]))

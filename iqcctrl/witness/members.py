@@ -32,6 +32,8 @@ class Members:
     free_phase = False
     #: How many starting points a search should spend on each coordinate.
     samples = 7
+    #: The coordinate of the block's centre, if the members are linear in their coordinates.
+    centre: float | None = None
 
     def __init__(self, block: Block, discrete: bool, unit: float) -> None:
         self.block, self.discrete, self.unit = block, discrete, unit
@@ -75,6 +77,8 @@ class Gains(Members):
         for index, evaluations in enumerate(getattr(block, "functions", [])):
             self._owner[np.ravel(evaluations)] = index
         self.dimension = int(self._owner.max()) + 1 if block.width else 0
+        if 0 < block.width < math.inf:
+            self.centre = float(block.centre[0, 0] - self._lower) / block.width
 
     def gains(self, points: Array) -> Array:
         share = points[:, self._owner] if self.dimension else np.zeros((len(points), 1))

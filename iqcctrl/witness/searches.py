@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from ..lti.minima import local_minima
 from ..solvers.scaled_plant import ScaledPlant
 from .climb import ascend, climb, corners, nudged, scatter
 from .confirm import ClosedLoop
+from .continuation import distinct_modes, hypercube, least_damped, resonances
 from .delay_roots import with_fast_roots
-from .family import Family, Hint
+from .family import Family, Hint, Start
 
 # Lengths of the climb's moves; a pole search takes every other one, as each trial is costly.
 _COARSE_STEPS = 0.25 ** np.arange(1, 9, 2)
@@ -118,15 +120,7 @@ def least_stable(family: Family, enough: float = math.inf) -> tuple[Array, float
     values = growths(points)
     point, value = points[values.argmax()], float(values.max())
     if active.sum() >= MANY and value < enough:
-
-        def outermost(point: Array) -> tuple[float, Array]:
-            found = family.pole_slopes(point)
-            return (
-                (found[0][0], found[1][0])
-                if found
-                else (family.growth(family.poles(point)), 0 * point)
-            )
-
+        outermost = partial(_growth_and_slopes, family)
         starts = points[np.argsort(-values)[: _ASCENTS // 2]]
         return max((ascend(outermost, start) for start in starts), key=lambda pair: pair[1])
     if len(family.model.A) <= SMALL and value < enough:
@@ -134,11 +128,34 @@ def least_stable(family: Family, enough: float = math.inf) -> tuple[Array, float
     return point, value
 
 
+def _outermost_from(family: Family, starts: Sequence[Start]) -> Array:
+    """Return the point whose poles lie furthest out, after ascents from the best starts."""
+    points = [*(point for point, _ in starts), *hypercube(family)]
+    points.sort(key=lambda point: -family.growth(family.poles(point)))
+    count = _ASCENTS if len(family.model.A) <= SMALL else 1
+    found = (ascend(partial(_growth_and_slopes, family), point) for point in points[:count])
+    return max(found, key=lambda pair: pair[1])[0]
+
+
+def _growth_and_slopes(family: Family, point: Array) -> tuple[float, Array]:
+    found = family.pole_slopes(point)
+    return (found[0][0], found[1][0]) if found else (family.growth(family.poles(point)), 0 * point)
+
+
 def _frequency_search(
-    family: Family, objective: Callable[..., Array], start: Array | None = None, local: bool = False
+    family: Family,
+    objective: Callable[..., Array],
+    start: Array | None = None,
+    local: bool = False,
+    inside: Sequence[Start] | None = None,
 ) -> tuple[Array, float]:
-    """Maximise over members and frequency; the last coordinate is a place in the grid."""
+    """Maximise over members and frequency; the last coordinate is a place in the grid.
+
+    Given members from `inside` the ranges, it starts from the best of those and not from corners.
+    """
     grid = inner_grid(family)
+    if inside:
+        return _from_inside(family, objective, grid, inside)
 
     def located(points: Array) -> Array:
         return objective(points[:, :-1], frequencies_at(grid, points[:, -1]))
@@ -174,6 +191,18 @@ def _frequency_search(
         )
         best = max(best, found, key=lambda pair: pair[1])
     return best
+
+
+def _from_inside(
+    family: Family, objective: Callable[..., Array], grid: Array, starts: Sequence[Start]
+) -> tuple[Array, float]:
+    points, frequencies = (np.array(each) for each in zip(*starts, strict=True))
+    points[:, family.phased] = _inward(points[:, family.phased])
+    values = np.nan_to_num(objective(points, frequencies), nan=-np.inf)
+    places = np.c_[points, np.interp(frequencies, grid, np.linspace(0, 1, len(grid)))]
+    chosen = distinct_modes(frequencies, values, _ASCENTS)
+    found = (_frequency_ascent(family, objective, grid, places[i], True) for i in chosen)
+    return max(found, key=lambda pair: pair[1], default=(places[0], -math.inf))
 
 
 def _inward(phases: Array) -> Array:
@@ -227,9 +256,12 @@ def frequencies_at(grid: Array, places: Any) -> Any:
 
 
 def phased_search(
-    family: Family, start: Array | None = None, local: bool = False
+    family: Family, start: Array | None = None, local: bool = False, inside: bool = False
 ) -> tuple[Array, float]:
-    return _frequency_search(family, lambda *at: np.abs(family.phased_roots(*at)), start, local)
+    starts = resonances(family) + least_damped(family) if inside else None
+    return _frequency_search(
+        family, lambda *at: np.abs(family.phased_roots(*at)), start, local, starts
+    )
 
 
 def destabilising(
@@ -257,31 +289,43 @@ def _reported(family: Family, place: float) -> float:
 
 
 def worst_rate(
-    loop: Loop, model: ScaledPlant, accurate: bool = False, hint: Hint | None = None
+    loop: Loop,
+    model: ScaledPlant,
+    accurate: bool = False,
+    hint: Hint | None = None,
+    inside: Sequence[Start] = (),
 ) -> Witness:
     """Return the slowest member found, with its spectral radius or its decay rate.
 
-    Instability is always confirmed, and the rate of a stable member if `accurate`.
+    Instability is always confirmed, and the rate of a stable member if `accurate`. Given members
+    from `inside` the ranges, it starts from those.
     """
     family = Family(model, loop.blocks, hint)
-    slowest = judged(loop, family, least_stable(family)[0], accurate=accurate)
-    slowest = with_fast_roots(loop, slowest)
+    point = _outermost_from(family, inside) if inside else least_stable(family)[0]
+    slowest = with_fast_roots(loop, judged(loop, family, point, accurate=accurate))
     if not slowest.unstable and model.stable and family.phased.any():
-        place, radius = phased_search(family)
+        place, radius = phased_search(family, inside=bool(inside))
         if radius >= 1:
             return destabilising(loop, model, list(loop.blocks), place) or slowest
     return slowest
 
 
 def worst_response(
-    loop: Loop, model: ScaledPlant, score: Score, hint: Hint | None = None
+    loop: Loop,
+    model: ScaledPlant,
+    score: Score,
+    hint: Hint | None = None,
+    inside: Sequence[Start] = (),
 ) -> Witness:
     """Return the member of highest score found at any frequency; inf if it is unstable."""
-    slowest = worst_rate(loop, model, hint=hint)
+    slowest = worst_rate(loop, model, hint=hint, inside=inside)
     if slowest.unstable:
         return replace(slowest, value=math.inf)
     family = Family(model, loop.blocks, hint)
-    place, value = _frequency_search(family, lambda *at: score(family.responses(*at), at[1]))
+    starts = [*inside, *resonances(family)] if inside else None
+    place, value = _frequency_search(
+        family, lambda *at: score(family.responses(*at), at[1]), inside=starts
+    )
     frequency = float(frequencies_at(inner_grid(family), place[-1]))
     members = family.witness(loop, place[:-1], frequency)
     value = ClosedLoop(loop, members).score(score, frequency, value)

@@ -1,6 +1,7 @@
 """The searches that a claim can call on."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,11 +9,17 @@ from ..claims import Margin, Witness
 from ..claims.evidence import Measure, Score
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
+from .continuation import least_damped
 from .costliest import worst_system
-from .family import Hint
+from .family import Family, Hint, Start
 from .margin import worst_margin
 from .periodic import first_unstable_period, has_sampler, with_periodic_sampling
 from .searches import worst_rate, worst_response
+
+# With no witness to start from, a margin looks inside at these multiples of the small-gain margin.
+_BLIND_FACTORS = 3, 30, 1000
+# Otherwise it looks this fraction below the witness's factor.
+_WORTH_FINDING = 1e-4
 
 
 class LinearSurvey:
@@ -65,3 +72,41 @@ class LinearSurvey:
         if self.slowest().unstable:
             return replace(self.slowest(), value=np.inf)
         return worst_system(self.loop, self._model, measure)
+
+
+class InnerSurvey(LinearSurvey):
+    """A slower survey, of the members inside the ranges that leave a resonance least damped."""
+
+    def __init__(self, loop: Loop, model: ScaledPlant, known: Witness | None) -> None:
+        """`known` is the witness to beat."""
+        super().__init__(loop, model)
+        self._known = known
+
+    @cached_property
+    def _starts(self) -> list[Start]:
+        return least_damped(Family(self._model, self.loop.blocks))
+
+    def _find_slowest(self, factor: float | None, accurate: bool) -> Witness:
+        if factor is not None:
+            return super()._find_slowest(factor, accurate)
+        starts = least_damped(Family(self._model, self.loop.blocks), slowest=True) + self._starts
+        found = worst_rate(self.loop, self._model, accurate, inside=starts)
+        return with_periodic_sampling(self.loop, found)
+
+    def first_unstable(self, least: float, most: float) -> Witness | None:
+        factors = [min(each / self.loop_gain, most) for each in _BLIND_FACTORS]
+        if self._known:
+            factors = [most := self._known.value * (1 - _WORTH_FINDING)]
+        return worst_margin(self.loop, self._model, least, most, inside=factors)
+
+    def highest(self, score: Score) -> Witness:
+        if self._known and not self._starts:
+            return self._known
+        return worst_response(self.loop, self._model, score, inside=self._starts)
+
+    def costliest(self, measure: Measure) -> Witness:
+        if self._known and not self._starts:
+            return self._known
+        if self.slowest().unstable:
+            return replace(self.slowest(), value=np.inf)
+        return worst_system(self.loop, self._model, measure, self._starts)

@@ -1,0 +1,169 @@
+"""Each closed-loop pole is followed towards the stability boundary, from many members at once.
+
+The quick searches watch only the outermost pole, mostly at corners. A resonance is often least
+damped inside a range, where it meets another one, while a slow pole stays the outermost.
+"""
+
+import numpy as np
+
+from .._support.arguments import Array
+from .._support.deadline import heed_deadline, winding_up
+from .climb import ascend
+from .family import Family, Start
+
+# Members whose poles are the starts: so many for each coordinate, and at most.
+_MEMBERS_EACH, _MOST_MEMBERS = 24, 96
+# Their eigenvalue problems together cost no more than one of this order.
+_TOTAL_ORDER = 300
+# The most poles that are followed, and the most entries in all their loop matrices.
+_MOST_POLES, _MOST_ENTRIES = 256, 80_000
+# Scoring a start is cheaper than following it, so more are offered for that.
+_MOST_SCORED = 400
+# Steps of the joint ascent. It is Rprop (Riedmiller and Braun, 1993), which needs no line search.
+_STEPS = 14
+# A coordinate's first move, as a fraction of its range.
+_FIRST_MOVE = 0.08
+# A move grows by the first factor while its slope keeps its sign, and else shrinks by the second.
+_LONGER, _SHORTER = 1.3, 0.5
+# Newton's steps after each move, and the relative last step below which the pole counts as found.
+_NEWTON, _FOUND = 3, 1e-3
+# The relative step of the finite differences.
+_DIFFERENCE = 1e-7
+# Poles within this relative distance count as one mode, and so many modes are polished.
+_SAME_MODE, _POLISHED = 0.03, 6
+
+
+def least_damped(family: Family, slowest: bool = False) -> list[Start]:
+    """Return members that each leave one mode least damped, with that mode's frequency.
+
+    What counts is the damping ratio, or if `slowest` the decay rate.
+    """
+    points, poles = _starts(family, _MOST_POLES)
+    if not len(poles):
+        return []
+    moves, before = np.full(points.shape, _FIRST_MOVE), np.zeros(points.shape)
+    best, best_poles, heights = points.copy(), poles.copy(), np.full(len(poles), -np.inf)
+    for _ in range(_STEPS):
+        poles, slopes, found = _follow(family, points, poles)
+        height, gradients = _heights(poles, slopes, slowest)
+        higher = found & (height > heights)
+        best[higher], best_poles[higher], heights[higher] = (
+            each[higher] for each in (points, poles, height)
+        )
+        if winding_up():
+            break
+        signs = np.sign(gradients)
+        moves *= np.where(signs * before < 0, _SHORTER, _LONGER)
+        moved = np.clip(points + signs * np.minimum(moves, 1 / 2), 0, 1)
+        poles = poles + (slopes * (moved - points)).sum(axis=1)
+        points, before = moved, signs
+    chosen = distinct_modes(np.abs(best_poles.imag), heights, _POLISHED)
+    return [polished(family, best[index], best_poles[index], slowest) for index in chosen]
+
+
+def resonances(family: Family) -> list[Start]:
+    """Return scattered members, each at the frequency of one of its own poles."""
+    points, poles = _starts(family, _MOST_SCORED)
+    return list(zip(points, poles.imag.tolist(), strict=True))
+
+
+def distinct_modes(frequencies: Array, values: Array, count: int) -> list[int]:
+    """Return the indices of the highest values, no two of which have nearly the same frequency."""
+    chosen: list[int] = []
+    for index in np.argsort(-values)[: (values > -np.inf).sum()]:
+        distances = np.abs(frequencies[chosen] - frequencies[index])
+        if len(chosen) < count and (distances > _SAME_MODE * frequencies[index]).all():
+            chosen.append(index)
+    return chosen
+
+
+def polished(family: Family, point: Array, pole: complex, slowest: bool = False) -> Start:
+    """Push one pole, given in the s-plane, as far out as an ascent from `point` can."""
+    last, poles, slopes, highest = point, np.array([pole]), np.zeros((1, len(point))), -np.inf
+
+    def height(trial: Array) -> tuple[float, Array]:
+        nonlocal last, poles, slopes, highest
+        new, new_slopes, found = _follow(family, trial[None], poles + slopes @ (trial - last))
+        if not found[0]:
+            return -abs(pole) if slowest else -1.0, 0 * trial
+        (value,), (gradient,) = _heights(new, new_slopes, slowest)
+        if value > highest:
+            last, poles, slopes, highest = trial, new, new_slopes, value
+        return value, gradient
+
+    ascend(height, point, _FIRST_MOVE)
+    return last, float(abs(poles[0].imag))
+
+
+def _heights(poles: Array, slopes: Array, slowest: bool) -> tuple[Array, Array]:
+    """Return minus the damping ratio, or minus the decay rate, and its gradient."""
+    if slowest:
+        return poles.real, slopes.real
+    turning = (slopes / poles[:, None]).imag
+    return poles.real / np.abs(poles), -turning * (poles.imag / np.abs(poles))[:, None]
+
+
+def hypercube(family: Family) -> Array:
+    """Return a Latin hypercube of members, in which each part of each range occurs."""
+    affordable = max(int((_TOTAL_ORDER / max(len(family.model.A), 1)) ** 3), 1)
+    count = min(_MEMBERS_EACH * int((~family.phased).sum()), _MOST_MEMBERS, affordable)
+    cells = np.tile(np.arange(count)[:, None], family.dimension)
+    return (np.random.default_rng(3).permuted(cells, axis=0) + 1 / 2) / max(count, 1)
+
+
+def _starts(family: Family, most: int) -> tuple[Array, Array]:
+    """Return scattered members, each paired with one of its complex poles in the s-plane."""
+    model, rng = family.model, np.random.default_rng(4)
+    points, found = [], []
+    for point in hypercube(family):
+        poles = family.poles(point)
+        poles = np.zeros(0) if poles is None else poles[poles.imag > 0]
+        found += list(np.log(poles) if model.discrete else poles)
+        points += [point] * len(poles)
+        if winding_up():
+            break
+    poles, most = (
+        np.array(found, dtype=complex),
+        min(most, 1 + _MOST_ENTRIES // (model.D.size or 1)),
+    )
+    # Half are the least damped. The others are drawn, since a fixed mode may fill that half.
+    order = np.argsort(-poles.real / np.abs(poles))
+    order = np.r_[order[: most // 2], rng.permutation(order[most // 2 :])][:most]
+    return np.reshape(points, (len(poles), family.dimension))[order], poles[order]
+
+
+def _follow(family: Family, points: Array, poles: Array) -> tuple[Array, Array, Array]:
+    """Return the pole near each guess, its derivative by each coordinate, and whether it is one.
+
+    It is Newton's method on the characteristic function: the nominal one times det(I - GΔ).
+    """
+    heed_deadline()
+    model, (driven, read) = family.model, family.model.shift.shape
+
+    def loop_at(poles: Array) -> tuple[Array, Array, Array]:
+        places = np.exp(poles) if model.discrete else poles
+        deviations = family.deviations(points, -1j * poles, phased=False)[:, :driven, :read]
+        return places, model.response(places)[:, :read, :driven], deviations
+
+    for _ in range(_NEWTON):
+        places, G, deviations = loop_at(poles)
+        step = _DIFFERENCE * np.abs(poles)
+        _, moved, moved_deviations = loop_at(poles + step)
+        # The shift keeps the matrix regular at an exact pole.
+        around = (1 + _DIFFERENCE**2) * np.eye(read) - G @ deviations
+        around[~np.isfinite(around).all(axis=(1, 2))] = np.eye(read)
+        try:
+            inverse = np.linalg.inv(around)
+        except np.linalg.LinAlgError:
+            return poles, np.zeros(points.shape), np.zeros(len(poles), dtype=bool)
+        change = (moved @ moved_deviations - G @ deviations) / step[:, None, None]
+        nominal = (1 / (places[:, None] - model.response.poles)).sum(axis=1)
+        slope = nominal * (places if model.discrete else 1) - np.einsum(
+            "kij,kji->k", inverse, change
+        )
+        usable = np.isfinite(slope) & (slope != 0)
+        at, poles = poles, np.where(usable, poles - 1 / slope, poles)
+        if (found := usable & (np.abs(poles - at) < _FOUND * np.abs(poles.real))).all():
+            break
+    slopes = family.trace_slopes(points, -1j * at, inverse @ G) / slope[:, None]
+    return poles, np.where(np.isfinite(slopes), slopes, 0), found
