@@ -143,7 +143,8 @@ class Search:
         if best and (self._is_settled(best) or self._ladder().limit < _TIGHT * best.strength):
             return
         self._searched_inside, self._progress.detail = True, "searching inside the ranges"
-        if (found := claim.worst(InnerSurvey(self.loop, self.model, known))) is None:
+        survey = InnerSurvey(self.loop, self.model, known, best.strength if best else None)
+        if (found := claim.worst(survey)) is None:
             return
         sign = 1 if claim.is_upper_bound(self.loop.discrete) else -1
         if not known or (found.unstable, sign * found.value) > (known.unstable, sign * known.value):

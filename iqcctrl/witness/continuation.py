@@ -27,6 +27,8 @@ _FIRST_MOVE = 0.08
 _LONGER, _SHORTER = 1.3, 0.5
 # Newton's steps after each move, and the relative last step below which the pole counts as found.
 _NEWTON, _FOUND = 3, 1e-3
+# Newton's steps towards a meeting of two resonances, whose frequencies are nearly linear.
+_MEETING_STEPS = 2
 # The relative step of the finite differences.
 _DIFFERENCE = 1e-7
 # Poles within this relative distance count as one mode, and so many modes are polished.
@@ -113,23 +115,47 @@ def hypercube(family: Family) -> Array:
 
 def _starts(family: Family, most: int) -> tuple[Array, Array]:
     """Return scattered members, each paired with one of its complex poles in the s-plane."""
-    model, rng = family.model, np.random.default_rng(4)
+    most = min(most, 1 + _MOST_ENTRIES // (family.model.D.size or 1))
+    points, poles = _with_poles(family, hypercube(family))
+    meetings = _with_poles(family, _meetings(family, points, poles, most))
+    points, poles = np.r_[points, meetings[0]], np.r_[poles, meetings[1]]
+    # Half are the least damped. The others are drawn, since a fixed mode may fill that half.
+    order = np.argsort(-poles.real / np.abs(poles))
+    drawn = np.random.default_rng(4).permutation(order[most // 2 :])
+    order = np.r_[order[: most // 2], drawn][:most]
+    return points[order], poles[order]
+
+
+def _with_poles(family: Family, members: Array) -> tuple[Array, Array]:
+    """Return each member once for each of its complex poles, and those by rising frequency."""
     points, found = [], []
-    for point in hypercube(family):
+    for point in members:
         poles = family.poles(point)
         poles = np.zeros(0) if poles is None else poles[poles.imag > 0]
-        found += list(np.log(poles) if model.discrete else poles)
+        found += sorted(np.log(poles) if family.model.discrete else poles, key=np.imag)
         points += [point] * len(poles)
         if winding_up():
             break
-    poles, most = (
-        np.array(found, dtype=complex),
-        min(most, 1 + _MOST_ENTRIES // (model.D.size or 1)),
-    )
-    # Half are the least damped. The others are drawn, since a fixed mode may fill that half.
-    order = np.argsort(-poles.real / np.abs(poles))
-    order = np.r_[order[: most // 2], rng.permutation(order[most // 2 :])][:most]
-    return np.reshape(points, (len(poles), family.dimension))[order], poles[order]
+    return np.reshape(points, (len(found), family.dimension)), np.array(found, dtype=complex)
+
+
+def _meetings(family: Family, points: Array, poles: Array, most: int) -> Array:
+    """Move members to where two neighbouring resonances have one frequency, by Newton's method.
+
+    A resonance's damping hardly changes until it is near another, so no ascent leads there.
+    """
+    pairs = np.flatnonzero((points[1:] == points[:-1]).all(axis=1))
+    members = len(np.unique(points, axis=0))
+    pairs = pairs[np.argsort(poles.imag[pairs + 1] / poles.imag[pairs])][: min(members, most)]
+    points, both = points[pairs], np.r_[poles[pairs], poles[pairs + 1]]
+    for _ in range(_MEETING_STEPS if len(pairs) else 0):
+        both, slopes, _ = _follow(family, np.r_[points, points], both)
+        gaps, gradients = (np.subtract(*np.split(each.imag, 2)) for each in (both, slopes))
+        lengths = np.square(gradients).sum(axis=1)
+        steps = gradients * (gaps / np.where(lengths > 0, lengths, np.inf))[:, None]
+        moves = np.clip(points - steps, 0, 1) - points
+        points, both = points + moves, both + (slopes * np.r_[moves, moves]).sum(axis=1)
+    return points
 
 
 def _follow(family: Family, points: Array, poles: Array) -> tuple[Array, Array, Array]:

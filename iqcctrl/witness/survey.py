@@ -20,6 +20,8 @@ from .searches import worst_rate, worst_response
 _BLIND_FACTORS = 3, 30, 1000
 # Otherwise it looks this fraction below the witness's factor.
 _WORTH_FINDING = 1e-4
+# A proof is often nearly tight, so the search first tries this multiple of the proved margin.
+_PAST_THE_PROOF = 1.25
 
 
 class LinearSurvey:
@@ -77,10 +79,12 @@ class LinearSurvey:
 class InnerSurvey(LinearSurvey):
     """A slower survey, of the members inside the ranges that leave a resonance least damped."""
 
-    def __init__(self, loop: Loop, model: ScaledPlant, known: Witness | None) -> None:
-        """`known` is the witness to beat."""
+    def __init__(
+        self, loop: Loop, model: ScaledPlant, known: Witness | None, proved: float | None
+    ) -> None:
+        """`known` is the witness to beat, and `proved` the bound on the other side."""
         super().__init__(loop, model)
-        self._known = known
+        self._known, self._proved = known, proved
 
     @cached_property
     def _starts(self) -> list[Start]:
@@ -97,6 +101,8 @@ class InnerSurvey(LinearSurvey):
         factors = [min(each / self.loop_gain, most) for each in _BLIND_FACTORS]
         if self._known:
             factors = [most := self._known.value * (1 - _WORTH_FINDING)]
+        if self._proved and _PAST_THE_PROOF * self._proved < most:
+            factors.insert(0, _PAST_THE_PROOF * self._proved)
         return worst_margin(self.loop, self._model, least, most, inside=factors)
 
     def highest(self, score: Score) -> Witness:

@@ -35,3 +35,14 @@ def test_a_loop_that_is_unstable_only_inside_a_range_is_refuted():
 def test_the_slowest_member_lies_inside_a_range():
     loop = two_modes(iqc.parameter("w", 1.13, percent=20), (0.9 * ZETA) ** 2)
     assert iqc.convergence_rate(loop, tol=0.01).attained == pytest.approx(0.1 * ZETA, rel=0.01)
+
+
+@pytest.mark.parametrize(("damping", "nominal"), [(0.0013, 1.15), (0.005, 0.85), (0.02, 1.2)])
+def test_two_coupled_oscillators_are_least_stable_when_tuned_alike(damping, nominal):
+    """Each velocity peaks at 1/(2 damping) at w = 1, so the coupling must reach 4 damping²."""
+    w = iqc.parameter("w", nominal, percent=10)
+    coupling = iqc.parameter("coupling", 2 * damping**2, percent=25)
+    moving = iqc.ss([[0, w], [-w, -2 * damping]], [[0], [1]], [[0, 1]], 0)
+    fixed = s / (s**2 + 2 * damping * s + 1)
+    result = iqc.stability_margin(iqc.feedback(coupling * moving * fixed, 1, sign=1))
+    assert result.attained == pytest.approx(4, rel=1e-3)
