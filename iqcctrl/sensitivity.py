@@ -19,7 +19,7 @@ from .plots.sensitivities import plot_sensitivities
 from .report.layout import titles
 from .result import Result
 from .solvers.scaled_plant import prepare
-from .witness import LinearSurvey
+from .witness import LinearSearch
 
 # Each range is grown and shrunk by this factor: small for the curvature, large for the searches.
 _STEP = 1.02
@@ -137,6 +137,6 @@ def _neighbours(loop: Loop, own: list[int]) -> list[tuple[float, Loop]]:
 
 def _attained(loop: Loop, question: Claim) -> float | None:
     with contextlib.suppress(IllPosedError):
-        witness = question.worst(LinearSurvey(loop, prepare(loop, question)))
+        witness = question.worst_member(LinearSearch(loop, prepare(loop, question)))
         return witness.value if witness else None
     return None

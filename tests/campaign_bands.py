@@ -32,8 +32,8 @@ from iqcctrl._support.deadline import OutOfTime, within
 from iqcctrl._support.quiet import quietly
 from iqcctrl.analysis.search import Search
 from iqcctrl.analysis.splitting import split
-from iqcctrl.certificate.check import flaw
-from iqcctrl.certificate.proof import Piece, Proof
+from iqcctrl.check.dissipation import flaw
+from iqcctrl.check.proof import Piece, Proof
 from iqcctrl.claims import Gain, Margin
 from iqcctrl.multipliers.band_scaling import halved
 from iqcctrl.solvers.band import BandProblem
@@ -138,7 +138,10 @@ def stretched(piece):
     kept = sorted(sorted(piece.bands, key=lambda b: b.high - b.low)[3:], key=lambda b: b.low)
     edges = [0.0, *(band.low for band in kept[1:]), np.inf]
     pairs = zip(kept, edges, edges[1:], strict=False)
-    bands = [replace(b, low=low, high=high, reach=max(high, b.reach)) for b, low, high in pairs]
+    bands = [
+        replace(b, low=low, high=high, valid_up_to=max(high, b.valid_up_to))
+        for b, low, high in pairs
+    ]
     return Piece(tuple(bands))
 
 

@@ -119,7 +119,7 @@ class Case:
         n = x.shape[1]
         shadow = np.linalg.inv(np.linalg.inv(certificate.P)[:n, :n])
         inside = np.einsum("tir,ij,tjr->tr", x, shadow, x).max() <= SLACK
-        return inside and (np.abs(v).max(axis=(0, 2)) <= SLACK * certificate.reach).all()
+        return inside and (np.abs(v).max(axis=(0, 2)) <= SLACK * certificate.signal_bounds).all()
 
 
 def region(seed):
@@ -147,8 +147,8 @@ def region(seed):
         factor = 0.9 / (result.start @ result.region @ result.start)
         scaled = {name: getattr(certificate, name) * factor for name in ("storage", "weights")}
         scaled["side_storages"] = tuple(P * factor for P in certificate.side_storages)
-        for reach in (certificate.reach, certificate.reach / factor**0.5):
-            if replace(certificate, reach=reach, **scaled).verify():
+        for reach in (certificate.signal_bounds, certificate.signal_bounds / factor**0.5):
+            if replace(certificate, signal_bounds=reach, **scaled).verify():
                 return "CONTRADICTED"
     return "global" if certificate.value == np.inf else "held"
 

@@ -10,10 +10,12 @@ from scipy.linalg import cdf2rdf
 
 from .._support.arguments import Array
 from .._support.deadline import remaining, winding_up
-from ..certificate.bands import BandFlaw, banded, is_time_invariant
-from ..certificate.check import objection
-from ..certificate.proof import Band, Piece, Proof
-from ..claims import Claim, Ladder
+from ..certificate import Certificate, issue
+from ..check.bands.cover import BandFlaw, banded, is_time_invariant
+from ..check.flaw import Flaw
+from ..check.proof import Band, Piece, Proof
+from ..claims import BisectionRange, Claim
+from ..claims.constraints import terms_in_use
 from ..loop import Loop
 from ..multipliers.band_scaling import BandScaling
 from ..multipliers.selection import Term
@@ -133,18 +135,18 @@ class BandProver:
 
     def decide(self, claim: Claim) -> Found | None:
         outcome = self._settled(claim)
-        return self._found(0, outcome) if isinstance(outcome, Proof) else None
+        return self._found(0, outcome) if isinstance(outcome, Certificate) else None
 
-    def _found(self, strength: float, proof: Proof) -> Found:
+    def _found(self, strength: float, proof: Certificate) -> Found:
         return Found(strength, proof, "bands" if proof.bands else self._plain_method)
 
-    def _settled(self, claim: Claim, stricter: Claim | None = None) -> Proof | bool | None:
+    def _settled(self, claim: Claim, stricter: Claim | None = None) -> Certificate | bool | None:
         """Repeat `_covered` while it finds new frequencies. False means that the samples fail."""
         retries = 0 if stricter else _RETRIES
         for _ in range(_MOST_COVERS):
             if (attempt := self.attempt(claim)).margin <= 0:
                 return False
-            if isinstance(outcome := self._covered(claim, attempt.shared, stricter), Proof):
+            if isinstance(outcome := self._covered(claim, attempt.shared, stricter), Certificate):
                 return outcome
             if (retries := retries - (outcome is None)) < 0:
                 break
@@ -153,7 +155,7 @@ class BandProver:
 
     def strongest(
         self,
-        ladder: Ladder,
+        ladder: BisectionRange,
         floor: float,
         tick: Callable[[Claim], None],
         keep: Callable[[Found], None],
@@ -163,7 +165,7 @@ class BandProver:
         def outcome_at(strength: float) -> bool | None:
             tick(claim := ladder.claim(strength))
             before = self.cover
-            if not isinstance(outcome := self._settled(claim, claim), Proof):
+            if not isinstance(outcome := self._settled(claim, claim), Certificate):
                 self.cover = before  # its many narrow bands would slow each later check
                 return outcome
             keep(self._found(strength, outcome))
@@ -188,7 +190,7 @@ class BandProver:
 
     def _from_samples(
         self,
-        ladder: Ladder,
+        ladder: BisectionRange,
         floor: float,
         limit: float,
         tick: Callable[[Claim], None],
@@ -215,7 +217,7 @@ class BandProver:
             attempt = self.attempt(claim)
             stricter = ladder.claim(strength + room(best) / 2)
             outcome = self._covered(claim, attempt.shared, stricter) if attempt.margin > 0 else None
-            if isinstance(outcome, Proof):
+            if isinstance(outcome, Certificate):
                 keep(self._found(strength, outcome))
                 if not early or winding_up():
                     return strength, strength
@@ -229,7 +231,7 @@ class BandProver:
 
     def _covered(
         self, claim: Claim, shared: Array, stricter: Claim | None = None
-    ) -> Proof | bool | None:
+    ) -> Certificate | bool | None:
         """Return a proof; or False if some frequency fails, or None if the claim needs more room.
 
         A frequency also fails if its bands are narrow because the claim `stricter` fails there.
@@ -258,13 +260,13 @@ class BandProver:
                     return None if not failures else self._note(failures)
             if failures:
                 return self._note(failures)
-            proof = self.proof(claim, shared, Piece(self.bands(cover.patches)))
-            if (flaw := objection(proof)) is None:
-                return proof
-            self.trouble = f"the solver's answer failed the check ({flaw})"
-            if not isinstance(flaw, BandFlaw):
-                return None
-            seeds = self.suspect(frequency for _, frequency in flaw.failures)
+            try:
+                return issue(self.proof(claim, shared, Piece(self.bands(cover.patches))))
+            except Flaw as flaw:
+                self.trouble = f"the solver's answer failed the check ({flaw})"
+                if not isinstance(flaw, BandFlaw):
+                    return None
+                seeds = self.suspect(frequency for _, frequency in flaw.failures)
             cover.patches = [
                 p for p in cover.patches if not any(p.low <= x <= p.high for x in seeds)
             ]
@@ -312,7 +314,7 @@ class BandProver:
             self.loop,
             claim,
             "homotopy",
-            tuple(self._rational),
+            terms_in_use(self.loop, claim, self._rational, "homotopy"),
             *numbers,
             inner,
             bands=bands,

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 from scipy.optimize import minimize_scalar
 
 from .._support.deadline import winding_up
-from ..certificate.proof import Proof
-from ..claims import Claim, Ladder
+from ..certificate import Certificate
+from ..claims import BisectionRange, Claim
 
 #: From this cost on, an attempt takes long enough to plan the next with care.
 COSTLY = 700
@@ -67,12 +67,12 @@ class Attempts(Protocol):
 @dataclass(frozen=True)
 class Found:
     strength: float
-    proof: Proof
+    proof: Certificate
     method: str
 
 
 def strongest(
-    prover: Attempts, ladder: Ladder, floor: float, tick: Callable[[Claim], None]
+    prover: Attempts, ladder: BisectionRange, floor: float, tick: Callable[[Claim], None]
 ) -> Found | None:
     """Return the strongest claim above `floor` that `prover` proves, to within the ladder's step.
 
@@ -167,7 +167,7 @@ def _closed(
     return good[low] < step * slope / 2
 
 
-def _accuracy(prover: Attempts, ladder: Ladder, strength: float) -> float:
+def _accuracy(prover: Attempts, ladder: BisectionRange, strength: float) -> float:
     """Return how near to the root a costly search has to come."""
     step = ladder.step(strength)
     if prover.cost <= VERY_COSTLY:
@@ -195,14 +195,14 @@ def _root_from_inside(
     return None if high in bad or inverse <= 0 else high
 
 
-def _hopeless(prover: Attempts, ladder: Ladder, failed: dict[float, float]) -> bool:
+def _hopeless(prover: Attempts, ladder: BisectionRange, failed: dict[float, float]) -> bool:
     if len(failed) == 2 and ladder.weakest:
         return prover.attempt(ladder.weakest).margin <= 0
     return len(failed) >= _MOST_FALLS
 
 
 def _next(
-    ladder: Ladder,
+    ladder: BisectionRange,
     low: float,
     high: float,
     good: dict[float, float],

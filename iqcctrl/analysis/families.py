@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..certificate.bands import banded, is_time_invariant
+from ..check.bands.cover import banded, is_time_invariant
 from ..claims import Claim
 from ..loop import Loop
 from ..multipliers import BandScaling, Hints

@@ -1,13 +1,11 @@
 """What a search has found besides a proof, and the `Result` that states it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any
 
-from ..certificate import Certificate
-from ..certificate.bands import banded
+from ..check.bands.cover import banded
 from ..claims import Claim, Witness
 from ..claims.constraints import rough_outputs, terms_in_use
 from ..loop import Loop
@@ -43,14 +41,11 @@ class Findings:
         if is_capped:
             self.notes.append("the search stopped at its cap; the truth may be better still")
         self._note_omissions(offered)
-        used = proof.terms
-        if found.method == "bands":
-            used = terms_in_use(self.loop, proof.claim, used, proof.theorem)
         bands = [(i, BandScaling()) for i in banded(self.loop.blocks) if proof.bands]
         return self.result(
-            certificate=Certificate(**vars(replace(proof, terms=used))),
+            certificate=proof,
             value=float(proof.claim.value or 0) if self.claim.is_question else None,
-            multipliers=self._by_block([*bands, *used]),
+            multipliers=self._by_block([*bands, *proof.terms]),
             method=found.method,
             _exhausted=not (is_capped or self.cut_short),
         )

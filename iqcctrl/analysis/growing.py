@@ -152,7 +152,7 @@ class Grower:
 
         It gives up early if it merely matches the worth of a `rival`, found with fewer multipliers.
         """
-        fixed = vars(self.claim)["up_to"] if goal == "gain" else None
+        fixed = self.claim.input_size if goal == "gain" else None
         enough = min(enough, _FARTHEST * self.worth(best, goal) or math.inf)
         varies = self._ranges.kept.any() and best.intervals.steered
         step, sign = math.log(_FIRST_STEP), -1 if fixed else 1

@@ -1,14 +1,16 @@
 """From a claim to a checked proof, with one family of multipliers."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..blocks import Block
-from ..certificate.check import flaw
-from ..certificate.proof import Proof
+from ..certificate import Certificate, issue
+from ..check.flaw import Flaw
+from ..check.proof import Proof
 from ..claims import Claim, Stability
 from ..claims.constraints import terms_of
 from ..claims.hypotheses import algebraic_loop, star_condition
@@ -49,7 +51,7 @@ class Attempt:
     problem: Problem
     candidate: Candidate
     method: str
-    well_posedness: Proof | None
+    well_posedness: Certificate | None
 
     @property
     def margin(self) -> float:
@@ -75,8 +77,8 @@ class Prover:
         self._solver, self._method, self._backend = solver, method, backend(solver)
         self._exchange = Exchange(self._backend, critical)
         self._cuts = cuts.Cuts(self._exchange)
-        self._algebraic: dict[tuple[Block, ...], tuple[bool, Proof | None]] = {}
-        self._premise: list[Proof | None] = []
+        self._algebraic: dict[tuple[Block, ...], tuple[bool, Certificate | None]] = {}
+        self._premise: list[Certificate | None] = []
         #: Weights times squared inputs: the size of one frequency in the last problem.
         self.cost = 0
         #: Why the numerics, and not the multipliers, stopped the last proof.
@@ -113,7 +115,7 @@ class Prover:
             self.cost += 2 * problem.main.order**2
         return Attempt(problem, self._solve(problem, method), method, self.well_posedness(claim)[1])
 
-    def _prove_premise(self, question: Claim) -> Proof | None:
+    def _prove_premise(self, question: Claim) -> Certificate | None:
         if not self._premise:
             prover = Prover(self.loop, self.model, self.terms, self._solver, self._method)
             gain = self.model.peaks[len(self.loop.outputs) :, len(self.loop.inputs) :].max() or 1.0
@@ -174,7 +176,7 @@ class Prover:
         candidate = lmi.solve(problem, backend("cvxopt"))
         return candidate if candidate.reliable else None
 
-    def prove(self, attempt: Attempt, retry: bool = True) -> Proof | None:
+    def prove(self, attempt: Attempt, retry: bool = True) -> Certificate | None:
         """Return the proof that `attempt` promises, if it passes the check.
 
         A small problem gets other reserves, methods and solvers too, unless `retry` is false.
@@ -203,7 +205,7 @@ class Prover:
             proof = self._checked(attempt, lmi.solve(problem, self._backend))
         return proof or self._checked(attempt, self._second_opinion(problem))
 
-    def _past_rounding(self, attempt: Attempt, candidate: Candidate) -> Proof | None:
+    def _past_rounding(self, attempt: Attempt, candidate: Candidate) -> Certificate | None:
         """Try storages that allow for the model's rounding to move its nearly hidden states."""
         problem, weights = attempt.problem, candidate.weights
         if not self.loop.system.rounding or weights is None or problem.constrains_storage:
@@ -216,7 +218,7 @@ class Prover:
                 return proof
         return None
 
-    def _checked(self, attempt: Attempt, candidate: Candidate | None) -> Proof | None:
+    def _checked(self, attempt: Attempt, candidate: Candidate | None) -> Certificate | None:
         if candidate is None or candidate.weights is None or candidate.storages is None:
             return None
         problem = attempt.problem
@@ -231,25 +233,23 @@ class Prover:
             proof = replace(proof, premise=self._prove_premise(question))
         if problem.theorem == "homotopy":
             # The direct proof needs fewer hypotheses, so it is preferred where it applies.
-            if (
-                "dissipativity" in problem.claim.theorems
-                and _is_direct(problem, P)
-                and not flaw(proof)
-            ):
-                return proof
+            if "dissipativity" in problem.claim.theorems and _is_direct(problem, P):
+                with suppress(Flaw):
+                    return issue(proof)
             proof = replace(proof, theorem="homotopy", well_posedness=attempt.well_posedness)
-        if found := flaw(proof):
-            self.trouble = f"the solver's answer failed the check ({found})"
+        try:
+            return issue(proof)
+        except Flaw as flaw:
+            self.trouble = f"the solver's answer failed the check ({flaw})"
             return None
-        return proof
 
-    def well_posedness(self, claim: Claim) -> tuple[bool, Proof | None]:
+    def well_posedness(self, claim: Claim) -> tuple[bool, Certificate | None]:
         blocks = claim.blocks(self.loop)
         if blocks not in self._algebraic:
             self._algebraic = {blocks: self._prove_static(algebraic_loop(self.loop, claim)[0])}
         return self._algebraic[blocks]
 
-    def _prove_static(self, static: Loop | None) -> tuple[bool, Proof | None]:
+    def _prove_static(self, static: Loop | None) -> tuple[bool, Certificate | None]:
         if static is None:
             return True, None
         terms = gain_bounds(static.blocks, static.system.dt)

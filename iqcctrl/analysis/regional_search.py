@@ -3,15 +3,17 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._support.deadline import winding_up
 from .._support.limits import MOST_REGIONAL_CHANNELS, MOST_REGIONAL_STATES
+from ..certificate import issue
 from ..certificate.regional import RegionalCertificate
-from ..certificate.regional_check import THEOREM
-from ..claims.local import LOCALISED, facts
+from ..check.flaw import Flaw
+from ..check.regions.local_iqcs import LOCALISED, local_iqcs
+from ..check.regions.theorem import THEOREM, RegionalProof
 from ..claims.regional import Regional
 from ..loop import Loop
 from ..multipliers import Hints, Sector, ZamesFalb
@@ -62,9 +64,9 @@ class RegionalSearch:
         self.loop, self.claim, self._tol, self._multipliers = loop, claim, tol, multipliers
         # The search sees points of about unit size. A power of two scales them exactly.
         self._scaled, self._unit = claim, 1.0
-        if points := vars(claim).get("contains"):
+        if points := claim.points:
             self._unit = 2.0 ** round(math.log2(np.abs(points).max()))
-            self._scaled = replace(claim, **{"contains": np.array(points) / self._unit})
+            self._scaled = claim.changed(contains=np.array(points) / self._unit)
         given, dt = loop.multipliers if multipliers is None else multipliers, loop.system.dt
         # Where a function has no global class, its multipliers are matched to a local one.
         blocks = [b.local_class if math.isnan(b.width) else b for b in loop.blocks]
@@ -86,14 +88,14 @@ class RegionalSearch:
             return
         fits, grower, found = self.short
         size = _offered(fits)
-        grower.claim = replace(grower.claim, **{"up_to": size})
+        grower.claim = grower.claim.changed(up_to=size)
         self._lower_gain(grower, found)
         # The search is local, and its path depends on the size. So a size is offered only once the
         # very search that the user would repeat has proved it.
         for attempt in range(_MOST_OFFERS):
             if winding_up():
                 return
-            claim = replace(self.claim, **{"up_to": size})
+            claim = self.claim.changed(up_to=size)
             again = RegionalSearch(self.loop, claim, self._multipliers, self._tol)
             again._search()
             if again.best:
@@ -134,7 +136,7 @@ class RegionalSearch:
             if terms in seen:
                 continue
             claim = self._at_rate(0.5) if self.claim.rated else self.claim
-            found = facts(loop, claim, terms, self.ranges.paths, local)
+            found = local_iqcs(loop, claim, terms, self.ranges.paths, local)
             order = len(loop.system.A) + sum(len(fact.iqc.form.A) for fact in found)
             if not seen and order > MOST_REGIONAL_STATES:
                 raise ValueError(
@@ -151,7 +153,7 @@ class RegionalSearch:
             decay = 1 - share**2 * (1 - np.abs(self._poles).max())
         else:
             decay = -(share**2) * self._poles.real.max()
-        return replace(self.claim, **{"decay": float(decay)})
+        return self.claim.changed(decay=float(decay))
 
     def _over_rates(self, terms: tuple[Term, ...]) -> None:
         if self._share is not None:  # richer multipliers keep the rate that simpler ones found
@@ -181,7 +183,7 @@ class RegionalSearch:
                 return (0.0, 0.0), guess
             found = self._improved(grower, found, "region")
             return (0.0, 0.0), found.intervals
-        size, worth = vars(self.claim)["up_to"], 0.0
+        size, worth = self.claim.input_size, 0.0
         if everywhere:
             worth = self._lower_gain(grower, everywhere.times(1 / everywhere.weights[-3] / size**2))
         if (everywhere and not self._known) or (found := grower.start("size", guess)) is None:
@@ -212,7 +214,7 @@ class RegionalSearch:
         return True
 
     def _lower_gain(self, grower: Grower, found: Candidate) -> float:
-        size = vars(grower.claim)["up_to"]
+        size = grower.claim.input_size
         first = grower.solve(replace(found.intervals, size=size), found, "gain")
         if first is None or not first.feasible:
             return 0.0
@@ -231,10 +233,10 @@ class RegionalSearch:
 
     def _in_use(self, grower: Grower, found: Candidate) -> tuple[Term, ...]:
         """Return the terms that gave the proof an IQC, and `Sector` for each local sector."""
-        every = facts(
+        every = local_iqcs(
             self.loop, grower.claim, grower.terms, self.ranges.paths, found.intervals.local
         )
-        driven = {fact.w[0] for fact in every if fact.term is None and not fact.aside}
+        driven = {fact.w[0] for fact in every if fact.term is None and not fact.for_peak}
         sectors = [
             (index, Sector())
             for index in sorted(self._known)
@@ -257,7 +259,7 @@ class RegionalSearch:
         else:
             claim = self.claim.at(float(worth / _SAFE / self._unit))
         assert found.basis is not None
-        certificate = RegionalCertificate(
+        proof = RegionalProof(
             self.loop,
             claim,
             THEOREM,
@@ -266,9 +268,11 @@ class RegionalSearch:
             np.eye(len(self.loop.system.A)),
             found.storage,
             found.sides,
-            reach=found.intervals.reach,
+            signal_bounds=found.intervals.reach,
             basis=found.basis,
         )
-        if passed := certificate.verify():
-            self.best, self._worth = certificate, worth
-        return passed
+        try:
+            self.best, self._worth = cast(RegionalCertificate, issue(proof)), worth
+        except Flaw:
+            return False
+        return True

@@ -10,8 +10,8 @@ from .._support.arguments import positive, real_matrix
 from .._support.deadline import OutOfTime, winding_up, within
 from .._support.limits import MOST_REGIONAL_POINTS
 from .._support.progress import working
+from ..check.regions.local_iqcs import read_by_output
 from ..claims import Claim
-from ..claims.local import read_by_output
 from ..claims.regional import Attraction, LocalGain, Regional
 from ..loop import Loop, Multipliers
 from ..lti.connect import IllPosedError
@@ -175,7 +175,7 @@ def _too_weak(search: RegionalSearch) -> str:
     reason = "no proof was found even for small signals"
     if any(block.width != 0 and not block.known_function for block in search.loop.blocks):
         reason += "; the uncertain blocks' ranges may be too large, or their hard IQCs too weak"
-    if wild := [block for i, (block, _, _) in paths.known.items() if paths.wild[i]]:
+    if wild := [block for i, (block, _, _) in paths.known.items() if paths.unbounded[i]]:
         reason += (
             f". The input of {wild[0]} has no bound at one instant, because an algebraic loop, a "
             "dynamic block or an input of bounded energy reaches it directly; filter it"
@@ -191,7 +191,7 @@ def _region(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> R
     states = len(search.loop.system.A)
     if best.value == math.inf:
         return Region(**fields, region=np.zeros((states, states)))
-    Q, contains = best.storage[:states, :states].copy(), vars(best.claim)["contains"]
+    Q, contains = best.storage[:states, :states].copy(), best.claim.points
     if not finished or any(block.opaque for block in search.loop.blocks):
         return Region(**fields, region=Q)
     if (found := failing_start(search.loop, Q, contains)) is None:
@@ -201,15 +201,15 @@ def _region(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> R
 
 
 def _gain(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> BoundedGain:
-    asked, best = vars(search.claim), search.best
+    asked, best = search.claim.input_size, search.best
     if finished and not any(block.opaque for block in search.loop.blocks):
         fields["attained"] = _small_signal_gain(search.loop, search.claim.overall())
     if best is None:
         return BoundedGain(**fields)
-    if (size := vars(best.claim)["up_to"]) == asked["up_to"]:
+    if (size := best.claim.input_size) == asked:
         return BoundedGain(**fields, up_to=size)
     verdict = "is too large for this search" if finished else "was not reached in time"
-    fields["reason"] = f"up_to={asked['up_to']:g} {verdict}; a gain is proved with up_to={size!r}"
+    fields["reason"] = f"up_to={asked:g} {verdict}; a gain is proved with up_to={size!r}"
     fields.update(certificate=None, value=None)
     return BoundedGain(**fields, up_to=size)
 

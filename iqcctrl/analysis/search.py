@@ -8,15 +8,15 @@ from typing import Any
 
 from .._support.deadline import OutOfTime, hurried, lifted, winding_up
 from .._support.progress import Progress
-from ..certificate.proof import Proof
-from ..claims import Claim, Ladder, Witness
+from ..certificate import Certificate
+from ..claims import BisectionRange, Claim, Witness
 from ..lti.connect import IllPosedError
 from ..multipliers import Hints
 from ..multipliers.selection import Term, assign
 from ..result import Result
 from ..solvers.backends import backend
 from ..solvers.scaled_plant import ScaledPlant, prepare
-from ..witness import InnerSurvey, LinearSurvey
+from ..witness import InteriorSearch, LinearSearch
 from . import reasons
 from .admission import require_loop, require_size
 from .banding import BandProver
@@ -122,10 +122,10 @@ class Search:
             )
             self.findings.witness = Witness(value, gains, unstable=True, ill_posed=True)
             return self.findings.refuted()
-        self.survey = LinearSurvey(loop, self.model)
+        self.survey = LinearSearch(loop, self.model)
         if self.findings.has_members:
             with hurried(0 if self.enough else _WITNESS_SHARE):
-                self.findings.witness = claim.worst(self.survey)
+                self.findings.witness = claim.worst_member(self.survey)
             if self._is_refuted() and not self._drops_witness():
                 return self.findings.refuted()
         obstacle = claim.obstacle(loop)
@@ -143,8 +143,8 @@ class Search:
         if best and (self._is_settled(best) or self._ladder().limit < _TIGHT * best.strength):
             return
         self._searched_inside, self._progress.detail = True, "searching inside the ranges"
-        survey = InnerSurvey(self.loop, self.model, known, best.strength if best else None)
-        if (found := claim.worst(survey)) is None:
+        survey = InteriorSearch(self.loop, self.model, known, best.strength if best else None)
+        if (found := claim.worst_member(survey)) is None:
             return
         sign = 1 if claim.is_upper_bound(self.loop.discrete) else -1
         if not known or (found.unstable, sign * found.value) > (known.unstable, sign * known.value):
@@ -191,13 +191,13 @@ class Search:
             known = [*known, binding]
         return self._families.prover(self.model, level, bands, binding, known, bool(self._tried))
 
-    def _ladder(self, claim: Claim | None = None) -> Ladder:
+    def _ladder(self, claim: Claim | None = None) -> BisectionRange:
         attained = self.findings.witness.value if self.findings.witness else None
         claim = claim or self.claim
-        ladder = claim.ladder(self.survey, attained, self._tol)
+        ladder = claim.bisection_range(self.survey, attained, self._tol)
         if self.expected is None:
             return ladder
-        hoped = claim.ladder(self.survey, self.expected, self._tol)
+        hoped = claim.bisection_range(self.survey, self.expected, self._tol)
         if self.enough and hoped.limit < ladder.limit:
             return hoped
         return replace(ladder, likely=hoped.limit - hoped.step(hoped.limit))
@@ -269,12 +269,12 @@ class Search:
         ladder, floor = self._ladder(), self.best.strength if self.best else 0.0
         if isinstance(prover, BandProver):
             prover.strongest(ladder, floor, self._tick, self._keep)
-        elif self.claim.variant(0.5, self.survey) is None:
+        elif self.claim.with_free_scalar(0.5, self.survey) is None:
             self._keep(strongest(prover, ladder, floor, self._tick))
         else:
 
             def at(share: float) -> Found | None:
-                variant = self._ladder(self.claim.variant(share, self.survey))
+                variant = self._ladder(self.claim.with_free_scalar(share, self.survey))
                 if self.best and winding_up():
                     return None
                 self._keep(found := strongest(prover, variant, 0.0, self._tick))
@@ -305,7 +305,7 @@ class Search:
             strength = ladder.limit * (1 - max(_GAP_USED * gap / (1 + gap), left / _GAP_STRIDE))
             self._progress.detail = f"splitting the box, trying {ladder.claim(strength).value:.6g}"
             outcome = split(prover, ladder.claim(strength), executor)
-            if isinstance(outcome, Proof):
+            if isinstance(outcome, Certificate):
                 self.best = Found(strength, outcome, "bands")
             elif outcome is None or not self._finds_worse(outcome):
                 break
@@ -323,7 +323,7 @@ class Search:
     def _finds_worse(self, obstacle: Obstacle) -> bool:
         """Look for a worse witness where a small piece of the box fails."""
         before, kept = self._ladder().limit, self.findings.witness
-        self.findings.witness = self.claim.worst(
+        self.findings.witness = self.claim.worst_member(
             self.survey.near(obstacle.shares, obstacle.frequency)
         )
         if self.findings.witness and self._ladder().limit < (1 - self._tol) * before:

@@ -9,9 +9,10 @@ from .._support.deadline import remaining, within
 from .._support.executors import results_of
 from .._support.quiet import quietly
 from ..blocks import Block, RealParameter
-from ..certificate.bands import BandFlaw
-from ..certificate.check import objection
-from ..certificate.proof import Piece, Proof
+from ..certificate import Certificate, issue
+from ..check.bands.cover import BandFlaw
+from ..check.flaw import Flaw
+from ..check.proof import Piece
 from ..claims import Claim
 from ..multipliers.band_scaling import halved
 from ..solvers.band import BandProblem
@@ -50,7 +51,7 @@ class Obstacle:
     frequency: float
 
 
-def split(prover: BandProver, claim: Claim, executor: Any) -> Proof | Obstacle | None:
+def split(prover: BandProver, claim: Claim, executor: Any) -> Certificate | Obstacle | None:
     """Return a checked proof of `claim` on a box that is halved as often as it needs to be."""
     whole = prover.problem(claim)
     if whole is None or not whole.used:
@@ -85,13 +86,13 @@ def split(prover: BandProver, claim: Claim, executor: Any) -> Proof | Obstacle |
                         _shares(whole.blocks, node.blocks), prover.axis.frequency(worst.centre)
                     )
                 waiting += node.halves if failures else []
-        proof = prover.proof(claim, shared, _piece(prover, root))
-        if (flaw := objection(proof)) is None:
-            return proof
-        if not isinstance(flaw, BandFlaw):
+        try:
+            return issue(prover.proof(claim, shared, _piece(prover, root)))
+        except BandFlaw as flaw:
+            suspects += prover.suspect(frequency for _, frequency in flaw.failures)
+            waiting = _reopened(root, {id(band.weights) for band, _ in flaw.failures})
+        except Flaw:
             return None
-        suspects += prover.suspect(frequency for _, frequency in flaw.failures)
-        waiting = _reopened(root, {id(band.weights) for band, _ in flaw.failures})
     return None
 
 

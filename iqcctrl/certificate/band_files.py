@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from .._support.arguments import integer, nonnegative, real_array
-from .proof import Band, Piece, Proof
+from ..check.proof import Band, Piece, Proof
 
 
 def bands_data(proof: Proof) -> dict[str, Any]:

@@ -12,18 +12,19 @@ from scipy.linalg import block_diag
 from .._support.arguments import Array, flag
 from .._support.quiet import quietly
 from .._support.text import printable
+from ..check.bands.cover import banded, placed
+from ..check.dissipation import EXACT_LIMIT
+from ..check.flaw import Flaw
+from ..check.proof import Proof
+from ..check.verdict import check
 from ..claims.base import is_built_in
 from ..claims.constraints import Constraint, constraints
 from ..claims.hypotheses import algebraic_loop
 from ..multipliers import BoundMultiplier
 from ..solvers.export import picos_problem
 from . import files
-from .bands import banded, placed
-from .check import EXACT_LIMIT, flaw
 from .critical_band import BoundBands, CriticalBand
 from .lyapunov import LyapunovFunction
-from .proof import Proof
-from .uniqueness import uniqueness_flaw
 
 if TYPE_CHECKING:
     import picos
@@ -75,8 +76,15 @@ class Certificate(Proof):
                 f"its filters, and the limit is {EXACT_LIMIT}. Use verify(), which bounds its "
                 "rounding errors"
             )
-        with quietly():
-            return flaw(self, exact) or uniqueness_flaw(self, exact)
+        return self._flaw(exact)
+
+    def _flaw(self, exact: bool) -> str | None:
+        try:
+            with quietly():
+                check(self, exact)
+        except Flaw as flaw:
+            return str(flaw)
+        return None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate as self-contained JSON; `load_certificate` reads it."""

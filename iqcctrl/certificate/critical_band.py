@@ -11,14 +11,14 @@ from scipy.linalg import block_diag, solve_continuous_are
 from .._support.arguments import Array, real_array
 from .._support.quiet import quietly
 from ..blocks import Block
+from ..check.arithmetic import Ball, rational
+from ..check.bands.cover import banded, placed
+from ..check.interconnection import Interconnection
+from ..check.proof import Band, Proof
+from ..claims.auxiliary import auxiliary_inequalities
 from ..claims.constraints import constraints
-from ..claims.further import further_inequalities
 from ..multipliers import BandScaling, Setting
 from ..multipliers.band_scaling import BandForm, band_form, hermitian
-from .arithmetic import Ball, rational
-from .bands import banded, placed
-from .interconnection import Interconnection
-from .proof import Band, Proof
 
 if TYPE_CHECKING:
     import picos
@@ -41,7 +41,7 @@ def band_at(proof: Proof, frequency: float) -> tuple[Band, Sequence[Block]]:
 
 def form_of(proof: Proof, band: Band, blocks: Sequence[Block]) -> BandForm:
     used = banded(proof.claim.blocks(proof.loop))
-    return band_form(blocks, used, band.reach, Setting(proof.loop.discrete))
+    return band_form(blocks, used, band.valid_up_to, Setting(proof.loop.discrete))
 
 
 class BoundBands:
@@ -62,7 +62,7 @@ class BoundBands:
         whole = form_of(self._proof, band, blocks)
         own = np.unique(whole.weight[whole.block[whole.row] == self._index])
         setting, block = Setting(self._proof.loop.discrete), blocks[self._index]
-        return block, band_form([block], [0], band.reach, setting), band.weights[own]
+        return block, band_form([block], [0], band.valid_up_to, setting), band.weights[own]
 
     @property
     def psi(self) -> ct.StateSpace:
@@ -106,7 +106,7 @@ class CriticalBand:
         loop, claim = proof.loop, proof.claim
         found = constraints(loop, claim, proof.terms, proof.theorem, exact=True)
         performance = claim.terms(loop, exact=True)
-        further = further_inequalities(loop, claim, found, performance, exact=True)
+        further = auxiliary_inequalities(loop, claim, found, performance, exact=True)
         self._system = system = Interconnection(proof, found, performance, Ball, further)
         self._proof, (self._band, blocks) = proof, band_at(proof, proof.critical or 0.0)
         self._form = form_of(proof, self._band, blocks)

@@ -14,6 +14,9 @@ from .._support.arguments import Array, flag, integer, real, real_array, real_ma
 from .._support.interruptible import heeding_signals
 from .._support.value import Value
 from ..blocks import Block
+from ..check.proof import Proof, Uniqueness
+from ..check.regions.theorem import THEOREM, RegionalProof
+from ..check.uniqueness import static_loops
 from ..claims import Claim, Stability
 from ..claims.base import catalogue
 from ..claims.hypotheses import algebraic_loop
@@ -25,9 +28,6 @@ from ..lti.system import System
 from ..multipliers import BuiltIn, IQCMultiplier
 from .band_files import bands_data, read_bands
 from .names import names_data, with_names
-from .proof import Proof, Uniqueness
-from .regional_check import THEOREM, RegionalProof
-from .uniqueness import static_loops
 
 FORMAT, VERSION = "iqcctrl certificate", 3
 #: A certificate at the limit of 3000 states takes about 600 MB.
@@ -323,7 +323,7 @@ def _proof_about(loop: Loop, document: dict[str, Any], premise: Proof | None = N
         reach = np.array([np.inf if x is None else real("reach", x) for x in document["reach"]])
         basis = _square("basis", document["basis"])
         return RegionalProof(
-            loop, claim, THEOREM, *_solution(document, loop), reach=reach, basis=basis
+            loop, claim, THEOREM, *_solution(document, loop), signal_bounds=reach, basis=basis
         )
     inner, static = document["well_posedness"], algebraic_loop(loop, claim)[0]
     if inner is not None and static is not None:

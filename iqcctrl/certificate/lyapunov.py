@@ -7,10 +7,10 @@ import numpy as np
 
 from .._support.arguments import Array, real_array
 from ..blocks import Interval
+from ..check.proof import Proof
 from ..claims.constraints import Constraint, constraints
 from ..lft.channels import channels
 from ..multipliers.forms import Potential
-from .proof import Proof
 
 
 class LyapunovFunction:

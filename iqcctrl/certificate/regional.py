@@ -7,15 +7,13 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._support.arguments import flag
-from .._support.quiet import quietly
+from .._support.arguments import Array, flag
+from ..check.regions.local_iqcs import local_iqcs
+from ..check.regions.paths import FeedthroughPaths
+from ..check.regions.theorem import RegionalProof
 from ..claims.constraints import Constraint
-from ..claims.local import facts
-from ..claims.reach import Paths
 from ..multipliers import BoundMultiplier, Sector, Setting
 from .certificate import Certificate
-from .regional_check import RegionalProof, regional_flaw
-from .uniqueness import uniqueness_flaw
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,25 +24,30 @@ class RegionalCertificate(RegionalProof, Certificate):
     ----------
     P : ndarray
         The state, the plant's and then the filters', stays where ``xᵀ P x <= 1``.
-    reach : ndarray
+    signal_bounds : ndarray
         For each input v of the blocks, the bound on ``|v|`` that the region keeps; inf for none.
     """
 
     def flaw(self, exact: bool = False) -> str | None:
         """Return the first hypothesis that fails, or None if the proof is sound."""
-        with quietly():
-            exact = flag("exact", exact)
-            return regional_flaw(self, exact) or uniqueness_flaw(self, exact)
+        return self._flaw(flag("exact", exact))
+
+    @property
+    def reach(self) -> Array:
+        """The released name of `signal_bounds`, and its key in files."""
+        return self.signal_bounds
 
     def constraints(self) -> list[Constraint]:
         """Return the IQCs of the dissipation inequality in floats, channel by channel."""
-        loop, paths = self.loop, Paths(self.loop, self.claim)
+        loop, paths = self.loop, FeedthroughPaths(self.loop, self.claim)
         setting, found = Setting(loop.discrete, self.claim.rate, hard=True), []
-        for fact in facts(loop, self.claim, self.terms, paths, paths.local(self.reach)):
+        for fact in local_iqcs(
+            loop, self.claim, self.terms, paths, paths.local(self.signal_bounds)
+        ):
             index = next(k for k, (w, _) in enumerate(paths.places) if fact.w[0] in w)
             shape = len(fact.w), len(fact.v)
             block, term = loop.blocks[index]._replace(shape=shape), fact.term or (index, Sector())
-            if not fact.aside:
+            if not fact.for_peak:
                 found.append(
                     Constraint(fact.iqc, term, block, setting, fact.v, fact.w, fact.weights)
                 )
@@ -67,5 +70,5 @@ class RegionalCertificate(RegionalProof, Certificate):
         raise ValueError("a regional proof comes from a sequence of LMIs, so it has none to export")
 
     def extra_data(self) -> dict[str, Any]:
-        reach = [None if end == math.inf else end for end in self.reach.tolist()]
+        reach = [None if end == math.inf else end for end in self.signal_bounds.tolist()]
         return {"reach": reach, "basis": self.basis.tolist()}

@@ -1,7 +1,6 @@
 """Claims: what can be said about a loop. Each is one class, in one file."""
 
 from .base import Claim, Theorem
-from .evidence import Ladder, Survey, Witness
 from .gain import Gain
 from .h2 import H2
 from .margin import Margin
@@ -10,9 +9,14 @@ from .peak import EnergyToPeak, PeakToPeak
 from .rate import Rate
 from .stability import Stability
 from .supply import Supply
+from .worst_case import BisectionRange, Witness, WorstCaseSearch
+
+# The released names of these two.
+Ladder, Survey = BisectionRange, WorstCaseSearch
 
 __all__ = [
     "H2",
+    "BisectionRange",
     "Claim",
     "EnergyToPeak",
     "Gain",
@@ -27,4 +31,5 @@ __all__ = [
     "Survey",
     "Theorem",
     "Witness",
+    "WorstCaseSearch",
 ]

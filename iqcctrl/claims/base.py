@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from .._support.arguments import Array
 from ..blocks import Block
 from ..loop import Loop
 from ..multipliers import IQCMultiplier, Setting
-from .evidence import CAP, Ladder, Survey, Witness
 from .feedthrough import rough_sampler
+from .released import with_both_names
 from .supply import Performance, Supply
+from .worst_case import CAP, BisectionRange, Witness, WorstCaseSearch
 
 Theorem = Literal["dissipativity", "homotopy", "regional"]
 #: Ends the reason why a global question failed on a known function.
@@ -56,6 +57,10 @@ class Claim:
     white_noise: ClassVar[bool] = False
     #: What `attained` is if no member fails.
     unattained: ClassVar[float | None] = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        with_both_names(cls)
 
     # The statement
 
@@ -167,9 +172,9 @@ class Claim:
         """Return the value that each response from d to z attains at its frequency."""
         raise NotImplementedError(f"{type(self).__name__} must define score or worst")
 
-    def worst(self, survey: Survey) -> Witness | None:
+    def worst_member(self, search: WorstCaseSearch) -> Witness | None:
         """Return the worst linear member that the survey finds."""
-        return survey.highest(self.score)
+        return search.highest(self.score)
 
     def worst_possible(self, discrete: bool) -> float:
         """Return the value of a loop that is ill-posed."""
@@ -189,23 +194,28 @@ class Claim:
 
     # The search
 
-    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
+    def bisection_range(
+        self, search: WorstCaseSearch, attained: float | None, tol: float
+    ) -> BisectionRange:
         """Return the values in order of strength, up to what a member attains."""
-        ladder = Ladder(lambda u: self.at(1 / u), lambda u: tol * u, math.inf)
+        ladder = BisectionRange(lambda u: self.at(1 / u), lambda u: tol * u, math.inf)
         if attained and 0 < attained < math.inf:
             return replace(ladder, limit=1 / attained)
-        return replace(ladder, limit=CAP / survey.nominal_gain, guess=1 / survey.nominal_gain)
+        return replace(ladder, limit=CAP / search.nominal_gain, guess=1 / search.nominal_gain)
 
     def needs_memory(self, discrete: bool) -> bool:
         """Whether static multipliers so rarely prove it that they are not worth a first try."""
         return False
 
-    def variant(self, share: float, survey: Survey) -> Self | None:
+    def with_free_scalar(self, share: float, search: WorstCaseSearch) -> Self | None:
         """Return the claim with its free scalar at this share of its range, if it has one.
 
         An outer search finds the share in (0, 1) that proves the most.
         """
         return None
+
+
+with_both_names(Claim)
 
 
 def catalogue() -> dict[str, type[Claim]]:

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._support.arguments import Array
 from .base import Claim
-from .evidence import Ladder, Survey
 from .stability import Stability
 from .supply import Supply
+from .worst_case import BisectionRange, WorstCaseSearch
 
 
 @dataclass(frozen=True)
@@ -28,5 +28,7 @@ class Gain(Claim):
     def score(self, responses: Array, frequencies: Array) -> Array:
         return np.linalg.norm(responses, "fro" if 1 in responses.shape[1:] else 2, axis=(1, 2))
 
-    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
-        return replace(super().ladder(survey, attained, tol), weakest=Stability())
+    def bisection_range(
+        self, search: WorstCaseSearch, attained: float | None, tol: float
+    ) -> BisectionRange:
+        return replace(super().bisection_range(search, attained, tol), weakest=Stability())

@@ -10,10 +10,10 @@ from ..blocks import Block
 from ..loop import Loop
 from ..lti.norms import covariance
 from .base import Claim
-from .evidence import Ladder, Survey, Witness
 from .feedthrough import direct_path, first_block, moved_by_d
 from .stability import Stability
 from .supply import Supply
+from .worst_case import BisectionRange, Witness, WorstCaseSearch
 
 
 @dataclass(frozen=True)
@@ -56,11 +56,13 @@ class H2(Claim):
         supply.add(weight, supply.z, supply.z)
         supply.allow_noise(weight, supply.number(self.value) ** 2)
 
-    def worst(self, survey: Survey) -> Witness:
-        return survey.costliest(_norm)
+    def worst_member(self, search: WorstCaseSearch) -> Witness:
+        return search.costliest(_norm)
 
-    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
-        return replace(super().ladder(survey, attained, tol), weakest=Stability())
+    def bisection_range(
+        self, search: WorstCaseSearch, attained: float | None, tol: float
+    ) -> BisectionRange:
+        return replace(super().bisection_range(search, attained, tol), weakest=Stability())
 
 
 def _is_gain(block: Block) -> bool:

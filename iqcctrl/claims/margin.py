@@ -8,7 +8,7 @@ from ..blocks import Block
 from ..loop import Loop
 from ..multipliers import IQCMultiplier
 from .base import Claim
-from .evidence import CAP, Ladder, Survey, Witness
+from .worst_case import CAP, BisectionRange, Witness, WorstCaseSearch
 
 # The witness search starts this far below the small-gain margin, which is only an estimate.
 _BELOW_SMALL_GAIN = 1e-3
@@ -57,10 +57,10 @@ class Margin(Claim):
             "larger block instead"
         )
 
-    def worst(self, survey: Survey) -> Witness | None:
-        if (centre := survey.slowest(factor=0.0)).unstable:
+    def worst_member(self, search: WorstCaseSearch) -> Witness | None:
+        if (centre := search.slowest(factor=0.0)).unstable:
             return replace(centre, value=0.0)
-        return survey.first_unstable(_BELOW_SMALL_GAIN / survey.loop_gain, _cap(survey))
+        return search.first_unstable(_BELOW_SMALL_GAIN / search.loop_gain, _cap(search))
 
     def worst_possible(self, discrete: bool) -> float:
         return 0.0
@@ -68,16 +68,18 @@ class Margin(Claim):
     def is_refuted_by(self, witness: Witness, discrete: bool) -> bool:
         return witness.value <= (self.value or 0)
 
-    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
-        loop = survey.loop
+    def bisection_range(
+        self, search: WorstCaseSearch, attained: float | None, tol: float
+    ) -> BisectionRange:
+        loop = search.loop
 
         def claim(factor: float) -> Claim:
             least = max(block.least_factor(factor, loop.discrete) for block in loop.blocks)
             return self.at(least or factor)
 
-        limit, guess = (attained, None) if attained else (_cap(survey), 1 / survey.loop_gain)
-        return Ladder(claim, lambda factor: tol * factor, limit, guess)
+        limit, guess = (attained, None) if attained else (_cap(search), 1 / search.loop_gain)
+        return BisectionRange(claim, lambda factor: tol * factor, limit, guess)
 
 
-def _cap(survey: Survey) -> float:
-    return max(CAP / survey.loop_gain, _LEAST_CAP)
+def _cap(search: WorstCaseSearch) -> float:
+    return max(CAP / search.loop_gain, _LEAST_CAP)

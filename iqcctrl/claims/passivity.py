@@ -13,10 +13,10 @@ from .._support.wide import exact
 from ..loop import Loop
 from ..lti.poles import MOST_EXACT
 from .base import Claim
-from .evidence import Ladder, Survey, Witness
 from .gain import Gain
 from .stability import Stability
 from .supply import Supply
+from .worst_case import BisectionRange, Witness, WorstCaseSearch
 
 # An index near zero is resolved as if it were this share of the loop's gain, or of its inverse.
 _NEAR_ZERO = 1e-3
@@ -52,19 +52,21 @@ class _Passivity(Claim):
     def gain(self) -> None:
         return None
 
-    def worst(self, survey: Survey) -> Witness:
-        found = survey.highest(self.score)
+    def worst_member(self, search: WorstCaseSearch) -> Witness:
+        found = search.highest(self.score)
         return replace(found, value=-found.value)
 
-    def _unit(self, survey: Survey) -> float:
-        return survey.nominal_gain
+    def _unit(self, search: WorstCaseSearch) -> float:
+        return search.nominal_gain
 
-    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
+    def bisection_range(
+        self, search: WorstCaseSearch, attained: float | None, tol: float
+    ) -> BisectionRange:
         """The strength falls from 1 at what is attained, to 0 at minus infinity."""
-        top = self.worst(survey).value if attained is None else attained
+        top = self.worst_member(search).value if attained is None else attained
         top = top if math.isfinite(top) else 0.0
-        least = _NEAR_ZERO * self._unit(survey)
-        span = max(abs(top), self._unit(survey))
+        least = _NEAR_ZERO * self._unit(search)
+        span = max(abs(top), self._unit(search))
 
         def index(u: float) -> float:
             return top - span * (1 / u - 1)
@@ -72,7 +74,7 @@ class _Passivity(Claim):
         def step(u: float) -> float:
             return tol * max(abs(index(u)), least) * u**2 / span
 
-        return Ladder(lambda u: self.at(index(u)), step, 1.0, weakest=Stability())
+        return BisectionRange(lambda u: self.at(index(u)), step, 1.0, weakest=Stability())
 
 
 @dataclass(frozen=True)
@@ -126,8 +128,8 @@ class OutputPassivity(_Passivity):
         strict = self.value is not None and self.value >= 0 and self.equalities(loop) is None
         return None if strict else Gain()
 
-    def _unit(self, survey: Survey) -> float:
-        return 1 / survey.nominal_gain
+    def _unit(self, search: WorstCaseSearch) -> float:
+        return 1 / search.nominal_gain
 
     def score(self, responses: Array, frequencies: Array) -> Array:
         """The inverse's real part, on the directions that have any gain."""

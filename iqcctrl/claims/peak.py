@@ -10,11 +10,11 @@ from .._support.arguments import Matrices
 from ..loop import Loop
 from ..lti.norms import covariance, peak_to_peak
 from .base import Claim
-from .evidence import Ladder, Survey, Witness
 from .feedthrough import direct_path, first_block, read_by_z
 from .rate import Rate
 from .stability import Stability
 from .supply import Supply
+from .worst_case import BisectionRange, Witness, WorstCaseSearch
 
 
 def _unbounded_output(loop: Loop) -> str | None:
@@ -59,11 +59,15 @@ class EnergyToPeak(Claim):
             if supply.setting.discrete:
                 supply.add(weight, allowed, allowed, -1)
 
-    def worst(self, survey: Survey) -> Witness:
-        return survey.costliest(_energy_to_peak)
+    def worst_member(self, search: WorstCaseSearch) -> Witness:
+        return search.costliest(_energy_to_peak)
 
-    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
-        return replace(super().ladder(survey, attained, tol), weakest=Stability(), patience=1)
+    def bisection_range(
+        self, search: WorstCaseSearch, attained: float | None, tol: float
+    ) -> BisectionRange:
+        return replace(
+            super().bisection_range(search, attained, tol), weakest=Stability(), patience=1
+        )
 
 
 def _energy_to_peak(system: Matrices, discrete: bool) -> float:
@@ -110,18 +114,20 @@ class PeakToPeak(Claim):
             supply.add(weight, allowed, allowed, -1)
             supply.add(share, allowed, allowed)
 
-    def worst(self, survey: Survey) -> Witness | None:
-        found = survey.costliest(peak_to_peak)
+    def worst_member(self, search: WorstCaseSearch) -> Witness | None:
+        found = search.costliest(peak_to_peak)
         # The approximant of a delay that z reads has a larger peak than the delay.
-        return found if found.unstable or not _unbounded_output(survey.loop) else None
+        return found if found.unstable or not _unbounded_output(search.loop) else None
 
-    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
+    def bisection_range(
+        self, search: WorstCaseSearch, attained: float | None, tol: float
+    ) -> BisectionRange:
         weakest = None if self.decay is None else Rate(self.decay)
-        return replace(super().ladder(survey, attained, tol), weakest=weakest, patience=1)
+        return replace(super().bisection_range(search, attained, tol), weakest=weakest, patience=1)
 
-    def variant(self, share: float, survey: Survey) -> Self:
+    def with_free_scalar(self, share: float, search: WorstCaseSearch) -> Self:
         # Squared, since the rate that can be proved may be far below that of any linear member.
-        slowest, share = survey.slowest().value, float(share) ** 2
-        if survey.loop.discrete:
+        slowest, share = search.slowest().value, float(share) ** 2
+        if search.loop.discrete:
             return replace(self, decay=1 - share * (1 - slowest))
         return replace(self, decay=share * (slowest if math.isfinite(slowest) else 1.0))

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from ..loop import Loop
-from .evidence import CAP, Ladder, Survey, Witness
 from .stability import Stability
+from .worst_case import CAP, BisectionRange, Witness, WorstCaseSearch
 
 # A rate near 1 is resolved to this share of 1 - ρ, however loose the tolerance.
 _SHARE_OF_GAP = 0.02
@@ -53,18 +53,20 @@ class Rate(Stability):
         decay = 1 - self.value if discrete else self.value
         return abs(attained - self.value) / decay if decay else math.inf
 
-    def ladder(self, survey: Survey, attained: float | None, tol: float) -> Ladder:
+    def bisection_range(
+        self, search: WorstCaseSearch, attained: float | None, tol: float
+    ) -> BisectionRange:
         """The strength is 1 - ρ or α. The tolerance is absolute for ρ, and relative for α."""
-        if survey.loop.discrete:
-            return Ladder(
+        if search.loop.discrete:
+            return BisectionRange(
                 lambda u: self.at(1 - u),
                 lambda u: min(tol, _SHARE_OF_GAP * u),
                 1 - (attained or 0.0),
                 weakest=self.at(1.0),
                 patience=1,
             )
-        limit, guess = (attained, None) if attained else (CAP * survey.speed, survey.speed)
-        return Ladder(self.at, lambda u: tol * u, limit, guess, self.at(0.0), patience=1)
+        limit, guess = (attained, None) if attained else (CAP * search.speed, search.speed)
+        return BisectionRange(self.at, lambda u: tol * u, limit, guess, self.at(0.0), patience=1)
 
     def needs_memory(self, discrete: bool) -> bool:
         return discrete  # as algorithms nearly always do

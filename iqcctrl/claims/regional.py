@@ -1,8 +1,8 @@
 """Claims that hold near the origin: a region of attraction, and gains for bounded inputs."""
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 from ..loop import Loop
 from .base import Claim
@@ -24,6 +24,20 @@ class Regional(Claim):
     theorems = ()
     #: The output is bounded at each instant, and not in energy.
     peak: ClassVar[bool] = False
+
+    @property
+    def points(self) -> Any:
+        """The rows of which a region has to hold a multiple; None for the unit ball."""
+        return None
+
+    @property
+    def input_size(self) -> float:
+        """The bound on the norm of d; zero for a claim with no input."""
+        return 0.0
+
+    def changed(self, **fields: Any) -> Self:
+        """Return the claim with other values of `contains`, `up_to` or `decay`."""
+        return replace(self, **fields)
 
     def overall(self) -> Claim:
         """Return the question that this is a local form of."""
@@ -47,6 +61,10 @@ class Attraction(Regional):
     kind = "region"
     name = "region size"
     performance = False
+
+    @property
+    def points(self) -> Any:
+        return self.contains
 
     def is_upper_bound(self, discrete: bool) -> bool:
         return False
@@ -94,6 +112,10 @@ class LocalGain(Regional):
     name = "L2 gain"
     #: What `up_to` bounds.
     measure: ClassVar[str] = "L2 norm"
+
+    @property
+    def input_size(self) -> float:
+        return self.up_to
 
     def overall(self) -> Claim:
         return Gain()

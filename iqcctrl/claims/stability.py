@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .base import Claim
-from .evidence import Survey, Witness
+from .worst_case import Witness, WorstCaseSearch
 
 
 @dataclass(frozen=True)
@@ -33,5 +33,5 @@ class Stability(Claim):
     def in_range(self, discrete: bool) -> bool:
         return self.value is None
 
-    def worst(self, survey: Survey) -> Witness:
-        return survey.slowest(accurate=True)
+    def worst_member(self, search: WorstCaseSearch) -> Witness:
+        return search.slowest(accurate=True)

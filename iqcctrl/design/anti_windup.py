@@ -10,7 +10,8 @@ from .._support.arguments import Array, positive
 from .._support.deadline import OutOfTime, heed_deadline, hurried, winding_up, within
 from .._support.progress import Progress, working
 from ..analysis import analyze, ask, l2_gain
-from ..certificate.proof import Uniqueness
+from ..certificate import issue
+from ..check.proof import Uniqueness
 from ..claims import Gain
 from ..claims.regional import LocalGain
 from ..loop import Loop
@@ -100,7 +101,7 @@ def _with(result: Result, uniqueness: Uniqueness) -> Result:
     """Return the result with these proofs kept in its certificate."""
     if result.certificate is None:
         return result
-    return replace(result, certificate=replace(result.certificate, uniqueness=uniqueness))
+    return replace(result, certificate=issue(replace(result.certificate, uniqueness=uniqueness)))
 
 
 class _Search:

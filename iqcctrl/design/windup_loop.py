@@ -10,8 +10,8 @@ from .._support.limits import MOST_REGIONAL_STATES
 from .._support.wide import exact
 from ..analysis import analyze
 from ..blocks.piecewise import Deadzone, limits_of
-from ..certificate.proof import Uniqueness
-from ..certificate.uniqueness import static_loops
+from ..check.proof import Uniqueness
+from ..check.uniqueness import static_loops
 from ..loop import Loop, element
 from ..loop.building import built
 from ..loop.diagram import Diagram

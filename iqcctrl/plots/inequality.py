@@ -15,7 +15,7 @@ from .._support.quiet import quietly
 from ..blocks import Block, Interval, LTIDynamics, NormBounded
 from ..certificate import Certificate
 from ..certificate.critical_band import band_at, form_of
-from ..certificate.proof import Band
+from ..check.proof import Band
 from ..lti.minima import refine_minima
 from ..solvers.band import warped
 from ..solvers.problem import Inequality, Problem, build

@@ -10,14 +10,14 @@ from .._support.arguments import Array
 from .._support.quiet import quietly
 from ..analysis.banding import BandProver
 from ..analysis.bracket import strongest
-from ..certificate.bands import banded, is_time_invariant
+from ..check.bands.cover import banded, is_time_invariant
 from ..claims import Margin
-from ..claims.evidence import CAP
+from ..claims.worst_case import CAP
 from ..loop import Loop
 from ..report.layout import rounded
 from ..result import Result
 from ..solvers.scaled_plant import ScaledPlant, prepare
-from ..witness import LinearSurvey
+from ..witness import LinearSearch
 from ..witness.at_frequency import highest_at, least_factor_at
 from ._axes import axes_for, control_plot
 from ._frequencies import given_frequencies
@@ -128,7 +128,7 @@ def mu_response(result: Result, omega: Any = None) -> MuResponse:
             raise ValueError("result is of a loop that is not stable at its nominal gains")
         binding = result._witness.frequency if result._witness else None
         frequencies = _grid(model, binding) if omega is None else given_frequencies(omega, dt)
-        survey = LinearSurvey(loop, model)
+        survey = LinearSearch(loop, model)
         if question.performance:
             lower = highest_at(loop, model, question.score, frequencies)
         else:
@@ -164,7 +164,9 @@ def _upper(
     least = _FLOOR * lower.max() or 1 / CAP
     for frequency, attained in zip(frequencies, np.maximum(lower, least), strict=True):
         prover.critical = [frequency]
-        ladder = question.ladder(survey, attained if question.performance else 1 / attained, _TOL)
+        ladder = question.bisection_range(
+            survey, attained if question.performance else 1 / attained, _TOL
+        )
         best = strongest(prover, replace(ladder, weakest=None), 0.0, lambda claim: None)
         found.append(1 / best.strength if best else np.inf)
     return np.array(found)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._support.arguments import Array
-from ..claims.reach import Paths
+from ..check.regions.paths import FeedthroughPaths
 from ..loop import Loop
 from ..loop.members import Key, keys
 from .physical import describe_members
@@ -17,8 +17,8 @@ _OUTWARD = 1 + 1e-6
 
 def signal_bounds(certificate: Any) -> dict[Key, list[tuple[str, float]]]:
     """Return, for each known function, each signal that it reads and the bound on its size."""
-    loop, paths = certificate.loop, Paths(certificate.loop, certificate.claim)
-    bounds: Array = certificate.reach.copy()
+    loop, paths = certificate.loop, FeedthroughPaths(certificate.loop, certificate.claim)
+    bounds: Array = certificate.signal_bounds.copy()
     if certificate.value < math.inf:
         # A saturation needs no bound on its input, but V <= 1 gives one if it reads only states.
         P, C = certificate.storage, loop.matrices(False)[2]

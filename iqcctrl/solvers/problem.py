@@ -8,8 +8,8 @@ import numpy as np
 
 from .._support.arguments import Array
 from ..claims import Claim, Theorem
+from ..claims.auxiliary import auxiliary_inequalities
 from ..claims.constraints import Constraint, constraints
-from ..claims.further import further_inequalities
 from ..lft.channels import free_inputs
 from ..loop import Loop
 from ..lti.contour import Contour
@@ -215,7 +215,7 @@ def build(
     found, blocks = constraints(loop, claim, terms, theorem), claim.blocks(loop)
     outputs, inputs = model.shift.shape
     performance = claim.terms(loop, outputs=len(model.C) - inputs)
-    further = further_inequalities(loop, claim, found, claim.terms(loop))
+    further = auxiliary_inequalities(loop, claim, found, claim.terms(loop))
     signals, hidden = len(model.signals.C), sum(c.iqc.hidden for c in found)
     input_units, output_units = model.units(blocks, claim.gain)
     hidden_units: list[float] = []

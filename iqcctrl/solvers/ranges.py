@@ -7,7 +7,7 @@ import numpy as np
 
 from .._support.arguments import Array
 from ..blocks.known import Local
-from ..claims.reach import Paths
+from ..check.regions.paths import FeedthroughPaths
 from ..claims.regional import Regional
 from ..loop import Loop
 
@@ -35,14 +35,14 @@ class Ranges:
     """Chooses which signals to bound, and bounds them layer by layer."""
 
     def __init__(self, loop: Loop, claim: Regional) -> None:
-        self.paths = paths = Paths(loop, claim)
+        self.paths = paths = FeedthroughPaths(loop, claim)
         _, _, C, D = loop.matrices(claim.performance)
         self._states, self._outputs = C.shape[1], np.c_[C, D][: paths.read]
         wanted = np.zeros(paths.read, dtype=bool)
         for i, (block, _, _) in paths.known.items():
             # For a limit on the state alone, the generalised sector condition says all.
             wanted[i] = not block.has_limits or paths.inputs[i].any()
-        wanted &= ~paths.wild
+        wanted &= ~paths.unbounded
         self.kept = left = wanted | paths.earlier[wanted].any(axis=0)
         self._layers = []
         while left.any():

@@ -8,8 +8,8 @@ from typing import Literal, Self
 import numpy as np
 
 from .._support.arguments import Array
-from ..claims.local import Fact, facts, read_by_output
-from ..claims.reach import Paths
+from ..check.regions.local_iqcs import LocalIQC, local_iqcs, read_by_output
+from ..check.regions.paths import FeedthroughPaths
 from ..claims.regional import Regional
 from ..loop import Loop
 from ..multipliers.selection import Term
@@ -67,7 +67,7 @@ class Candidate:
 
 def spread(claim: Regional, Q: Array) -> float:
     """Return the greatest xᵀQx over what a region is to hold."""
-    if (points := vars(claim)["contains"]) is None:
+    if (points := claim.points) is None:
         return float(np.linalg.eigvalsh(Q)[-1])
     return float(np.einsum("ij,jk,ik->i", points, Q, points).max())
 
@@ -80,13 +80,13 @@ class RegionalProblem:
         loop: Loop,
         claim: Regional,
         terms: Sequence[Term],
-        paths: Paths,
+        paths: FeedthroughPaths,
         intervals: Intervals,
         near: Candidate,
         goal: Goal,
     ) -> None:
         self._loop, self._claim, self._intervals, self._goal = loop, claim, intervals, goal
-        self._facts = found = facts(loop, claim, terms, paths, intervals.local)
+        self._facts = found = local_iqcs(loop, claim, terms, paths, intervals.local)
         self._frame = frame = Frame(loop, claim, paths, found, intervals, near.storage)
         self._weights = sum(fact.iqc.size for fact in found) + 3 * claim.performance
         self._near, self._count = near, 1 + self._weights
@@ -104,7 +104,7 @@ class RegionalProblem:
         #: For each side constraint: the unknowns of its storage and of its weights, and its A.
         self._sides: list[tuple[Array, Array, Array]] = []
         for fact, signals in zip(found, filtered, strict=True):
-            if not fact.aside:
+            if not fact.for_peak:
                 self._add_fact(self._main, fact, signals)
         self._aside: Terms | None = None
         self._keep_conditioned()
@@ -137,7 +137,7 @@ class RegionalProblem:
         else:
             terms.add_cross(P, update + state * (rate or 0), state, -1)
 
-    def _add_fact(self, terms: Terms, fact: Fact, signals: Array) -> None:
+    def _add_fact(self, terms: Terms, fact: LocalIQC, signals: Array) -> None:
         iqc, form, first = fact.iqc, fact.iqc.form, 1 + fact.weights.start
         used = (form.weight == 0) | (fact.limit is None or self._intervals.steered)
         entries = first + form.weight[used], form.row[used], form.column[used]
@@ -170,7 +170,7 @@ class RegionalProblem:
             self._matrices.append(own)
 
     @staticmethod
-    def _is_linear(fact: Fact, intervals: Intervals) -> bool:
+    def _is_linear(fact: LocalIQC, intervals: Intervals) -> bool:
         lower, upper = intervals.local[fact.v[0]].sector
         return lower == upper
 
@@ -196,7 +196,7 @@ class RegionalProblem:
         x, level = self._frame.inverse[:, :states], int(self._symmetric(1)[0, 0])
         x = x / math.sqrt(spread(self._claim, x.T @ x))
         self._objective = {0: 2.0, level: -1.0}
-        if (points := vars(self._claim)["contains"]) is None:
+        if (points := self._claim.points) is None:
             self._matrices.append(own := Terms(states))
             own.add_square(level, np.eye(states))
             own.add_quadratic(self._P, x, -1)
@@ -208,7 +208,7 @@ class RegionalProblem:
             {level: 1.0, **dict(zip(unknowns, row, strict=True))} for row in products.tolist()
         ]
 
-    def _add_gain(self, paths: Paths, z: Array, d: Array) -> None:
+    def _add_gain(self, paths: FeedthroughPaths, z: Array, d: Array) -> None:
         claim, frame, discrete = self._claim, self._frame, self._loop.discrete
         supplied, charged, direct = range(self._weights - 2, self._weights + 1)
         forgetting = (
@@ -235,7 +235,7 @@ class RegionalProblem:
             own.add_square(direct if claim.rated else supplied, d, float(claim.rated or discrete))
             self._scalars += [{direct: 1.0}] * claim.rated
         for fact, signals in zip(self._facts, filtered, strict=True):
-            if fact.aside:
+            if fact.for_peak:
                 self._add_fact(own, fact, signals)
         self._matrices.append(own)
 

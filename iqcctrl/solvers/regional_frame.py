@@ -11,8 +11,8 @@ from scipy.linalg import (
 )
 
 from .._support.arguments import Array
-from ..claims.local import Fact
-from ..claims.reach import Paths
+from ..check.regions.local_iqcs import LocalIQC
+from ..check.regions.paths import FeedthroughPaths
 from ..claims.regional import Regional
 from ..loop import Loop
 from .equilibration import natural_units
@@ -70,8 +70,8 @@ class Frame:
         self,
         loop: Loop,
         claim: Regional,
-        paths: Paths,
-        found: list[Fact],
+        paths: FeedthroughPaths,
+        found: list[LocalIQC],
         intervals: Intervals,
         storage: Array,
     ) -> None:
@@ -131,7 +131,7 @@ class Frame:
                 widths[j, i] = max(upper - lower, _THINNEST * (widths[j, i] or abs(lower) or 1))
         return gain, widths
 
-    def _filter_units(self, fact: Fact, outputs: Array, inputs: Array) -> Array:
+    def _filter_units(self, fact: LocalIQC, outputs: Array, inputs: Array) -> Array:
         form = fact.iqc.form
         signals = np.r_[outputs[fact.v], inputs[fact.w]]
         sizes = np.abs(form.B[:, : len(signals)]) @ signals

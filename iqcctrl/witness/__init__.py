@@ -1,6 +1,6 @@
 """The worst linear members of a class: they bound the truth from the other side."""
 
 from .searches import worst_rate
-from .survey import InnerSurvey, LinearSurvey
+from .survey import InteriorSearch, LinearSearch
 
-__all__ = ["InnerSurvey", "LinearSurvey", "worst_rate"]
+__all__ = ["InteriorSearch", "LinearSearch", "worst_rate"]

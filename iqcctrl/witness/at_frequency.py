@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from .._support.arguments import Array
 from ..claims import Margin
-from ..claims.evidence import CAP, Score
+from ..claims.worst_case import CAP, Score
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
 from .climb import ascend, corners, nudged, scatter

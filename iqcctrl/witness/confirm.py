@@ -16,7 +16,7 @@ from .._support.precision import bits
 from .._support.products import EPS
 from .._support.wide import BITS, MOST_WIDE, exact, narrow, wide
 from ..blocks import Block
-from ..claims.evidence import Score
+from ..claims.worst_case import Score
 from ..loop import Loop
 from ..lti.connect import delay, side_by_side, static
 from ..lti.matrices import stacked

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support.arguments import Array, Matrices
 from ..claims import Witness
-from ..claims.evidence import Measure
+from ..claims.worst_case import Measure
 from ..loop import Loop
 from ..lti.connect import IllPosedError, feed_back, side_by_side
 from ..solvers.scaled_plant import ScaledPlant

@@ -11,7 +11,7 @@ import numpy as np
 from .._support.arguments import Array
 from ..blocks import Block, NormBounded
 from ..claims import Witness
-from ..claims.evidence import Score
+from ..claims.worst_case import Score
 from ..loop import Loop
 from ..lti.minima import local_minima
 from ..solvers.scaled_plant import ScaledPlant

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..claims import Margin, Witness
-from ..claims.evidence import Measure, Score
+from ..claims.worst_case import Measure, Score
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
 from .continuation import least_damped
@@ -24,16 +24,16 @@ _WORTH_FINDING = 1e-4
 _PAST_THE_PROOF = 1.25
 
 
-class LinearSurvey:
+class LinearSearch:
     """A `claims.Survey` over the linear time-invariant members of a loop's blocks."""
 
     def __init__(self, loop: Loop, model: ScaledPlant, hint: Hint | None = None) -> None:
         self.loop, self._model, self._hint = loop, model, hint
         self._slowest: dict[tuple[float | None, bool], Witness] = {}
 
-    def near(self, shares: dict[int, float], frequency: float) -> "LinearSurvey":
+    def near(self, shares: dict[int, float], frequency: float) -> "LinearSearch":
         """Return a survey that also looks at these shares of the ranges, at this frequency."""
-        return LinearSurvey(self.loop, self._model, (shares, frequency))
+        return LinearSearch(self.loop, self._model, (shares, frequency))
 
     @property
     def speed(self) -> float:
@@ -76,7 +76,7 @@ class LinearSurvey:
         return worst_system(self.loop, self._model, measure)
 
 
-class InnerSurvey(LinearSurvey):
+class InteriorSearch(LinearSearch):
     """A slower survey, of the members inside the ranges that leave a resonance least damped."""
 
     def __init__(

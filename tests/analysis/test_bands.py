@@ -18,7 +18,7 @@ import iqcctrl as iqc
 from iqcctrl._support import deadline
 from iqcctrl.analysis.search import Search
 from iqcctrl.certificate.critical_band import CriticalBand
-from iqcctrl.certificate.proof import Piece
+from iqcctrl.check.proof import Piece
 from iqcctrl.multipliers import Setting
 from iqcctrl.multipliers.band_scaling import band_form
 

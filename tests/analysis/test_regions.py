@@ -82,13 +82,16 @@ def test_an_enlarged_region_fails_the_check(region, tmp_path):
         assert not replace(proof, claim=claim).verify()
         assert not replace(proof, claim=claim.at(np.inf)).verify()
         for weights in (proof.weights, proof.weights / factor**2 / 1.01):
-            for reach in (proof.reach, proof.reach * factor * 1.01):
-                assert not replace(larger, weights=weights, reach=reach).verify()
+            for reach in (proof.signal_bounds, proof.signal_bounds * factor * 1.01):
+                assert not replace(larger, weights=weights, signal_bounds=reach).verify()
 
 
 def test_an_interval_on_an_algebraic_loop_is_refused():
     proof = iqc.region_of_attraction(iqc.Loop((-1, -1, 1, 0.1), iqc.tanh())).certificate
-    assert "no bound" in replace(proof, claim=proof.claim.at(1e-9), reach=np.array([1e9])).flaw()
+    assert (
+        "no bound"
+        in replace(proof, claim=proof.claim.at(1e-9), signal_bounds=np.array([1e9])).flaw()
+    )
 
 
 @pytest.mark.parametrize(

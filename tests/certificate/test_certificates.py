@@ -18,7 +18,7 @@ from references import survives_saving
 import iqcctrl as iqc
 from iqcctrl._support.products import split_product
 from iqcctrl.certificate import files
-from iqcctrl.certificate.arithmetic import Ball, Exact, UndecidedError
+from iqcctrl.check.arithmetic import Ball, Exact, UndecidedError
 from iqcctrl.claims import Stability
 from iqcctrl.solvers import backends, lmi
 

@@ -8,18 +8,18 @@ import math
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from .._support.arguments import Array
-from ..blocks import Known, Polytopic
-from ..blocks.known import Local
-from ..lft.channels import channels
-from ..loop import Loop
-from .regional import Regional
+from ..._support.arguments import Array
+from ...blocks import Known, Polytopic
+from ...blocks.known import Local
+from ...claims.regional import Regional
+from ...lft.channels import channels
+from ...loop import Loop
 
 # A sum of up to a million products of nonnegative floats is rounded by less than this factor.
 _OUTWARD = 1 + 1e-9
 
 
-class Paths:
+class FeedthroughPaths:
     """The paths that pass no state, between the inputs (w, d) and the outputs (v, z)."""
 
     def __init__(self, loop: Loop, claim: Regional) -> None:
@@ -44,14 +44,14 @@ class Paths:
             : self.read, : self.read
         ]
         #: The v that have no bound at one instant, or none without arguing in a circle.
-        self.wild = self.earlier.diagonal().copy()
+        self.unbounded = self.earlier.diagonal().copy()
         if not loop.discrete and not claim.rated:  # energy allows any peak
-            self.wild |= self.inputs[: self.read, self.driven :].any(axis=1)
+            self.unbounded |= self.inputs[: self.read, self.driven :].any(axis=1)
         for block, (w, _) in zip(self.blocks, self.places, strict=True):
             finite = block.width < math.inf or block.known_function
             if not (finite and (block.channelwise or isinstance(block, Polytopic))):
-                self.wild |= self.inputs[: self.read, w].any(axis=1)
-        self.wild |= self.earlier[:, self.wild].any(axis=1)
+                self.unbounded |= self.inputs[: self.read, w].any(axis=1)
+        self.unbounded |= self.earlier[:, self.unbounded].any(axis=1)
 
     def local(self, reach: Array) -> dict[int, Local]:
         """Return the bounds of each known function while ``|v| <= reach``."""

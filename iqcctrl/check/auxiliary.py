@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._support.arguments import Array
-from ..claims.further import Bound, Noise
+from ..claims.auxiliary import Bound, Noise
 from .interconnection import Interconnection
 from .proof import Proof
 

@@ -16,8 +16,13 @@ class Band:
     low: float
     high: float
     #: The frequency up to which the form of a delay was made to hold.
-    reach: float
+    valid_up_to: float
     weights: Array
+
+    @property
+    def reach(self) -> float:
+        """The released name of `valid_up_to`, and its key in files."""
+        return self.valid_up_to
 
 
 @dataclass(frozen=True, eq=False, repr=False)

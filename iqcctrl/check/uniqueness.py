@@ -10,7 +10,7 @@ from ..blocks import Deadzone, SectorBounded
 from ..claims import Stability
 from ..claims.hypotheses import algebraic_loop
 from ..loop import Loop
-from .check import flaw
+from .dissipation import flaw
 from .proof import Proof, Uniqueness
 
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..blocks import Block, Known, SectorBounded, SlopeRestricted
-from ..blocks.known import Ends, Local
-from ..blocks.piecewise import Limited
-from ..loop import Loop
-from ..multipliers import IQC, Builder, OffByOne, Popov, Sector, Setting, ZamesFalb
-from ..multipliers.selection import Term, pointwise
-from .reach import Paths
-from .regional import Regional
+from ...blocks import Block, Known, SectorBounded, SlopeRestricted
+from ...blocks.known import Ends, Local
+from ...blocks.piecewise import Limited
+from ...claims.regional import Regional
+from ...loop import Loop
+from ...multipliers import IQC, Builder, OffByOne, Popov, Sector, Setting, ZamesFalb
+from ...multipliers.selection import Term, pointwise
+from .paths import FeedthroughPaths
 
 #: The multipliers that take a known function's slopes on its interval, channel by channel.
 LOCALISED = (ZamesFalb, OffByOne, Popov)
@@ -22,7 +22,7 @@ _NARROWEST = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Fact:
+class LocalIQC:
     """A hard IQC in its place, and the place of its weights."""
 
     iqc: IQC
@@ -32,32 +32,34 @@ class Fact:
     #: plant's state x, and its weights are t and t h.
     limit: float | None = None
     #: It serves the bound on the output's peak, and not the dissipation inequality.
-    aside: bool = False
+    for_peak: bool = False
     term: Term | None = None
     weights: slice = field(default_factory=lambda: slice(0))
 
 
-def facts(
+def local_iqcs(
     loop: Loop,
     claim: Regional,
     terms: Sequence[Term],
-    paths: Paths,
+    paths: FeedthroughPaths,
     local: dict[int, Local],
     *,
     exact: bool = False,
-) -> list[Fact]:
+) -> list[LocalIQC]:
     """Return all that the regional theorem may use, in the order of the weights."""
     setting = Setting(loop.discrete, claim.rate, exact, hard=True, terminal=True)
     # An IQC in dv/dt holds only if v starts from zero, so a region cannot use one.
     smooth = ~paths.inputs.any(axis=1) & claim.performance
-    found: list[Fact] = []
+    found: list[LocalIQC] = []
     for index, (block, (w, v)) in enumerate(zip(loop.blocks, paths.places, strict=True)):
         if isinstance(block, Known) or block.width == 0:
             found += _instant(loop, index, paths, local, setting)
         if isinstance(block, Limited):
             iqc = _generalised_sector(block, len(loop.system.A), setting)
             limits = np.abs(block.limits).min(axis=1).tolist()
-            found += [Fact(iqc, [i], [j], limit) for i, j, limit in zip(v, w, limits, strict=True)]
+            found += [
+                LocalIQC(iqc, [i], [j], limit) for i, j, limit in zip(v, w, limits, strict=True)
+            ]
     for term in terms:
         block, (w, v), multiplier = loop.blocks[term[0]], paths.places[term[0]], term[1]
         pieces: list[tuple[Block, list[int], list[int]]] = [(block, v, w)] * (block.width != 0)
@@ -72,17 +74,17 @@ def facts(
             )
             for iqc in multiplier.iqcs(piece, own):
                 if iqc.hard and (claim.performance or not iqc.derivative):
-                    found.append(Fact(iqc, reads, drives, term=term))
+                    found.append(LocalIQC(iqc, reads, drives, term=term))
     if claim.peak:
         seen = set(read_by_output(paths))
         for index in range(len(loop.blocks)):
             instant = _instant(loop, index, paths, local, setting)
-            found += [replace(fact, aside=True) for fact in instant if seen >= set(fact.w)]
+            found += [replace(fact, for_peak=True) for fact in instant if seen >= set(fact.w)]
     ends = np.cumsum([0, *(fact.iqc.size for fact in found)]).tolist()
     return [replace(fact, weights=slice(*ends[k : k + 2])) for k, fact in enumerate(found)]
 
 
-def read_by_output(paths: Paths) -> list[int]:
+def read_by_output(paths: FeedthroughPaths) -> list[int]:
     """Return the inputs (w, d) on which z, and what is known of those inputs, depend at once."""
     seen = paths.inputs[paths.read :].any(axis=0)
     for _ in paths.blocks:
@@ -94,22 +96,22 @@ def read_by_output(paths: Paths) -> list[int]:
 
 
 def _instant(
-    loop: Loop, index: int, paths: Paths, local: dict[int, Local], setting: Setting
-) -> Iterator[Fact]:
+    loop: Loop, index: int, paths: FeedthroughPaths, local: dict[int, Local], setting: Setting
+) -> Iterator[LocalIQC]:
     """Yield what holds for a block at each instant."""
     block, (w, v) = loop.blocks[index], paths.places[index]
     if isinstance(block, Known):
         for i, j in zip(v, w, strict=True):
             if ends := _apart(local[i].sector, block):
-                yield Fact(Sector().iqcs(SectorBounded(*ends), setting)[0], [i], [j])
+                yield LocalIQC(Sector().iqcs(SectorBounded(*ends), setting)[0], [i], [j])
     elif block.width == 0:
         builder = Builder(block, setting)
         error = builder.w - setting.number(block.nominal) @ builder.v
         builder.add(builder.weight(), error, error, -1)
-        yield Fact(builder.finish(hard=True), v, w)
+        yield LocalIQC(builder.finish(hard=True), v, w)
     elif block.memoryless:
         for term in pointwise(block, loop.system.dt):
-            yield from (Fact(iqc, v, w) for iqc in term.iqcs(block, setting))
+            yield from (LocalIQC(iqc, v, w) for iqc in term.iqcs(block, setting))
 
 
 def _apart(ends: Ends, block: Known) -> Ends | None:

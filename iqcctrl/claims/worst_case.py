@@ -35,7 +35,7 @@ class Witness:
     pole: Pole | None = None
 
 
-class Survey(Protocol):
+class WorstCaseSearch(Protocol):
     """The scales of one loop, and searches over the linear members of its blocks."""
 
     @property
@@ -67,7 +67,7 @@ class Survey(Protocol):
 
 
 @dataclass(frozen=True)
-class Ladder:
+class BisectionRange:
     """Claims in order of strength: a number that is 0 for the weakest and grows from there."""
 
     claim: Callable[[float], "Claim"]

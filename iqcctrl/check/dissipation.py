@@ -15,16 +15,17 @@ from scipy.linalg import solve_continuous_lyapunov
 from .._support.arguments import Array
 from .._support.interruptible import interruptible
 from ..claims import Stability
+from ..claims.auxiliary import AuxiliaryInequalities, auxiliary_inequalities
 from ..claims.constraints import constraints
-from ..claims.further import Further, further_inequalities
 from ..claims.hypotheses import algebraic_loop, holds_when_shrunk, is_refuted, star_condition
 from ..claims.supply import Performance
 from ..lft.channels import channels, free_inputs
 from ..lti.poles import MOST_EXACT, outermost
 from .arithmetic import Ball, Exact, UndecidedError, from_flint, rational, to_flint
-from .bands import BandFlaw, check_bands, is_time_invariant
+from .auxiliary import room_below_storage, room_for_noise
+from .bands.cover import check_bands, is_time_invariant
 from .equalities import null_directions, onto_equalities
-from .further import room_below_storage, room_for_noise
+from .flaw import Flaw, require
 from .interconnection import Interconnection, middle
 from .plant import is_approximate
 from .proof import Proof
@@ -34,23 +35,12 @@ EXACT_LIMIT = MOST_EXACT
 _MERGED = "it may rest on modes or channels that were merged up to rounding"
 
 
-class Flaw(Exception):
-    """A hypothesis of the theorem does not hold."""
-
-
 def flaw(proof: Proof, exact: bool = False) -> str | None:
     """Return what is wrong with `proof`, or None if it proves its claim."""
-    found = objection(proof, exact)
-    return None if found is None else str(found)
-
-
-def objection(proof: Proof, exact: bool = False) -> Exception | None:
     try:
-        decide(_check, proof, exact or bool(proof.lossless), proof.states)
-    except (Flaw, BandFlaw) as found:
-        return found
-    except (ArithmeticError, ValueError, IndexError):
-        return Flaw("a matrix that has to be invertible is singular or out of range")
+        decide(check_dissipation, proof, exact or bool(proof.lossless), proof.states)
+    except Flaw as found:
+        return str(found)
     return None
 
 
@@ -63,8 +53,8 @@ def decide(check: Callable[[Any, Any], None], proof: Proof, exact: bool, size: i
             pass
         # Only enclosures have room for such a change, but they meet no equalities.
         if is_approximate(proof.loop):
-            _require(proof.claim.equalities(proof.loop) is not None, _MERGED)
-    _require(size <= EXACT_LIMIT, "floating point cannot decide the inequality at this size")
+            require(proof.claim.equalities(proof.loop) is not None, _MERGED)
+    require(size <= EXACT_LIMIT, "floating point cannot decide the inequality at this size")
     if not (readings := proof.loop._rounded_and_unrounded):
         return check(proof, Exact)
     floats, unrounded = (replace(proof, loop=loop) for loop in readings)  # type: ignore
@@ -75,38 +65,33 @@ def decide(check: Callable[[Any, Any], None], proof: Proof, exact: bool, size: i
         raise Flaw(f"before the model was rounded to floats, {found}") from None
 
 
-def _require(condition: Any, otherwise: str) -> None:
-    if not condition:
-        raise Flaw(otherwise)
-
-
-def _check(proof: Proof, Matrix: Any) -> None:
+def check_dissipation(proof: Proof, Matrix: Any) -> None:
     _check_statement(proof)
     loop, claim = proof.loop, proof.claim
     found = constraints(loop, claim, proof.terms, proof.theorem, exact=True)
     performance = claim.terms(loop, exact=True)
-    further = further_inequalities(loop, claim, found, performance, exact=True)
-    count = sum(each.iqc.size for each in [*found, *further.constraints, performance] if each)
-    _require(proof.weights.shape == (count,), "the weights do not match the multipliers")
+    auxiliary = auxiliary_inequalities(loop, claim, found, performance, exact=True)
+    count = sum(each.iqc.size for each in [*found, *auxiliary.constraints, performance] if each)
+    require(proof.weights.shape == (count,), "the weights do not match the multipliers")
     equalities = claim.equalities(loop)
     if equalities is not None and Matrix is not Exact:
         raise UndecidedError
-    system = Interconnection(proof, found, performance, Matrix, further)
+    system = Interconnection(proof, found, performance, Matrix, auxiliary)
     order = system.state.shape[0]
     if proof.bands:
         plain = not (performance and performance.below_storage) and not claim.white_noise
-        _require(plain and equalities is None and not further.constraints, "bands have no storage")
+        require(plain and equalities is None and not auxiliary.constraints, "bands have no storage")
         _check_weights(proof, system, performance, rational(proof.weights), Matrix)
         _check_homotopy(proof, system, Matrix)
         check_bands(
-            proof, lambda p: Interconnection(p, found, performance, Matrix, further), Matrix
+            proof, lambda p: Interconnection(p, found, performance, Matrix, auxiliary), Matrix
         )
         return
-    _require(proof.storage.shape == (order, order), "P does not match the plant and its filters")
+    require(proof.storage.shape == (order, order), "P does not match the plant and its filters")
     weights, P = rational(proof.weights), Matrix.of(proof.storage)
     null, dropped = None, proof.lossless_rows(order)
     if equalities is not None:
-        _require(claim.premise(loop), "an inequality that is not strict needs a premise")
+        require(claim.premise(loop), "an inequality that is not strict needs a premise")
         null, dropped = null_directions(proof, system, equalities)
         weights, P = onto_equalities(proof, system, null, weights, P)
     elif proof.lossless:
@@ -114,26 +99,26 @@ def _check(proof: Proof, Matrix: Any) -> None:
         null = Exact.of(np.eye(system.state.shape[1])[:, dropped])
         # The jump from a delay's empty history is paid for by the strict part of the inequality.
         delays = [i for i, c in enumerate(found) if c.iqc.derivative and not c.block.memoryless]
-        _require(not any(system.reads(i, dropped) for i in delays), "a delay reads an unbounded w")
+        require(not any(system.reads(i, dropped) for i in delays), "a delay reads an unbounded w")
     _check_weights(proof, system, performance, weights, Matrix)
-    _check_further(proof, system, further, weights, P)
+    _check_further(proof, system, auxiliary, weights, P)
 
     lmi = _change(proof, system.state, system.update, P) + system.supply(weights)
-    if further.noise:  # its part has been checked
-        dropped = dropped + [system.variable[i] for i in further.noise.sources]
+    if auxiliary.noise:  # its part has been checked
+        dropped = dropped + [system.variable[i] for i in auxiliary.noise.sources]
     if null is not None:
-        _require((lmi @ null).is_zero(), "the equalities do not hold")
+        require((lmi @ null).is_zero(), "the equalities do not hold")
     if dropped:
         kept = np.setdiff1d(range(lmi.shape[0]), dropped)
         lmi = lmi[kept][:, kept]
-    _require((-lmi).is_positive_definite(), "the dissipation inequality does not hold")
+    require((-lmi).is_positive_definite(), "the dissipation inequality does not hold")
     if proof.lossless and is_approximate(loop):
-        enclosed = Interconnection(proof, found, performance, Ball, further)
+        enclosed = Interconnection(proof, found, performance, Ball, auxiliary)
         _check_room(proof, enclosed, weights, P, kept)
 
     if proof.theorem == "dissipativity":
         state = system.state[:, :order]
-        _require((state.T @ P @ state).is_positive_definite(), "P is not positive definite")
+        require((state.T @ P @ state).is_positive_definite(), "P is not positive definite")
     else:
         _check_homotopy(proof, system, Matrix)
 
@@ -144,7 +129,7 @@ def _check_room(
     """Check the strict part of a lossless inequality with room for what merging moved."""
     lmi = _change(proof, system.state, system.update, Ball.of(P.entries)) + system.supply(weights)
     try:
-        _require((-lmi[kept][:, kept]).is_positive_definite(), _MERGED)
+        require((-lmi[kept][:, kept]).is_positive_definite(), _MERGED)
     except UndecidedError:
         raise Flaw(_MERGED) from None
 
@@ -152,28 +137,26 @@ def _check_room(
 def _check_statement(proof: Proof) -> None:
     """Check that the claim means something and that each multiplier is a theorem for its block."""
     loop, claim = proof.loop, proof.claim
-    _require(proof.theorem in claim.theorems, "the theorem is unknown, or cannot prove this claim")
-    _require(claim.in_range(loop.discrete), "the value is out of range")
-    _require(
-        not claim.performance or all(loop.performance_shape), "there is no performance channel"
-    )
-    _require(not (obstacle := claim.obstacle(loop)), str(obstacle))
-    _require(all(0 <= i < proof.loop.system.B.shape[1] for i in proof.lossless), "no such input")
+    require(proof.theorem in claim.theorems, "the theorem is unknown, or cannot prove this claim")
+    require(claim.in_range(loop.discrete), "the value is out of range")
+    require(not claim.performance or all(loop.performance_shape), "there is no performance channel")
+    require(not (obstacle := claim.obstacle(loop)), str(obstacle))
+    require(all(0 <= i < proof.loop.system.B.shape[1] for i in proof.lossless), "no such input")
     for array in (proof.weights, proof.coordinates, proof.storage, *proof.side_storages):
-        _require(np.isfinite(array).all(), "the certificate holds NaN or inf")
+        require(np.isfinite(array).all(), "the certificate holds NaN or inf")
     for P in (proof.storage, *proof.side_storages):
-        _require(P.ndim == 2 and np.array_equal(P, P.T), "P is not symmetric")
-    _require(proof.coordinates.shape == loop.system.A.shape, "the coordinates do not fit the plant")
+        require(P.ndim == 2 and np.array_equal(P, P.T), "P is not symmetric")
+    require(proof.coordinates.shape == loop.system.A.shape, "the coordinates do not fit the plant")
     for index, multiplier in proof.terms:
-        _require(0 <= index < len(loop.blocks), "a multiplier has no block")
+        require(0 <= index < len(loop.blocks), "a multiplier has no block")
         block = loop.blocks[index]
-        _require(
+        require(
             getattr(multiplier, "order", 0) is not None or multiplier.assumed,
             f"{multiplier} has no order",
         )
         objection = multiplier.objection(block, loop.system.dt, claim.rated)
-        _require(not objection, f"{multiplier} is not valid for {block}: {objection}")
-        _require(not (objection := claim.objection(block, multiplier)), str(objection))
+        require(not objection, f"{multiplier} is not valid for {block}: {objection}")
+        require(not (objection := claim.objection(block, multiplier)), str(objection))
 
 
 def _change(proof: Proof, state: Any, update: Any, P: Any) -> Any:
@@ -188,20 +171,20 @@ def _change(proof: Proof, state: Any, update: Any, P: Any) -> Any:
 
 
 def _check_further(
-    proof: Proof, system: Interconnection, further: Further, weights: Array, P: Any
+    proof: Proof, system: Interconnection, auxiliary: AuxiliaryInequalities, weights: Array, P: Any
 ) -> None:
     """Check what the claim asks beyond the dissipation inequality."""
-    for bound in further.bounds:
+    for bound in auxiliary.bounds:
         room, read = room_below_storage(system, bound, weights, P)
         if isinstance(room, Exact):
-            _require(np.isin(np.nonzero(room.entries != 0)[0], read).all(), "an input is unbounded")
+            require(np.isin(np.nonzero(room.entries != 0)[0], read).all(), "an input is unbounded")
         room = room[read][:, read]
         exact = isinstance(room, Exact)
         holds = room.is_positive_semidefinite if exact else room.is_positive_definite
-        _require(holds(), "P does not bound the claim's form")
-    if further.noise:
-        room = room_for_noise(proof, system, further.noise, weights, P)
-        _require(room.is_positive_definite(), "the noise adds more than the claim allows")
+        require(holds(), "P does not bound the claim's form")
+    if auxiliary.noise:
+        room = room_for_noise(proof, system, auxiliary.noise, weights, P)
+        require(room.is_positive_definite(), "the noise adds more than the claim allows")
 
 
 def _check_premise(proof: Proof, Matrix: Any) -> None:
@@ -209,18 +192,18 @@ def _check_premise(proof: Proof, Matrix: Any) -> None:
     question, inner = proof.claim.premise(proof.loop), proof.premise
     if question is None:
         return
-    _require(inner and inner.claim.value, "the loop is not shown to be stable")
+    require(inner and inner.claim.value, "the loop is not shown to be stable")
     assert inner is not None and inner.claim.value is not None
-    _require(
+    require(
         proof.theorem == "dissipativity" or not inner.lossless,
         "soft IQCs need a w of finite energy",
     )
     # Only the numbers are taken from the inner proof; what it is about is set here.
     inner = replace(inner, loop=proof.loop, claim=question.at(inner.claim.value))
     if inner.lossless:
-        decide(_check, inner, True, 0)
+        decide(check_dissipation, inner, True, 0)
     else:
-        _check(inner, Matrix)
+        check_dissipation(inner, Matrix)
 
 
 def _check_weights(
@@ -234,7 +217,7 @@ def _check_weights(
     _check_cones(proof, system, weights, Matrix)
     if performance:
         own = weights[system.cones[-1][1]]
-        _require((own[performance.strict] > 0).all(), "the weights lie outside the claim's cone")
+        require((own[performance.strict] > 0).all(), "the weights lie outside the claim's cone")
     _check_premise(proof, Matrix)
     _screen_assumptions(proof)
 
@@ -242,18 +225,18 @@ def _check_weights(
 def _check_cones(proof: Proof, system: Interconnection, weights: Array, Matrix: Any) -> None:
     outside = "the weights lie outside the multiplier's cone"
     sides = [(form, place) for iqc, place in system.cones for form in iqc.positive]
-    _require(len(sides) == len(proof.side_storages), "the side constraints do not match")
+    require(len(sides) == len(proof.side_storages), "the side constraints do not match")
     for iqc, place in system.cones:
         own = weights[place]
-        _require((own[iqc.nonnegative] >= 0).all() and (iqc.linear @ own >= 0).all(), outside)
+        require((own[iqc.nonnegative] >= 0).all() and (iqc.linear @ own >= 0).all(), outside)
     for (form, place), P in zip(sides, proof.side_storages, strict=True):
-        _require(P.shape == form.A.shape, "the side constraints do not match")
+        require(P.shape == form.A.shape, "the side constraints do not match")
         z, update = Matrix.of(np.c_[form.C, form.D]), Matrix.of(np.c_[form.A, form.B])
         lmi = z.T @ (Matrix.of(middle(form, weights[place])) @ z)
         if len(P):
             lmi += -_change(proof, Matrix.of(np.eye(*update.shape)), update, Matrix.of(P))
         holds = lmi.is_positive_semidefinite if Matrix is Exact else lmi.is_positive_definite
-        _require(holds(), outside)
+        require(holds(), outside)
 
 
 def _screen_assumptions(proof: Proof) -> None:
@@ -264,33 +247,35 @@ def _screen_assumptions(proof: Proof) -> None:
         multiplier, weights = constraint.term[1], proof.weights[constraint.weights]
         if multiplier.assumed:
             wrong = is_refuted(constraint, weights)
-            _require(not wrong, f"a constant gain in {constraint.block} violates {multiplier}")
+            require(not wrong, f"a constant gain in {constraint.block} violates {multiplier}")
         if proof.theorem == "homotopy" and constraint.needs_star_condition:
             holds = star_condition(constraint, weights)
-            _require(holds, f"{multiplier} need not hold between the nominal gain and Δ")
+            require(holds, f"{multiplier} need not hold between the nominal gain and Δ")
         if proof.claim.grows and constraint.needs_star_condition:
             holds = holds_when_shrunk(constraint, weights, proof.theorem)
-            _require(holds, f"{multiplier} need not hold at the smaller factors of a margin")
+            require(holds, f"{multiplier} need not hold at the smaller factors of a margin")
 
 
 def _check_homotopy(proof: Proof, system: Interconnection, Matrix: Any) -> None:
     loop, claim = proof.loop, proof.claim
-    _require(not proof.lossless, "the homotopy theorem needs a strict inequality")
+    require(not proof.lossless, "the homotopy theorem needs a strict inequality")
     # The system is block triangular, so each diagonal block is tested on its own.
     start = 0
     for size in [len(loop.system.A), *(len(iqc.form.A) for iqc, _ in system.cones)]:
         own, start = np.s_[start : start + size, start : start + size], start + size
         if size:
             stable = _is_stable(proof, system.state[own], system.update[own], Matrix)
-            _require(stable, "the nominal loop or a filter is not stable at this rate")
+            require(stable, "the nominal loop or a filter is not stable at this rate")
     algebraic, inner = algebraic_loop(loop, claim)[0], proof.well_posedness
     if algebraic is not None and not (proof.bands and is_time_invariant(claim.blocks(loop))):
         unproved = "the algebraic loop is not shown to be well-posed"
-        _require(inner and all(m.bounds_gain and not m.assumed for _, m in inner.terms), unproved)
+        require(inner and all(m.bounds_gain and not m.assumed for _, m in inner.terms), unproved)
         assert inner is not None
         # Only the numbers are taken from the inner proof; what it is about is rebuilt here.
         numbers = inner.weights, inner.coordinates, inner.storage, inner.side_storages
-        _check(Proof(algebraic, Stability(), "dissipativity", inner.terms, *numbers), Matrix)
+        check_dissipation(
+            Proof(algebraic, Stability(), "dissipativity", inner.terms, *numbers), Matrix
+        )
 
 
 def _is_stable(proof: Proof, state: Any, update: Any, Matrix: Any) -> bool:
@@ -338,7 +323,7 @@ def _enforce_equalities(
         if i in unbounded and not D[:, i].any()
     ]
     fits = set(proof.lossless) <= set(allowed) and not proof.loop.discrete
-    _require(fits, "equality is allowed only for an unbounded block with no feedthrough")
+    require(fits, "equality is allowed only for an unbounded block with no feedthrough")
     B, inverse = system.update[:, rows], system.state[:, :order].inverse()
     supplies = [system.supply(unit)[rows] for unit in rational(np.eye(len(weights)))]
     couplings = [(supply[:, :order] @ inverse @ B).entries for supply in supplies]
@@ -354,5 +339,5 @@ def _enforce_equalities(
     left = (B.T @ B).inverse() @ B.T
     correction = left.T @ residual
     P = P + -correction + -correction.T + correction @ B @ left
-    _require((P + -P.T).is_zero(), "P is not symmetric")
+    require((P + -P.T).is_zero(), "P is not symmetric")
     return weights, P

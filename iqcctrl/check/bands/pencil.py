@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from flint import fmpq
 
-from .._support.arguments import Array
-from .._support.deadline import heed_deadline
-from .arithmetic import UndecidedError, rational
+from ..._support.arguments import Array
+from ..._support.deadline import heed_deadline
+from ..arithmetic import UndecidedError, rational
 
 # The polynomial's degrees: the first serves a piece over which the pencil changes by this little,
 # and the last is for a response that is a small difference of large terms.

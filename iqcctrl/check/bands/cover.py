@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arguments import Array
-from ..blocks import Block, RealParameter
-from ..multipliers import Setting
-from ..multipliers.band_scaling import BandForm, band_form, halved, hermitian, is_banded
-from .arithmetic import Exact, rational
-from .interconnection import Interconnection
-from .interval import Pencil, embedded
-from .proof import Band, Piece, Proof
+from ..._support.arguments import Array
+from ...blocks import Block, RealParameter
+from ...multipliers import Setting
+from ...multipliers.band_scaling import BandForm, band_form, halved, hermitian, is_banded
+from ..arithmetic import Exact, rational
+from ..flaw import Flaw
+from ..interconnection import Interconnection
+from ..proof import Band, Piece, Proof
+from .pencil import Pencil, embedded
 
 
-class BandFlaw(Exception):
+class BandFlaw(Flaw):
     """A hypothesis about the bands does not hold."""
 
     def __init__(self, text: str, failures: Sequence[tuple[Band, float]] = ()) -> None:
@@ -69,8 +70,8 @@ def _failures(
     setting, used = Setting(proof.loop.discrete, exact=True), banded(proof.claim.blocks(proof.loop))
     (shared, middle), made = system.factors(rational(proof.weights)), None
     for band, blocks in bands:
-        if made != (made := (tuple(blocks), band.reach)):
-            form = band_form(blocks, used, band.reach, setting)
+        if made != (made := (tuple(blocks), band.valid_up_to)):
+            form = band_form(blocks, used, band.valid_up_to, setting)
             z = embedded(Matrix.join([Matrix.of(form.rows) @ system.signals, shared], 0), None)
         M = embedded(*_middle(form, band.weights, middle, Matrix))
         if (frequency := pencil.doubtful_frequency(z, M, band.low, band.high)) is not None:
@@ -80,7 +81,7 @@ def _failures(
 
 def _check_cover(piece: Piece, blocks: Sequence[Block], inherited: list[Band]) -> None:
     """Each piece that is not split has, with those that hold it, a band at every frequency."""
-    if not all(0 <= band.low < band.high <= band.reach for band in piece.bands):
+    if not all(0 <= band.low < band.high <= band.valid_up_to for band in piece.bands):
         raise BandFlaw("a band's frequencies are out of order")
     bands = [*inherited, *piece.bands]
     if piece.split is None:

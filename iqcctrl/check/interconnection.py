@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._support.arguments import Array
+from ..claims.auxiliary import AuxiliaryInequalities
 from ..claims.constraints import Constraint
-from ..claims.further import Further
 from ..claims.supply import Performance
 from ..lft.channels import free_inputs
 from ..multipliers import IQC, Form
@@ -31,7 +31,7 @@ class Interconnection:
         found: list[Constraint],
         performance: Performance | None,
         Matrix: Any,
-        further: Further,
+        auxiliary: AuxiliaryInequalities,
     ) -> None:
         claim, of = proof.claim, Matrix.of
         blocks, states = claim.blocks(proof.loop), len(proof.loop.system.A)
@@ -59,7 +59,7 @@ class Interconnection:
             velocity = velocity + D @ (feedback @ velocity)
 
         state, update = [widened(W @ T), variables(states, order - states)], [W @ motion]
-        places = [(c.iqc, c.v, c.w) for c in [*found, *further.constraints]]
+        places = [(c.iqc, c.v, c.w) for c in [*found, *auxiliary.constraints]]
         if performance:
             rest = list(range(read, outputs.shape[0])), list(range(driven, inputs.shape[0]))
             places.append((performance.iqc, *rest))
@@ -82,7 +82,7 @@ class Interconnection:
         #: The signals v and then w of all blocks.
         self.signals = Matrix.join([outputs[:read], inputs[:driven]], 0)
         self._matrix, self._size = Matrix, size
-        self._aside = range(len(found) + further.joined, len(found) + len(further.constraints))
+        self._aside = range(len(found) + auxiliary.joined, len(found) + len(auxiliary.constraints))
         #: The T of the plant's state, and the variable of each free input and hidden signal.
         self.basis = T
         self.variable = {index: order + k for k, index in enumerate(free)}

@@ -59,7 +59,7 @@ class Noise:
 
 
 @dataclass(frozen=True, eq=False)
-class Further:
+class AuxiliaryInequalities:
     #: Static IQCs that only these inequalities use. Their weights come before the claim's.
     constraints: list[Constraint] = field(default_factory=list)
     bounds: list[Bound] = field(default_factory=list)
@@ -68,17 +68,17 @@ class Further:
     joined: int = 0
 
 
-def further_inequalities(
+def auxiliary_inequalities(
     loop: Loop,
     claim: Claim,
     found: Sequence[Constraint],
     performance: Performance | None,
     *,
     exact: bool = False,
-) -> Further:
+) -> AuxiliaryInequalities:
     """Return what `performance` asks besides the dissipation inequality."""
     if performance is None:
-        return Further()
+        return AuxiliaryInequalities()
     if claim.white_noise != bool(performance.noise):
         raise ValueError("a claim's supply must call allow_noise just if it has white_noise")
     blocks, D = claim.blocks(loop), loop.matrices(True)[3]
@@ -124,7 +124,7 @@ def further_inequalities(
         bounds.append(Bound(form, known(read), running, discount, read))
 
     if not performance.noise:
-        return Further(added, bounds, None, joined)
+        return AuxiliaryInequalities(added, bounds, None, joined)
     moved = moved_by_d(loop)
     followers, hidden = [i for i in moved if i in free and i not in d], []
     if loop.discrete:
@@ -134,7 +134,9 @@ def further_inequalities(
     else:
         forms = [(i, c.iqc.curvature) for i, c in enumerate(found) if c.iqc.curvature]
         forms += known(followers)
-    return Further(added, bounds, Noise(d, followers, hidden, forms, *performance.noise), joined)
+    return AuxiliaryInequalities(
+        added, bounds, Noise(d, followers, hidden, forms, *performance.noise), joined
+    )
 
 
 def _together(pieces: list[Piece]) -> list[Piece]:

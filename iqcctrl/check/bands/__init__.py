@@ -1,0 +1,1 @@
+"""The check of a frequency-domain inequality whose scalings change from band to band."""
