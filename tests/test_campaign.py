@@ -1,9 +1,9 @@
-"""No claim just past the true boundary is certified. campaign.py runs many more of them."""
+"""No claim just past the true boundary is certified. The campaign runs many more of them."""
 
-import campaign
 import pytest
 
 import iqcctrl as iqc
+from campaigns import boundaries as campaign
 from iqcctrl.multipliers import Builder
 
 #: One loop of every family, twice over.

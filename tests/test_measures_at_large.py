@@ -3,11 +3,11 @@
 import runpy
 from pathlib import Path
 
-import campaign_measures as campaign
 import numpy as np
 import pytest
 
 import iqcctrl as iqc
+from campaigns import measures as campaign
 from iqcctrl.multipliers import krasovskii
 
 ROOT = Path(__file__).parents[1]

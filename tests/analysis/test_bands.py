@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-import campaign_bands
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,6 +14,7 @@ import slycot
 from loops import random_plant
 
 import iqcctrl as iqc
+from campaigns import bands as campaign_bands
 from iqcctrl._support import deadline
 from iqcctrl.analysis.search import Search
 from iqcctrl.certificate.critical_band import CriticalBand

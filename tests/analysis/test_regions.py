@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import iqcctrl as iqc
+from campaigns import regions as campaign
 
 ROOT = Path(__file__).parents[2]
 SCALAR = ([[1]], [[-1, 1]], [[3], [1]], 0)  # dx/dt = x - f(3x) + d, z = x
@@ -126,8 +127,7 @@ def test_failures_are_results_and_bad_arguments_are_errors():
 
 
 def test_a_sample_of_the_campaign():
-    campaign = runpy.run_path(str(ROOT / "tests" / "campaign_regions.py"))
-    outcomes = [campaign["region"](seed) for seed in (2, 3, 32)] + [campaign["gain"](12)]
+    outcomes = [campaign.region(seed) for seed in (2, 3, 32)] + [campaign.gain(12)]
     assert "CONTRADICTED" not in outcomes and "held" in outcomes
 
 

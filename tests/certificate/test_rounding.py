@@ -7,10 +7,10 @@ import control as ct
 import numpy as np
 import pytest
 import scipy.signal
-from campaign_design import regular_problem
 from flint import fmpq, fmpq_mat, fmpq_poly
 
 import iqcctrl as iqc
+from campaigns.design import regular_problem
 from iqcctrl.analysis import ask
 from iqcctrl.claims import Margin, Stability
 from iqcctrl.claims.hypotheses import algebraic_loop

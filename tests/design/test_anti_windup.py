@@ -6,13 +6,13 @@ import pickle
 from fractions import Fraction
 from functools import partial
 
-import campaign_anti_windup as campaign
 import control as ct
 import numpy as np
 import pytest
 from scipy.optimize import fsolve
 
 import iqcctrl as iqc
+from campaigns import anti_windup as campaign
 from iqcctrl._support.deadline import OutOfTime
 from iqcctrl.design import anti_windup as module
 from iqcctrl.design import windup_controller

@@ -4,13 +4,13 @@ import math
 import pickle
 from dataclasses import replace
 
-import campaign_design as campaign
 import control as ct
 import numpy as np
 import pytest
 from design_problems import distillation, two_parameters
 
 import iqcctrl as iqc
+from campaigns import design as campaign
 from iqcctrl._support.deadline import OutOfTime
 from iqcctrl._support.progress import Progress
 from iqcctrl.design import alternation, proving

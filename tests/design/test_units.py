@@ -1,11 +1,11 @@
 """A design does not depend on the units in which its problem is typed."""
 
-import campaign_units
 import control as ct
 import numpy as np
 import pytest
 
 import iqcctrl as iqc
+from campaigns import units as campaign_units
 from iqcctrl.design.systems import spectral_zeros
 from iqcctrl.solvers.equilibration import natural_units
 

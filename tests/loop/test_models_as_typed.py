@@ -6,12 +6,12 @@ from dataclasses import replace
 from functools import reduce
 from operator import mul
 
-import campaign_expressions as campaign
 import control as ct
 import numpy as np
 import pytest
 
 import iqcctrl as iqc
+from campaigns import expressions as campaign
 from iqcctrl.loop import finishing, reduced_form, reduction, subspaces
 
 s, z = ct.tf("s"), ct.tf([1, 0], [1], True)

@@ -1,6 +1,5 @@
 """Transfer functions keep their response and their modes on the way to `loop.plant`."""
 
-import campaign_transfer_matrices as campaign
 import control as ct
 import numpy as np
 import pytest
@@ -8,6 +7,7 @@ import scipy.signal as signal
 import scipy.sparse as sparse
 
 import iqcctrl as iqc
+from campaigns import transfer_matrices as campaign
 from iqcctrl.lti.realisation import sharing
 
 s = ct.tf("s")

@@ -1,11 +1,11 @@
 """Conditioning never changes a verdict: stiff, skewed and high-gain loops."""
 
-import campaign_closed_loops as campaign
 import control as ct
 import numpy as np
 import pytest
 
 import iqcctrl as iqc
+from campaigns import closed_loops as campaign
 
 s = ct.tf("s")
 

@@ -1,6 +1,6 @@
 """Random loops, each typed in several systems of units. No answer may depend on the choice.
 
-Usage: python tests/campaign_units.py [first seed] [last seed + 1] [question ...]
+Usage: python -m campaigns units [first seed] [last seed + 1] [question ...]
 
 A problem is asked as drawn, then in other units of time, of its parameters and of its signals, and
 then with each factor inverted. Each answer is converted back and compared.

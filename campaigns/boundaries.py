@@ -1,6 +1,6 @@
 """The soundness campaign: seeded false claims, just past the truth, none of which may be certified.
 
-    python tests/campaign.py [--count 2000] [--workers 2] [--first 0]
+    python -m campaigns boundaries [--count 2000] [--workers 2] [--first 0]
 
 Each claim is false because of a member of the class that is built here, without iqcctrl: a constant
 gain, a switching or periodic gain, a delay, a complex gain at one frequency, or a nonlinearity with

@@ -1,6 +1,6 @@
 """The soundness campaign for noise, peaks, passivity, varying delays and sampling.
 
-    python tests/campaign_measures.py [--count 400] [--first 0]
+    python -m campaigns measures [--count 400] [--first 0]
 
 Each claim is false because of a member and an input that are built here, without iqcctrl. It is put
 to the prover, with no witness to refuse it first, and to the check, with the numbers of a proof of

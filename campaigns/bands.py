@@ -1,6 +1,6 @@
 """The soundness campaign for bands and splitting: no false claim, and no damaged proof, may pass.
 
-    python tests/campaign_bands.py [--count 120] [--workers 2] [--first 0]
+    python -m campaigns bands [--count 120] [--workers 2] [--first 0]
 
 Each loop has a member, found here without iqcctrl, that fails just past the claim; in half of them
 it fails at a resonance narrower than any grid. The claim goes to the band prover and the splitter
@@ -22,12 +22,12 @@ from dataclasses import replace
 from itertools import islice, product
 from multiprocessing import get_context
 
-import campaign
 import numpy as np
-from campaign import Plant, Unsuitable, need, random_plant
 from scipy.linalg import block_diag
 
 import iqcctrl as iqc
+from campaigns import boundaries as campaign
+from campaigns.boundaries import Plant, Unsuitable, need, random_plant
 from iqcctrl._support.deadline import OutOfTime, within
 from iqcctrl._support.quiet import quietly
 from iqcctrl.analysis.search import Search

@@ -1,6 +1,6 @@
 """Random anti-windup designs, each simulated by python-control with the controller it returns.
 
-Usage: python tests/campaign_anti_windup.py [count] [first seed]
+Usage: python -m campaigns anti_windup [count] [first seed]
 """
 
 import math

@@ -1,6 +1,6 @@
 """Transfer matrices as users type them, against references in high precision.
 
-    python tests/campaign_transfer_matrices.py [--first 0] [--count 2000]
+    python -m campaigns transfer_matrices [--first 0] [--count 2000]
 
 Each seed makes a model with exact poles, and types it in floats. The references are the Routh and
 Schur-Cohn tests on its closed-loop polynomial, in mpmath; they share no code with iqcctrl. Gains

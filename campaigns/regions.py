@@ -1,7 +1,7 @@
 """Random regions and local gains, each simulated from its boundary or with inputs of full size.
 
 The simulation shares nothing with the package but the plant's matrices: the functions, the delays
-and the integration are written here. Usage: python tests/campaign_regions.py [count] [first seed]
+and the integration are written here. Usage: python -m campaigns regions [count] [first seed]
 """
 
 import sys

@@ -1,7 +1,7 @@
 """Random design problems, singular and hopeless ones among them, each confirmed in python-control.
 
-Usage: python tests/campaign_design.py [first seed] [last seed + 1] [time limit]
-       python tests/campaign_design.py hinfsyn [count]
+Usage: python -m campaigns design [first seed] [last seed + 1] [time limit]
+       python -m campaigns design hinfsyn [count]
 """
 
 import itertools

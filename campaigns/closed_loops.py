@@ -1,6 +1,6 @@
 """Stiff closed loops, as `ct.hinfsyn` and `ct.mixsyn` return them, against 60-digit references.
 
-    python tests/campaign_closed_loops.py [--count 200] [--workers 2] [--first 0]
+    python -m campaigns closed_loops [--count 200] [--workers 2] [--first 0]
 
 The reference is the loop's own floats in mpmath: its poles, and a sweep of its modal form. The exit
 code is 1 if a bound is below the norm, a stable loop is called unstable or an unstable one is

@@ -1,0 +1,1 @@
+"""Long seeded runs against references that share no code with iqcctrl; see `__main__`."""
