@@ -17,7 +17,8 @@ from ..claims.hypotheses import algebraic_loop, star_condition
 from ..loop import Loop
 from ..lti.connect import IllPosedError
 from ..lti.contour import Contour
-from ..multipliers.selection import Term, gain_bounds
+from ..multipliers.base import Term
+from ..multipliers.pointwise import gain_bounds
 from ..solvers import cuts, gramian, lmi
 from ..solvers.backends import backend
 from ..solvers.frequency import Exchange

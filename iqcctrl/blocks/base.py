@@ -186,6 +186,11 @@ class Interval(Block):
         return [[[channel]] for channel in range(self.size)]
 
     @property
+    def evaluated_channels(self) -> list[list[int]]:
+        """The channels of each evaluation, whichever function it is of."""
+        return [channels for evaluations in self.functions for channels in evaluations]
+
+    @property
     def nominal(self) -> Array:
         return min(max(0.0, self.lower), self.upper) * np.eye(self.shape[0])
 

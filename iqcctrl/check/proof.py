@@ -6,7 +6,7 @@ from typing import Any
 from .._support.arguments import Array
 from ..claims import Claim, Theorem
 from ..loop import Loop
-from ..multipliers.selection import Term
+from ..multipliers.base import Term
 
 
 @dataclass(frozen=True, eq=False, repr=False)

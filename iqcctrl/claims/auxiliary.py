@@ -16,7 +16,7 @@ from ..blocks import Block, Gradient, Interval, Polytopic
 from ..lft.channels import channels, free_inputs
 from ..loop import Loop
 from ..multipliers import Form, Setting
-from ..multipliers.selection import pointwise
+from ..multipliers.pointwise import pointwise
 from .base import Claim
 from .constraints import Constraint
 from .feedthrough import moved_by_d, performance_channels, reaching

@@ -10,7 +10,7 @@ from ..blocks import Block
 from ..lft.channels import channels, smooth_outputs
 from ..loop import Loop
 from ..multipliers import IQC, Setting
-from ..multipliers.selection import Term
+from ..multipliers.base import Term
 from .base import Claim, Theorem
 from .feedthrough import noisy_outputs
 

@@ -10,11 +10,10 @@ from .._support.arguments import Array
 from ..blocks import Block, RealParameter
 from ..lft.channels import channels
 from ..loop import Loop
-from ..lti.contour import Contour
 from ..lti.reading import as_system
 from ..lti.rounding import Rounding
 from ..lti.system import System
-from ..multipliers.screen import concave, goes_negative, graph, refuted, sweep
+from ..multipliers.screen import FORM_TOLERANCE, concave, goes_negative, graph, refuted, sweep
 from .base import Claim, Theorem
 from .constraints import Constraint
 
@@ -77,7 +76,7 @@ def star_condition(constraint: Constraint, weights: Array) -> bool:
         return False
     psi, M = _swept(constraint), form.middle(weights)
     return concave(psi, M, block.shape[0]) and not goes_negative(
-        psi, M, graph(block.nominal), 1e-12
+        psi, M, graph(block.nominal), FORM_TOLERANCE
     )
 
 
@@ -99,4 +98,4 @@ def is_refuted(constraint: Constraint, weights: Array) -> bool:
 
 
 def _swept(constraint: Constraint) -> Array:
-    return sweep(constraint.iqc.form, Contour(constraint.setting.discrete, constraint.setting.rate))
+    return sweep(constraint.iqc.form, constraint.setting)

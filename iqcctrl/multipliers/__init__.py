@@ -1,5 +1,10 @@
-"""Multipliers: how to prove something about a block."""
+"""Multipliers: the integral quadratic constraints that hold for each kind of block.
 
+`defaults` and `selection` choose among them, and `bound` shows them to the user. No proof rests on
+those three files, and no other file here imports them.
+"""
+
+from . import bound, defaults
 from .band_scaling import BandScaling
 from .base import BuiltIn, Hints, IQCMultiplier
 from .bound import BoundMultiplier
@@ -16,6 +21,8 @@ from .rectifier import Rectifier
 from .sector import Sector
 from .small_gain import SmallGain
 from .zames_falb import ZamesFalb
+
+IQCMultiplier._defaults, IQCMultiplier._bound = defaults, bound
 
 __all__ = [
     "IQC",

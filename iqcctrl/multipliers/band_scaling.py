@@ -1,4 +1,8 @@
-"""Scalings that are constant on frequency bands, for linear time-invariant blocks."""
+"""Scalings that are constant on frequency bands, for linear time-invariant blocks.
+
+They are the D and G scalings of Fan, Tits and Doyle (1991), each held over a band in place of a
+single frequency. They have no rational filter, so they are Hermitian forms and no `IQC`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,14 +15,14 @@ from flint import arb
 from .._support.arguments import Array
 from .._support.precision import bits
 from ..blocks import Block, Delay, LTIDynamics, RealParameter
-from .base import BuiltIn, IQCMultiplier
+from .base import BlockDependent
 from .forms import IQC, Setting
 
 # Enough for the chord's slope to be right to the last bit of a float.
 _BITS = 128
 
 
-class BandScaling(IQCMultiplier):
+class BandScaling(BlockDependent):
     """Scalings with their own weights on each frequency band, which ``method="bands"`` uses.
 
     A constant `RealParameter`, `LTIDynamics` and a constant `Delay` act on each frequency alone,
@@ -41,9 +45,6 @@ class BandScaling(IQCMultiplier):
     (1.0, 'bands')
     """
 
-    def __init__(self) -> None:
-        pass
-
     @property
     def assumed(self) -> bool:
         return False
@@ -57,16 +58,10 @@ class BandScaling(IQCMultiplier):
         """Return none: a band's constraint has no rational filter; see `band_form`."""
         return []
 
-    psi = BuiltIn.psi
-    pi = BuiltIn.pi
-    __eq__ = BuiltIn.__eq__
-    __hash__ = BuiltIn.__hash__
-    __repr__ = BuiltIn.__repr__
-
 
 def is_banded(block: Block) -> bool:
-    kinds = RealParameter | LTIDynamics | Delay
-    return isinstance(block, kinds) and not getattr(block, "max_rate", 0)
+    """Whether the block acts on each frequency alone, in a way that `band_form` describes."""
+    return isinstance(block, RealParameter | LTIDynamics | Delay) and not block.max_rate
 
 
 def halved(blocks: Sequence[Block], index: int) -> list[tuple[Block, ...]]:
@@ -92,8 +87,10 @@ class BandForm:
     coefficient: Array
     #: Each Hermitian matrix of weights, as `hermitian` reads it, and whether it must be >= 0.
     matrices: list[tuple[Array, bool]]
-    #: For each row: its block, the first input w that shares its units, and its say in balancing.
+    #: The index of the block that each row belongs to.
     block: Array
+    #: For the solver's balancing only: the first w that has each row's units, and the factor with
+    #: which the row's energy counts.
     part: Array
     importance: Array
 
@@ -108,12 +105,14 @@ class BandForm:
 
 
 def hermitian(square: Array) -> tuple[Array, Array]:
-    """Return the real and imaginary parts that the upper and the lower triangle stand for."""
+    """Unpack a Hermitian matrix: its real part is the upper triangle, its imaginary the lower."""
     upper, lower = np.triu(square, 1), np.tril(square, -1)
     return np.triu(square) + upper.swapaxes(-1, -2), lower - lower.swapaxes(-1, -2)
 
 
-class _Terms:
+class _BandBuilder:
+    """Collects the rows and entries of a `BandForm`."""
+
     def __init__(self) -> None:
         self.rows: list[Array] = []
         self.labels: list[tuple[int, int, float]] = []
@@ -122,6 +121,7 @@ class _Terms:
         self._weights = 0
 
     def signal(self, rows: Array, block: int, parts: Any, importance: float = 1.0) -> range:
+        """Append `rows` to z, and return their positions."""
         self.rows += list(rows)
         self.labels += [(block, part, importance) for part in np.resize(parts, len(rows)).tolist()]
         return range(len(self.rows) - len(rows), len(self.rows))
@@ -132,68 +132,71 @@ class _Terms:
         self._weights += X.size
         self.matrices.append((X, definite))
         for a, b, factor in products:
+            # Each (weight, i, j, unit) adds weight * unit to X[i, j].
             terms = [(X[0, 0], i, i, 1 + 0j) for i in range(len(a))] if size == 1 else []
             for i, j in np.ndindex(X.shape) if size > 1 else ():
                 terms.append((X[min(i, j), max(i, j)], i, j, 1))
-                terms += [(X[max(i, j), min(i, j)], i, j, 1j if i > j else -1j)] * (i != j)
+                if i != j:
+                    terms.append((X[max(i, j), min(i, j)], i, j, 1j if i > j else -1j))
             for weight, i, j, unit in terms:
                 half = unit * factor / 2
                 self.entries += [(weight, a[i], b[j], half), (weight, b[j], a[i], half.conjugate())]
 
 
 def band_form(
-    blocks: Sequence[Block], used: Sequence[int], reach: float, setting: Setting
+    blocks: Sequence[Block], used: Sequence[int], top: float, setting: Setting
 ) -> BandForm:
-    """Return the form on the blocks of index `used`, which holds up to the frequency `reach`.
+    """Return the form on the blocks of index `used`, which holds up to the frequency `top`.
 
     Frequencies are ω in continuous time and tan(ω/2) in discrete time.
     """
-    terms, number = _Terms(), setting.number
-    driven, read = (np.cumsum([0, *(block.shape[axis] for block in blocks)]) for axis in (0, 1))
-    signals = np.eye(read[-1] + driven[-1], dtype=object if setting.exact else float)
+    builder, number = _BandBuilder(), setting.number
+    w_starts, v_starts = (
+        np.cumsum([0, *(block.shape[axis] for block in blocks)]) for axis in (0, 1)
+    )
+    signals = np.eye(v_starts[-1] + w_starts[-1], dtype=object if setting.exact else float)
     for index in used:
-        block, own = blocks[index], np.arange(driven[index], driven[index + 1])
-        v, w, size = signals[read[index] : read[index + 1]], signals[read[-1] + own], len(own)
+        block, own = blocks[index], np.arange(w_starts[index], w_starts[index + 1])
+        v, w = signals[v_starts[index] : v_starts[index + 1]], signals[v_starts[-1] + own]
+        size = len(own)
         if isinstance(block, RealParameter):
-            above = terms.signal(w - v * number(block.lower), index, own)
-            below = terms.signal(v * number(block.upper) - w, index, own)
-            terms.add(size, True, (above, below, 1))
-            terms.add(size, False, (above, below, 1j))
+            u = builder.signal(w - v * number(block.lower), index, own)
+            r = builder.signal(v * number(block.upper) - w, index, own)
+            builder.add(size, True, (u, r, 1))  # D
+            builder.add(size, False, (u, r, 1j))  # G
         elif isinstance(block, LTIDynamics):
-            most = terms.signal(v * number(block.bound), index, own[0])
-            out = terms.signal(w, index, own[0])
-            terms.add(1, True, (most, most, 1), (out, out, -1))
+            bound_v = builder.signal(v * number(block.bound), index, own[0])
+            w_hat = builder.signal(w, index, own[0])
+            builder.add(1, True, (bound_v, bound_v, 1), (w_hat, w_hat, -1))
         else:
             assert isinstance(block, Delay)
-            c = _cotangent(block.max_delay, reach, setting.discrete)
-            into = terms.signal(v, index, own, 1 / max(c or 1, 1) ** 2)
-            change = terms.signal(w - v, index, own)
-            terms.add(size, True, (change, change, -1), (into, change, -2))
+            c = _cotangent(block.max_delay, top, setting.discrete)
+            v_hat = builder.signal(v, index, own, 1 / max(c or 1, 1) ** 2)
+            e = builder.signal(w - v, index, own)
+            builder.add(size, True, (e, e, -1), (v_hat, e, -2))  # The unit disk.
             if c is not None:
-                terms.add(size, True, (into, change, c + 1j))
-            if c is not None and c > 0:  # the sum of the other two, which would nearly cancel
-                terms.add(size, True, (change, change, -c), (into, change, 2j))
-    weight, row, column, coefficient = np.array(terms.entries, dtype=complex).reshape(-1, 4).T
-    owner, part, importance = np.array(terms.labels).reshape(-1, 3).T
-    weight, row, column, owner, part = (
-        x.real.astype(int) for x in (weight, row, column, owner, part)
-    )
-    rows = np.array(terms.rows).reshape(-1, len(signals))
-    return BandForm(rows, weight, row, column, coefficient, terms.matrices, owner, part, importance)
+                builder.add(size, True, (v_hat, e, c + 1j))  # The chord.
+            if c is not None and c > 0:  # The small disk is a sum of those two that nearly cancels.
+                builder.add(size, True, (e, e, -c), (v_hat, e, 2j))
+    entries = np.array(builder.entries, dtype=complex).reshape(-1, 4).T
+    labels = np.array(builder.labels).reshape(-1, 3).T
+    (weight, row, column), (owner, part) = entries[:3].real.astype(int), labels[:2].astype(int)
+    rows = np.array(builder.rows).reshape(-1, len(signals))
+    return BandForm(rows, weight, row, column, entries[3], builder.matrices, owner, part, labels[2])
 
 
-def _cotangent(longest: float, reach: float, discrete: bool) -> float | None:
+def _cotangent(longest: float, top: float, discrete: bool) -> float | None:
     """Return a float at most cot(φ/2) for the greatest lag φ, or None unless 0 < φ < 2π."""
-    if not reach or (math.isinf(reach) and not discrete):
+    if not top or (math.isinf(top) and not discrete):
         return None
     with bits(_BITS):
         if discrete:
-            half = (arb.pi() / 2 if math.isinf(reach) else arb(reach).atan()) * longest
+            half_lag = (arb.pi() / 2 if math.isinf(top) else arb(top).atan()) * longest
         else:
-            half = arb(reach) * longest / 2
-        if not half < arb.pi() or not half.cot().is_finite():
+            half_lag = arb(top) * longest / 2
+        if not half_lag < arb.pi() or not half_lag.cot().is_finite():
             return None
         # Single precision, so that the last bits of the enclosure cannot change a saved proof.
-        slope = float(np.nextafter(np.float32(float(half.cot())), np.float32(-np.inf)))
-        usable = math.isfinite(slope) and arb(slope) < half.cot()
+        slope = float(np.nextafter(np.float32(float(half_lag.cot())), np.float32(-np.inf)))
+        usable = math.isfinite(slope) and arb(slope) < half_lag.cot()
         return slope if usable else None

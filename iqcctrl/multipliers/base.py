@@ -7,16 +7,17 @@ from typing import Any, ClassVar
 import control as ct
 import numpy as np
 
-from .._support.arguments import Array, flag, nonnegative, optional_rate, real_array, timebase
-from .._support.quiet import quietly
+from .._support.arguments import Array, flag, nonnegative, real_array
 from .._support.value import Value
 from ..blocks import Block
-from ..lti.contour import Contour
 from ..lti.reading import as_system
 from ..lti.system import same_timebase
-from .bound import BoundMultiplier
-from .forms import IQC, Builder, Setting
+from .forms import IQC, Builder, Filter, Setting
 from .screen import concave, refuted, sweep
+from .signals import Signal
+
+# M counts as symmetric if it differs from its transpose by at most this fraction of its size.
+_SYMMETRY_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Hints:
     """What a multiplier may consult to choose its order and poles."""
 
     discrete: bool
-    #: How rich a family is wanted, from 0 (static) to `TOP_LEVEL`.
+    #: How large a family of multipliers is wanted, from 0 (static) to `TOP_LEVEL`.
     level: int
     #: Poles of the nominal loop, the most influential first, one of each conjugate pair.
     poles: tuple[complex, ...] = ()
@@ -32,6 +33,10 @@ class Hints:
     critical: float | None = None
 
     TOP_LEVEL: ClassVar[int] = 4
+
+
+def is_stable(poles: Array, discrete: bool) -> bool:
+    return bool((np.abs(poles) < 1 if discrete else poles.real < 0).all())
 
 
 class IQCMultiplier(Value):
@@ -68,6 +73,10 @@ class IQCMultiplier(Value):
     uses_derivative: ClassVar[bool] = False
     #: False if a constant gain in the block's range can violate it, and so be no true witness.
     holds_for_gains: ClassVar[bool] = True
+    #: The modules `defaults` and `bound`. No proof rests on them, so the definitions do not import
+    #: them: the package's ``__init__`` sets these.
+    _defaults: ClassVar[Any]
+    _bound: ClassVar[Any]
 
     def __init__(self, psi: Any, M: Any, *, hard: bool = False, rate: float | None = None) -> None:
         self.filter = as_system(psi, "psi")
@@ -79,20 +88,19 @@ class IQCMultiplier(Value):
                 f"M must be a {size} x {size} matrix, or a list of them, to match the outputs of "
                 f"psi; got shape {np.shape(M)}"
             )
-        mirrored = matrices.transpose(0, 2, 1)
-        if np.abs(matrices - mirrored).max() > 1e-10 * np.abs(matrices).max():
+        transposed = matrices.transpose(0, 2, 1)
+        if np.abs(matrices - transposed).max() > _SYMMETRY_TOLERANCE * np.abs(matrices).max():
             raise ValueError("M must be symmetric; use (M + M.T) / 2")
-        if not Contour(bool(self.filter.dt)).encloses(np.linalg.eigvals(self.filter.A)):
+        if not is_stable(np.linalg.eigvals(self.filter.A), bool(self.filter.dt)):
             raise ValueError("psi must be stable; move its unstable factors to the adjoint side")
-        self.M = list(real_array("M", (matrices + mirrored) / 2))
+        self.M = list(real_array("M", (matrices + transposed) / 2))
         self.hard = hard is not None and flag("hard", hard)
         self.rate = None if rate is None else nonnegative("rate", rate)
 
     @property
     def psi(self) -> ct.StateSpace:
         """The filter Ψ."""
-        with quietly():  # NumPy deprecates how python-control makes a system with no states
-            return self.filter.to_control()
+        return self.filter.to_control()
 
     @property
     def assumed(self) -> bool:
@@ -112,25 +120,9 @@ class IQCMultiplier(Value):
         block = Block((1, self.filter.B.shape[1] - 1))
         return self.bind(block, self.filter.dt or 0).pi(omega, weights)
 
-    def bind(
-        self, block: Block, dt: float | bool | None = 0, *, rate: float | None = None
-    ) -> BoundMultiplier:
-        """Return Ψ, M and Π of this multiplier on `block`, in the timebase `dt`."""
-        if not isinstance(block, Block):
-            raise TypeError(f"block must be a block, such as SlopeRestricted(0, 1); got {block!r}")
-        if block.width == 0:
-            raise ValueError(f"block {block} is one fixed gain, which needs no multiplier")
-        dt = timebase(dt)
-        block.check_timebase(bool(dt))
-        setting = Setting(bool(dt), optional_rate(rate, bool(dt)))
-        iqcs = []
-        for term in self.terms:
-            if reason := term.objection(block, dt, rate is not None):
-                raise ValueError(f"{term} is not valid for {block}: {reason}")
-            iqcs += term.resolve(block, Hints(bool(dt), level=1)).iqcs(block, setting)
-        if not iqcs:
-            raise ValueError(f"{self} states nothing about {block} at rate={rate}")
-        return BoundMultiplier(self, block, iqcs, setting, dt)
+    def bind(self, block: Block, dt: float | bool | None = 0, *, rate: float | None = None) -> Any:
+        """Return a `BoundMultiplier`: Ψ, M and Π of this one on `block`, in the timebase `dt`."""
+        return self._bound.bind(self, block, dt, rate)
 
     @property
     def terms(self) -> tuple["IQCMultiplier", ...]:
@@ -146,7 +138,10 @@ class IQCMultiplier(Value):
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
-        """Say why this multiplier is no theorem for `block` in this timebase, if it is none."""
+        """Say why this multiplier is no theorem for `block` in this timebase, if it is none.
+
+        `rated` says that the claim has a decay rate, so that the IQC must hold with its weighting.
+        """
         psi = self.filter
         if psi.B.shape[1] != sum(block.shape):
             return f"psi has {psi.B.shape[1]} inputs, but the size of (v, w) is {sum(block.shape)}"
@@ -157,19 +152,18 @@ class IQCMultiplier(Value):
                 "it is not known to hold with a rate weighting; if it does, say so with "
                 "IQCMultiplier(psi, M, rate=...)"
             )
-        if self.cone() is None and self._fails_on(block.extremes):
-            return "a constant gain in the block's class violates it; check the signs of M"
+        if self.cone() is None:
+            response = sweep(psi, Setting(bool(psi.dt)))
+            if any(refuted(response, M, block.extremes) for M in self.M):
+                return "a constant gain in the block's class violates it; check the signs of M"
         return None
 
     def _pointwise(self, block: Block) -> bool:
+        """A static IQC on a memoryless block holds at each instant, and so at every rate."""
         return block.memoryless and not len(self.filter.A)
 
-    def _fails_on(self, gains: list[Array]) -> bool:
-        psi = sweep(self.filter, Contour(bool(self.filter.dt)))
-        return any(refuted(psi, M, gains) for M in self.M)
-
     def resolve(self, block: Block, hints: Hints) -> "IQCMultiplier":
-        """Return this multiplier with its open choices made."""
+        """Return this multiplier with the order and poles chosen that were left open."""
         return self
 
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
@@ -181,7 +175,7 @@ class IQCMultiplier(Value):
         number, psi = setting.number, self.filter
         builder = Builder(block, setting)
         v, w = builder.v, builder.w
-        if setting.growth:  # the user's statement is about the block before it grew
+        if setting.growth:  # The user's statement is about the block before a margin grew it.
             centre = number(setting.growth[1]) @ v
             w = centre + (w - centre) / number(setting.growth[0])
         B, D = (np.hsplit(number(matrix), [len(v)]) for matrix in (psi.B, psi.D))
@@ -190,12 +184,10 @@ class IQCMultiplier(Value):
             z += number(psi.C) @ builder.system(number(psi.A), B[0] @ v + B[1] @ w)
         cone = self.checked_cone()
         weights = [builder.weight(nonnegative=cone is None) for _ in self.M]
-        targets = [(builder, z, np.array(self.M))]
-        sides = [(builder.positive(), lmi) for lmi in cone or []]
-        targets += [(side, side.input(lmi.shape[1]), lmi) for side, lmi in sides]  # type: ignore[misc]
-        for target, signal, matrices in targets:
-            for k, i, j in np.argwhere(matrices):
-                target.add_entry(weights[k], signal, i, signal, j, matrices[k, i, j])
+        _add_matrices(builder, weights, np.array(self.M), z)
+        for lmi in cone or []:
+            side = builder.positive()
+            _add_matrices(side, weights, lmi, side.input(lmi.shape[1]))
         if self._pointwise(block):
             return [builder.finish(hard=True, storage=())]
         return [builder.finish(hard=self.hard or self._survives_truncation(block))]
@@ -207,6 +199,7 @@ class IQCMultiplier(Value):
         return all(concave(self.filter.D[None], M, block.shape[0]) for M in self.M)
 
     def checked_cone(self) -> list[Array] | None:
+        """Return `cone` as arrays, or raise ValueError if their shapes are wrong."""
         cone = self.cone()
         if cone is None:
             return None
@@ -228,29 +221,21 @@ class IQCMultiplier(Value):
         return f"{type(self).__name__}(<your own>)"
 
 
-class BuiltIn(IQCMultiplier):
-    """A multiplier that reads its bounds from the block and is a theorem about it."""
+#: A block's position in the loop, and a multiplier on it.
+Term = tuple[int, IQCMultiplier]
+
+
+def _add_matrices(target: Filter, weights: list[int], matrices: Array, z: Signal) -> None:
+    """Add ``Σ weights[k] zᵀ matrices[k] z``."""
+    for k, i, j in np.argwhere(matrices):
+        target.add_entry(weights[k], z, i, z, j, matrices[k, i, j])
+
+
+class BlockDependent(IQCMultiplier):
+    """A multiplier that has a Ψ only once it is bound to a block. Equal arguments make it equal."""
 
     def __init__(self) -> None:
         pass
-
-    @classmethod
-    def catalogue(cls) -> dict[str, type["BuiltIn"]]:
-        """Return the multipliers of this package by name."""
-        kinds = [
-            kind for kind in BuiltIn.__subclasses__() if kind.__module__.startswith("iqcctrl.")
-        ]
-        return {kind.__name__: kind for kind in sorted(kinds, key=lambda kind: kind.__name__)}
-
-    @classmethod
-    def recommended(cls, block: Block) -> bool:
-        """Whether the automatic choice should use this multiplier where it is valid."""
-        return True
-
-    @classmethod
-    def stands_in(cls, block: Block) -> bool:
-        """Whether it joins the automatic choice for a rate or a peak, if not `recommended`."""
-        return False
 
     @property
     def psi(self) -> ct.StateSpace:
@@ -264,7 +249,33 @@ class BuiltIn(IQCMultiplier):
     __repr__ = Value.__repr__
 
 
-class Sum(IQCMultiplier):
+class BuiltIn(BlockDependent):
+    """A multiplier that reads its bounds from the block and is a theorem about it.
+
+    `objection` holds the theorem's hypotheses, and `iqcs` its inequality.
+    """
+
+    @classmethod
+    def catalogue(cls) -> dict[str, type["BuiltIn"]]:
+        """Return the multipliers of this package by name."""
+        kinds = sorted(BuiltIn.__subclasses__(), key=lambda kind: kind.__name__)
+        return {kind.__name__: kind for kind in kinds if kind.__module__.startswith("iqcctrl.")}
+
+    @classmethod
+    def recommended(cls, block: Block) -> bool:
+        """Whether the automatic choice should use this multiplier where it is valid."""
+        return cls._defaults.recommended(cls, block)
+
+    @classmethod
+    def stands_in(cls, block: Block) -> bool:
+        """Whether it joins the automatic choice for a rate or a peak, if not `recommended`."""
+        return cls._defaults.stands_in(cls)
+
+    def resolve(self, block: Block, hints: Hints) -> IQCMultiplier:
+        return self._defaults.resolve(self, block, hints)
+
+
+class Sum(BlockDependent):
     """The conic combination of multipliers."""
 
     def __init__(self, terms: Sequence[IQCMultiplier]) -> None:
@@ -273,14 +284,6 @@ class Sum(IQCMultiplier):
     @property
     def terms(self) -> tuple[IQCMultiplier, ...]:
         return self._terms
-
-    psi = BuiltIn.psi
-    pi = BuiltIn.pi
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sum) and self.terms == other.terms
-
-    __hash__ = Value.__hash__
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))

@@ -7,12 +7,12 @@ import control as ct
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._support.arguments import Array, real_array
+from .._support.arguments import Array, optional_rate, real_array, timebase
 from .._support.quiet import quietly
 from ..blocks import Block
-from ..lti.contour import Contour
-from ..lti.response import Response
+from .base import Hints, IQCMultiplier
 from .forms import IQC, Setting
+from .screen import contour, response
 
 
 class BoundMultiplier:
@@ -40,7 +40,7 @@ class BoundMultiplier:
 
     def __init__(
         self,
-        multiplier: Any,
+        multiplier: IQCMultiplier,
         block: Block,
         iqcs: Sequence[IQC],
         setting: Setting,
@@ -48,8 +48,7 @@ class BoundMultiplier:
         weights: Array | None = None,
     ) -> None:
         self.multiplier, self.block = multiplier, block
-        self._iqcs, self._dt = list(iqcs), dt
-        self._contour = Contour(setting.discrete, setting.rate)
+        self._iqcs, self._setting, self._dt = list(iqcs), setting, dt
         self._count = sum(iqc.size for iqc in iqcs)
         self.weights = np.ones(self._count) if weights is None else weights
 
@@ -69,7 +68,7 @@ class BoundMultiplier:
         A, B, C, D = (block_diag(*(getattr(form, name) for form in forms)) for name in "ABCD")
         select = np.eye(len(names))[selections]
         matrices = A, B @ select, C, D @ select
-        with quietly():  # NumPy deprecates how python-control makes a system with no states
+        with quietly():  # NumPy deprecates how python-control makes a system with no states.
             return ct.ss(*matrices, self._dt, inputs=names, remove_useless_states=False)
 
     @property
@@ -90,16 +89,34 @@ class BoundMultiplier:
         With a rate, Ψ is evaluated on the circle of radius ρ or the line Re s = -α.
         """
         omega = real_array("omega", omega)
-        points = self._contour.points(omega.ravel() * (self._dt or 1))
-        psi = self.psi
-        response = Response(psi.A, psi.B, psi.C, psi.D)(points)
-        if any(iqc.derivative for iqc in self._iqcs):
+        points = contour(omega.ravel() * (self._dt or 1), self._setting)
+        psi = response(self.psi, points)
+        if any(iqc.derivative for iqc in self._iqcs):  # dv/dt is s times v.
             inputs, shared = self.block.shape[1], sum(self.block.shape)
             derivative = np.s_[shared : shared + inputs]
-            response[:, :, :inputs] += points[:, None, None] * response[:, :, derivative]
-            response = np.delete(response, derivative, axis=2)
-        values = response.conj().transpose(0, 2, 1) @ self.middle(weights) @ response
+            psi[:, :, :inputs] += points[:, None, None] * psi[:, :, derivative]
+            psi = np.delete(psi, derivative, axis=2)
+        values = psi.conj().transpose(0, 2, 1) @ self.middle(weights) @ psi
         return values.reshape(omega.shape + values.shape[1:])
 
     def __repr__(self) -> str:
         return f"<{self.multiplier} on {self.block}>"
+
+
+def bind(multiplier: IQCMultiplier, block: Block, dt: Any, rate: Any) -> BoundMultiplier:
+    """Check the arguments of `IQCMultiplier.bind`, and return its result."""
+    if not isinstance(block, Block):
+        raise TypeError(f"block must be a block, such as SlopeRestricted(0, 1); got {block!r}")
+    if block.width == 0:
+        raise ValueError(f"block {block} is one fixed gain, which needs no multiplier")
+    dt = timebase(dt)
+    block.check_timebase(bool(dt))
+    setting = Setting(bool(dt), optional_rate(rate, bool(dt)))
+    iqcs = []
+    for term in multiplier.terms:
+        if reason := term.objection(block, dt, rate is not None):
+            raise ValueError(f"{term} is not valid for {block}: {reason}")
+        iqcs += term.resolve(block, Hints(bool(dt), level=1)).iqcs(block, setting)
+    if not iqcs:
+        raise ValueError(f"{multiplier} states nothing about {block} at rate={rate}")
+    return BoundMultiplier(multiplier, block, iqcs, setting, dt)

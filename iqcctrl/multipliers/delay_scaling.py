@@ -1,9 +1,12 @@
-"""Multipliers for an uncertain constant delay."""
+"""Multipliers for an uncertain constant delay, after Megretski and Rantzer (1997)."""
+
+from itertools import pairwise
 
 from ..blocks import Block, Delay
-from .base import BuiltIn, Hints
+from .base import BuiltIn
 from .basis import Scaling
-from .forms import IQC, Builder, Setting, Signal
+from .forms import IQC, Builder, Setting
+from .signals import Signal
 
 
 class DelayScaling(Scaling, BuiltIn):
@@ -41,47 +44,42 @@ class DelayScaling(Scaling, BuiltIn):
             return "it needs a constant delay; use Krasovskii()"
         return "it has no rate-weighted form; use Krasovskii()" if rated else self.unstable(dt)
 
-    def resolve(self, block: Block, hints: Hints) -> "DelayScaling":
-        return self.chosen(block, hints, (0, 1, 3, 5, 7))
-
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
         assert isinstance(block, Delay)
         builder = Builder(block, setting)
         v, w = builder.v, builder.w
-        self.add_weighted(builder, [(v, v, 1), (w, w, -1)], block.size)
+        self.add_weighted(builder, v @ v >= w @ w, block.size)
         if setting.hard:
             return [builder.finish(hard=not self.order)]
         if setting.discrete and block.max_delay <= 2:
-            # N is 1 + z or z, whose phase is exactly half the arc's.
-            past, change = builder.lag(v, 0, 1), w - v
-            base = v + past if block.max_delay == 1 else past
-            self.add_weighted(builder, [(base, change, 1)], block.size)
+            # N = 1 + z or N = z has exactly half the arc's phase. Its adjoint acts on v.
+            previous = builder.lag(v, 0, 1)
+            N_adjoint_v = v + previous if block.max_delay == 1 else previous
+            self.add_weighted(builder, N_adjoint_v @ (w - v) >= 0, block.size)
             return [builder.finish(hard=False)]
-        base, _, _, cubic = _powers(builder, v, block.max_delay)
-        change, first, second, _ = _powers(builder, w - v, block.max_delay)
-        turned, slack = change + first / 2 + second / 12, cubic / 37
-        self.add_weighted(builder, [(base, turned, 1), (slack, slack, 1)], block.size)
+        # v_i and e_i are v and e = w - v times σ^i, after a low-pass filter that makes them proper.
+        v_0, _, _, v_3 = _powers(builder, v, block.max_delay)
+        e_0, e_1, e_2, _ = _powers(builder, w - v, block.max_delay)
+        Ne, remainder = e_0 + e_1 / 2 + e_2 / 12, v_3 / 37
+        self.add_weighted(builder, v_0 @ Ne + remainder @ remainder >= 0, block.size)
         # The unit disk plus twice the chord is a small disk around the arc. Stated on its own, it
         # needs no weights that nearly cancel.
-        weight = builder.weight()
-        builder.add(weight, change, change, -1)
-        builder.add(weight, base, turned - change, 2)
-        builder.add(weight, slack, slack, 2)
+        builder.add_constraint(2 * (v_0 @ (Ne - e_0) + remainder @ remainder) >= e_0 @ e_0)
         return [builder.finish(hard=False)]
 
 
-def _powers(builder: Builder, signal: Signal, longest: float) -> list[Signal]:
-    """Return `signal` through σ^i / (1 + σ/3)³ for i = 0..3, where σ = jx."""
-    h = builder.setting.number(longest)
-    passed = [signal]
+def _powers(builder: Builder, signal: Signal, max_delay: float) -> list[Signal]:
+    """Return `signal` through σ^i ℓ³ for i = 0..3, where σ = jx and ℓ = 1 / (1 + σ/3)."""
+    h = builder.setting.number(max_delay)
+    lags = [signal]  # Entry k is the signal through ℓ^k.
     for _ in range(3):
         if builder.setting.discrete:  # σ = 2h (z - 1) / (z + 1)
             gain, pole = 3 / (3 + 2 * h), (2 * h - 3) / (2 * h + 3)
-            passed.append((passed[-1] + builder.lag(passed[-1], pole, 1 + pole)) * gain)
-        else:
-            passed.append(builder.lag(passed[-1], -3 / h, 3 / h))
+            lags.append(gain * (lags[-1] + builder.lag(lags[-1], pole, 1 + pole)))
+        else:  # σ = hs
+            lags.append(builder.lag(lags[-1], -3 / h, 3 / h))
     powers = []
-    while passed:  # σ ℓ = 3 (1 - ℓ) for the low-pass ℓ
-        powers.append(passed[-1])
-        passed = [(before - after) * 3 for before, after in zip(passed, passed[1:], strict=False)]
+    while lags:  # Each pass multiplies by σ, since σℓ = 3 (1 - ℓ).
+        powers.append(lags[-1])
+        lags = [3 * (before - after) for before, after in pairwise(lags)]
     return powers

@@ -1,13 +1,16 @@
-"""Dynamic D scalings for LTI uncertainty."""
+"""Dynamic D scalings for LTI uncertainty (Doyle, 1982).
+
+The hard version is from Scherer and Veenman, "Stability analysis by dynamic dissipation
+inequalities: on merging frequency-domain techniques with time-domain conditions" (2018).
+"""
 
 from itertools import product
 
-import numpy as np
-
 from ..blocks import Block, LTIDynamics
-from .base import BuiltIn, Hints
+from .base import BuiltIn
 from .basis import Scaling
-from .forms import IQC, Builder, Filter, Setting, Signal
+from .forms import IQC, Builder, Setting
+from .signals import QuadraticForm, Signal, total
 
 
 class DynamicScaling(Scaling, BuiltIn):
@@ -37,45 +40,45 @@ class DynamicScaling(Scaling, BuiltIn):
             return "it needs an LTIDynamics block"
         return "a norm bound implies no rate-weighted constraint" if rated else self.unstable(dt)
 
-    def resolve(self, block: Block, hints: Hints) -> "DynamicScaling":
-        return self.chosen(block, hints, (0, 2, 5, 9, 14))
-
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
         assert isinstance(block, LTIDynamics)
         builder = Builder(block, setting)
         v, w = builder.v, builder.w / setting.number(block.bound)
         if setting.terminal and self.order:
             return [self._with_terminal_cost(builder, v, w)]
-        self.add_weighted(builder, [(v, v, 1), (w, w, -1)], size=1)
+        self.add_weighted(builder, v @ v >= w @ w, size=1)
         return [builder.finish(hard=not self.order)]
 
     def _with_terminal_cost(self, builder: Builder, v: Signal, w: Signal) -> IQC:
-        """Return ``v·Hv - (w·Hw - change of ξᵀZξ)``, where ξ is H's state on w.
+        """Return ``v·Hv >= w·Hw - (change of ξᵀZξ)``, where ξ is the state of H on w.
 
-        The bracket is nonnegative. So if v stops, ξᵀZξ bounds what is left of the soft IQC.
+        The right side is nonnegative, which is the KYP inequality for H + H* >= 0. So if v stops,
+        the terminal cost ξᵀZξ bounds what is left of the soft IQC.
         """
         A, B = (builder.setting.number(matrix) for matrix in self.basis(builder))
         H, Z = builder.matrix(1, len(A) + 1)[0], builder.symmetric(len(A))
+        pairs = list(product(range(len(A)), repeat=2))
 
-        def add(target: Filter, signal: Signal, states: list[Signal], sign: int) -> None:
-            for weight, passed in zip(H, [signal, *states], strict=True):
-                target.add(weight, signal, passed, sign)
+        def supply(u: Signal, xi: list[Signal]) -> QuadraticForm:
+            """Return u·Hu, for the state ξ of H on u."""
+            return total(u @ H_k @ psi for H_k, psi in zip(H, [u, *xi], strict=True))
 
-        def add_bracket(target: Filter, signal: Signal, states: list[Signal], sign: int) -> None:
-            add(target, signal, states, sign)
-            moved = [
-                sum((state * entry for state, entry in zip(states, row, strict=True)), signal * b)
-                for row, b in zip(A, np.ravel(B), strict=True)
+        def dissipation(u: Signal, xi: list[Signal]) -> QuadraticForm:
+            """Return u·Hu - (change of ξᵀZξ). `update` is the next ξ, or its derivative."""
+            update = [
+                sum((a * state for a, state in zip(row, xi, strict=True)), b * u)
+                for row, b in zip(A, B[:, 0], strict=True)
             ]
-            for i, j in product(range(len(A)), repeat=2):
-                if builder.setting.discrete:
-                    target.add(Z[i, j], moved[i], moved[j], -sign)
-                    target.add(Z[i, j], states[i], states[j], sign)
-                else:
-                    target.add(Z[i, j], states[i], moved[j], -2 * sign)
+            if builder.setting.discrete:
+                change = (
+                    update[i] @ Z[i, j] @ update[j] - xi[i] @ Z[i, j] @ xi[j] for i, j in pairs
+                )
+            else:
+                change = (2 * (xi[i] @ Z[i, j] @ update[j]) for i, j in pairs)
+            return supply(u, xi) - total(change)
 
-        add(builder, v, self.filtered(builder, v), 1)
-        add_bracket(builder, w, self.filtered(builder, w), -1)
+        xi_v, xi_w = self.filtered(builder, v), self.filtered(builder, w)
+        builder.add_constraint(supply(v, xi_v) >= dissipation(w, xi_w))
         side = builder.positive()
-        add_bracket(side, side.input(1), [side.input(1) for _ in A], 1)
+        side.add_constraint(dissipation(side.input(1), [side.input(1) for _ in A]) >= 0)
         return builder.finish(hard=True)

@@ -1,9 +1,12 @@
-"""The algebra in which multipliers are written: signals, filters and quadratic forms.
+"""An IQC as data, Π = Ψ* M Ψ with M linear in some weights, and the builder that writes one.
 
-One definition serves twice: in floats for the search, and in rationals for the check.
+The notation is that of Megretski and Rantzer, "System analysis via integral quadratic
+constraints" (1997). One definition runs twice: in floats for the search, and in rationals for the
+check. A saved certificate lists weights, filter states and side constraints in the order in which
+its definition creates them, so that order must never change.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +16,10 @@ from flint import fmpq
 
 from .._support.arguments import Array
 from ..blocks import Block, Interval
+from .signals import QuadraticConstraint, Signal, Weights, stack
+
+#: One entry of M: the weight, row, column and coefficient, as in `Form`.
+Entry = tuple[int, int, int, float]
 
 
 @dataclass(frozen=True)
@@ -20,8 +27,9 @@ class Setting:
     """The circumstances in which an IQC has to hold."""
 
     discrete: bool
-    #: ρ or α; None for a claim with no rate.
+    #: The decay rate: ρ in discrete time, α in continuous time, or None for a claim with none.
     rate: float | None = None
+    #: Numbers are rationals, and not floats.
     exact: bool = False
     #: The IQC has to hold on every finite horizon.
     hard: bool = False
@@ -49,53 +57,9 @@ class Setting:
         return self.number(float(self.discrete) if self.rate is None else self.rate)
 
 
-class Signal:
-    """A vector of linear combinations of a filter's inputs and states."""
-
-    __array_ufunc__ = None
-
-    def __init__(self, rows: Array) -> None:
-        self.rows = rows
-
-    def widened(self, width: int) -> Array:
-        if self.rows.shape[1] == width:
-            return self.rows
-        rows = np.zeros((len(self), width), dtype=self.rows.dtype)
-        rows[:, : self.rows.shape[1]] = self.rows
-        return rows
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, channels: Sequence[int]) -> "Signal":
-        return Signal(self.rows[list(channels)])
-
-    def __add__(self, other: "Signal") -> "Signal":
-        width = max(self.rows.shape[1], other.rows.shape[1])
-        return Signal(self.widened(width) + other.widened(width))
-
-    def __sub__(self, other: "Signal") -> "Signal":
-        return self + other * -1
-
-    def __mul__(self, factor: Any) -> "Signal":
-        return Signal(self.rows * factor)
-
-    def __truediv__(self, divisor: Any) -> "Signal":
-        # Dividing two Python integers would round.
-        return Signal(self.rows / (fmpq(divisor) if self.rows.dtype == object else divisor))
-
-    def __rmatmul__(self, matrix: Array) -> "Signal":
-        return Signal(matrix @ self.rows)
-
-
-def stack(signals: Sequence[Signal]) -> Signal:
-    width = max(signal.rows.shape[1] for signal in signals)
-    return Signal(np.concatenate([signal.widened(width) for signal in signals]))
-
-
 @dataclass(frozen=True, eq=False)
 class Form:
-    """The quadratic form zᵀ M z of a filter's output z, with M linear in some weights.
+    """The form zᵀ M z of the output z of a filter Ψ = (A, B, C, D), with M linear in the weights.
 
     Entry e adds ``weights[weight[e]] * coefficient[e]`` to ``M[row[e], column[e]]``.
     """
@@ -118,13 +82,18 @@ class Form:
 
 @dataclass(frozen=True, eq=False)
 class Potential:
-    """A term ``weight * factor * E`` of the storage that makes an IQC hold step by step.
+    """A term ``weight * factor * E`` of the storage function with which an IQC holds step by step.
 
-    For the potential f of `channels` at ``v = v[now - lag]``, with ``K = upper - lower``,
-    ``F = (f(v) - lower v²/2) / K`` and u, r as in `Builder.sector_signals`, E is
+    Let f be the antiderivative of the block's function on `channels`, v its input `lag` steps ago,
+    ``K = upper - lower`` and ``F = (f(v) - lower v²/2) / K``. With u and r as in
+    `Builder.sector_signals`, E is for each `kind`:
 
-    - "integral": F;  "complement": v²/2 - F;
-    - "primal": F - u²/2;  "dual": u·r minus that. (K = 1 and no u² for an unbounded block.)
+    - "integral": F, the integral of u;
+    - "complement": v²/2 - F, the integral of r;
+    - "primal": F - u²/2;
+    - "dual": u·r - (F - u²/2).
+
+    For an unbounded block K is 1, and u² is left out.
     """
 
     weight: int
@@ -138,8 +107,8 @@ class Potential:
 class IQC:
     """A cone of constraints: the (rate-weighted) sum or integral of `form` is nonnegative.
 
-    The filter starts at rest. Its inputs are v, w, then dv/dt if `derivative`, then `hidden`
-    further outputs of the block.
+    The filter starts at rest. Its inputs are v, w, then dv/dt if `derivative`, and then `hidden`
+    auxiliary signals, which the block determines but the plant does not read.
     """
 
     form: Form
@@ -147,7 +116,7 @@ class IQC:
     nonnegative: Array
     #: ``linear @ weights`` must be nonnegative.
     linear: Array
-    #: These forms must be nonnegative at every frequency.
+    #: The side constraints on the weights: these forms must be nonnegative at every frequency.
     positive: tuple[Form, ...]
     #: It holds on every finite horizon, not only the infinite one.
     hard: bool
@@ -168,12 +137,14 @@ class Filter:
     """Collects states and products of signals into a `Form`."""
 
     setting: Setting
+    #: The columns of a signal's rows that stand for inputs, and those that stand for states.
     _inputs: list[int] = field(default_factory=list)
     _states: list[int] = field(default_factory=list)
     _updates: list[Signal] = field(default_factory=list)
+    #: The first row of z for each signal that occurs in a product.
     _outputs: dict[Signal, int] = field(default_factory=dict)
     _height: int = 0
-    _entries: list[tuple[int, int, int, float]] = field(default_factory=list)
+    _entries: list[Entry] = field(default_factory=list)
 
     def _new(self, size: int, columns: list[int]) -> Signal:
         start = len(self._inputs) + len(self._states)
@@ -182,6 +153,7 @@ class Filter:
         return Signal(np.eye(size, start + size, start, dtype=dtype))
 
     def input(self, size: int) -> Signal:
+        """Return a new input of the filter."""
         return self._new(size, self._inputs)
 
     def system(self, A: Array, drive: Signal) -> Signal:
@@ -193,10 +165,19 @@ class Filter:
     def lag(self, signal: Signal, pole: Any, gain: Any) -> Signal:
         """Return `signal` through gain / (s - pole), or gain / (z - pole)."""
         state = self._new(len(signal), self._states)
-        self._updates.append(state * pole + signal * gain)
+        self._updates.append(pole * state + gain * signal)
         return state
 
+    def add_constraint(self, constraint: QuadraticConstraint) -> Any:
+        """Add the left side of ``form >= 0``, in which every product has its weights."""
+        if constraint.equality or any(product.X is None for product in constraint.products):
+            raise ValueError("state an inequality in which every product has weights: a @ X @ b")
+        for coefficient, a, X, b in constraint.products:
+            (self.add_matrix if np.ndim(X) else self.add)(X, a, b, coefficient)
+
     def _row(self, signal: Signal) -> int:
+        if signal.entry_of is not None:
+            return self._row(signal.entry_of[0]) + signal.entry_of[1]
         if signal not in self._outputs:
             self._outputs[signal] = self._height
             self._height += len(signal)
@@ -218,13 +199,14 @@ class Filter:
             self.add_entry(int(weight), a, i, b, j, sign)
 
     @contextmanager
-    def aside(self, entries: list[tuple[int, int, int, float]]) -> Iterator[None]:
+    def aside(self, entries: list[Entry]) -> Iterator[None]:
         """Put the terms added meanwhile in `entries`, for another `form` on this filter."""
         main, self._entries = self._entries, entries
         yield
         self._entries = main
 
-    def form(self, terms: list[tuple[int, int, int, float]] | None = None) -> Form:
+    def form(self, terms: list[Entry] | None = None) -> Form:
+        """Return the filter with its main form, or with `terms` that were put `aside`."""
         width = len(self._inputs) + len(self._states)
         empty = Signal(np.zeros((0, width), dtype=object if self.setting.exact else float))
         AB, CD = stack([empty, *self._updates]).rows, stack([empty, *self._outputs]).rows
@@ -235,7 +217,16 @@ class Filter:
 
 
 class Builder(Filter):
-    """A filter on a block's signals `v` and `w`, together with the cone of its weights."""
+    """A filter on a block's signals `v` and `w`, together with the cone of its weights.
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> builder = Builder(iqc.Block((1, 1)), Setting(discrete=False))
+    >>> v, w = builder.v, builder.w
+    >>> builder.add_constraint((w - 2 * v) @ (3 * v - w) >= 0)  # the index of its weight
+    0
+    """
 
     def __init__(self, block: Block, setting: Setting) -> None:
         super().__init__(setting)
@@ -245,45 +236,69 @@ class Builder(Filter):
         self._linear: list[dict[int, Any]] = []
         self._positive: list[Filter] = []
 
+    def add_constraint(self, constraint: QuadraticConstraint, unit: Any = 1) -> Any:
+        """Add a constraint that the block's signals obey. One with no weights gets a new one.
+
+        That weight is returned. As in the S-procedure it is nonnegative, or free for an equality.
+        It multiplies the constraint with each signal divided by `unit`.
+        """
+        if any(product.X is not None for product in constraint.products):
+            return super().add_constraint(constraint)
+        weight = self.weight(nonnegative=not constraint.equality)
+        for coefficient, a, _, b in constraint.products:
+            if unit != 1:
+                a, b = a / unit, b / unit
+            self.add(weight, a, b, coefficient)
+        return weight
+
     def weight(self, *, nonnegative: bool = True) -> int:
+        """Return the index of a new weight."""
         self._nonnegative.append(nonnegative)
         return len(self._nonnegative) - 1
 
     def matrix(self, rows: int, columns: int) -> Array:
         """Return a matrix of new, free weights."""
         weights = [self.weight(nonnegative=False) for _ in range(rows * columns)]
-        return np.reshape(weights, (rows, columns))
+        return np.reshape(weights, (rows, columns)).view(Weights)
 
     def symmetric(self, size: int) -> Array:
         """Return a symmetric matrix of new, free weights."""
         weights = np.zeros((size, size), dtype=int)
         for i, j in zip(*np.triu_indices(size), strict=True):
             weights[i, j] = weights[j, i] = self.weight(nonnegative=False)
-        return weights
+        return weights.view(Weights)
+
+    def semidefinite(self, X: Array, sign: int = 1) -> Array:
+        """Require ``sign * X`` to be positive semidefinite, and return the matrix of weights X."""
+        side = self.positive()
+        x = side.input(len(X))
+        side.add_constraint(sign * (x @ X @ x) >= 0)
+        return X
 
     def require(self, combination: dict[int, Any]) -> None:
         """Require a linear combination of weights to be nonnegative."""
         self._linear.append(combination)
 
     def positive(self) -> Filter:
-        """Return a new filter whose form is required to be nonnegative at every frequency."""
+        """Return a new side constraint: a filter whose form must be >= 0 at every frequency."""
         self._positive.append(Filter(self.setting))
         return self._positive[-1]
 
     def sector_signals(self) -> tuple[Signal, Signal]:
         """Return u = (w - lower v)/K and r = (upper v - w)/K, where K = upper - lower.
 
-        For an unbounded block they are w - lower v and v.
+        They add up to v, and ``u·r >= 0`` is the sector. For an unbounded block they are
+        w - lower v and v.
         """
-        block, number = self.block, self.setting.number
-        assert isinstance(block, Interval)
-        above = self.w - self.v * number(block.lower)
-        if np.isinf(block.upper):
-            return above, self.v
-        width = number(block.upper) - number(block.lower)
-        return above / width, (self.v * number(block.upper) - self.w) / width
+        assert isinstance(self.block, Interval)
+        v, w, a = self.v, self.w, self.setting.number(self.block.lower)
+        if np.isinf(self.block.upper):
+            return w - a * v, v
+        b = self.setting.number(self.block.upper)
+        return (w - a * v) / (b - a), (b * v - w) / (b - a)
 
     def finish(self, *, hard: bool, **details: Any) -> IQC:
+        """Return the IQC; `details` are its optional fields."""
         dtype = object if self.setting.exact else float
         linear = np.zeros((len(self._linear), len(self._nonnegative)), dtype=dtype)
         for row, combination in zip(linear, self._linear, strict=True):

@@ -1,14 +1,16 @@
-"""Full-block multipliers."""
+"""Full-block multipliers: Scherer, "LPV control and full block multipliers" (2001)."""
 
 from itertools import product
 
 import numpy as np
 
 from .._support.arguments import Array
-from ..blocks import Block, Interval, Polytopic, SectorBounded, SlopeRestricted
+from ..blocks import Block, Interval, Polytopic
 from .base import BuiltIn
-from .forms import IQC, Builder, Setting, stack
+from .forms import IQC, Builder, Setting
+from .signals import Signal, stack
 
+# A box of n gains has 2**n vertices, each of which is a side constraint.
 _MOST_CHANNELS = 8
 
 
@@ -29,17 +31,12 @@ class FullBlock(BuiltIn):
 
     bounds_gain = True
 
-    @classmethod
-    def recommended(cls, block: Block) -> bool:
-        side_by_side = isinstance(block, SectorBounded | SlopeRestricted) and 1 < block.size <= 5
-        return side_by_side or isinstance(block, Polytopic)
-
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if isinstance(block, Polytopic):
             return None
         if not isinstance(block, Interval) or any(len(w) > 1 for w, _ in block.parts):
             return "the block's gain does not lie in a polytope"
-        if np.isinf(block.upper) or len(_scalars(block)) > _MOST_CHANNELS:
+        if np.isinf(block.upper) or len(block.evaluated_channels) > _MOST_CHANNELS:
             return f"it needs finite bounds and at most {_MOST_CHANNELS} channels; use Sector()"
         return None
 
@@ -47,33 +44,39 @@ class FullBlock(BuiltIn):
         builder = Builder(block, setting)
         outputs, inputs = block.shape
         if isinstance(block, Interval):
-            reading, change = builder.v, builder.sector_signals()[0]
-            concave = _scalars(block)
-            corners = product((0.0, 1.0), repeat=len(concave))
-            spread = np.array([np.isin(range(inputs), channels) for channels in concave])
-            vertices: list[Array] = [setting.number(np.diag(c @ spread)) for c in corners]
+            z, vertices = _box(builder, block)
+            concave_in = block.evaluated_channels
         else:
             assert isinstance(block, Polytopic)
-            base, (w_units, v_units) = setting.number(block.nominal), block.units
-            out, into = (setting.number(np.diag(u)) for u in (1 / (w_units * block.width), v_units))
-            change = out @ (builder.w - base @ builder.v)
-            reading = np.diag(1 / setting.number(v_units)) @ builder.v
-            concave = [list(range(outputs))]
-            vertices = [out @ (setting.number(vertex) - base) @ into for vertex in block.hull]
-        M, z = builder.symmetric(inputs + outputs), stack([reading, change])
-        builder.add_matrix(M, z, z)
+            z, vertices = _polytope(builder, block)
+            concave_in = [list(range(outputs))]
+        M = builder.symmetric(inputs + outputs)
+        builder.add_constraint(z @ M @ z >= 0)
         for vertex in vertices:
             side = builder.positive()
             v = side.input(inputs)
             graph = stack([v, vertex @ v])
-            side.add_matrix(M, graph, graph)
-        for channels in concave:
-            side = builder.positive()
-            w, index = side.input(len(channels)), np.add(channels, inputs)
-            side.add_matrix(M[np.ix_(index, index)], w, w, -1)
+            side.add_constraint(graph @ M @ graph >= 0)
+        for channels in concave_in:
+            w = np.add(channels, inputs)
+            builder.semidefinite(M[np.ix_(w, w)], -1)
         return [builder.finish(hard=True, storage=())]
 
 
-def _scalars(block: Interval) -> list[list[int]]:
-    """Return the channels that each independent scalar gain multiplies."""
-    return [channels for evaluations in block.functions for channels in evaluations]
+def _box(builder: Builder, block: Interval) -> tuple[Signal, list[Array]]:
+    """Return (v, w) after a loop transformation to gains in [0, 1], and that box's vertices."""
+    multiplies = np.array([np.isin(range(block.shape[1]), c) for c in block.evaluated_channels])
+    vertices = (
+        np.diag(gains @ multiplies) for gains in product((0.0, 1.0), repeat=len(multiplies))
+    )
+    u, _ = builder.sector_signals()
+    return stack([builder.v, u]), [builder.setting.number(vertex) for vertex in vertices]
+
+
+def _polytope(builder: Builder, block: Polytopic) -> tuple[Signal, list[Array]]:
+    """Return (v, w) and the vertices, with Δ replaced by L (Δ - nominal) R of entries up to 1."""
+    number, (w_units, v_units) = builder.setting.number, block.units
+    L, R = number(np.diag(1 / (w_units * block.width))), number(np.diag(v_units))
+    nominal = number(block.nominal)
+    v, w = np.diag(1 / number(v_units)) @ builder.v, L @ (builder.w - nominal @ builder.v)
+    return stack([v, w]), [L @ (number(vertex) - nominal) @ R for vertex in block.hull]

@@ -1,4 +1,4 @@
-"""The constraint between two evaluations of one function."""
+"""The incremental sector constraint; for a gradient, its co-coercivity."""
 
 from itertools import combinations
 
@@ -21,10 +21,6 @@ class Incremental(BuiltIn):
     3
     """
 
-    @classmethod
-    def recommended(cls, block: Block) -> bool:
-        return False  # ZamesFalb contains it
-
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if isinstance(block, Gradient | SlopeRestricted) and len(block.functions[0]) > 1:
             return None
@@ -35,5 +31,5 @@ class Incremental(BuiltIn):
         builder = Builder(block, setting)
         u, r = builder.sector_signals()
         for i, j in combinations(block.functions[0], 2):
-            builder.add(builder.weight(), u[i] - u[j], r[i] - r[j])
+            builder.add_constraint((u[i] - u[j]) @ (r[i] - r[j]) >= 0)
         return [builder.finish(hard=True, storage=())]

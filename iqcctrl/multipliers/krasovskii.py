@@ -1,4 +1,9 @@
-"""Multipliers for delays that vary, for sampling, and for any delay at a rate."""
+"""Multipliers for delays that vary, for sampling, and for any delay at a rate.
+
+The Lyapunov-Krasovskii functional uses the Bessel-Legendre inequality of Seuret and Gouaisbaut
+(2015). For sampling it is the looped functional of Seuret (2012), with Wirtinger's inequality as in
+Liu and Fridman (2012). The symbols are those of "Delay functionals" in docs/theory.md.
+"""
 
 import math
 from itertools import product
@@ -6,21 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arguments import integer
-from ..blocks import Block, Delay, Sampling
-from .base import BuiltIn, Hints
+from .._support.arguments import Array, integer
+from ..blocks import Block, Delay
+from .base import BuiltIn
 from .basis import Scaling
-from .forms import IQC, Builder, Setting, Signal, stack
-from .functional import Corner, Functional, ages, changes, moment_rates
-from .stepped_delay import stepped
+from .forms import IQC, Builder, Setting
+from .functional import Corner, Functional, delay_corners, moment_rates, slope_moments
+from .krasovskii_discrete import discrete_iqcs
+from .signals import stack
 
-# At each level: the moments of the past, and the length of the basis on a single channel.
-_DEGREES, _LENGTHS = (0, 1, 2, 2, 3), (0, 1, 2, 4, 5)
-# Channels times (degree + 1) up to which the automatic choice goes; the cost is its sixth power.
-_MOST_MOMENTS = 6
-# The corner of the low-pass that stands in for a v with no derivative, times the longest delay.
+# The cutoff of the low-pass that stands in for a v with no derivative, times the longest delay.
 # Any value is valid; this one is about where a delay stops being small.
-_CORNER = 2
+_CUTOFF = 2
 # Just above 2/π, the gain in Wirtinger's inequality.
 _WIRTINGER = 0.63662
 
@@ -62,14 +64,6 @@ class Krasovskii(Scaling, BuiltIn):
         super().__init__(order, poles=poles)
         self.degree = None if degree is None else integer("degree", degree, least=0, most=5)
 
-    @classmethod
-    def recommended(cls, block: Block) -> bool:
-        return not block.lti  # DelayScaling is cheaper and sharper where it applies
-
-    @classmethod
-    def stands_in(cls, block: Block) -> bool:
-        return True
-
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if not isinstance(block, Delay):
             return "it needs a Delay or Sampling block"
@@ -77,110 +71,110 @@ class Krasovskii(Scaling, BuiltIn):
             return "order and poles apply in continuous time; in discrete time give degree"
         return self.unstable(dt)
 
-    def resolve(self, block: Block, hints: Hints) -> "Krasovskii":
-        assert isinstance(block, Delay)
-        most = 1 if hints.discrete else max(_MOST_MOMENTS // block.size - 1, 0)
-        degree = min(_DEGREES[hints.level], most) if self.degree is None else self.degree
-        filtered = block.size == 1 and not hints.discrete
-        lengths = _LENGTHS if filtered else (0,) * len(_LENGTHS)
-        return self._replace(degree=degree).chosen(block, hints, lengths)
-
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
         assert isinstance(block, Delay)
-        builder = Builder(block, setting)
+        builder, degree = Builder(block, setting), self.degree or 0
         if setting.discrete:
-            return stepped(builder, block, self.degree or 0)
+            return discrete_iqcs(builder, block, degree)
         smooth = all(setting.smooth or ()) and not any(setting.noisy or ())
-        corners = ages(builder, block.max_delay)
+        corners = delay_corners(builder, block.max_delay)
         if not corners or (block.needs_derivative and not smooth):
             return []
+        # Time is in units of h, and the signals carry the weighting exp(αt).
         h, alpha, v = setting.number(block.max_delay), setting.level, builder.v
         if smooth:
-            y, slope = v, (builder.input(block.size) + v * alpha) * h
+            y, dy = v, h * (builder.input(block.size) + alpha * v)
         else:
-            y = builder.lag(v, -_CORNER / h - alpha, _CORNER / h)
-            slope = (v - y) * _CORNER
-        filtered = self.filtered(builder, v)
-        functional = Functional(builder, [*filtered, y, slope, builder.w])
+            y = builder.lag(v, -_CUTOFF / h - alpha, _CUTOFF / h)
+            dy = _CUTOFF * (v - y)
+        functional = Functional(builder, [*self.filtered(builder, v), y, dy])
         A, B = (setting.number(np.kron(m, np.eye(block.size))) for m in self.basis(builder))
-        basis = (A + setting.number(np.eye(len(A))) * alpha) * h, B * h
-
-        def past() -> _Past:
-            return _Past(functional, basis, self.degree or 0, smooth)
-
-        if isinstance(block, Sampling):
-            for age, growth in corners:
-                for remaining in [0, 1 - age] if age != 1 else [0]:
-                    past().sampled(age, growth, remaining)
+        A, B = (A + setting.number(np.eye(len(A))) * alpha) * h, B * h
+        if block.is_sampler:
+            for theta, growth in corners:
+                for r in [0, 1 - theta] if theta != 1 else [0]:
+                    _Past(functional, A, B, degree, smooth).sampler(theta, growth, r)
         else:
             rate = block.max_rate
-            drifts = [None] if math.isinf(rate) else map(setting.number, sorted({-rate, rate}))
-            for drift, (age, growth) in product(drifts, corners):
-                past().delayed(age, growth, drift, rate < 1)
+            extremes = [None] if math.isinf(rate) else map(setting.number, sorted({-rate, rate}))
+            for dtau, (theta, growth) in product(extremes, corners):
+                _Past(functional, A, B, degree, smooth).delay(theta, growth, dtau, rate < 1)
         return [functional.finish(derivative=smooth)]
 
 
 class _Past(Corner):
-    """The variables of one corner: y and its slope now, q at the age of w, and means between."""
+    """The variables of one corner: y and dy = y' now, q = y at the delay θ, the means a between.
 
-    def __init__(self, functional: Functional, basis: Any, degree: int, smooth: bool) -> None:
+    `x` holds the state of the basis (A, B) on v, if there is one, and `dx` its derivative.
+    """
+
+    def __init__(
+        self, functional: Functional, A: Array, B: Array, degree: int, smooth: bool
+    ) -> None:
         super().__init__(functional)
-        self.degree, self.smooth, self.soft = degree, smooth, not functional.hard
-        self.y, self.slope, self.q = self.signal(), self.signal(), self.signal()
-        self.means = [self.signal() for _ in range(degree)]
-        A, B = basis
-        v = self.y if smooth else self.y + self.slope / _CORNER
-        self.filtered = [self.side.input(len(A))] if len(A) else []
-        self.filtered_rates = [A @ state + B @ v for state in self.filtered]
-        self.known = [*self.filtered, self.y, self.slope]
+        self.smooth = smooth
+        self.y, self.dy, self.q = self.variable(), self.variable(), self.variable()
+        self.a = [self.variable() for _ in range(degree)]
+        v = self.y if smooth else self.y + self.dy / _CUTOFF
+        self.x = [self.side.input(len(A))] if len(A) else []
+        self.dx = [A @ x + B @ v for x in self.x]
+        self.known = [*self.x, self.y, self.dy]
 
-    def delayed(self, age: Any, growth: Any, drift: Any, slow: bool) -> None:
-        """Spend the change of the functional while the delay changes at the rate `drift`."""
-        y, slope, q, means = self.y, self.slope, self.q, self.means
-        p, old_means = self.signal(), [self.signal() for _ in means]
-        state, rates = [*self.filtered, y], [*self.filtered_rates, slope]
-        now, then, last, source = y, q, p, q
-        if not self.smooth or (slow and self.degree > 1):  # the slopes in the past count too
-            q_slope, p_slope = self.signal(), self.signal()
-            now, then, last = stack([y, slope]), stack([q, q_slope]), stack([p, p_slope])
-            state, rates = [*state, q, p], [*rates, q_slope * (1 - drift), p_slope]
-            source = q if self.smooth else q + q_slope / _CORNER
-        self.offer(self.known, source, growth)
-        if drift is None:  # only the whole interval has ends that move smoothly
-            state += [means[0] * age + old_means[0] * (1 - age)] if means else []
-            rates += [y - p] if means else []
+    def delay(self, theta: Any, growth: Any, dtau: Any, slow: bool) -> None:
+        """Require ζᵀMζ >= W' while the delay changes at the rate `dtau`, or jumps if that is None.
+
+        W = ηᵀPη + ∫_recent yᵀQ₁y + ∫_old yᵀQ₂y + ∫ (1 - age) y'ᵀRy', where the past is split at θ.
+        p is y at the longest delay. `slow` says that the delay's rate stays below 1.
+        """
+        functional, y, dy, q, a = self.functional, self.y, self.dy, self.q, self.a
+        p, a_old = self.variable(), [self.variable() for _ in a]
+        eta, d_eta = [*self.x, y], [*self.dx, dy]
+        now, then, last, delayed = y, q, p, q
+        if not self.smooth or (slow and len(a) > 1):  # Q₁ and Q₂ then act on (y, y').
+            dq, dp = self.variable(), self.variable()
+            now, then, last = stack([y, dy]), stack([q, dq]), stack([p, dp])
+            eta, d_eta = [*eta, q, p], [*d_eta, (1 - dtau) * dq, dp]
+            delayed = q if self.smooth else q + dq / _CUTOFF
+        supply = self.supply(self.known, delayed, growth)
+        if dtau is None:  # W must not depend on θ: it has one Q, and the mean of the whole past.
+            eta += [theta * a[0] + (1 - theta) * a_old[0]] if a else []
+            d_eta += [y - p] if a else []
+            Q = functional.storage("Q2", len(now))
+            dW = now @ Q @ now - last @ Q @ last
         else:
-            state += [mean * age for mean in means] + [mean * (1 - age) for mean in old_means]
-            rates += moment_rates(y, q, means, (1, 1 - drift))
-            rates += moment_rates(q, p, old_means, (1 - drift, 1))
-            self.spend("Q recent", then, then, drift - 1, self.soft)
-            self.spend("Q old", then, then, 1 - drift, self.soft)
-        self.spend("Q old" if drift is None else "Q recent", now, now, 1, self.soft)
-        self.spend("Q old", last, last, -1, self.soft)
-        self.spend("P", stack(state), stack(rates), 2, self.soft)
-        self.spend("R", slope, slope)
-        recent, old = changes(y, q, means), changes(q, p, old_means)
-        partners = stack([*recent, *old] + [*self.known] * (len(y) == 1))
-        self.recover("recent", age, recent, partners)
-        self.recover("old", 1 - age, old, partners)
+            eta += [theta * mean for mean in a] + [(1 - theta) * mean for mean in a_old]
+            d_eta += moment_rates(y, q, a, 1, 1 - dtau) + moment_rates(q, p, a_old, 1 - dtau, 1)
+            Q1, Q2 = functional.storage("Q1", len(now)), functional.storage("Q2", len(now))
+            passing = (1 - dtau) * then
+            dW = now @ Q1 @ now - passing @ Q1 @ then + passing @ Q2 @ then - last @ Q2 @ last
+        P, R = functional.storage("P", len(stack(eta))), functional.positive("R", len(y))
+        dW += (2 * stack(eta)) @ P @ stack(d_eta) + dy @ R @ dy
+        recent, old = slope_moments(y, q, a), slope_moments(q, p, a_old)
+        # With several channels, products with the known signals would cost too many weights.
+        others = stack([*recent, *old, *(self.known if len(y) == 1 else [])])
+        dW -= self.bessel("recent", theta, recent, others)
+        dW -= self.bessel("old", 1 - theta, old, others)
+        self.side.add_constraint(supply >= dW)
 
-    def sampled(self, age: Any, growth: Any, remaining: Any) -> None:
-        """Spend the change of `remaining` times a functional that is zero just after a sample."""
-        y, slope, q, means = self.y, self.slope, self.q, self.means
-        self.offer(self.known, q, growth)
-        recent = changes(y, q, means)
-        error = recent[0]
-        self.spend("Wirtinger", slope, slope, self.functional.number(_WIRTINGER) ** 2)
-        self.spend("Wirtinger", error, error, -1)
-        self.spend("passive", error, slope)
-        self.spend("S", error, slope * (2 * remaining) - error, 1, self.soft)
-        self.spend("X", q, q, remaining - age, self.soft)
-        self.spend("R", slope, slope, remaining)
-        self.recover("recent", age, recent, stack([*self.known, q, *means]))
-        if self.soft:  # products of either sign
-            others: list[Signal] = [q, *self.filtered]
-            moving = stack([q * 0, *self.filtered_rates])
-            self.spend_free("cross", slope * remaining - error, stack(others))
-            self.spend_free("cross", error * remaining, moving)
-            if means:
-                self.spend_free("area", y * remaining - means[0] * age, q)
+    def sampler(self, theta: Any, growth: Any, r: Any) -> None:
+        """Require ζᵀMζ >= W' at the time θ after a sample and r before the next.
+
+        W = r [eᵀSe + eᵀS₁(q, x) + θ a₀ᵀS₂q + θ qᵀXq + ∫_recent y'ᵀRy'] for the error e = y - q.
+        """
+        functional, y, dy, q, a = self.functional, self.y, self.dy, self.q, self.a
+        supply = self.supply(self.known, q, growth)
+        recent, size = slope_moments(y, q, a), len(y)
+        e, gain = recent[0], functional.builder.setting.number(_WIRTINGER)
+        # Since e starts each interval at 0, these two forms have nonnegative integrals.
+        Z, Y = functional.positive("Z", size), functional.positive("Y", size)
+        wirtinger, passivity = (gain**2 * dy) @ Z @ dy - e @ Z @ e, e @ Y @ dy
+        S, X = functional.storage("S", size), functional.storage("X", size)
+        R = functional.positive("R", size)
+        dW = e @ S @ (2 * r * dy - e) + ((r - theta) * q) @ X @ q + (r * dy) @ R @ dy
+        dW -= self.bessel("recent", theta, recent, stack([*self.known, q, *a]))
+        if not functional.builder.setting.hard:  # These terms of W have either sign.
+            dW += functional.free("S1", r * dy - e, stack([q, *self.x]))
+            dW += functional.free("S1", r * e, stack([0 * q, *self.dx]))
+            if a:
+                dW += functional.free("S2", r * y - theta * a[0], q)
+        self.side.add_constraint(supply >= dW + wirtinger + passivity)

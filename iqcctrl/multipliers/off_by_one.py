@@ -1,4 +1,8 @@
-"""The weighted off-by-one multiplier."""
+"""The weighted off-by-one multiplier.
+
+Lessard, Recht and Packard, "Analysis and design of optimization algorithms via integral quadratic
+constraints" (2016).
+"""
 
 from ..blocks import Block, Gradient, SlopeRestricted
 from .base import BuiltIn
@@ -20,10 +24,6 @@ class OffByOne(BuiltIn):
     0.9802
     """
 
-    @classmethod
-    def recommended(cls, block: Block) -> bool:
-        return False  # ZamesFalb contains it
-
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if not isinstance(block, Gradient | SlopeRestricted):
             return "it needs a SlopeRestricted or Gradient block"
@@ -33,11 +33,9 @@ class OffByOne(BuiltIn):
         assert isinstance(block, Gradient | SlopeRestricted)
         builder, rho = Builder(block, setting), setting.level
         u, r = builder.sector_signals()
-        partner = r - builder.lag(r, 0, rho) * rho
+        difference = r - rho * builder.lag(r, 0, rho)  # This is r_k - ρ² r_(k-1).
         storage = []
-        for evaluations in block.functions:
-            for channels in evaluations:
-                weight = builder.weight()
-                builder.add(weight, u[channels], partner[channels])
-                storage.append(Potential(weight, 1, "primal", tuple(channels), lag=1))
+        for channels in block.evaluated_channels:
+            weight = builder.add_constraint(u[channels] @ difference[channels] >= 0)
+            storage.append(Potential(weight, 1, "primal", tuple(channels), lag=1))
         return [builder.finish(hard=True, storage=tuple(storage))]

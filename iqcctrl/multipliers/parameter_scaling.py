@@ -1,4 +1,8 @@
-"""D and G scalings for real parameters."""
+"""D and G scalings for real parameters (Fan, Tits and Doyle, 1991).
+
+For a bounded rate they use the swapping lemma, as in Helmersson, "An IQC-based stability criterion
+for systems with slowly varying parameters" (1999).
+"""
 
 import math
 from itertools import combinations
@@ -8,12 +12,10 @@ import numpy as np
 
 from .._support.arguments import integer
 from ..blocks import Block, RealParameter
-from .base import BuiltIn, Hints
-from .basis import Scaling, frequency_span
-from .forms import IQC, Builder, Setting, Signal, stack
-
-# The filter length and the degree for a rate-bounded parameter, at each level.
-_VARYING = ((0, 1), (1, 1), (2, 1), (2, 2), (3, 2))
+from .base import BuiltIn
+from .basis import Scaling
+from .forms import IQC, Builder, Setting
+from .signals import QuadraticForm, Signal, stack, total
 
 
 class ParameterScaling(Scaling, BuiltIn):
@@ -62,25 +64,6 @@ class ParameterScaling(Scaling, BuiltIn):
             return "a degree above 1 needs continuous time"
         return self.unstable(dt)
 
-    def resolve(self, block: Block, hints: Hints) -> "ParameterScaling":
-        assert isinstance(block, RealParameter)
-        if math.isinf(block.max_rate):
-            return self._replace(order=0)
-        if not block.max_rate:
-            return self.chosen(block, hints, (0, 2, 5, 9, 14))
-        length, degree = _VARYING[hints.level]
-        if hints.discrete or length * block.size > 4:
-            length, degree = min(hints.level, max(1, 8 // block.size)), 1
-        chosen = self._replace(degree=self.degree or degree)
-        if self.poles:
-            return chosen.chosen(block, hints, ())
-        # A fast filter's state is nearly v and its derivatives, on which δ is best tracked.
-        pole = 0.0 if hints.discrete else -5 * frequency_span(hints)[1]
-        order = length if self.order is None else self.order
-        return (
-            chosen._replace(order=order, poles=((pole, 0.0),)) if order else self._replace(order=0)
-        )
-
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
         assert isinstance(block, RealParameter)
         builder = Builder(block, setting)
@@ -90,21 +73,24 @@ class ParameterScaling(Scaling, BuiltIn):
             return [builder.finish(hard=True, storage=())]
         if block.max_rate:
             return [self._rate_bounded(builder, block, u)]
-        if setting.terminal:  # the same constraint with its terminal cost, at each instant
+        if setting.terminal:  # Filtered copies of u and r are multiples of one vector too.
             _add_static(builder, *(stack([s, *self.filtered(builder, s)]) for s in (u, r)))
             return [builder.finish(hard=True)]
+        # Z = Z_0 + Σ F_k ψ_k + (Σ H_k ψ_k)*, for the basis functions ψ_k.
         side = builder.positive()
-        probe = side.input(block.size)
-        Z = builder.matrix(block.size, block.size)
-        builder.add_matrix(Z, u, r)
-        side.add_matrix(Z, probe, probe)
-        probes = self.filtered(side, probe)
-        for first, second in ((u, r), (r, u)):
-            for passed, probed in zip(self.filtered(builder, second), probes, strict=True):
-                H = builder.matrix(block.size, block.size)
-                builder.add_matrix(H, first, passed)
-                side.add_matrix(H, probe, probed)
-        # For a constant δ the supply is a multiple of v·(Z v), with Z causal and positive real.
+        x = side.input(block.size)
+        psi_x, psi_r, psi_u = self.filtered(side, x), *(self.filtered(builder, s) for s in (r, u))
+        Z_0 = builder.matrix(block.size, block.size)
+        F, H = ([builder.matrix(block.size, block.size) for _ in psi_x] for _ in range(2))
+
+        def form(u: Signal, psi_u: list[Signal], r: Signal, psi_r: list[Signal]) -> QuadraticForm:
+            causal = total(u @ F_k @ psi for F_k, psi in zip(F, psi_r, strict=True))
+            anticausal = total(r @ H_k @ psi for H_k, psi in zip(H, psi_u, strict=True))
+            return u @ Z_0 @ r + causal + anticausal
+
+        builder.add_constraint(form(u, psi_u, r, psi_r) >= 0)
+        side.add_constraint(form(x, psi_x, x, psi_x) >= 0)
+        # It is hard: the form is a multiple of v·(Z_0 + F + H) v, a positive real system's supply.
         return [builder.finish(hard=True)]
 
     def _rate_bounded(self, builder: Builder, block: RealParameter, u: Signal) -> IQC:
@@ -116,22 +102,20 @@ class ParameterScaling(Scaling, BuiltIn):
         v = [builder.v, u, *(builder.input(block.size) for _ in range(degree - 1))]
         p = [builder.input(len(A)) for _ in range(degree)]
         x = [builder.system(A, B @ v[0])]
-        x += [builder.system(A, B @ v[j + 1] + p[j] * (speed * (j + 1))) for j in range(degree)]
-        before, after = stack([*v[:-1], *x[:-1], *p[:-1]]), stack([*v[1:], *x[1:], *p[1:]])
-        _add_static(builder, after, before - after)
-        moved = A @ x[0] + B @ v[0] if builder.setting.discrete else stack(x[:-1])
-        _add_static(builder, moved + stack(p), moved - stack(p))
+        x += [builder.system(A, B @ v[j + 1] + speed * (j + 1) * p[j]) for j in range(degree)]
+        # δ in [0, 1] maps each entry of the lists to the next.
+        lower, higher = stack([*v[:-1], *x[:-1], *p[:-1]]), stack([*v[1:], *x[1:], *p[1:]])
+        _add_static(builder, higher, lower - higher)
+        # γ in [-1, 1] maps the states to p; in discrete time, the next states.
+        states = A @ x[0] + B @ v[0] if builder.setting.discrete else stack(x[:-1])
+        _add_static(builder, states + stack(p), states - stack(p))
         hidden = sum(len(signal) for signal in (*v[2:], *p))
         return builder.finish(hard=True, hidden=hidden, storage=())
 
 
 def _add_static(builder: Builder, u: Signal, r: Signal) -> None:
     """Add uᵀ (D + G) r with D >= 0 and G skew, for nonnegative multiples u, r of one vector."""
-    D, side = builder.symmetric(len(u)), builder.positive()
-    probe = side.input(len(u))
-    builder.add_matrix(D, u, r)
-    side.add_matrix(D, probe, probe)
-    for i, j in combinations(range(len(u)), 2):
-        G = builder.weight(nonnegative=False)
-        builder.add_entry(G, u, i, r, j)
-        builder.add_entry(G, u, j, r, i, -1)
+    D = builder.semidefinite(builder.symmetric(len(u)))
+    builder.add_constraint(u @ D @ r >= 0)
+    for i, j in combinations(range(len(u)), 2):  # Each of these has an entry of G as its weight.
+        builder.add_constraint(u[i] @ r[j] == u[j] @ r[i])

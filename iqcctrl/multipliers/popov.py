@@ -1,10 +1,14 @@
-"""The Popov multiplier."""
+"""Popov's criterion (1961), as an IQC in the derivative of v.
+
+Jönsson, "Stability analysis with Popov multipliers and integral quadratic constraints" (1997).
+"""
 
 import math
 
 from ..blocks import Block, Gradient, Interval, RealParameter, SectorBounded, SlopeRestricted
 from .base import BuiltIn
-from .forms import IQC, Builder, Potential, Setting
+from .forms import IQC, Builder, Entry, Form, Potential, Setting
+from .signals import Signal
 
 
 class Popov(BuiltIn):
@@ -31,48 +35,75 @@ class Popov(BuiltIn):
 
     uses_derivative = True
 
-    @classmethod
-    def recommended(cls, block: Block) -> bool:
-        return not isinstance(block, RealParameter)
-
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if dt:
             return "it needs continuous time; in discrete time use OffByOne() or ZamesFalb()"
         if not isinstance(block, SectorBounded | SlopeRestricted | Gradient | RealParameter):
             return "the block is not a memoryless function"
-        if getattr(block, "time_varying", False) or getattr(block, "max_rate", 0):
+        if getattr(block, "time_varying", False) or block.max_rate:
             return "the block is time-varying; use Sector()"
         return None
 
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
         assert isinstance(block, Interval)
-        smooth = setting.smooth or (True,) * block.shape[1]
-        usable = [c for each in block.functions for c in each if all(smooth[i] for i in c)]
-        bounded, monotone = math.isfinite(block.upper), not isinstance(block, SectorBounded)
-        noisy = setting.noisy or (False,) * block.shape[1]
-        usable = [c for c in usable if (bounded and monotone) or not any(noisy[i] for i in c)]
-        if not usable or (setting.rate and not bounded and not monotone):
+        if not (evaluations := _differentiable(block, setting)):
             return []
-        builder, alpha = Builder(block, setting), setting.level
-        v, velocity = builder.v, builder.input(block.shape[1])
-        u, r = builder.sector_signals()
-        # With no rate the two signs differ by v·dv/dt, which P absorbs: one free weight does.
-        free = bounded and not setting.rate and not setting.hard and not any(noisy)
-        sides = [(u, "integral"), (r, "complement")] if bounded and not free else [(u, "integral")]
+        if math.isinf(block.upper) or setting.rate or setting.hard or any(setting.noisy or ()):
+            return _hard(block, setting, evaluations)
+        # Popov's criterion. F(v) returns to zero, so the coefficient may have either sign.
+        builder = Builder(block, setting)
+        dv = builder.input(block.shape[1])
+        u, _ = builder.sector_signals()
         storage = []
-        ito: list[tuple[int, int, int, float]] = []
-        for channels in usable:
-            for signal, kind in sides:
-                weight = builder.weight(nonnegative=not free)
-                partner = velocity
-                if monotone:
-                    partner += (v * 2 - signal if bounded else v * 2) * alpha
-                elif setting.rate:
-                    builder.add(weight, v[channels] * alpha, v[channels])
-                builder.add(weight, signal[channels], partner[channels])
-                storage.append(Potential(weight, 1, kind, tuple(channels)))
-                if any(noisy):
-                    with builder.aside(ito):
-                        builder.add(weight, velocity[channels], velocity[channels], 0.5)
-        details = {"storage": tuple(storage), "curvature": builder.form(ito) if ito else None}
-        return [builder.finish(hard=not free, derivative=True, **details)]
+        for channels in evaluations:
+            weight = builder.add_constraint(u[channels] @ dv[channels] == 0)
+            storage.append(Potential(weight, 1, "integral", tuple(channels)))
+        return [builder.finish(hard=False, derivative=True, storage=tuple(storage))]
+
+
+def _hard(block: Interval, setting: Setting, evaluations: list[list[int]]) -> list[IQC]:
+    """Return the constraint on every horizon and at a rate, where each sign has its own weight."""
+    bounded, monotone = math.isfinite(block.upper), not isinstance(block, SectorBounded)
+    if setting.rate and not bounded and not monotone:  # F then has no quadratic bound.
+        return []
+    builder, alpha = Builder(block, setting), setting.level
+    all_dv = builder.input(block.shape[1])
+    all_u, all_r = builder.sector_signals()
+    # The potentials are the integrals of u and, for the other sign, of r.
+    integrands = {"integral": all_u, "complement": all_r} if bounded else {"integral": all_u}
+    storage = []
+    for channels in evaluations:
+        for kind, integrand in integrands.items():
+            u, v, dv = integrand[channels], builder.v[channels], all_dv[channels]
+            if not setting.rate:
+                form = u @ dv
+            elif not monotone:  # F <= v²/2
+                form = (alpha * v) @ v + u @ dv
+            elif bounded:  # F <= u·v - u²/2
+                form = u @ (dv + alpha * (2 * v - u))
+            else:  # F <= u·v
+                form = u @ (dv + alpha * (2 * v))
+            storage.append(Potential(builder.add_constraint(form >= 0), 1, kind, tuple(channels)))
+    curvature = _ito_correction(builder, storage, all_dv) if any(setting.noisy or ()) else None
+    return [builder.finish(hard=True, derivative=True, storage=tuple(storage), curvature=curvature)]
+
+
+def _differentiable(block: Interval, setting: Setting) -> list[list[int]]:
+    """Return the channels of each evaluation along which F(v) obeys the chain rule, or Itô's."""
+    usable = setting.smooth or (True,) * block.shape[1]
+    if setting.noisy and (math.isinf(block.upper) or isinstance(block, SectorBounded)):
+        # Itô's rule needs a bound on the curvature of F, which only a bounded slope gives.
+        usable = tuple(
+            each and not noisy for each, noisy in zip(usable, setting.noisy, strict=True)
+        )
+    return [channels for channels in block.evaluated_channels if all(usable[i] for i in channels)]
+
+
+def _ito_correction(builder: Builder, storage: list[Potential], dv: Signal) -> Form:
+    """Return ``|dv|²/2`` for each potential, which bounds what white noise in dv/dt adds to it."""
+    entries: list[Entry] = []
+    with builder.aside(entries):
+        for potential in storage:
+            noise = dv[potential.channels]
+            builder.add(potential.weight, noise, noise, 1 / 2)
+    return builder.form(entries)

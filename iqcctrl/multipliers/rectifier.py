@@ -1,13 +1,15 @@
-"""The constraints that only the exact ReLU obeys."""
+"""The constraints that only the exact ReLU obeys.
+
+They extend those of Fazlyab, Morari and Pappas, "Safety verification and robustness analysis of
+neural networks via quadratic constraints and semidefinite programming" (2022).
+"""
 
 from itertools import combinations, combinations_with_replacement
 
 from ..blocks import Block, Relu
 from .base import BuiltIn
-from .forms import IQC, Builder, Setting, stack
-
-# There are 9/2 weights for each pair of channels, so beyond this many it has to be asked for.
-_MOST_CHOSEN = 6
+from .forms import IQC, Builder, Setting
+from .signals import stack
 
 
 class Rectifier(BuiltIn):
@@ -34,11 +36,6 @@ class Rectifier(BuiltIn):
 
     holds_for_gains = False
 
-    @classmethod
-    def recommended(cls, block: Block) -> bool:
-        # For one channel these say no more than the sector does.
-        return 1 < block.shape[0] <= _MOST_CHOSEN
-
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if type(block) is Relu and block.centred and not block.leak:
             return None
@@ -46,23 +43,22 @@ class Rectifier(BuiltIn):
 
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
         builder, size = Builder(block, setting), block.shape[0]
-        plain = not (setting.discrete or setting.rate or any(setting.noisy or ()))
-        smooth = [i for i in range(size) if plain and (setting.smooth or (True,) * size)[i]]
-        velocity = builder.input(size if smooth else 0)
+        uses_dv = not (setting.discrete or setting.rate or any(setting.noisy or ()))
+        smooth = [i for i in range(size) if uses_dv and (setting.smooth or (True,) * size)[i]]
+        dv = builder.input(size if smooth else 0)
         p, u = builder.input(size), builder.sector_signals()[0]
-        rest, n = p - u, p - builder.v
-        signs = stack([u, rest, n])
+        r, n = p - u, p - builder.v
+        z = stack([u, r, n])
         for i, j in combinations_with_replacement(range(3 * size), 2):
-            vanishes = i < 2 * size <= j and (j - i) % size == 0
-            builder.add_entry(builder.weight(nonnegative=not vanishes), signs, i, signs, j)
+            # z[j] is an entry of n, and z[i] is the entry of u or r on the same channel.
+            complementary = i < 2 * size <= j and (j - i) % size == 0
+            builder.add_constraint(z[i] @ z[j] == 0 if complementary else z[i] @ z[j] >= 0)
         for i, j in combinations(range(size), 2):
-            builder.add_entry(weight := builder.weight(nonnegative=False), u, i, rest, j)
-            builder.add_entry(weight, u, j, rest, i, -1)
-        X, side = builder.symmetric(size), builder.positive()
-        builder.add_matrix(X, u, rest)
-        side.add_matrix(X, direction := side.input(size), direction)
+            builder.add_constraint(u[i] @ r[j] == u[j] @ r[i])
+        X = builder.semidefinite(builder.symmetric(size))
+        builder.add_constraint(u @ X @ r >= 0)
         for i in smooth:
-            builder.add_entry(builder.weight(), rest, i, velocity, i)
-            builder.add_entry(builder.weight(), n, i, velocity, i, -1)
+            builder.add_constraint(r[i] @ dv[i] >= 0)
+            builder.add_constraint(-1 * (n[i] @ dv[i]) >= 0)
         storage = None if smooth else ()
         return [builder.finish(hard=True, derivative=bool(smooth), hidden=size, storage=storage)]

@@ -1,6 +1,8 @@
-"""The sector multiplier: the circle criterion and the passivity theorem."""
+"""The sector multiplier: the circle criterion and the passivity theorem (Zames, 1966)."""
 
-from ..blocks import Block, Interval, Passive, SectorBounded
+import math
+
+from ..blocks import Block, Interval, Passive
 from .base import BuiltIn
 from .forms import IQC, Builder, Setting
 
@@ -22,11 +24,6 @@ class Sector(BuiltIn):
 
     bounds_gain = True
 
-    @classmethod
-    def recommended(cls, block: Block) -> bool:
-        # Zames-Falb and the parameter scalings contain it.
-        return isinstance(block, SectorBounded | Passive)
-
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if isinstance(block, Passive):
             return "passivity implies no rate-weighted constraint" if rated else None
@@ -34,11 +31,15 @@ class Sector(BuiltIn):
 
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
         builder = Builder(block, setting)
-        if not isinstance(block, Interval):
-            builder.add(builder.weight(), builder.w, builder.v)
+        if not isinstance(block, Interval):  # It is passive.
+            builder.add_constraint(builder.w @ builder.v >= 0)
             return [builder.finish(hard=True)]
-        u, r = builder.sector_signals()
-        for evaluations in block.functions:
-            for channels in evaluations:
-                builder.add(builder.weight(), u[channels], r[channels])
+        a = setting.number(block.lower)
+        for channels in block.evaluated_channels:
+            v, w = builder.v[channels], builder.w[channels]
+            if math.isinf(block.upper):
+                builder.add_constraint((w - a * v) @ v >= 0)
+            else:
+                b = setting.number(block.upper)
+                builder.add_constraint((w - a * v) @ (b * v - w) >= 0, unit=b - a)
         return [builder.finish(hard=True, storage=())]

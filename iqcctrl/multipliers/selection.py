@@ -1,16 +1,13 @@
 """Which multiplier goes on which block."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
-from ..blocks import Block, Known, RealParameter
-from .base import BuiltIn, Hints, IQCMultiplier
-from .full_block import FullBlock
-from .incremental import Incremental
-from .parameter_scaling import ParameterScaling
+from ..blocks import Block
+from .base import BuiltIn, Hints, IQCMultiplier, Term
 
-#: A block's position in the loop, and a multiplier on it.
-Term = tuple[int, IQCMultiplier]
+_log = logging.getLogger(__name__)
 
 
 def assign(
@@ -21,7 +18,11 @@ def assign(
     terminal: bool = False,
     choose: bool = True,
 ) -> list[Term]:
-    """Pair blocks with the multipliers that are valid for them, choosing where none is given."""
+    """Pair blocks with the multipliers that are valid for them, choosing where none is given.
+
+    `rated` says that the claim has a decay rate, and `terminal` that it is about one instant, as a
+    peak is. Unless `choose`, a block that is given no multiplier gets none.
+    """
     given: list[list[IQCMultiplier]] = [[] for _ in blocks]
     if isinstance(multipliers, list | tuple):
         if len(multipliers) != len(blocks):
@@ -55,26 +56,6 @@ def resolve(terms: Sequence[Term], blocks: Sequence[Block], hints: Hints) -> tup
     return tuple(dict.fromkeys(resolved))
 
 
-def gain_bounds(blocks: Sequence[Block], dt: float | bool | None) -> tuple[Term, ...]:
-    """Return the static multipliers that can prove an algebraic loop well-posed."""
-    kinds = [kind() for kind in BuiltIn.catalogue().values() if kind.bounds_gain]
-    return tuple(
-        (index, term)
-        for index, block in enumerate(blocks)
-        for term in kinds
-        if not term.objection(block, dt, False)
-        and (term.recommended(block) or not isinstance(term, FullBlock))
-    )
-
-
-def pointwise(block: Block, dt: float | bool | None) -> list[IQCMultiplier]:
-    """Return multipliers that hold at each instant for a memoryless block."""
-    if isinstance(block, RealParameter):
-        return [ParameterScaling(0)]
-    terms = [term for _, term in gain_bounds([block], dt)]
-    return terms + ([] if Incremental().objection(block, dt, False) else [Incremental()])
-
-
 def _terms(expression: Any) -> tuple[IQCMultiplier, ...]:
     if expression is None:
         return ()
@@ -95,13 +76,14 @@ def _automatic(
         if kind.recommended(block) or ((rated or terminal) and kind.stands_in(block))
     ]
     valid = [term for term in candidates if not term.objection(block, dt, False)]
-    if not valid and isinstance(block, Known):
-        return ()  # the claim's obstacle points to the regional questions
+    if not valid and block.known_function:
+        return ()  # The claim then advises a regional question, which needs no global bound.
     if not valid:
         raise ValueError(
             f"multipliers: no built-in multiplier describes {block}; give your own IQCMultiplier"
         )
     if chosen := [term for term in valid if not term.objection(block, dt, rated)]:
+        _log.info("default multipliers for %s: %s", block, chosen[::-1])
         return chosen[::-1]
     raise ValueError(
         f"cannot prove a convergence rate for {block}: {valid[0].objection(block, dt, rated)}; "

@@ -1,6 +1,6 @@
-"""The small-gain multiplier."""
+"""The multiplier of the small-gain theorem (Zames, 1966)."""
 
-from ..blocks import Block, Delay, LTIDynamics, NormBounded
+from ..blocks import Block, Delay, NormBounded
 from .base import BuiltIn
 from .forms import IQC, Builder, Setting
 
@@ -20,10 +20,6 @@ class SmallGain(BuiltIn):
 
     bounds_gain = True
 
-    @classmethod
-    def recommended(cls, block: Block) -> bool:
-        return not isinstance(block, LTIDynamics | Delay)  # their scalings contain it
-
     def objection(self, block: Block, dt: float | bool | None, rated: bool) -> str | None:
         if not isinstance(block, NormBounded | Delay):
             return "it needs a NormBounded, LTIDynamics or Delay block"
@@ -31,15 +27,13 @@ class SmallGain(BuiltIn):
             return "a delay that varies has a gain above 1; use Krasovskii()"
         if not rated:
             return None
+        reason = "a gain bound implies no rate-weighted constraint"
         remedy = " (for a memoryless gain use SectorBounded(-bound, bound, time_varying=True))"
-        return "a gain bound implies no rate-weighted constraint" + remedy * (
-            type(block) is NormBounded
-        )
+        return reason if block.lti else reason + remedy
 
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
         builder = Builder(block, setting)
-        w = builder.w / setting.number(block.bound) if isinstance(block, NormBounded) else builder.w
-        weight = builder.weight()
-        builder.add(weight, builder.v, builder.v)
-        builder.add(weight, w, w, -1)
+        bound = block.bound if isinstance(block, NormBounded) else 1
+        v, w = builder.v, builder.w / setting.number(bound)
+        builder.add_constraint(v @ v >= w @ w)
         return [builder.finish(hard=True)]

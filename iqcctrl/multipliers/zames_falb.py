@@ -1,4 +1,9 @@
-"""Zames-Falb multipliers, in both timebases."""
+"""Zames-Falb multipliers, in both timebases.
+
+Zames and Falb, "Stability conditions for systems with monotone and slope-restricted
+nonlinearities" (1968). Matrix kernels for a repeated function: D'Amato, Rotea, Megretski and
+Jönsson (2001). The weighting for a rate: Boczar, Lessard and Recht (2015).
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import product
@@ -8,13 +13,12 @@ import numpy as np
 
 from .._support.arguments import flag, integer, real_array
 from ..blocks import Block, Gradient, SlopeRestricted
-from .base import BuiltIn, Hints
-from .basis import frequency_span
-from .forms import IQC, Builder, Potential, Setting, Signal
-from .sector import Sector
+from .base import BuiltIn
+from .forms import IQC, Builder, Potential, Setting
+from .signals import QuadraticForm, Signal, total
 
-_TAPS = (0, 1, 4, 10, 24)
-_POLES_PER_DECADE = (0, 0.5, 1, 2, 1)
+# The most taps or poles that can be asked for. Each is a filter state for every channel.
+_MOST_TERMS = 200
 
 
 class ZamesFalb(BuiltIn):
@@ -56,7 +60,7 @@ class ZamesFalb(BuiltIn):
         poles: Sequence[float] | None = None,
         causal: bool = False,
     ) -> None:
-        self.order = None if order is None else integer("order", order, least=0, most=200)
+        self.order = None if order is None else integer("order", order, least=0, most=_MOST_TERMS)
         self.poles = None if poles is None else _decay_rates(poles)
         self.causal = flag("causal", causal)
 
@@ -67,98 +71,77 @@ class ZamesFalb(BuiltIn):
             return "poles apply in continuous time; in discrete time give order"
         return None
 
-    def resolve(self, block: Block, hints: Hints) -> BuiltIn:
-        assert isinstance(block, Gradient | SlopeRestricted)
-        static = not hints.level and self.order is None and self.poles is None
-        if static and len(block.functions[0]) == 1:
-            return Sector()
-        # Each term costs two states a channel, and a weight for each pair of evaluations.
-        most = max(1, min(48 // block.shape[0], 64 // len(block.functions[0]) ** 2))
-        if hints.discrete:
-            chosen = min(_TAPS[hints.level], most)
-            return self._replace(order=chosen if self.order is None else self.order)
-        if self.poles or self.order == 0:
-            return self._replace(order=1 if self.order is None else self.order)
-        if not hints.level:
-            return self._replace(order=0)
-        order = self.order or (3 if hints.level == Hints.TOP_LEVEL else 1)
-        reach = (1, 3, 10, 100, 10)[hints.level]
-        low, high = frequency_span(hints)
-        decades = np.log10(reach**2 * high / low)
-        count = int(np.clip(1 + np.ceil(_POLES_PER_DECADE[hints.level] * decades), 3, 14))
-        count = max(1, min(count, most // order, 21 // order))
-        poles = (
-            np.geomspace(low / reach, high * reach, count) if count > 1 else [np.sqrt(low * high)]
-        )
-        return self._replace(order=order, poles=tuple(map(float, poles)))
-
     def iqcs(self, block: Block, setting: Setting) -> list[IQC]:
         assert isinstance(block, Gradient | SlopeRestricted)
-        return [self._iqc(block, setting, evaluations) for evaluations in block.functions]
+        return [self._iqc(Builder(block, setting), evaluations) for evaluations in block.functions]
 
-    def _iqc(
-        self, block: Gradient | SlopeRestricted, setting: Setting, evaluations: list[list[int]]
-    ) -> IQC:
-        builder = Builder(block, setting)
+    def _iqc(self, builder: Builder, evaluations: list[list[int]]) -> IQC:
+        """Return the constraint on one function; u[i] and r[i] belong to its evaluation i."""
         u, r = ([signal[c] for c in evaluations] for signal in builder.sector_signals())
-        rows: list[dict[int, Any]] = [{} for _ in evaluations]
-        columns: list[dict[int, Any]] = [{} for _ in evaluations]
+        setting, indices = builder.setting, range(len(evaluations))
+        form: list[QuadraticForm] = []
+        # The row and column sums of m - g - h, as a coefficient for each weight.
+        rows: list[dict[int, Any]] = [{} for _ in indices]
+        columns: list[dict[int, Any]] = [{} for _ in indices]
         storage = []
-        signs = (-1, 1) if getattr(block, "odd", False) else (-1,)
 
-        def spend(i: int, a: Signal, j: int, b: Signal, row: Any, column: Any) -> list[int]:
-            """Subtract a·b, at a cost to the sums of row i and column j."""
+        def subtract(a: Signal, b: Signal, i: int, j: int, norms: tuple[Any, Any]) -> list[int]:
+            """Subtract a·b as entry (i, j), which counts with these norms in its row and column."""
+            signs = (-1, 1) if builder.block.odd else (-1,)
             weights = [builder.weight() for _ in signs]
             for weight, sign in zip(weights, signs, strict=True):
-                builder.add(weight, a, b, sign)
-                rows[i][weight], columns[j][weight] = -row, -column
+                form.append(sign * (a @ weight @ b))
+                rows[i][weight], columns[j][weight] = -norms[0], -norms[1]
             return weights
 
-        def remember(weights: list[int], kind: str, evaluation: int, age: int) -> None:
-            for weight, lag in product(weights, range(1, age + 1)):
+        def store(weights: list[int], kind: str, j: int, tap: int) -> None:
+            """Record that a tap keeps the potential of each sample that it has not yet used."""
+            for weight, lag in product(weights, range(1, tap + 1)):
                 factor = setting.level ** (2 * lag - 2)
-                storage.append(Potential(weight, factor, kind, tuple(evaluations[evaluation]), lag))
+                storage.append(Potential(weight, factor, kind, tuple(evaluations[j]), lag))
 
-        for i in range(len(evaluations)):
-            weight = builder.weight()
-            builder.add(weight, u[i], r[i])
-            rows[i][weight] = columns[i][weight] = 1
-        for j in range(len(evaluations)):
-            others = range(len(evaluations))
-            for i in others:
+        for i in indices:
+            m = builder.weight()
+            form.append(u[i] @ m @ r[i])
+            rows[i][m] = columns[i][m] = 1
+        for j in indices:
+            for i in indices:
                 if i != j:
-                    spend(i, u[i], j, r[j], 1, 1)
-            for (age, past, mass), i in product(self._kernels(builder, r[j]), others):
-                remember(spend(i, u[i], j, past, mass, 1), "primal", j, age)
-            for (age, past, mass), i in product(self._kernels(builder, u[j], True), others):
-                remember(spend(j, past, i, r[i], 1, mass), "dual", j, age)
+                    subtract(u[i], r[j], i, j, (1, 1))
+            for (tap, g_r, norm), i in product(self._kernels(builder, r[j]), indices):
+                store(subtract(u[i], g_r, i, j, (norm, 1)), "primal", j, tap)
+            if not self.causal:
+                for (tap, h_u, norm), i in product(self._kernels(builder, u[j]), indices):
+                    store(subtract(h_u, r[i], j, i, (1, norm)), "dual", j, tap)
+        builder.add_constraint(total(form) >= 0)
         for combination in rows + columns:
             builder.require(combination)
         finite_memory = setting.discrete or not self.order
         return builder.finish(hard=True, storage=tuple(storage) if finite_memory else None)
 
-    def _kernels(
-        self, builder: Builder, signal: Signal, anticausal: bool = False
-    ) -> Iterator[tuple[int, Signal, Any]]:
-        """Yield each kernel's age, its action on `signal`, and its mass. Its weighted mass is 1."""
-        setting, level = builder.setting, builder.setting.level
-        if anticausal and self.causal:
-            return
+    def _kernels(self, builder: Builder, signal: Signal) -> Iterator[tuple[int, Signal, Any]]:
+        """Yield for each basis kernel its tap (0 if continuous), `signal` through it, and L1 norm.
+
+        Each kernel is scaled so that its L1 norm with the rate's weighting is 1.
+        """
         assert self.order is not None
+        setting = builder.setting
         if setting.discrete:
-            for age in range(1, self.order + 1):
-                signal = builder.lag(signal, 0, level)
-                yield age, signal * level**age, level ** (2 * age)
+            rho = setting.level
+            for tap in range(1, self.order + 1):
+                signal = builder.lag(signal, 0, rho)
+                yield tap, rho**tap * signal, rho ** (2 * tap)
             return
-        for pole in map(setting.number, self.poles or ()):
+        alpha = setting.level
+        for p in map(setting.number, self.poles or ()):
             filtered = signal
             for power in range(1, self.order + 1):
-                filtered = builder.lag(filtered, -pole - 2 * level, pole)
-                yield 0, filtered, (pole / (pole + 2 * level)) ** power
+                filtered = builder.lag(filtered, -p - 2 * alpha, p)
+                yield 0, filtered, (p / (p + 2 * alpha)) ** power
 
 
 def _decay_rates(poles: Any) -> tuple[float, ...]:
     rates = np.abs(real_array("poles", poles)).ravel()
-    if not 0 < len(rates) <= 200 or not rates.all():
-        raise ValueError(f"poles must be 1 to 200 nonzero decay rates, got {poles!r}")
+    if not 0 < len(rates) <= _MOST_TERMS or not rates.all():
+        raise ValueError(f"poles must be 1 to {_MOST_TERMS} nonzero decay rates, got {poles!r}")
     return tuple(np.unique(rates).tolist())

@@ -12,7 +12,8 @@ from ...blocks.piecewise import Limited
 from ...claims.regional import Regional
 from ...loop import Loop
 from ...multipliers import IQC, Builder, OffByOne, Popov, Sector, Setting, ZamesFalb
-from ...multipliers.selection import Term, pointwise
+from ...multipliers.base import Term
+from ...multipliers.pointwise import pointwise
 from .paths import FeedthroughPaths
 
 #: The multipliers that take a known function's slopes on its interval, channel by channel.

@@ -13,7 +13,6 @@ from ..._support.precision import bits
 from ...blocks import Known
 from ...claims import Theorem
 from ...claims.regional import Regional
-from ...lti.contour import Contour
 from ...multipliers import Sector, Setting
 from ...multipliers.screen import refuted, sweep
 from ..arithmetic import Ball, Exact, rational
@@ -109,7 +108,7 @@ def _screen_assumptions(proof: RegionalProof, found: list[LocalIQC]) -> None:
     for fact in found:
         if fact.term and fact.term[1].assumed and not (fact.iqc.derivative or fact.iqc.hidden):
             form, block = fact.iqc.form, proof.loop.blocks[fact.term[0]]
-            psi = sweep(form, Contour(proof.loop.discrete, proof.claim.rate))
+            psi = sweep(form, Setting(proof.loop.discrete, proof.claim.rate))
             wrong = refuted(psi, form.middle(proof.weights[fact.weights]), block.extremes)
             require(not wrong, f"a constant gain in {block} violates {fact.term[1]}")
 
