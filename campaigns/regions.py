@@ -14,7 +14,7 @@ from scipy.linalg import expm
 
 import iqcctrl as iqc
 from iqcctrl._support.quiet import quietly
-from iqcctrl.analysis.regional_search import RegionalSearch
+from iqcctrl.analysis.regions.search import RegionalSearch
 from iqcctrl.blocks import Relu, Sigmoid
 from iqcctrl.claims.regional import Attraction
 

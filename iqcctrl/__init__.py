@@ -3,7 +3,7 @@
 from . import plants
 from .analysis import analyze, convergence_rate, l2_gain, stability_margin, to_picos
 from .analysis.measures import h2_norm, passivity_index, peak_gain
-from .analysis.regions import region_of_attraction
+from .analysis.regions.questions import region_of_attraction
 from .blocks import (
     Block,
     Delay,

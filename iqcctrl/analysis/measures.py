@@ -7,7 +7,7 @@ from ..claims.regional import LocalEnergyToPeak, LocalPeakToPeak
 from ..loop import Loop, Multipliers
 from ..result import Result
 from .asking import answer
-from .regions import bounded_gain
+from .regions.questions import bounded_gain
 from .search import Search
 
 

@@ -11,7 +11,7 @@ from ..result import Result
 from ..solvers.export import picos_problem
 from .admission import require_loop
 from .asking import answer
-from .regions import bounded_gain
+from .regions.questions import bounded_gain
 from .search import Search
 
 if TYPE_CHECKING:

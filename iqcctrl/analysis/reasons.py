@@ -12,11 +12,11 @@ from ..loop import Loop
 from ..lti.notes import PoleErrorBound
 from ..multipliers.selection import Term
 from ..report import describe_members
-from ..solvers.regional_frame import small_signal_dynamics
 from ..solvers.scaled_plant import ScaledPlant
 from ..witness import worst_rate
 from ..witness.searches import poles_of_members
 from .hidden_modes import hidden_mode
+from .linearisation import small_signal_dynamics
 
 # A mode that decays this much more slowly than the loop moves is as good as undamped.
 _MARGINAL = 1e-7

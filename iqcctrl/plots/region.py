@@ -8,9 +8,9 @@ import numpy as np
 
 from .._support.arguments import Array
 from .._support.quiet import quietly
+from ..analysis.regions.failing_start import constant_members
+from ..analysis.regions.vector_field import Flow
 from ..result import Region
-from ..witness.flow import Flow
-from ..witness.starts import constant_members
 from ._axes import axes_for, control_plot
 from ._names import name_axis
 

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arguments import positive, real_matrix
-from .._support.deadline import OutOfTime, winding_up, within
-from .._support.limits import MOST_REGIONAL_POINTS
-from .._support.progress import working
-from ..check.regions.local_iqcs import read_by_output
-from ..claims import Claim
-from ..claims.regional import Attraction, LocalGain, Regional
-from ..loop import Loop, Multipliers
-from ..lti.connect import IllPosedError
-from ..result import BoundedGain, Region, Result
-from ..witness.starts import failing_start, small_signal_loop
-from .admission import require_loop
-from .reasons import small_signal_obstacle
-from .regional_search import RegionalSearch
-from .search import Search
+from ..._support.arguments import positive, real_matrix
+from ..._support.deadline import OutOfTime, winding_up, within
+from ..._support.limits import MOST_REGIONAL_POINTS
+from ..._support.progress import working
+from ...check.regions.local_iqcs import read_by_output
+from ...claims import Claim
+from ...claims.regional import Attraction, LocalGain, Regional
+from ...loop import Loop, Multipliers
+from ...lti.connect import IllPosedError
+from ...result import BoundedGain, Region, Result
+from ..admission import require_loop
+from ..reasons import small_signal_obstacle
+from ..search import Search
+from .failing_start import failing_start, small_signal_loop
+from .search import RegionalSearch
 
 # The search does not resolve a value more finely than this, for its margin of strictness.
 _FINEST = 1e-6

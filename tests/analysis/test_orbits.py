@@ -7,10 +7,10 @@ from scipy.special import lambertw
 
 import iqcctrl as iqc
 from iqcctrl._support.quiet import quietly
+from iqcctrl.analysis.regions import orbits as fates
+from iqcctrl.analysis.regions.vector_field import Flow
 from iqcctrl.claims import Witness
-from iqcctrl.witness import fates
 from iqcctrl.witness.delay_roots import with_fast_roots
-from iqcctrl.witness.flow import Flow
 
 s = ct.tf("s")
 LIMIT = iqc.saturation(1)

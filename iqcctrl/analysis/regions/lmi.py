@@ -7,15 +7,15 @@ from typing import Literal, Self
 
 import numpy as np
 
-from .._support.arguments import Array
-from ..check.regions.local_iqcs import LocalIQC, local_iqcs, read_by_output
-from ..check.regions.paths import FeedthroughPaths
-from ..claims.regional import Regional
-from ..loop import Loop
-from ..multipliers.selection import Term
-from .ranges import Intervals
-from .regional_frame import Frame
-from .terms import Terms, optimise
+from ..._support.arguments import Array
+from ...check.regions.local_iqcs import LocalIQC, local_iqcs, read_by_output
+from ...check.regions.paths import FeedthroughPaths
+from ...claims.regional import Regional
+from ...loop import Loop
+from ...multipliers.selection import Term
+from ...solvers.terms import Terms, optimise
+from .coordinates import Frame
+from .signal_bounds import Intervals
 
 #: Any solution; the largest region; the largest input; or the least gain.
 Goal = Literal["inside", "region", "size", "gain"]

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arguments import Array
-from .._support.deadline import heed_deadline
-from ..blocks import Known
-from ..lft.channels import channels
-from ..loop import Loop
-from .fates import ESCAPED, Fate, fate
-from .flow import Flow, levels
+from ..._support.arguments import Array
+from ..._support.deadline import heed_deadline
+from ...blocks import Known
+from ...lft.channels import channels
+from ...loop import Loop
+from .orbits import ESCAPED, Fate, fate
+from .vector_field import Flow, levels
 
 # A scan picks the starts that are worth an accurate simulation, in at most this many steps.
 _MOST_STEPS = 500

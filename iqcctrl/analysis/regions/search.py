@@ -7,22 +7,22 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._support.deadline import winding_up
-from .._support.limits import MOST_REGIONAL_CHANNELS, MOST_REGIONAL_STATES
-from ..certificate import issue
-from ..certificate.regional import RegionalCertificate
-from ..check.flaw import Flaw
-from ..check.regions.local_iqcs import LOCALISED, local_iqcs
-from ..check.regions.theorem import THEOREM, RegionalProof
-from ..claims.regional import Regional
-from ..loop import Loop
-from ..multipliers import Hints, Sector, ZamesFalb
-from ..multipliers.selection import Term, assign, resolve
-from ..report.layout import rounded
-from ..solvers.ranges import Intervals, Ranges
-from ..solvers.regional import Candidate
-from ..solvers.regional_frame import closed_dynamics, small_signal_dynamics
-from .growing import Grower
+from ..._support.deadline import winding_up
+from ..._support.limits import MOST_REGIONAL_CHANNELS, MOST_REGIONAL_STATES
+from ...certificate import issue
+from ...certificate.regional import RegionalCertificate
+from ...check.flaw import Flaw
+from ...check.regions.local_iqcs import LOCALISED, local_iqcs
+from ...check.regions.theorem import THEOREM, RegionalProof
+from ...claims.regional import Regional
+from ...loop import Loop
+from ...multipliers import Hints, Sector, ZamesFalb
+from ...multipliers.selection import Term, assign, resolve
+from ...report.layout import rounded
+from ..linearisation import closed_dynamics, small_signal_dynamics
+from .enlargement import Grower
+from .lmi import Candidate
+from .signal_bounds import Intervals, Ranges
 
 # Richer multipliers are chosen only while P stays this small: a solve costs its fourth power.
 _MOST_CHOSEN_ORDER = 16

@@ -4,37 +4,19 @@ import contextlib
 import math
 
 import numpy as np
-from scipy.linalg import (
-    block_diag,
-    solve_continuous_lyapunov,
-    solve_discrete_lyapunov,
-)
+from scipy.linalg import block_diag, solve_continuous_lyapunov, solve_discrete_lyapunov
 
-from .._support.arguments import Array
-from ..check.regions.local_iqcs import LocalIQC
-from ..check.regions.paths import FeedthroughPaths
-from ..claims.regional import Regional
-from ..loop import Loop
-from .equilibration import natural_units
-from .ranges import Intervals
+from ..._support.arguments import Array
+from ...check.regions.local_iqcs import LocalIQC
+from ...check.regions.paths import FeedthroughPaths
+from ...claims.regional import Regional
+from ...loop import Loop
+from ...solvers.equilibration import natural_units
+from ..linearisation import small_signal_dynamics, small_signal_gain
+from .signal_bounds import Intervals
 
 # A sector counts as at least this wide, relative to the function's slopes, when units are chosen.
 _THINNEST = 1e-5
-
-
-def small_signal_gain(loop: Loop) -> Array:
-    """Return the tangent of each known function, and the nominal gain of every other block."""
-    return block_diag(np.zeros((0, 0)), *(block.linearisation for block in loop.blocks))
-
-
-def small_signal_dynamics(loop: Loop) -> Array:
-    return closed_dynamics(loop, [small_signal_gain(loop)])
-
-
-def closed_dynamics(loop: Loop, gains: list[Array]) -> Array:
-    A, B, C, D = loop.matrices(False)
-    gain = block_diag(np.zeros((0, 0)), *gains)
-    return A + B @ np.linalg.solve(np.eye(len(gain)) - gain @ D, gain @ C)
 
 
 def small_signal_gains(loop: Loop) -> Array:

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.integrate import LSODA
 from scipy.linalg import eig
 
-from .._support.arguments import Array
-from .._support.deadline import heed_deadline
-from .._support.lsoda import using_lsoda
-from .flow import Flow, levels
+from ..._support.arguments import Array
+from ..._support.deadline import heed_deadline
+from ..._support.lsoda import using_lsoda
+from .vector_field import Flow, levels
 
 Fate = Literal["diverges", "settles elsewhere", "keeps oscillating"]
 

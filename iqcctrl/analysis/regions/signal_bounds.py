@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support.arguments import Array
-from ..blocks.known import Local
-from ..check.regions.paths import FeedthroughPaths
-from ..claims.regional import Regional
-from ..loop import Loop
+from ..._support.arguments import Array
+from ...blocks.known import Local
+from ...check.regions.paths import FeedthroughPaths
+from ...claims.regional import Regional
+from ...loop import Loop
 
 #: A reach so small that a function's bounds are those of its tangent, whatever the units.
 VANISHING = 1e-60

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._support.arguments import Array
-from ..blocks import Known
-from ..lft.channels import channels
-from ..loop import Loop
-from ..solvers.regional_frame import small_signal_dynamics
+from ..._support.arguments import Array
+from ...blocks import Known
+from ...lft.channels import channels
+from ...loop import Loop
+from ..linearisation import small_signal_dynamics
 
 # Small signals have died out after this many of their slowest time constants.
 _HORIZON = 30

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._support.deadline import winding_up
-from ..claims.regional import Regional
-from ..loop import Loop
-from ..multipliers.selection import Term
-from ..solvers.ranges import Intervals, Ranges
-from ..solvers.regional import Candidate, Goal, RegionalProblem, spread
-from ..solvers.regional_frame import first_storage, small_signal_gains
+from ..._support.deadline import winding_up
+from ...claims.regional import Regional
+from ...loop import Loop
+from ...multipliers.selection import Term
+from .coordinates import first_storage, small_signal_gains
+from .lmi import Candidate, Goal, RegionalProblem, spread
+from .signal_bounds import Intervals, Ranges
 
 # A first solution is sought this often, each time in the units that the last attempt suggests.
 _ATTEMPTS = 3

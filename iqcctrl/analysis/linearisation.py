@@ -1,0 +1,22 @@
+"""The loop linearised at the origin."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._support.arguments import Array
+from ..loop import Loop
+
+
+def small_signal_gain(loop: Loop) -> Array:
+    """Return the tangent of each known function, and the nominal gain of every other block."""
+    return block_diag(np.zeros((0, 0)), *(block.linearisation for block in loop.blocks))
+
+
+def small_signal_dynamics(loop: Loop) -> Array:
+    return closed_dynamics(loop, [small_signal_gain(loop)])
+
+
+def closed_dynamics(loop: Loop, gains: list[Array]) -> Array:
+    A, B, C, D = loop.matrices(False)
+    gain = block_diag(np.zeros((0, 0)), *gains)
+    return A + B @ np.linalg.solve(np.eye(len(gain)) - gain @ D, gain @ C)
