@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.stats.qmc import Halton
 from ._support.arguments import Array, entries, integer, is_number, positive, real
 from ._support.interruptible import heed_signals
 from ._support.progress import Progress, working
+from ._support.scalar_search import Bracket, bisect
 from .analysis import convergence_rate
 from .claims import Stability
 from .loop import Loop, Multipliers
@@ -291,15 +293,13 @@ class _Search:
 
     def _stable_region(self, centre: Point) -> tuple[Array, Array]:
         """Return a box around the stable points: those seen, and along each axis from `centre`."""
-        for axis in range(len(centre)):
-            for outside in (0.0, 1.0):
-                inside = centre[axis]
-                for _ in range(40):
-                    middle = (inside + outside) / 2
-                    stable = self.floor((*centre[:axis], middle, *centre[axis + 1 :])) < 0
-                    inside, outside = (middle, outside) if stable else (inside, middle)
-                    if abs(outside - inside) < 1e-3 * abs(inside - centre[axis]):
-                        break
+        for axis, face in product(range(len(centre)), (0.0, 1.0)):
+
+            def is_stable(fraction: float, axis: int = axis, face: float = face) -> bool:
+                moved = centre[axis] + fraction * (face - centre[axis])
+                return self.floor((*centre[:axis], moved, *centre[axis + 1 :])) < 0
+
+            bisect(is_stable, Bracket(high=1.0), 1e-3, least=1e-12)
         stable_points = np.array([point for point, floor in self._floors.items() if floor < 0])
         return stable_points.min(axis=0), stable_points.max(axis=0)
 

@@ -23,7 +23,7 @@ from ..solvers.band import BandProblem, warped
 from ..solvers.cover import Axis, Cover, Patch
 from ..solvers.problem import build
 from ..solvers.scaled_plant import ScaledPlant
-from .bracket import Found, bisect, strongest
+from .bracket import Found, bisect_roughly, strongest
 from .prover import Prover
 
 # Bands narrow as the claim nears the best one, so it stays this share of a step below. Where a gap
@@ -186,7 +186,7 @@ class BandProver:
             floor, ceiling = self._from_samples(ladder, floor, ceiling, tick, keep)
         if ceiling > floor:
             self.trouble, self.is_rough = self.trouble or _UNSETTLED, True
-            bisect(outcome_at, floor, ceiling)
+            bisect_roughly(outcome_at, floor, ceiling)
 
     def _from_samples(
         self,

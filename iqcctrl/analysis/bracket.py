@@ -5,9 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from scipy.optimize import minimize_scalar
-
 from .._support.deadline import winding_up
+from .._support.scalar_search import Bracket, best_fraction, bisect
 from ..certificate import Certificate
 from ..claims import BisectionRange, Claim
 
@@ -125,33 +124,23 @@ def strongest(
     return None
 
 
-def bisect(holds: Callable[[float], bool | None], low: float, high: float) -> None:
-    """Close in roughly, on a log scale, on the greatest strength between two that `holds`.
-
-    This is for proofs that are costly and have no margin to follow. `low` is 0 if none is known.
-    """
-    for fall in range(_MOST_FALLS):
-        if low or winding_up():
-            break
-        strength = high / _FIRST_FALL**2**fall
-        low, high = (strength, high) if holds(strength) else (low, strength)
-    while low and high > _ROUGH * low and not winding_up():
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if holds(middle) else (low, middle)
+def bisect_roughly(holds: Callable[[float], bool | None], low: float, high: float) -> None:
+    """Close in roughly on the greatest strength between two that `holds`; `low` may be 0."""
+    bisect(
+        lambda strength: None if winding_up() else bool(holds(strength)),
+        Bracket(low, high, ratio=_FIRST_FALL, power=2),
+        _ROUGH - 1,
+        least=high / _FIRST_FALL ** (2**_MOST_FALLS - 1),
+    )
 
 
 def try_variants(at: Callable[[float], Found | None]) -> None:
     """Call `at` at shares of a claim's free scalar that close in on the best one."""
-    found: dict[float, Found | None] = {}
-
-    def weakness(share: float) -> float:
-        found[share] = proved = found[share] if share in found else at(share)
-        return -proved.strength if proved else 0.0
-
-    edges, best = (0, *_SHARES, 1), min(_SHARES, key=weakness)
-    if found[best]:
-        bounds = edges[edges.index(best) - 1], edges[edges.index(best) + 1]
-        minimize_scalar(weakness, bounds=bounds, options={"xatol": _SHARE_ACCURACY})
+    best_fraction(
+        lambda share: -found.strength if (found := at(share)) else math.inf,
+        _SHARES,
+        _SHARE_ACCURACY,
+    )
 
 
 def _closed(

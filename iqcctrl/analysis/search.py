@@ -6,7 +6,8 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
-from .._support.deadline import OutOfTime, hurried, lifted, winding_up
+from .._support.cutting_short import OUT_OF_TIME, run_or_cut_short
+from .._support.deadline import hurried, lifted, winding_up
 from .._support.progress import Progress
 from ..certificate import Certificate
 from ..claims import BisectionRange, Claim, Witness
@@ -89,27 +90,22 @@ class Search:
     ) -> Result:
         """Return the result; when time runs out or on Ctrl-C, the best that has been proved."""
         self._tol, self._progress = tol, progress
-        try:
-            if (refuted := self._refutation()) is not None:
-                return refuted
+        return run_or_cut_short(lambda: self._run(gap, executor), self._cut_short)
+
+    def _run(self, gap: float | None, executor: Any) -> Result:
+        if (refuted := self._refutation()) is not None:
+            return refuted
+        self._grow()
+        if self.best and self._is_settled(self.best) and self._drops_witness():
             self._grow()
-            if self.best and self._is_settled(self.best) and self._drops_witness():
-                self._grow()
-            self._try_stated_ranges()
-            self._search_inside()
-            if not self.best and self._is_refuted():
-                return self.findings.refuted()
-            if gap is not None:
-                self._close(gap, executor)
-        except OutOfTime:
-            return self._cut_short("time_limit ran out")
-        except KeyboardInterrupt as interrupt:
-            result = vars(interrupt)["result"] = self._cut_short("the search was interrupted")
-            if result:
-                interrupt.add_note(f"This exception's `result` holds what was proved:\n{result}")
-            raise
+        self._try_stated_ranges()
+        self._search_inside()
+        if not self.best and self._is_refuted():
+            return self.findings.refuted()
+        if gap is not None:
+            self._close(gap, executor)
         if winding_up() and not (self.best and self._is_settled(self.best)):
-            return self._cut_short("time_limit ran out")
+            return self._cut_short(OUT_OF_TIME)
         return self._success(self.best) if self.best else self._failure()
 
     def _refutation(self) -> Result | None:

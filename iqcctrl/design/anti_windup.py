@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._support.arguments import Array, positive
-from .._support.deadline import OutOfTime, heed_deadline, hurried, winding_up, within
+from .._support.cutting_short import OUT_OF_TIME, run_and_keep, run_or_cut_short
+from .._support.deadline import heed_deadline, hurried, winding_up, within
 from .._support.progress import Progress, working
 from ..analysis import analyze, ask, l2_gain
 from ..certificate import issue
@@ -82,19 +83,14 @@ def anti_windup(
     with working("anti_windup") as progress:
         saturated = SaturatedLoop(plant, controller, limit)
         search = _Search(saturated, up_to, getattr(controller, "name", None))
-        try:
+
+        def run() -> AntiWindup:
             with within(time_limit):
                 search.run(progress)
-                cut = "time_limit ran out" if search.hasty or winding_up() else None
-        except OutOfTime:
-            cut = "time_limit ran out"
-        except KeyboardInterrupt as interrupt:
-            design = vars(interrupt)["result"] = search.design("the search was interrupted")
-            vars(interrupt).pop("__notes__", None)  # those were about one candidate
-            if design:
-                interrupt.add_note(f"This exception's `result` holds what was proved:\n{design}")
-            raise
-        return search.design(cut)
+                cut = OUT_OF_TIME if search.hasty or winding_up() else None
+            return search.design(cut)
+
+        return run_or_cut_short(run, search.design)
 
 
 def _with(result: Result, uniqueness: Uniqueness) -> Result:
@@ -166,12 +162,10 @@ class _Search:
         elif not gain.any() and (reason := self._against_plain()):
             self._tried.append((gain, self._failure(loop, reason)))
         else:
-            try:
-                self._tried.append((gain, _with(l2_gain(loop, up_to=self._up_to), uniqueness)))
-            except KeyboardInterrupt as interrupt:
-                if (so_far := vars(interrupt).get("result")) is not None:
-                    self._tried.append((gain, _with(so_far, uniqueness)))
-                raise
+            run_and_keep(
+                lambda: l2_gain(loop, up_to=self._up_to),
+                lambda result: self._tried.append((gain, _with(result, uniqueness))),
+            )
 
     def _against_plain(self) -> str | None:
         """Spare the loop with no compensation a long global search that would find nothing."""

@@ -15,6 +15,7 @@ from slycot import sb10fd
 
 from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
+from .._support.scalar_search import Bracket
 from ..lti.connect import feed_back, static
 from .regularising import Shares, feedthroughs, has_full_feedthroughs, in_units, regularised
 from .systems import balanced, closed, norm, rescaled, speed, surviving
@@ -106,24 +107,21 @@ def _bisected(
     most: float,
 ) -> tuple[Matrices, float, bool] | None:
     """Return the best controller, its strength, and whether its norm shows that to be the limit."""
-    low, high, stride, best, level, doubts = 0.0, math.inf, _FIRST_STRIDE, None, 1.0, 0
-    while low < most and high > least:
+    bracket = Bracket(ratio=_FIRST_STRIDE, power=2, largest_ratio=_LONGEST_STRIDE)
+    best, level, doubts = None, 1.0, 0
+    while bracket.low < most and bracket.high > least:
         controller, reached = attempt(strength)
-        if controller is None:
-            high = strength
-        else:
-            low, best, level = strength, controller, reached
-        if high <= low * (1 + _BRACKET):
+        bracket.record(strength, controller is not None)
+        if controller is not None:
+            best, level = controller, reached
+        if bracket.is_within(_BRACKET):
             if level > _TIGHT or (doubts := doubts + 1) > _MOST_DOUBTS:
                 break
-            high = math.inf  # the Riccati equations failed by rounding
-        if not low:
-            strength = max(high / stride, least)
-        elif math.isinf(high):
-            strength = min(low * max(stride, _TIGHT / (level or 1)), most)
-        else:
-            strength = math.sqrt(low * high)
-        stride = min(stride**2, _LONGEST_STRIDE) if not low or math.isinf(high) else _FIRST_STRIDE
+            bracket.high = math.inf  # the Riccati equations failed by rounding
+        strength = max(bracket.next_trial(), least)
+        if math.isinf(bracket.high):
+            strength = min(max(strength, bracket.low * _TIGHT / (level or 1)), most)
+    low = bracket.low
     if best is None:
         return None
     eased, is_tight = attempt(low / (1 + _EASED))[0], level > _TIGHT or low >= most

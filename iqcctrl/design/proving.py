@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
+from .._support.cutting_short import OUT_OF_TIME, run_and_keep
 from .._support.deadline import lifted, remaining, winding_up, within
 from .._support.progress import Progress
 from ..analysis.search import Search
@@ -138,13 +139,10 @@ class Record:
             if not own and multipliers is None:  # the first proof was with the automatic ones
                 return
             multipliers = multipliers if own else None
-            try:
-                self._keep(trial, _answer(closed, self._claim, multipliers, tol, trial.value))
-            except KeyboardInterrupt as interrupt:
-                vars(interrupt).pop("__notes__", None)
-                if partial := vars(interrupt).get("result"):
-                    self._keep(trial, partial)
-                raise
+            run_and_keep(
+                lambda: _answer(closed, self._claim, multipliers, tol, trial.value),
+                lambda result: self._keep(trial, result),
+            )
 
     def _keep(self, trial: Trial, result: Result) -> None:
         assert self._best is not None
@@ -160,7 +158,7 @@ class Record:
     def design(self, reason: str | None = None, cut: str | None = None) -> Design:
         """`reason` is for a design with no controller, and `cut` says what ended it early."""
         kind, history = self._claim.kind, tuple(self._history)
-        cut = cut or ("time_limit ran out" if self._hurried else None)
+        cut = cut or (OUT_OF_TIME if self._hurried else None)
         unproved = f"{cut} before anything was proved" if cut else reason
         if self._best is None:
             notes = self._loop.system.notes

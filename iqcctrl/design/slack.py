@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._support.arguments import Array, Matrices
+from .._support.scalar_search import Bracket, bisect
 from ..solvers.metric import adjoint
 from .open_loop import OpenLoop
 from .scalings import Scalings
@@ -16,8 +17,10 @@ from .systems import response
 # A search for the strength has so many steps. It finds the barrier's minimum to the next share of
 # the urge, and the limit to the last share.
 _MOST_STEPS, _CENTRED, _LIMIT = 60, 0.02, 1e-4
-# Until there is a bracket, the factor by which the strength moves grows between these.
-_SHORTEST_STRIDE, _LONGEST_STRIDE = 1.001, 1e3
+# The last answer is a close guess, so the search for a bracket starts with a short step.
+_FIRST_RATIO = 1.004
+# Its steps then grow, up to this ratio, which keeps the powers of a trial from overflowing.
+_LARGEST_RATIO = 1e3
 # Between samples h apart, a parabola a x² falls at most a h² / 4 below the lower one.
 _BEND = 0.3
 
@@ -31,15 +34,8 @@ def roots_of(matrices: Array) -> Array | None:
     return roots if np.isfinite(roots).all() else None
 
 
-class _Bracket:
-    def __init__(self) -> None:
-        self.low, self.high, self._stride = 0.0, math.inf, _SHORTEST_STRIDE
-
-    def middle(self) -> float:
-        if self.low and self.high < math.inf:
-            return math.sqrt(self.low * self.high)
-        self._stride = min(self._stride**4, _LONGEST_STRIDE)
-        return self.low * self._stride or self.high / self._stride
+def _bracket() -> Bracket:
+    return Bracket(ratio=_FIRST_RATIO, power=4, largest_ratio=_LARGEST_RATIO)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +53,7 @@ class Slack:
 
     def centre(self, urge: float, strength: float, most: float) -> tuple[float, Array] | None:
         """Return the s that minimises ``-Σ log det - urge · log s``, and the slack's factors."""
-        bracket, found = _Bracket(), None
+        bracket, found = _bracket(), None
         for _ in range(_MOST_STEPS):
             strength, wanted = min(strength, most), math.nan
             if (roots := roots_of(self(strength))) is None:
@@ -69,23 +65,18 @@ class Slack:
                 slope = np.einsum("kii->", fall).real
                 if abs(slope / urge - 1) < _CENTRED or (slope < urge and strength == most):
                     break
-                setattr(bracket, "low" if slope < urge else "high", strength)
+                bracket.record(strength, slope < urge)
                 if slope > 0:  # Newton's method on 1 / slope, which is linear near the boundary
                     curvature = np.vdot(fall, fall).real + slope
                     wanted = strength * math.exp(min(slope * (1 - slope / urge) / curvature, 1))
-            strength = wanted if bracket.low < wanted < bracket.high else bracket.middle()
+            strength = wanted if bracket.low < wanted < bracket.high else bracket.next_trial()
         return found
 
     def limit(self, strength: float, most: float) -> float:
         """Return the greatest strength that leaves some slack, searching from this one."""
-        bracket = _Bracket()
-        for _ in range(_MOST_STEPS):
-            strength = min(strength, most)
-            setattr(bracket, "high" if roots_of(self(strength)) is None else "low", strength)
-            if bracket.high <= bracket.low * (1 + _LIMIT) or bracket.low == most:
-                break
-            strength = bracket.middle()
-        return bracket.low
+        return bisect(
+            lambda s: roots_of(self(s)) is not None, _bracket(), _LIMIT, start=strength, most=most
+        ).low
 
     def dips(self, strength: float, frequencies: Array | None = None) -> Array:
         """Return the index of the lowest point of each stretch that has no slack.

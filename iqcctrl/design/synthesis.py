@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from .._support.arguments import entries, integer, is_number, positive
-from .._support.deadline import OutOfTime, within
+from .._support.cutting_short import run_or_cut_short
+from .._support.deadline import within
 from .._support.limits import MOST_DESIGN_CHANNELS, MOST_DESIGN_STATES
 from .._support.progress import working
 from ..blocks import Block, SlopeRestricted
@@ -84,15 +85,10 @@ def synthesize(
     blocks, terms = _stand_ins(loop)
     with working("synthesize", len(loop.system.A)) as progress, within(seconds):
         record = Record(loop, shape, claim, progress)
-        try:
-            return record.design(_search(record, loop, shape, claim, blocks, terms, order))
-        except OutOfTime:
-            return record.design(cut="time_limit ran out")
-        except KeyboardInterrupt as interrupt:
-            design = vars(interrupt)["result"] = record.design(cut="the search was interrupted")
-            if design:
-                interrupt.add_note(f"This exception's `result` holds the best design:\n{design}")
-            raise
+        return run_or_cut_short(
+            lambda: record.design(_search(record, loop, shape, claim, blocks, terms, order)),
+            lambda why: record.design(cut=why),
+        )
 
 
 def _search(

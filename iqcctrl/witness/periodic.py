@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm, matrix_balance
 
+from .._support.scalar_search import Bracket, bisect
 from ..blocks import Block, Sampling
 from ..claims import Witness
 from ..lft.channels import channels
@@ -18,8 +19,10 @@ from .confirm import realisation
 _SHARES = np.linspace(0.125, 1, 8)
 # A spectral radius this far above 1 is not the rounding of an exponential and its eigenvalues.
 _SURELY = 1e-6
-# A margin's factor grows by this ratio until a period fails, and is then bisected this often.
-_RATIO, _BISECTIONS = 1.25, 24
+# A margin's factor grows by this ratio until a period fails; longer steps skip unstable periods.
+_RATIO = 1.25
+# The factor is then bisected to this relative tolerance, far below that of any proof.
+_RTOL = 2e-8
 # Beyond this order each exponential costs more than the witness is worth.
 _MOST_STATES = 100
 
@@ -91,16 +94,16 @@ def first_unstable_period(loop: Loop, least: float, most: float) -> Witness | No
         found = _at(loop, centres, factor * _longest(loop.blocks))
         return found if found and found.unstable else None
 
-    low, high = 0.0, least
-    while not (found := failure(high)):
-        low, high = high, high * _RATIO
-        if low >= most:
-            return None
-    for _ in range(_BISECTIONS):
-        if nearer := failure(middle := (low + high) / 2):
-            found, high = nearer, middle
-        else:
-            low = middle
+    high = bisect(
+        lambda factor: failure(factor) is None,
+        Bracket(ratio=_RATIO),
+        _RTOL,
+        start=least,
+        least=_RTOL * least,
+        most=_RATIO * max(least, most),
+    ).high
+    if math.isinf(high) or (found := failure(high)) is None:
+        return None
     if loop.discrete:
         high = math.floor(high * _longest(loop.blocks)) / _longest(loop.blocks)
     return replace(found, value=high) if high < most else None

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._support.arguments import positive, real_matrix
-from ..._support.deadline import OutOfTime, winding_up, within
+from ..._support.cutting_short import OUT_OF_TIME, run_or_cut_short
+from ..._support.deadline import winding_up, within
 from ..._support.limits import MOST_REGIONAL_POINTS
 from ..._support.progress import working
 from ...check.regions.local_iqcs import read_by_output
@@ -143,16 +144,14 @@ def _answer(
         return conclude(search, fields, not cut and not reason)
 
     with working(title, len(loop.system.A)) as progress, within(time_limit):
-        try:
+
+        def run() -> Result:
             if not (reason := _obstacle(search)):
                 progress.detail = "searching"
                 search.run()
-            return result(reason, "time_limit ran out" if winding_up() else None)
-        except OutOfTime:
-            return result(None, "time_limit ran out")
-        except KeyboardInterrupt as interrupt:
-            vars(interrupt)["result"] = result(None, "the search was interrupted")
-            raise
+            return result(reason, OUT_OF_TIME if winding_up() else None)
+
+        return run_or_cut_short(run, lambda why: result(None, why))
 
 
 def _obstacle(search: RegionalSearch) -> str | None:

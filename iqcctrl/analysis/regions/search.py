@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._support.deadline import winding_up
 from ..._support.limits import MOST_REGIONAL_CHANNELS, MOST_REGIONAL_STATES
+from ..._support.scalar_search import best_fraction
 from ...certificate import issue
 from ...certificate.regional import RegionalCertificate
 from ...check.flaw import Flaw
@@ -34,8 +35,10 @@ _MEMORY_LEVEL = 1
 _SAFE = 1 + 1e-9
 # Inputs this much larger than asked are made to fit first, which leaves room for the output.
 _HEADROOM = 1.1
-# A peak's rate is sought by halving a step in its share of the slowest decay, this many times.
-_RATE_HALVINGS = 4
+# A peak's rate is first tried at these fractions of the slowest decay.
+_RATE_GRID = (0.25, 0.5, 0.75)
+# The best fraction is then found this closely; the bound is flat near it.
+_RATE_ACCURACY = 0.03
 # When a size is too large, this share of the largest that fits is proved: there the gain is finite.
 _FALLBACK = 0.99
 # If that size fails when it is asked afresh, up to this many are tried, at growing distances.
@@ -161,15 +164,16 @@ class RegionalSearch:
                 Grower(self.loop, self._at_rate(self._share), terms, self.ranges, self._tol), None
             )
             return
-        scores: dict[float, tuple[float, float]] = {}
-        share, step = 0.5, 0.25
-        for _ in range(_RATE_HALVINGS):
-            for each in (share, share - step, share + step):
-                if each not in scores and not (winding_up() and (self.best or self.short)):
-                    grower = Grower(self.loop, self._at_rate(each), terms, self.ranges, self._tol)
-                    scores[each] = self._prove(grower, None)[0]
-            share, step = max(scores, key=lambda s: (scores[s], -s), default=share), step / 2
-        self._share = share if any(scores.get(share, ())) else None
+
+        def cost(fraction: float) -> float:
+            """Rank by the gain, and below every gain by the size of the inputs that fit."""
+            if winding_up() and (self.best or self.short):
+                return math.inf
+            grower = Grower(self.loop, self._at_rate(fraction), terms, self.ranges, self._tol)
+            inverse_gain, size = self._prove(grower, None)[0]
+            return -inverse_gain if inverse_gain else 1 / size if size else math.inf
+
+        self._share = best_fraction(cost, _RATE_GRID, _RATE_ACCURACY)
 
     def _prove(
         self, grower: Grower, guess: Intervals | None

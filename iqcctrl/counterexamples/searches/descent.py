@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._support.arguments import Array
 from ..._support.deadline import heed_deadline, winding_up
+from ..._support.scalar_search import Bracket, bisect
 from ...lti.connect import IllPosedError
 from ..counterexample import Counterexample
 from .stage import MOST_STATES, Goal, Stage, Wanted
@@ -111,10 +112,9 @@ def _threshold(goal: Goal, wanted: Wanted, pattern: Pattern, high: float, spare:
 
 def least_factor(fails: Callable[[float], bool], high: float, resolution: float) -> float:
     """Bisect from a factor that fails. No proof bounds it below, or a false one would hide."""
-    low, tiny = high / 2, high * np.finfo(float).eps
-    while low > tiny and fails(low):
-        low, high = low / 2, low
-    while high - low > resolution * high and not winding_up():
-        middle = (low + high) / 2
-        low, high = (low, middle) if fails(middle) else (middle, high)
-    return high
+
+    def holds(factor: float) -> bool | None:
+        return None if bracket.low and winding_up() else not fails(factor)
+
+    bracket = Bracket(high=high)
+    return bisect(holds, bracket, resolution, least=high * np.finfo(float).eps).high
