@@ -1,20 +1,23 @@
 """Blocks: what is known about Δ."""
 
-from .activations import Elu, Hardtanh, Relu, Sigmoid, Tanh, tanh
+from . import slope_restricted
+from .activations import Elu, Hardtanh, Relu, Sigmoid, Tanh
 from .base import Block, Interval
-from .common import deadzone, relu, saturation
-from .delay import Delay
+from .constructors import deadzone, lookup_table, polynomial, relu, saturation, sine, tanh
+from .delay import Delay, Sampling
 from .gradient import Gradient
 from .known import Known
 from .norm_bounded import LTIDynamics, NormBounded
 from .parameter import RealParameter
 from .passive import Passive
-from .piecewise import Deadzone, LookupTable, Saturation, lookup_table
+from .piecewise import Deadzone, LookupTable, Saturation
 from .polytopic import Polytopic
-from .sampling import Sampling
 from .sector_bounded import SectorBounded
 from .slope_restricted import SlopeRestricted
-from .smooth import AnyPolynomial, Polynomial, Sine, polynomial, sine
+from .smooth import AnyPolynomial, Polynomial, Sine
+
+# These three were released from this module, which cannot import them without a cycle.
+vars(slope_restricted).update(saturation=saturation, deadzone=deadzone, relu=relu)
 
 __all__ = [
     "Block",

@@ -9,11 +9,15 @@ from flint import arb
 from scipy.special import expit
 
 from .._support.arguments import Array, integer, nonnegative, real, real_array
-from .known import Ends, Sloped, hull
+from .known import Ends, KnownSlopeRestricted, hull
+from .piecewise import clip_slopes
 
 
-class Activation(Sloped):
-    """``f(o + v) - f(o)``, for every o within `doubt` of a channel's entry in `offsets`."""
+class Activation(KnownSlopeRestricted):
+    """``f(o + v) - f(o)``, for an offset o that is a channel's entry in `offsets`.
+
+    The true offset may differ from that float by up to `doubt`, and every bound allows for it.
+    """
 
     #: f is odd, but for a constant.
     symmetric = True
@@ -36,6 +40,7 @@ class Activation(Sloped):
         return f"{plain!r} with biases"
 
     def _plain(self, x: Array) -> Array:
+        """Return f(x) in floats, with no offset."""
         raise NotImplementedError
 
     def _floats(self, v: Array) -> Array:
@@ -45,15 +50,16 @@ class Activation(Sloped):
         return arb(float(self._centres[channel]), self.doubt)
 
 
-@lru_cache(maxsize=128)  # neighbouring pieces share their ends
-def _slope(x: float, stretch: int) -> Ends:
-    low, high = hull([(stretch * (arb(x) / stretch).cosh()) ** -2]) if x < math.inf else (0.0, 0.0)
-    return max(low, 0.0), min(high, stretch**-2)
+@lru_cache(maxsize=128)  # Neighbouring pieces of an interval ask for the same end.
+def _tanh_slope(x: float, k: int) -> Ends:
+    """Return bounds on the slope of ``tanh(x / k) / k`` at one x >= 0."""
+    low, high = hull([(k * (arb(x) / k).cosh()) ** -2]) if x < math.inf else (0.0, 0.0)
+    return max(low, 0.0), min(high, k**-2)
 
 
-def _bell(left: float, right: float, stretch: int) -> Ends:
-    """Return the range of the slope of ``tanh(x / stretch) / stretch``, which falls with |x|."""
-    return _slope(max(-left, right), stretch)[0], _slope(max(left, -right, 0.0), stretch)[1]
+def _tanh_slopes(left: float, right: float, k: int) -> Ends:
+    """Return the range of that slope on an interval. It falls with |x|."""
+    return _tanh_slope(max(-left, right), k)[0], _tanh_slope(max(left, -right, 0.0), k)[1]
 
 
 class Tanh(Activation):
@@ -66,7 +72,7 @@ class Tanh(Activation):
         return x.tanh()
 
     def _slopes(self, channel: int, left: float, right: float) -> Ends:
-        return _bell(left, right, 1)
+        return _tanh_slopes(left, right, 1)
 
 
 class Sigmoid(Activation):
@@ -79,7 +85,7 @@ class Sigmoid(Activation):
         return ((x / 2).tanh() + 1) / 2
 
     def _slopes(self, channel: int, left: float, right: float) -> Ends:
-        return _bell(left, right, 2)
+        return _tanh_slopes(left, right, 2)
 
 
 class Relu(Activation):
@@ -100,8 +106,8 @@ class Relu(Activation):
         return x.max(arb(0)) + x.min(arb(0)) * self.leak
 
     def _slopes(self, channel: int, left: float, right: float) -> Ends:
-        met = [self.leak] * (left < 0) + [1.0] * (right > 0)
-        return min(met), max(met)
+        slopes = [self.leak] * (left < 0) + [1.0] * (right > 0)
+        return min(slopes), max(slopes)
 
     def _kinks(self, channel: int) -> list[float]:
         return [0.0]
@@ -145,11 +151,11 @@ class Elu(Activation):
         if left >= 0:
             return 1.0, 1.0
         # Below zero the slope is alpha exp(x), which is monotone, so its ends bound it.
-        met = [1.0] * (right > 0)
+        slopes = [1.0] * (right > 0)
         for x in (left, min(right, 0.0)):
-            met += hull([arb(x).exp() * self.alpha]) if x > -math.inf else [0.0]
+            slopes += hull([arb(x).exp() * self.alpha]) if x > -math.inf else [0.0]
         # Rounding outward must not take a slope past its limits, 0 and alpha.
-        return max(min(met), min(self.alpha, 0.0)), min(max(met), max(self.alpha, 1.0))
+        return max(min(slopes), min(self.alpha, 0.0)), min(max(slopes), max(self.alpha, 1.0))
 
     def _kinks(self, channel: int) -> list[float]:
         return [0.0]
@@ -193,30 +199,7 @@ class Hardtanh(Activation):
         return x.max(arb(self.low)).min(arb(self.high))
 
     def _slopes(self, channel: int, left: float, right: float) -> Ends:
-        if self.low <= left and right <= self.high:
-            return 1.0, 1.0
-        return (0.0, 0.0) if right <= self.low or self.high <= left else (0.0, 1.0)
+        return clip_slopes(left, right, self.low, self.high)
 
     def _kinks(self, channel: int) -> list[float]:
         return [self.low, self.high]
-
-
-def tanh(*, size: int = 1) -> Tanh:
-    """Return the hyperbolic tangent, as a known function.
-
-    Parameters
-    ----------
-    size : int
-        Number of channels.
-
-    Returns
-    -------
-    Block
-
-    Examples
-    --------
-    >>> import iqcctrl as iqc
-    >>> [round(end, 2) for end in iqc.tanh().local(0, 1.0).sector]  # while |v| <= 1
-    [0.76, 1.0]
-    """
-    return Tanh(size=size)

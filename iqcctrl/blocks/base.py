@@ -139,7 +139,7 @@ class Block(Value):
 
     @property
     def extremes(self) -> list[Array]:
-        """Some constant gains on the edge of the class."""
+        """Some constant gains on the boundary of the class."""
         return []
 
     @property
@@ -196,7 +196,7 @@ class Interval(Block):
 
     @property
     def centre(self) -> Array:
-        return self._midpoint() * np.eye(self.shape[0])
+        return self._centre() * np.eye(self.shape[0])
 
     @property
     def extent(self) -> tuple[float, float]:
@@ -215,18 +215,19 @@ class Interval(Block):
         bounds = [bound for bound in (self.lower, self.upper) if math.isfinite(bound)]
         return [bound * np.eye(self.shape[0]) for bound in bounds]
 
-    def _midpoint(self) -> float:
+    def _centre(self) -> float:
+        """Return 0 if the interval holds it, so that a margin scales the gain itself."""
         if self.lower <= 0 <= self.upper:
             return 0.0
-        # A half-line has no midpoint; about its end it grows into itself.
+        # A half-line has no midpoint, and scaling about its end leaves it as it is.
         return self.lower if math.isinf(self.upper) else (self.lower + self.upper) / 2
 
     def scaled(self, factor: float, discrete: bool = False) -> Self:
-        middle = Fraction(self._midpoint())
+        centre = Fraction(self._centre())
 
         def grow(bound: float, direction: float) -> float:
             if math.isinf(bound):
                 return bound
-            return round_towards(middle + Fraction(factor) * (Fraction(bound) - middle), direction)
+            return round_towards(centre + Fraction(factor) * (Fraction(bound) - centre), direction)
 
         return self._replace(lower=grow(self.lower, -math.inf), upper=grow(self.upper, math.inf))

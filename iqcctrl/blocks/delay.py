@@ -1,4 +1,4 @@
-"""Uncertain delays, constant or varying."""
+"""Uncertain delays: constant, varying, or the sawtooth of a sample and hold."""
 
 import math
 from fractions import Fraction
@@ -11,7 +11,7 @@ from .base import Block, outward, round_towards
 from .norm_bounded import NormBounded
 from .parameter import RealParameter
 
-# Covers the rounding of a subtraction and a square root.
+# This factor covers the rounding of a subtraction and a square root.
 _OUTWARD = 1 + 1e-15
 
 
@@ -60,7 +60,7 @@ class Delay(Block):
         return self.max_rate >= 1 and self.max_delay > 0
 
     def longest(self, discrete: bool) -> float:
-        """Return the greatest age that w can have."""
+        """Return the longest time that can lie between w and the value of v that it repeats."""
         return self.max_delay
 
     @property
@@ -100,9 +100,10 @@ class Delay(Block):
         return round_towards(Fraction(longest) / Fraction(self.max_delay), math.inf)
 
     def instantaneous(self, discrete: bool) -> Block:
+        # A delay that changes at a rate d < 1 has an L2 gain of at most 1 / sqrt(1 - d).
         if not discrete and self.max_delay and 0 < self.max_rate < 1:
             return NormBounded(_OUTWARD / math.sqrt(1 - self.max_rate), shape=self.shape)
-        # A sampled delay passes its input at once or not at all.
+        # In discrete time a delay passes its input at once or not at all.
         return RealParameter(0, 1, size=self.size) if discrete and self.max_delay else self
 
     def check_timebase(self, discrete: bool) -> None:
@@ -110,4 +111,46 @@ class Delay(Block):
             raise ValueError(
                 f"max_delay of {self} must be a whole number of samples (an integer) in discrete "
                 f"time; use {math.floor(self.max_delay)} or {math.ceil(self.max_delay)}"
+            )
+
+
+class Sampling(Delay):
+    """Sample and hold: ``w(t) = v(t_k)`` on ``[t_k, t_(k+1))``, at any intervals up to a bound.
+
+    It is a delay that grows with time and is reset at each sample, the first of which is at time 0.
+    In continuous time v must have a derivative, so nothing may feed through to it.
+
+    Parameters
+    ----------
+    max_interval : float
+        The longest interval: in the plant's time unit, or a whole number of steps in discrete time.
+    size : int
+        Number of channels that are sampled together.
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> iqc.analyze(iqc.lure(ct.tf(1, [1, 0]), iqc.Sampling(1.9))).certified  # unstable from 2
+    True
+    """
+
+    is_sampler = True
+
+    def __init__(self, max_interval: float, *, size: int = 1) -> None:
+        self.max_interval = nonnegative("max_interval", outward(max_interval, math.inf))
+        super().__init__(self.max_interval, size=size, max_rate=math.inf)
+
+    def longest(self, discrete: bool) -> float:
+        # In discrete time the last step of an interval is one short of its length.
+        return max(self.max_interval - discrete, 0.0)
+
+    def scaled(self, factor: float, discrete: bool = False) -> Self:
+        grown = super().scaled(factor, discrete)
+        return grown._replace(max_interval=grown.max_delay)
+
+    def check_timebase(self, discrete: bool) -> None:
+        if discrete and not self.max_interval.is_integer():
+            raise ValueError(
+                f"max_interval of {self} must be a whole number of steps in discrete time; use "
+                f"{math.ceil(self.max_interval)}"
             )

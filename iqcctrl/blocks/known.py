@@ -1,4 +1,7 @@
-"""A function that is known exactly, and its bounds on an interval, rounded outward."""
+"""A function that is known exactly, with its local sector and slope bounds on an interval.
+
+Values are enclosed in ball arithmetic, and every bound is rounded outward.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,11 +20,14 @@ from .slope_restricted import SlopeRestricted
 BITS = 96
 # Where each half of an interval is cut: finely near zero, since the sector divides by v.
 _CUTS = (1 / 256, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8, 1)
-# The line closest to a cubic has this share of the chord's slope, and the rest of the tangent's.
-_CHORD_SHARE = 0.75
-# Each bound takes fewer than ten operations in floats; these cover their rounding and underflow.
-_ROUNDING, _TINY = 16 * np.finfo(float).eps, np.finfo(float).tiny
+# The best linear fit to a cubic has this fraction of the chord's slope, the rest of the tangent's.
+_CHORD_WEIGHT = 0.75
+# Each bound takes fewer than ten operations in floats, whose relative rounding this covers.
+_ROUNDING = 16 * np.finfo(float).eps
+# This covers their underflow.
+_TINY = np.finfo(float).tiny
 
+#: A lower and an upper bound.
 Ends = tuple[float, float]
 
 
@@ -38,6 +44,7 @@ def above(x: arb) -> float:
 
 
 def hull(values: list[arb]) -> Ends:
+    """Return floats between which all the balls lie."""
     if len(values) == 1 and values[0].is_exact() and values[0] == (point := float(values[0])):
         return point, point
     return min(map(below, values)), max(map(above, values))
@@ -45,8 +52,9 @@ def hull(values: list[arb]) -> Ends:
 
 @dataclass(frozen=True)
 class Local:
-    """What holds for one channel while ``|v| <= reach``."""
+    """What holds for one channel while |v| stays within a bound."""
 
+    #: Bounds on φ(v) / v, and on its difference quotients.
     sector: Ends
     slopes: Ends
     #: ``|φ(v) - line * v| <= residual``.
@@ -66,7 +74,7 @@ class Known(Block):
     size: int
 
     def _floats(self, v: Array) -> Array:
-        """Return w for v, whose last axis is the channels."""
+        """Return w in floats for v, whose last axis is the channels."""
         raise NotImplementedError
 
     def _value(self, channel: int, x: arb) -> arb:
@@ -78,6 +86,7 @@ class Known(Block):
         raise NotImplementedError
 
     def _kinks(self, channel: int) -> list[float]:
+        """Return the points at which the slope of f jumps."""
         return []
 
     def _offset(self, channel: int) -> arb:
@@ -112,60 +121,64 @@ class Known(Block):
                 return Local(slopes, slopes, 0.0, math.inf)
             return self._local(channel, reach)
 
-    def _local(self, channel: int, reach: float) -> Local:
+    def _local(self, channel: int, bound: float) -> Local:
         offset = self._offset(channel)
-        cuts = {0.0, *(sign * share * reach for share in _CUTS for sign in (-1, 1))}
+        cuts = {0.0, *(sign * fraction * bound for fraction in _CUTS for sign in (-1, 1))}
         for kink in self._kinks(channel):
-            # The place of a shifted kink is uncertain, so it gets a sliver of its own.
-            sliver = 0.0 if offset.is_zero() else 4 * math.ulp(abs(kink) + abs(float(offset)))
-            cuts |= {x for x in hull([kink - offset + arb(0, sliver)]) if abs(x) < reach}
+            # The place of a shifted kink is uncertain, so it gets a short piece of its own.
+            radius = 0.0 if offset.is_zero() else 4 * math.ulp(abs(kink) + abs(float(offset)))
+            cuts |= {x for x in hull([kink - offset + arb(0, radius)]) if abs(x) < bound}
         origin = self._value(channel, offset)
-        places = [offset + v for v in sorted(cuts)]
-        ends = [hull([place]) for place in places]
-        pieces = [self._slopes(channel, left, right) for (left, _), (_, right) in pairwise(ends)]
-        values = [self._value(channel, place) - origin for place in places]
-        w, doubt = np.array([(float(each), float(each.rad())) for each in values]).T
-        chord = (w[-1] - w[0]) / (2 * reach)
-        line = _CHORD_SHARE * chord + (1 - _CHORD_SHARE) * sum(self.tangent(channel)) / 2
-        with np.errstate(all="ignore"):
-            return _between(np.array(sorted(cuts)), w, doubt, np.array(pieces).T, float(line))
+        points = [offset + v for v in sorted(cuts)]
+        ends = [hull([point]) for point in points]
+        slopes = [self._slopes(channel, left, right) for (left, _), (_, right) in pairwise(ends)]
+        values = [self._value(channel, point) - origin for point in points]
+        w, radii = np.array([(float(each), float(each.rad())) for each in values]).T
+        with np.errstate(all="ignore"):  # An overflow is found in the result.
+            chord = (w[-1] - w[0]) / (2 * bound)
+            line = _CHORD_WEIGHT * chord + (1 - _CHORD_WEIGHT) * sum(self.tangent(channel)) / 2
+            return _enclose(np.array(sorted(cuts)), w, radii, np.array(slopes).T, float(line))
 
 
-def _between(v: Array, w: Array, doubt: Array, slopes: Array, line: float) -> Local:
-    """Bound a function from its values at the cuts v, within `doubt`, and its slopes between them.
+def _enclose(v: Array, w: Array, radii: Array, slopes: Array, line: float) -> Local:
+    """Bound a function from its values w ± `radii` at the cuts v, and its slopes between them.
 
-    On each piece it lies between two lines through either end. Along those, w / v and w - line v
-    are monotone, so the lines' ends bound them. The axes are: anchor, corner and piece.
+    On each piece the graph lies in a triangle: from either end, its anchor, between the lines of
+    least and greatest slope. Along a line, w / v and w - line v are monotone, so the triangle's
+    vertices (x, y) bound them. The arrays have the axes (anchor, vertex, piece), and of the two
+    anchors the better one counts.
     """
     near, far = np.stack([v[:-1], v[1:]])[:, None], np.stack([v[1:], v[:-1]])[:, None]
-    anchor, doubt = (np.stack([each[:-1], each[1:]])[:, None] for each in (w, doubt))
+    anchor, radii = (np.stack([each[:-1], each[1:]])[:, None] for each in (w, radii))
     x = np.concatenate([near, far, far], axis=1)
     rise = (x - near) * np.vstack([np.zeros(len(v) - 1), slopes])
     y = anchor + rise
-    error = 2 * doubt + _ROUNDING * (np.abs(anchor) + np.abs(rise) + np.abs(line * x)) + _TINY
+    error = 2 * radii + _ROUNDING * (np.abs(anchor) + np.abs(rise) + np.abs(line * x)) + _TINY
     residual = (np.abs(y - line * x) + error).max(axis=1).min(axis=0).max()
     ratios, error = y / x, error / np.abs(x)
+    # Next to the origin w / v is a difference quotient, so the slopes bound it.
     at_origin = (v[:-1] == 0) | (v[1:] == 0)
     lower = np.where(at_origin, slopes[0], (ratios - error).min(axis=1).max(axis=0)).min()
     upper = np.where(at_origin, slopes[1], (ratios + error).max(axis=1).min(axis=0)).max()
     least, most = float(slopes[0].min()), float(slopes[1].max())
-    if not np.isfinite([residual, lower, upper]).all():  # beyond the range of floats
+    if not np.isfinite([residual, lower, upper]).all():  # The values overflowed.
         return Local((least, most), (least, most), 0.0, math.inf)
     sector = max(float(lower), least), min(float(upper), most)
     return Local(sector, (least, most), line, float(residual))
 
 
-class Sloped(Known, SlopeRestricted):
+class KnownSlopeRestricted(Known, SlopeRestricted):
     """A known function whose slope is bounded below, so that global questions take its class."""
 
     def _classify(self, size: int, *, odd: bool, repeated: bool) -> None:
+        """Initialise the block as the class of functions with the same range of slopes."""
         with bits(BITS):
             ends = [self._slopes(i, -math.inf, math.inf) for i in range(1 if repeated else size)]
         lower, upper = min(low for low, _ in ends), max(high for _, high in ends)
         SlopeRestricted.__init__(self, lower, upper, size=size, odd=odd, repeated=repeated)
 
     def scaled(self, factor: float, discrete: bool = False) -> Any:
-        """Return the scaled class of slopes, since the function itself is what it is."""
+        """Return its class of slopes, scaled: a margin cannot grow one fixed function."""
         slopes = SlopeRestricted(
             self.lower, self.upper, size=self.size, odd=self.odd, repeated=self.repeated
         )

@@ -16,16 +16,14 @@ class PerChannel(Block):
         return repr(list(self.members))
 
 
-class Channelwise(Interval):
-    """An interval of scalar functions, whose constructor also takes a bound for each channel."""
+class ScalarFunctions(Interval):
+    """Scalar functions side by side. Given a bound for each channel, it makes a `PerChannel`."""
 
     channelwise = True
 
     def __new__(cls, *given: Any, **options: Any) -> Any:
-        if cls.__name__ not in (
-            "SectorBounded",
-            "SlopeRestricted",
-        ):  # a subclass has its own arguments
+        # A subclass of these two has arguments of its own, which are not bounds.
+        if cls.__name__ not in ("SectorBounded", "SlopeRestricted"):
             return super().__new__(cls)
         named = dict(zip(("lower", "upper"), given, strict=False)) | options
         bounds = [entries(named.get(name)) or [named.get(name)] for name in ("lower", "upper")]
@@ -44,7 +42,10 @@ class Channelwise(Interval):
 
 
 def separate(blocks: tuple[Block, ...], each: Any, rename: bool = False) -> Any:
-    """Repeat an entry for each channel of a `PerChannel`, if there is one entry for each block."""
+    """Repeat an entry for each channel of a `PerChannel`, if there is one entry for each block.
+
+    With `rename`, a repeated name gets the channel's index.
+    """
     if not isinstance(each, list | tuple) or len(each) != len(blocks):
         return each
     return [

@@ -9,10 +9,10 @@ from flint import arb
 
 from .._support.arguments import Array, integer, real_array
 from .._support.precision import bits
-from .known import BITS, Ends, Sloped, hull
+from .known import BITS, Ends, KnownSlopeRestricted, hull
 
-# A table passes through the origin if it misses by less than this share of its largest value.
-_ROUNDING = 1e-12
+# A table passes through the origin if it misses by less than this fraction of its largest value.
+_ORIGIN_TOLERANCE = 1e-12
 
 
 def limits_of(name: str, given: Any, size: int) -> Array:
@@ -32,7 +32,14 @@ def limits_of(name: str, given: Any, size: int) -> Array:
     return real_array(name, np.tile(values, (size, 1)) if len(values) == 1 else values)
 
 
-class Limited(Sloped):
+def clip_slopes(left: float, right: float, lower: float, upper: float) -> Ends:
+    """Return the range of the slope of x clipped to [lower, upper], for x in [left, right]."""
+    if lower <= left and right <= upper:
+        return 1.0, 1.0
+    return (0.0, 0.0) if right <= lower or upper <= left else (0.0, 1.0)
+
+
+class Limited(KnownSlopeRestricted):
     """A saturation or a dead zone; the two add up to v."""
 
     has_limits = True
@@ -55,10 +62,8 @@ class Limited(Sloped):
         return clipped if self.inside else x - clipped
 
     def _slopes(self, channel: int, left: float, right: float) -> Ends:
-        lower, upper = self._kinks(channel)
-        if lower <= left and right <= upper:
-            return self.inside, self.inside
-        return (1 - self.inside,) * 2 if right <= lower or upper <= left else (0.0, 1.0)
+        least, most = clip_slopes(left, right, *self._kinks(channel))
+        return (least, most) if self.inside else (1 - most, 1 - least)
 
     def _kinks(self, channel: int) -> list[float]:
         return self.limits[channel].tolist()
@@ -76,7 +81,7 @@ class Deadzone(Limited):
     inside = 0.0
 
 
-class LookupTable(Sloped):
+class LookupTable(KnownSlopeRestricted):
     """Linear interpolation, held constant beyond the ends; see `lookup_table`."""
 
     def __init__(self, x: Any, y: Any, *, size: int = 1) -> None:
@@ -88,17 +93,17 @@ class LookupTable(Sloped):
         if (np.diff(self.x) <= 0).any():
             raise ValueError("x must increase strictly; sort the table and remove repeats")
         self._origin = float(np.interp(0, self.x, self.y))
-        if abs(self._origin) > _ROUNDING * np.abs(self.y).max():
+        if abs(self._origin) > _ORIGIN_TOLERANCE * np.abs(self.y).max():
             raise ValueError(
                 f"the table must pass through the origin, but y is {self._origin:g} at x = 0; "
                 "subtract the operating point from x and y"
             )
-        self._places = self.x.tolist()
+        self._knots = self.x.tolist()
         with bits(BITS):
             xs, ys = ([arb(entry) for entry in each.tolist()] for each in (self.x, self.y))
             inner = [(ys[i + 1] - ys[i]) / (xs[i + 1] - xs[i]) for i in range(len(xs) - 1)]
-            self._rises = [(0.0, 0.0), *(hull([rise]) for rise in inner), (0.0, 0.0)]
-        if not all(math.isfinite(low + high) for low, high in self._rises):
+            self._segment_slopes = [(0.0, 0.0), *(hull([slope]) for slope in inner), (0.0, 0.0)]
+        if not all(math.isfinite(low + high) for low, high in self._segment_slopes):
             raise ValueError("the table's slopes are beyond the range of floats; change its units")
         odd = np.array_equal(self.x, -self.x[::-1]) and np.array_equal(self.y, -self.y[::-1])
         self._classify(size := integer("size", size), odd=odd, repeated=size > 1)
@@ -107,38 +112,16 @@ class LookupTable(Sloped):
         return np.asarray(np.interp(v, self.x, self.y) - self._origin)
 
     def _value(self, channel: int, x: arb) -> arb:
-        place = bisect_right(self._places, float(x))  # with no offset, x is a float
+        place = bisect_right(self._knots, float(x))  # There is no offset, so x is a float.
         if place in (0, len(self.x)):
             return arb(float(self.y[-1 if place else 0]))
         p, q, a, b = (arb(float(e[i])) for e in (self.x, self.y) for i in (place - 1, place))
         return a + (b - a) * (x - p) / (q - p)
 
     def _slopes(self, channel: int, left: float, right: float) -> Ends:
-        met = self._rises[bisect_right(self._places, left) : bisect_left(self._places, right) + 1]
-        return min(low for low, _ in met), max(high for _, high in met)
+        first, last = bisect_right(self._knots, left), bisect_left(self._knots, right)
+        slopes = self._segment_slopes[first : last + 1]
+        return min(low for low, _ in slopes), max(high for _, high in slopes)
 
     def _kinks(self, channel: int) -> list[float]:
-        return self._places
-
-
-def lookup_table(x: Any, y: Any, *, size: int = 1) -> LookupTable:
-    """Return the function that interpolates a table linearly, and is constant beyond its ends.
-
-    Parameters
-    ----------
-    x, y : array_like
-        The table. `x` increases, and the curve passes through the origin.
-    size : int
-        Number of channels.
-
-    Returns
-    -------
-    Block
-
-    Examples
-    --------
-    >>> import iqcctrl as iqc
-    >>> float(iqc.lookup_table([-1, 0, 2], [-3, 0, 1])(1.0))
-    0.5
-    """
-    return LookupTable(x, y, size=size)
+        return self._knots

@@ -10,6 +10,11 @@ from scipy.optimize import nnls
 from .._support.arguments import Array, real_array, real_matrix
 from .base import Block
 
+# The origin lies in the hull if it is this close to it, relative to the size of each entry.
+_HULL_TOLERANCE = 1e-12
+# An entry that varies by less than this fraction of the widest gets no unit of its own.
+_NEGLIGIBLE = 1e-100
+
 
 class Polytopic(Block):
     """A matrix that varies arbitrarily fast in the convex hull of `vertices`.
@@ -29,13 +34,14 @@ class Polytopic(Block):
     memoryless = True
     linear = True
     star_shaped = True
+    #: The vertices in rationals, if `scaled` had to round them.
     _unrounded: Array | None = None
 
     def __init__(self, vertices: Iterable[Any]) -> None:
         if not isinstance(vertices, Iterable):
             raise TypeError(f"vertices must be a list of matrices, got {vertices!r}")
         if isinstance(vertices, np.ndarray) and vertices.dtype == object:
-            cells = vertices.ravel().tolist()  # a cell array of a MATLAB file is a row or a column
+            cells = vertices.ravel().tolist()  # A cell array of a MATLAB file is a row or a column.
             vertices = cells if all(np.ndim(cell) == 2 for cell in cells) else vertices
         matrices = [real_matrix(f"vertices[{i}]", vertex) for i, vertex in enumerate(vertices)]
         shapes = sorted({matrix.shape for matrix in matrices})
@@ -53,28 +59,27 @@ class Polytopic(Block):
 
     @property
     def centre(self) -> Array:
+        """Zero if the hull holds it, and else the mean of the vertices."""
         points = self.vertices.reshape(len(self.vertices), -1).T
-        points = points / np.maximum(np.abs(points).max(axis=1, keepdims=True), 1e-300)
+        points = points / np.maximum(
+            np.abs(points).max(axis=1, keepdims=True), np.finfo(float).tiny
+        )
         target = np.r_[np.zeros(len(points)), 1.0]
         _, distance = nnls(np.vstack([points, np.ones(len(self.vertices))]), target)
-        if distance < 1e-12:
+        if distance < _HULL_TOLERANCE:
             return np.zeros(self.shape)
         return self.vertices[0] + (self.vertices - self.vertices[0]).mean(axis=0)
 
     @property
-    def _spread(self) -> Array:
-        return np.ptp(self.vertices, axis=0)
-
-    @property
     def width(self) -> float:
-        return float(self._spread.max())
+        return float(np.ptp(self.vertices, axis=0).max())
 
     @property
     def units(self) -> tuple[Array, Array]:
         def inverse(sizes: Array) -> Array:
-            return 1 / np.where(sizes > 1e-100, sizes, 1)
+            return 1 / np.where(sizes > _NEGLIGIBLE, sizes, 1)
 
-        spread = self._spread / (self.width or 1)
+        spread = np.ptp(self.vertices, axis=0) / (self.width or 1)
         inputs = inverse(spread.max(axis=0))
         return 1 / inverse((spread * inputs).max(axis=1)), inputs
 

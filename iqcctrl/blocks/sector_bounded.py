@@ -1,10 +1,10 @@
 """Memoryless nonlinearities in a sector."""
 
 from .._support.arguments import flag
-from .per_channel import Channelwise
+from .per_channel import ScalarFunctions
 
 
-class SectorBounded(Channelwise):
+class SectorBounded(ScalarFunctions):
     """Memoryless nonlinearities with ``lower * v**2 <= v * φ(v) <= upper * v**2``.
 
     Parameters

@@ -1,12 +1,10 @@
 """Memoryless, time-invariant nonlinearities of bounded slope."""
 
-from typing import Any
-
 from .._support.arguments import flag
-from .per_channel import Channelwise
+from .per_channel import ScalarFunctions
 
 
-class SlopeRestricted(Channelwise):
+class SlopeRestricted(ScalarFunctions):
     """Time-invariant nonlinearities with φ(0) = 0 and every slope in ``[lower, upper]``.
 
     Parameters
@@ -46,12 +44,3 @@ class SlopeRestricted(Channelwise):
         if self.repeated:
             return [[[channel] for channel in range(self.size)]]
         return super().functions
-
-
-def __getattr__(name: str) -> Any:
-    """These were released from here, and now build on known functions, which build on this."""
-    if name not in ("saturation", "deadzone", "relu"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from . import common
-
-    return getattr(common, name)

@@ -7,14 +7,13 @@ import numpy as np
 from flint import arb, arb_poly, fmpq, fmpq_poly
 
 from .._support.arguments import Array, integer, is_vector, real_array
-from .._support.precision import bits
-from .known import BITS, Ends, Known, Sloped, hull
+from .known import Ends, Known, KnownSlopeRestricted, hull
 
 # Beyond this degree the turning points of the slope take long to isolate.
 _MOST_DEGREE = 50
 
 
-class Sine(Sloped):
+class Sine(KnownSlopeRestricted):
     """The sine; see `sine`."""
 
     def __init__(self, *, size: int = 1) -> None:
@@ -29,6 +28,7 @@ class Sine(Sloped):
     def _slopes(self, channel: int, left: float, right: float) -> Ends:
         if not right - left < 2 * math.pi:
             return -1.0, 1.0
+        # The cosine has its extremes at the ends, or at a multiple of π between them.
         first, last = hull([arb(left) / arb.pi(), arb(right) / arb.pi()])
         turns = range(math.ceil(first), math.floor(last) + 1)[:2]
         low, high = hull([arb(left).cos(), arb(right).cos(), *(arb(1 - k % 2 * 2) for k in turns)])
@@ -71,6 +71,7 @@ class AnyPolynomial(Known):
         slope = self._exact().derivative()
         if (degree := slope.degree()) < 1:
             return hull([arb(slope[0])])
+        # The slope has its extremes at the ends, or at a real root of its derivative.
         roots: Any = slope.derivative().complex_roots()
         turns = [root.real for root, _ in roots if 0 in root.imag]
         places = [x for x in turns if not (x < left or x > right)]
@@ -82,7 +83,7 @@ class AnyPolynomial(Known):
         return min(ends), max(ends)
 
 
-class Polynomial(AnyPolynomial, Sloped):
+class Polynomial(AnyPolynomial, KnownSlopeRestricted):
     """A polynomial whose slope is bounded below; see `polynomial`."""
 
     def __init__(self, coefficients: Any, *, size: int = 1) -> None:
@@ -93,53 +94,3 @@ class Polynomial(AnyPolynomial, Sloped):
     @property
     def nominal(self) -> Array:
         return super(AnyPolynomial, self).nominal
-
-
-def sine(*, size: int = 1) -> Sine:
-    """Return the sine of an angle in radians, as a known function.
-
-    Parameters
-    ----------
-    size : int
-        Number of channels.
-
-    Returns
-    -------
-    Block
-
-    Examples
-    --------
-    >>> import iqcctrl as iqc
-    >>> [round(end, 2) for end in iqc.sine().local(0, 1.0).slopes]  # while |v| <= 1
-    [0.54, 1.0]
-    """
-    return Sine(size=size)
-
-
-def polynomial(coefficients: Any, *, size: int = 1) -> AnyPolynomial:
-    """Return a polynomial, as a known function.
-
-    Global questions can use it only if its slope is bounded below: odd degree, rising. Otherwise
-    negate it, and change the sign in the plant.
-
-    Parameters
-    ----------
-    coefficients : array_like
-        In descending powers, as for `numpy.polyval`. The last is 0.
-    size : int
-        Number of channels.
-
-    Returns
-    -------
-    Block
-
-    Examples
-    --------
-    >>> import iqcctrl as iqc
-    >>> float(iqc.polynomial([1, 0, -1, 0])(2.0))
-    6.0
-    """
-    block = AnyPolynomial(coefficients, size=size)
-    with bits(BITS):
-        bounded = block._slopes(0, -math.inf, math.inf)[0] > -math.inf
-    return Polynomial(coefficients, size=size) if bounded else block

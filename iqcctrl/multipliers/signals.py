@@ -88,8 +88,7 @@ class Product(NamedTuple):
     b: Signal
 
 
-@dataclass(frozen=True)
-class _LeftFactor:
+class _LeftFactor(NamedTuple):
     """The first two factors of ``a @ X @ b``."""
 
     a: Signal
@@ -134,8 +133,7 @@ class QuadraticForm:
         return self.products
 
 
-@dataclass(frozen=True)
-class QuadraticConstraint:
+class QuadraticConstraint(NamedTuple):
     """The statement that the sum of `products` is nonnegative, or zero if `equality`."""
 
     products: tuple[Product, ...]

@@ -1,11 +1,13 @@
-"""The three commonest nonlinearities, each as a class of functions or as one known function."""
+"""The functions with which a user makes the common nonlinearities. No proof rests on this file."""
 
+import math
 from typing import Any
 
 from .._support.arguments import flag
-from .activations import Relu
-from .piecewise import Deadzone, Saturation, limits_of
+from .activations import Relu, Tanh
+from .piecewise import Deadzone, LookupTable, Saturation, limits_of
 from .slope_restricted import SlopeRestricted
+from .smooth import AnyPolynomial, Polynomial, Sine
 
 
 def saturation(limit: Any = None, *, size: int = 1, repeated: bool = False) -> SlopeRestricted:
@@ -94,3 +96,96 @@ def relu(*, size: int = 1, repeated: bool = True, exact: bool = False) -> SlopeR
     if flag("exact", exact):
         return Relu(size=size)
     return SlopeRestricted(0, 1, size=size, repeated=repeated)
+
+
+def tanh(*, size: int = 1) -> Tanh:
+    """Return the hyperbolic tangent, as a known function.
+
+    Parameters
+    ----------
+    size : int
+        Number of channels.
+
+    Returns
+    -------
+    Block
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> [round(end, 2) for end in iqc.tanh().local(0, 1.0).sector]  # while |v| <= 1
+    [0.76, 1.0]
+    """
+    return Tanh(size=size)
+
+
+def sine(*, size: int = 1) -> Sine:
+    """Return the sine of an angle in radians, as a known function.
+
+    Parameters
+    ----------
+    size : int
+        Number of channels.
+
+    Returns
+    -------
+    Block
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> [round(end, 2) for end in iqc.sine().local(0, 1.0).slopes]  # while |v| <= 1
+    [0.54, 1.0]
+    """
+    return Sine(size=size)
+
+
+def polynomial(coefficients: Any, *, size: int = 1) -> AnyPolynomial:
+    """Return a polynomial, as a known function.
+
+    Global questions can use it only if its slope is bounded below: odd degree, rising. Otherwise
+    negate it, and change the sign in the plant.
+
+    Parameters
+    ----------
+    coefficients : array_like
+        In descending powers, as for `numpy.polyval`. The last is 0.
+    size : int
+        Number of channels.
+
+    Returns
+    -------
+    Block
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> float(iqc.polynomial([1, 0, -1, 0])(2.0))
+    6.0
+    """
+    block = AnyPolynomial(coefficients, size=size)
+    bounded_below = block.local(0, math.inf).slopes[0] > -math.inf
+    return Polynomial(coefficients, size=size) if bounded_below else block
+
+
+def lookup_table(x: Any, y: Any, *, size: int = 1) -> LookupTable:
+    """Return the function that interpolates a table linearly, and is constant beyond its ends.
+
+    Parameters
+    ----------
+    x, y : array_like
+        The table. `x` increases, and the curve passes through the origin.
+    size : int
+        Number of channels.
+
+    Returns
+    -------
+    Block
+
+    Examples
+    --------
+    >>> import iqcctrl as iqc
+    >>> float(iqc.lookup_table([-1, 0, 2], [-3, 0, 1])(1.0))
+    0.5
+    """
+    return LookupTable(x, y, size=size)
