@@ -31,8 +31,8 @@ _MANY_ROWS = 150
 _RIDGES = (1e-14, 1e-11, 1e-8)
 # Up to this side, a cone's own matrix on all its entries costs less than the unknowns' terms.
 _SHORT_SIDE = 10
-# Beyond this many unknowns, a sparse product sums the entries of each sooner than a dense one.
-_MANY_UNKNOWNS = 150
+# Beyond this many rank-one terms, a sparse product sums them by unknown sooner than a dense one.
+_MANY_TERMS = 200
 
 
 class Cones(Protocol):
@@ -126,7 +126,7 @@ class Products:
         self._left, self._right = z[row].conj().T * coefficient, z[column]
         self._coefficient, self._pairs = coefficient, np.ix_(column, row)
         spread = np.eye(unknown.max() + 1)[unknown]
-        self._spread = csr_array(spread) if spread.shape[1] > _MANY_UNKNOWNS else spread
+        self._spread = csr_array(spread) if len(unknown) > _MANY_TERMS else spread
 
     def at(self, y: Array) -> Array:
         return ((self._left * y[self._unknown]) @ self._right)[None]
