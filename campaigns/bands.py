@@ -30,14 +30,14 @@ from campaigns import boundaries as campaign
 from campaigns.boundaries import Plant, Unsuitable, need, random_plant
 from iqcctrl._support.deadline import OutOfTime, within
 from iqcctrl._support.quiet import quietly
+from iqcctrl.analysis.bands.cover import Cover
+from iqcctrl.analysis.bands.scalings import BandProblem
+from iqcctrl.analysis.bands.splitting import split
 from iqcctrl.analysis.search import Search
-from iqcctrl.analysis.splitting import split
 from iqcctrl.check.dissipation import flaw
 from iqcctrl.check.proof import Piece, Proof
 from iqcctrl.claims import Gain, Margin
 from iqcctrl.multipliers.band_scaling import halved
-from iqcctrl.solvers.band import BandProblem
-from iqcctrl.solvers.cover import Cover
 
 #: Splitting a false claim ends only at its limits, so it gets this many seconds.
 PATIENCE = 0.5

@@ -10,8 +10,8 @@ from ..loop import Loop
 from ..multipliers import BandScaling, Hints
 from ..multipliers.selection import Term, resolve
 from ..solvers.scaled_plant import ScaledPlant
-from .banding import BandProver
-from .prover import Prover
+from .bands.prover import BandProver
+from .proving.prover import Prover
 
 METHODS = ("auto", "lmi", "frequency", "bands")
 # Bands go first from this many LTI channels, unless there are more states than this for each. With

@@ -9,9 +9,9 @@ from ..claims.regional import LocalGain
 from ..loop import Loop, Multipliers
 from ..result import Result
 from ..solvers.export import picos_problem
-from .admission import require_loop
 from .asking import answer
 from .regions.questions import bounded_gain
+from .requirements import require_loop
 from .search import Search
 
 if TYPE_CHECKING:

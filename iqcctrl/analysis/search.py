@@ -19,13 +19,13 @@ from ..solvers.backends import backend
 from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import InteriorSearch, LinearSearch
 from . import reasons
-from .admission import require_loop, require_size
-from .banding import BandProver
-from .bracket import COSTLY, VERY_COSTLY, Found, strongest, try_variants
+from .bands.prover import BandProver
+from .bands.splitting import MOST_PIECES, Obstacle, split
 from .families import METHODS, Families
-from .findings import Findings
-from .prover import Prover, TooLargeError
-from .splitting import MOST_PIECES, Obstacle, split
+from .proving.bisection import COSTLY, VERY_COSTLY, Found, strongest, try_variants
+from .proving.prover import Prover, TooLargeError
+from .requirements import require_loop, require_size
+from .result_builder import Findings
 
 # After a costly or a very costly family, a richer one is tried only if this share is at stake.
 _WORTHWHILE, _WORTH_A_LONG_WAIT = 5e-3, 3e-2

@@ -12,12 +12,12 @@ from scipy.linalg import block_diag
 
 from .._support.arguments import Array
 from .._support.quiet import quietly
+from ..analysis.bands.scalings import warped
 from ..blocks import Block, Interval, LTIDynamics, NormBounded
 from ..certificate import Certificate
 from ..certificate.critical_band import band_at, form_of
 from ..check.proof import Band
 from ..lti.minima import refine_minima
-from ..solvers.band import warped
 from ..solvers.problem import Inequality, Problem, build
 from ..solvers.scaled_plant import ScaledPlant, prepare
 from ._axes import axes_for, control_plot

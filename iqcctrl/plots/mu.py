@@ -8,8 +8,8 @@ import numpy as np
 
 from .._support.arguments import Array
 from .._support.quiet import quietly
-from ..analysis.banding import BandProver
-from ..analysis.bracket import strongest
+from ..analysis.bands.prover import BandProver
+from ..analysis.proving.bisection import strongest
 from ..check.bands.cover import banded, is_time_invariant
 from ..claims import Margin
 from ..claims.worst_case import CAP

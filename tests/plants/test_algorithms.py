@@ -7,7 +7,7 @@ import pytest
 
 import iqcctrl as iqc
 from iqcctrl import plants
-from iqcctrl.analysis.prover import Prover
+from iqcctrl.analysis.proving.prover import Prover
 
 OFF_BY_ONE = iqc.Sector() + iqc.OffByOne()
 EXACT = {

@@ -28,7 +28,7 @@ import iqcctrl as iqc
 from iqcctrl._support import deadline, lsoda, progress
 from iqcctrl._support import interruptible as _interruptible
 from iqcctrl._support import quiet as settings
-from iqcctrl.analysis.prover import Prover
+from iqcctrl.analysis.proving.prover import Prover
 from iqcctrl.counterexamples.check import integration
 from iqcctrl.solvers import backends
 

@@ -17,8 +17,8 @@ from ...claims.regional import Attraction, LocalGain, Regional
 from ...loop import Loop, Multipliers
 from ...lti.connect import IllPosedError
 from ...result import BoundedGain, Region, Result
-from ..admission import require_loop
 from ..reasons import small_signal_obstacle
+from ..requirements import require_loop
 from ..search import Search
 from .failing_start import failing_start, small_signal_loop
 from .search import RegionalSearch

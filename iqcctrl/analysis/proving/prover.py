@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import Block
-from ..certificate import Certificate, issue
-from ..check.flaw import Flaw
-from ..check.proof import Proof
-from ..claims import Claim, Stability
-from ..claims.constraints import terms_of
-from ..claims.hypotheses import algebraic_loop, star_condition
-from ..loop import Loop
-from ..lti.connect import IllPosedError
-from ..lti.contour import Contour
-from ..multipliers.base import Term
-from ..multipliers.pointwise import gain_bounds
-from ..solvers import cuts, gramian, lmi
-from ..solvers.backends import backend
-from ..solvers.frequency import Exchange
-from ..solvers.problem import Candidate, Problem, build
-from ..solvers.scaled_plant import ScaledPlant, prepare
+from ...blocks import Block
+from ...certificate import Certificate, issue
+from ...check.flaw import Flaw
+from ...check.proof import Proof
+from ...claims import Claim, Stability
+from ...claims.constraints import terms_of
+from ...claims.hypotheses import algebraic_loop, star_condition
+from ...loop import Loop
+from ...lti.connect import IllPosedError
+from ...lti.contour import Contour
+from ...multipliers.base import Term
+from ...multipliers.pointwise import gain_bounds
+from ...solvers import cuts, gramian, lmi
+from ...solvers.backends import backend
+from ...solvers.frequency import Exchange
+from ...solvers.problem import Candidate, Problem, build
+from ...solvers.scaled_plant import ScaledPlant, prepare
 
 # Up to this size a failed candidate is worth a second try by the other method or solver.
 _RETRY_ROWS = 32

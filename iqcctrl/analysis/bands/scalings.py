@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import matrix_balance
 
-from .._support.arguments import Array
-from .._support.interruptible import interruptible
-from ..blocks import Block, RealParameter
-from ..multipliers import Setting
-from ..multipliers.band_scaling import BandForm, band_form, hermitian
-from .interior import Cones, Dense, Products, Solution, maximise_margin
-from .metric import adjoint
-from .problem import Problem, slack_units
-from .sdp import Basis
+from ..._support.arguments import Array
+from ..._support.interruptible import interruptible
+from ...blocks import Block, RealParameter
+from ...multipliers import Setting
+from ...multipliers.band_scaling import BandForm, band_form, hermitian
+from ...solvers.interior import Cones, Dense, Products, Solution, maximise_margin
+from ...solvers.metric import adjoint
+from ...solvers.problem import Problem, slack_units
+from ...solvers.sdp import Basis
 
 # Bounds on a G scaling beside the D scalings, tried in turn. A large G holds on a narrow band
 # only, so it is allowed only where a small one fails.

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._support.arguments import Array
-from .band import BandProblem, Scaling, Slack
-from .metric import adjoint
+from ..._support.arguments import Array
+from ...solvers.metric import adjoint
+from .scalings import BandProblem, Scaling, Slack
 
 # A band ends where this share of the slack at its centre is left, which the check then needs.
 _LEFT = 0.1

@@ -5,19 +5,19 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from .._support.deadline import remaining, within
-from .._support.executors import results_of
-from .._support.quiet import quietly
-from ..blocks import Block, RealParameter
-from ..certificate import Certificate, issue
-from ..check.bands.cover import BandFlaw
-from ..check.flaw import Flaw
-from ..check.proof import Piece
-from ..claims import Claim
-from ..multipliers.band_scaling import halved
-from ..solvers.band import BandProblem
-from ..solvers.cover import Cover, Gap, Patch, without
-from .banding import BandProver
+from ..._support.deadline import remaining, within
+from ..._support.executors import results_of
+from ..._support.quiet import quietly
+from ...blocks import Block, RealParameter
+from ...certificate import Certificate, issue
+from ...check.bands.cover import BandFlaw
+from ...check.flaw import Flaw
+from ...check.proof import Piece
+from ...claims import Claim
+from ...multipliers.band_scaling import halved
+from .cover import Cover, Gap, Patch, without
+from .prover import BandProver
+from .scalings import BandProblem
 
 # The cells on either side of a failure that are left to the halves.
 _SKIP = 0.25

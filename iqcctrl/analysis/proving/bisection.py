@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from .._support.deadline import winding_up
-from .._support.scalar_search import Bracket, best_fraction, bisect
-from ..certificate import Certificate
-from ..claims import BisectionRange, Claim
+from ..._support.deadline import winding_up
+from ..._support.scalar_search import Bracket, best_fraction, bisect
+from ...certificate import Certificate
+from ...claims import BisectionRange, Claim
 
 #: From this cost on, an attempt takes long enough to plan the next with care.
 COSTLY = 700

@@ -6,7 +6,7 @@ from .._support.limits import MOST_CHANNELS, MOST_OUTPUTS, MOST_STATES
 from ..claims import Claim
 from ..loop import Loop
 from ..solvers.lmi import MOST_ROWS
-from .prover import TooLargeError
+from .proving.prover import TooLargeError
 
 
 def require_loop(loop: Any) -> None:

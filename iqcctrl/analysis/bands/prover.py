@@ -8,23 +8,23 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cdf2rdf
 
-from .._support.arguments import Array
-from .._support.deadline import remaining, winding_up
-from ..certificate import Certificate, issue
-from ..check.bands.cover import BandFlaw, banded, is_time_invariant
-from ..check.flaw import Flaw
-from ..check.proof import Band, Piece, Proof
-from ..claims import BisectionRange, Claim
-from ..claims.constraints import terms_in_use
-from ..loop import Loop
-from ..multipliers.band_scaling import BandScaling
-from ..multipliers.selection import Term
-from ..solvers.band import BandProblem, warped
-from ..solvers.cover import Axis, Cover, Patch
-from ..solvers.problem import build
-from ..solvers.scaled_plant import ScaledPlant
-from .bracket import Found, bisect_roughly, strongest
-from .prover import Prover
+from ..._support.arguments import Array
+from ..._support.deadline import remaining, winding_up
+from ...certificate import Certificate, issue
+from ...check.bands.cover import BandFlaw, banded, is_time_invariant
+from ...check.flaw import Flaw
+from ...check.proof import Band, Piece, Proof
+from ...claims import BisectionRange, Claim
+from ...claims.constraints import terms_in_use
+from ...loop import Loop
+from ...multipliers.band_scaling import BandScaling
+from ...multipliers.selection import Term
+from ...solvers.problem import build
+from ...solvers.scaled_plant import ScaledPlant
+from ..proving.bisection import Found, bisect_roughly, strongest
+from ..proving.prover import Prover
+from .cover import Axis, Cover, Patch
+from .scalings import BandProblem, warped
 
 # Bands narrow as the claim nears the best one, so it stays this share of a step below. Where a gap
 # to the witness remains anyway, it gives up this share of that gap, but no more than so many steps.

@@ -14,7 +14,7 @@ from ..multipliers.selection import Term
 from ..result import Result
 from ..solvers.scaled_plant import ScaledPlant
 from . import reasons
-from .bracket import Found
+from .proving.bisection import Found
 
 
 class Findings:

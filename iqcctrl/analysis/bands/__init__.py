@@ -1,0 +1,1 @@
+"""The search for a proof by scalings on frequency bands. Its check is `check.bands`."""

@@ -1,0 +1,1 @@
+"""What one family of multipliers proves: a given claim, or the best one by bisection."""
