@@ -29,7 +29,7 @@ def is_varying_gain(block: Any) -> bool:
 
 
 def rate_of(block: Block) -> float:
-    return getattr(block, "max_rate", math.inf)
+    return block.max_rate if block.is_delay else block.max_rate or math.inf
 
 
 def corners(stage: Stage, block: Any) -> list[Any]:
