@@ -34,8 +34,8 @@ from iqcctrl.analysis.bands.cover import Cover
 from iqcctrl.analysis.bands.scalings import BandProblem
 from iqcctrl.analysis.bands.splitting import split
 from iqcctrl.analysis.search import Search
-from iqcctrl.check.dissipation import flaw
 from iqcctrl.check.proof import Piece, Proof
+from iqcctrl.check.verdict import flaw
 from iqcctrl.claims import Gain, Margin
 from iqcctrl.multipliers.band_scaling import halved
 

@@ -40,7 +40,7 @@ from scipy.optimize import brentq, minimize_scalar
 import iqcctrl as iqc
 from iqcctrl._support.quiet import quietly
 from iqcctrl.analysis.search import Search
-from iqcctrl.check.dissipation import flaw
+from iqcctrl.check.verdict import flaw
 from iqcctrl.claims import Claim, Gain, Margin, Rate, Stability
 from iqcctrl.counterexamples import falsify
 

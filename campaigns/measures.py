@@ -24,7 +24,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov, solve_discrete_lyapuno
 import iqcctrl as iqc
 from iqcctrl._support.quiet import quietly
 from iqcctrl.analysis.search import Search
-from iqcctrl.check.dissipation import flaw
+from iqcctrl.check.verdict import flaw
 from iqcctrl.claims import H2, EnergyToPeak, InputPassivity, OutputPassivity, PeakToPeak, Rate
 
 #: How much weaker the controls are, in turn.

@@ -9,12 +9,10 @@ from ..blocks import Block, NormBounded, RealParameter, SectorBounded, SlopeRest
 from ..claims import Claim, Witness
 from ..claims.base import NEARBY
 from ..loop import Loop
-from ..lti.notes import PoleErrorBound
 from ..multipliers.selection import Term
 from ..report import describe_members
 from ..solvers.scaled_plant import ScaledPlant
 from ..witness import worst_rate
-from ..witness.searches import poles_of_members
 from .hidden_modes import hidden_mode
 from .linearisation import small_signal_dynamics
 
@@ -103,20 +101,6 @@ def marginal(loop: Loop, model: ScaledPlant) -> str | None:
         f"could not decide: {members}a pole cannot be told from the stability boundary, so the "
         f"loop is marginally stable or nearly so; {remedy}{_nearby(loop)}"
     )
-
-
-def blurred(loop: Loop, claim: Claim, model: ScaledPlant) -> str | None:
-    """Say that a proof would rest on what the realisation put down to rounding, if it would."""
-    notes = [note for note in loop.system.notes if isinstance(note, PoleErrorBound)]
-    if not notes:
-        return None
-    poles = poles_of_members(model, claim.blocks(loop))
-    for note in notes:
-        if (np.abs(poles - note.pole) < note.radius).any():
-            return (
-                f"could not decide: {note}, and the loop has a pole there; give a state-space model"
-            )
-    return None
 
 
 UNSHRINKABLE = (

@@ -12,7 +12,6 @@ from ..loop import Loop
 from ..multipliers import BandScaling
 from ..multipliers.selection import Term
 from ..result import Result
-from ..solvers.scaled_plant import ScaledPlant
 from . import reasons
 from .proving.bisection import Found
 
@@ -31,13 +30,8 @@ class Findings:
         if not len(loop.system.A):
             self.notes.append("the plant has no states: it was read as a static gain")
 
-    def proved(
-        self, found: Found, model: ScaledPlant, offered: Sequence[Term], is_capped: bool
-    ) -> Result:
+    def proved(self, found: Found, offered: Sequence[Term], is_capped: bool) -> Result:
         proof = found.proof
-        if doubt := reasons.blurred(self.loop, proof.claim, model):
-            self.witness = None
-            return self.result(reason=doubt, unsure=True)
         if is_capped:
             self.notes.append("the search stopped at its cap; the truth may be better still")
         self._note_omissions(offered)

@@ -10,6 +10,7 @@ from .._support.cutting_short import OUT_OF_TIME, run_or_cut_short
 from .._support.deadline import hurried, lifted, winding_up
 from .._support.progress import Progress
 from ..certificate import Certificate
+from ..check.plant import unresolved_pole
 from ..claims import BisectionRange, Claim, Witness
 from ..lti.connect import IllPosedError
 from ..multipliers import Hints
@@ -124,6 +125,10 @@ class Search:
                 self.findings.witness = claim.worst_member(self.survey)
             if self._is_refuted() and not self._drops_witness():
                 return self.findings.refuted()
+        # The check would refuse every proof. A margin may still hold for smaller ranges.
+        if not claim.grows and (doubt := unresolved_pole(loop, loop.blocks)):
+            self.findings.witness = None
+            return self.findings.result(reason=f"could not decide: {doubt}", unsure=True)
         obstacle = claim.obstacle(loop)
         return self.findings.result(reason=obstacle) if obstacle else None
 
@@ -343,7 +348,7 @@ class Search:
                 "a stronger claim needs too many frequency bands; the truth may be better still"
             )
         is_capped = has_cap and self._is_settled(found)
-        return self.findings.proved(found, self.model, self._offered, is_capped)
+        return self.findings.proved(found, self._offered, is_capped)
 
     @lifted()
     def _failure(self) -> Result:

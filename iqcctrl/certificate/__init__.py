@@ -1,6 +1,5 @@
-"""Certificates: their data, their check and their files."""
+"""Certificates as the user handles them. Their check is in `iqcctrl.check`."""
 
-from .certificate import Certificate, load_certificate
-from .issuing import issue
+from .certificate import Certificate, issue, load_certificate
 
 __all__ = ["Certificate", "issue", "load_certificate"]

@@ -1,190 +1,20 @@
-"""A proof as the user handles it."""
+"""Where a `Certificate` comes from: a proof that has passed the check, or a file."""
 
 import os
-from collections.abc import Callable, Sequence
-from itertools import groupby
-from typing import TYPE_CHECKING, Any
 
-import control as ct
-import numpy as np
-from scipy.linalg import block_diag
-
-from .._support.arguments import Array, flag
-from .._support.quiet import quietly
-from .._support.text import printable
-from ..check.bands.cover import banded, placed
-from ..check.dissipation import EXACT_LIMIT
-from ..check.flaw import Flaw
-from ..check.proof import Proof
+from .._support.interruptible import heeding_signals
+from ..check.proof import Proof, RegionalProof
+from ..check.reading import read
 from ..check.verdict import check
-from ..claims.base import is_built_in
-from ..claims.constraints import Constraint, constraints
-from ..claims.hypotheses import algebraic_loop
-from ..multipliers import BoundMultiplier
-from ..solvers.export import picos_problem
-from . import files
-from .critical_band import BoundBands, CriticalBand
-from .lyapunov import LyapunovFunction
-
-if TYPE_CHECKING:
-    import picos
+from .base import Certificate
+from .names import with_names
+from .regional import RegionalCertificate
 
 
-class Certificate(Proof):
-    """A proof of one claim about one loop, which can be checked again, saved and inspected.
-
-    Attributes
-    ----------
-    statement : str
-        What is claimed; `value` is its number, and `loop` the loop.
-    theorem : str
-        "dissipativity" or "homotopy" (docs/theory.md), or "regional" (docs/regions.md).
-    assumptions : tuple of str
-        What the proof takes on your word, or about the model takes from an estimate.
-    P : ndarray
-        The storage matrix, on the plant's own state and then the filters' states. The check
-        reads `storage`, the same matrix in the better-conditioned `coordinates`.
-    multipliers : tuple of BoundMultiplier
-        Ψ, M and the weights of each multiplier; `psi` and `M` join them.
-    bands : Piece or None
-        The scalings of a band proof. Its `P`, `psi` and `M` are the critical band's, and complex.
-
-    Examples
-    --------
-    >>> import control as ct, iqcctrl as iqc
-    >>> certificate = iqc.analyze(iqc.lure(ct.tf(1, [1, 1]), iqc.saturation())).certificate
-    >>> certificate.statement, certificate.verify(exact=True)
-    ('the loop is stable', True)
-    """
-
-    def verify(self, exact: bool = False) -> bool:
-        """Check the proof again, with no solver; `flaw` says why one fails.
-
-        Parameters
-        ----------
-        exact : bool
-            Use rational arithmetic, on up to 150 states with the filters'. Otherwise use floating
-            point with bounds on the rounding error.
-        """
-        return self.flaw(exact) is None
-
-    def flaw(self, exact: bool = False) -> str | None:
-        """Return the first hypothesis that fails, or None if the proof is sound."""
-        if (exact := flag("exact", exact)) and (states := self.states) > EXACT_LIMIT:
-            raise ValueError(
-                f"exact=True is out of reach: the certificate has {states} states with "
-                f"its filters, and the limit is {EXACT_LIMIT}. Use verify(), which bounds its "
-                "rounding errors"
-            )
-        return self._flaw(exact)
-
-    def _flaw(self, exact: bool) -> str | None:
-        try:
-            with quietly():
-                check(self, exact)
-        except Flaw as flaw:
-            return str(flaw)
-        return None
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the certificate as self-contained JSON; `load_certificate` reads it."""
-        files.write(self, path)
-
-    @property
-    def value(self) -> float | None:
-        return self.claim.value
-
-    @property
-    def statement(self) -> str:
-        assumed = len(self._own_assumptions()) > (not is_built_in(type(self.claim)))
-        provided = ", if your own multipliers hold" if assumed else ""
-        return self.claim.describe(self.loop.discrete) + provided
-
-    @property
-    def assumptions(self) -> tuple[str, ...]:
-        return self._own_assumptions() + self.loop.system.assumptions
-
-    def _own_assumptions(self) -> tuple[str, ...]:
-        found = [
-            f"your own multiplier holds for block {index}, {self.loop.blocks[index]}"
-            for index, multiplier in dict.fromkeys(self.terms + getattr(self.premise, "terms", ()))
-            if multiplier.assumed
-        ]
-        if not is_built_in(type(self.claim)):
-            found.append(
-                f"the supply of your own {type(self.claim).__name__} implies its statement"
-            )
-        theorems = self.theorem, getattr(self.premise, "theorem", None)
-        if "homotopy" in theorems and algebraic_loop(self.loop, self.claim)[1]:
-            found.append("the algebraic loop through your own block is well-posed")
-        return tuple(found)
-
-    @property
-    def P(self) -> Array:
-        if self.bands:
-            with quietly():
-                return CriticalBand(self).matrices()[0]
-        change = block_diag(self.coordinates, np.eye(len(self.storage) - len(self.coordinates)))
-        P = change.T @ self.storage @ change
-        return (P + P.T) / 2
-
-    def constraints(self) -> list[Constraint]:
-        """Return the IQCs in floats, in the order of the weights and of the filters' states."""
-        return constraints(self.loop, self.claim, self.terms, self.theorem)
-
-    @property
-    def multipliers(self) -> tuple[BoundMultiplier | BoundBands, ...]:
-        blocks = banded(self.claim.blocks(self.loop)) if self.bands else []
-        found: list[Any] = [BoundBands(self, index) for index in blocks]
-        for (_, multiplier), group in groupby(self.constraints(), lambda c: c.term):
-            first, *_ = own = list(group)
-            weights = self.weights[first.weights.start : own[-1].weights.stop].copy()
-            iqcs, dt = [constraint.iqc for constraint in own], self.loop.system.dt
-            found.append(BoundMultiplier(multiplier, first.block, iqcs, first.setting, dt, weights))
-        return tuple(found)
-
-    @property
-    def psi(self) -> ct.StateSpace:
-        filters = [bound.psi for bound in self.multipliers]
-        joined = (block_diag(np.zeros((0, 0)), *(getattr(f, m) for f in filters)) for m in "ABCD")
-        with quietly():  # python-control warns of its own use of NumPy
-            return ct.ss(*joined, self.loop.system.dt)
-
-    @property
-    def M(self) -> Array:
-        return block_diag(np.zeros((0, 0)), *(bound.middle() for bound in self.multipliers))
-
-    def lyapunov(
-        self, potentials: Sequence[Callable[[Any], float] | None] | None = None
-    ) -> LyapunovFunction:
-        """Return the Lyapunov function of this proof; see `LyapunovFunction`."""
-        if self.bands:
-            raise ValueError(
-                "scalings on bands give no Lyapunov function; prove the claim with static "
-                "multipliers, such as ParameterScaling(0)"
-            )
-        return LyapunovFunction(self, self.P, potentials)
-
-    def to_picos(self) -> "picos.Problem":
-        """Return the LMI that this certificate solves; see `iqcctrl.to_picos`."""
-        if self.bands:
-            with quietly():
-                return CriticalBand(self).to_picos()
-        return picos_problem(self.loop, self.claim, self.terms, self.theorem)
-
-    def __repr__(self) -> str:
-        lines = [f"Certificate: {self.statement}", f"loop: {self.loop}", f"theorem: {self.theorem}"]
-        lines += [f"block {index}: {multiplier}" for index, multiplier in self.terms]
-        if self.uniqueness:
-            lines.append("well-posed: the saturated control is unique, also with no plant attached")
-        if self.bands:
-            boxes = [tuple(box) for _, box in placed(self.bands, self.claim.blocks(self.loop))]
-            pieces = f", in {len(set(map(repr, boxes)))} pieces of the box" * bool(
-                self.bands.halves
-            )
-            lines.append(f"LTI blocks: scalings on {len(boxes)} frequency bands{pieces}")
-        lines += [f"assumption: {text}" for text in self.assumptions]
-        return "\n  ".join(map(printable, lines))
+def issue(proof: Proof) -> Certificate:
+    """Return the certificate of `proof`, or raise `Flaw`. No search makes one in any other way."""
+    check(proof)
+    return _as_certificate(proof)
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
@@ -208,7 +38,9 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
     >>> loaded.value, loaded.verify(exact=True)
     (0.6, True)
     """
-    from .regional import RegionalCertificate, RegionalProof  # it builds on Certificate
+    with heeding_signals():
+        return _as_certificate(read(path, with_names))
 
-    proof = files.read(path)
+
+def _as_certificate(proof: Proof) -> Certificate:
     return (RegionalCertificate if isinstance(proof, RegionalProof) else Certificate)(**vars(proof))

@@ -15,15 +15,13 @@ from ..check.arithmetic import Ball, rational
 from ..check.bands.cover import banded, placed
 from ..check.interconnection import Interconnection
 from ..check.proof import Band, Proof
-from ..claims.auxiliary import auxiliary_inequalities
-from ..claims.constraints import constraints
 from ..multipliers import BandScaling, Setting
 from ..multipliers.band_scaling import BandForm, band_form, hermitian
 
 if TYPE_CHECKING:
     import picos
 
-# Shares of the inputs' drive, tried in turn until the band's slack can spare one.
+# Sizes of a small input on every state, relative to B. The largest that the band allows is used.
 _DRIVES = 1e-3, 1e-5, 1e-7, 0.0
 
 
@@ -103,11 +101,8 @@ class CriticalBand:
     """
 
     def __init__(self, proof: Proof) -> None:
-        loop, claim = proof.loop, proof.claim
-        found = constraints(loop, claim, proof.terms, proof.theorem, exact=True)
-        performance = claim.terms(loop, exact=True)
-        further = auxiliary_inequalities(loop, claim, found, performance, exact=True)
-        self._system = system = Interconnection(proof, found, performance, Ball, further)
+        loop = proof.loop
+        self._system = system = Interconnection(proof, Ball)
         self._proof, (self._band, blocks) = proof, band_at(proof, proof.critical or 0.0)
         self._form = form_of(proof, self._band, blocks)
         self._z = self._form.rows @ system.signals.middle

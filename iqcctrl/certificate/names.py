@@ -5,6 +5,7 @@ from typing import Any
 
 from .._support.arguments import integer, pair, real
 from ..blocks import Block, RealParameter
+from ..lft import LFT
 from ..loop import Loop
 from ..loop.uncertainty import Uncertainty, checked_name, repeated, single
 
@@ -18,7 +19,10 @@ def names_data(loop: Loop) -> list[dict[str, Any] | None]:
     return found
 
 
-def with_names(loop: Loop, data: Any) -> Loop:
+def with_names(lft: LFT, data: Any) -> Loop:
+    loop = Loop(lft.system, lft.blocks, inputs=lft.inputs, outputs=lft.outputs)
+    if data is None:
+        return loop
     if not isinstance(data, list) or len(data) != len(loop.blocks):
         raise ValueError("names must have one entry per block")
     kinds = list(map(_kind, data, loop.blocks))

@@ -1,19 +1,21 @@
-"""A regional proof as the user handles it, and its part of the file format."""
+"""A regional proof as the user handles it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, NoReturn
 
 import numpy as np
 
 from .._support.arguments import Array, flag
+from .._support.quiet import quietly
+from ..check.proof import RegionalProof
 from ..check.regions.local_iqcs import local_iqcs
 from ..check.regions.paths import FeedthroughPaths
-from ..check.regions.theorem import RegionalProof
+from ..check.verdict import flaw
 from ..claims.constraints import Constraint
-from ..multipliers import BoundMultiplier, Sector, Setting
-from .certificate import Certificate
+from ..multipliers import BoundMultiplier
+from .base import Certificate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +32,8 @@ class RegionalCertificate(RegionalProof, Certificate):
 
     def flaw(self, exact: bool = False) -> str | None:
         """Return the first hypothesis that fails, or None if the proof is sound."""
-        return self._flaw(flag("exact", exact))
+        with quietly():
+            return flaw(self, flag("exact", exact))
 
     @property
     def reach(self) -> Array:
@@ -40,18 +43,12 @@ class RegionalCertificate(RegionalProof, Certificate):
     def constraints(self) -> list[Constraint]:
         """Return the IQCs of the dissipation inequality in floats, channel by channel."""
         loop, paths = self.loop, FeedthroughPaths(self.loop, self.claim)
-        setting, found = Setting(loop.discrete, self.claim.rate, hard=True), []
-        for fact in local_iqcs(
-            loop, self.claim, self.terms, paths, paths.local(self.signal_bounds)
-        ):
-            index = next(k for k, (w, _) in enumerate(paths.places) if fact.w[0] in w)
-            shape = len(fact.w), len(fact.v)
-            block, term = loop.blocks[index]._replace(shape=shape), fact.term or (index, Sector())
-            if not fact.for_peak:
-                found.append(
-                    Constraint(fact.iqc, term, block, setting, fact.v, fact.w, fact.weights)
-                )
-        return found
+        found = local_iqcs(loop, self.claim, self.terms, paths, paths.local(self.signal_bounds))
+        return [
+            replace(each, block=each.block._replace(shape=(len(each.w), len(each.v))))
+            for each in found
+            if not each.for_peak
+        ]
 
     @property
     def multipliers(self) -> tuple[BoundMultiplier, ...]:

@@ -1,6 +1,7 @@
-"""Meeting the equalities of a claim whose inequality cannot be strict, in rationals.
+"""Projection of a solver's answer, in rationals, onto equalities that floats cannot meet.
 
-Nothing here is trusted but that `null_directions` and the kept variables span all variables.
+The caller checks the projected numbers in full. It trusts only that `null_directions` and the
+variables that remain span all variables.
 """
 
 import numpy as np
@@ -27,7 +28,7 @@ def null_directions(
     null[:states] = (system.basis.inverse() @ Exact(columns[:states])).entries
     null[list(system.variable.values())[states - len(columns) :]] = columns[states:]
     null = np.c_[null, rational(np.eye(size)[:, proof.lossless_rows(order)])]
-    pivots = _echelon(null.T[:, ::-1])[1]  # inputs first: they are the ones to go
+    pivots = _echelon(null.T[:, ::-1])[1]  # Reversed, so that inputs go before states.
     return Exact(null), [size - 1 - pivot for pivot in pivots]
 
 
@@ -41,14 +42,14 @@ def onto_equalities(
         if proof.loop.discrete
         else [(state, update), (update, state)]
     )
+    # K holds the effect on (inequality @ null) of each weight and of each entry P[i, j].
     i, j = np.triu_indices(len(state))
     effects = rational(np.zeros((len(i), *null.shape)))
     for left, right in pairs:
         moved = (Exact(right) @ null).entries
         effects += left[i][:, :, None] * moved[j][:, None]
-        effects += (left[j] * (i != j).astype(int).astype(object)[:, None])[:, :, None] * moved[i][
-            :, None
-        ]
+        mirrored = left[j] * (i != j).astype(int).astype(object)[:, None]
+        effects += mirrored[:, :, None] * moved[i][:, None]
     supplies = [(system.supply(unit) @ null).entries for unit in rational(np.eye(len(weights)))]
     K = np.concatenate([np.array(supplies), effects]).reshape(len(weights) + len(i), -1).T
     # Each number moves in proportion to its size, which keeps units out of it.
@@ -64,3 +65,25 @@ def onto_equalities(
     storage = P.entries.copy()
     storage[i, j] = storage[j, i] = values[len(weights) :]
     return values[: len(weights)], Exact(storage)
+
+
+def onto_lossless_equalities(
+    proof: Proof, system: Interconnection, weights: Array, P: Exact
+) -> tuple[Array, Exact]:
+    """Return the nearest weights and P that meet equalities such as the P B = Cᵀ of passivity."""
+    order = system.state.shape[0]
+    rows = proof.lossless_rows(order)
+    B, inverse = system.update[:, rows], system.state[:, :order].inverse()
+    # The weights must leave no feedthrough on these rows, and make C B symmetric.
+    supplies = [system.supply(unit)[rows] for unit in rational(np.eye(len(weights)))]
+    products = [(supply[:, :order] @ inverse @ B).entries for supply in supplies]
+    conditions = [
+        np.r_[supply.entries[:, order:].ravel(), (product - product.T).ravel()]
+        for supply, product in zip(supplies, products, strict=True)
+    ]
+    if len((K := Exact(_echelon(np.array(conditions, dtype=object).T)[0])).entries):
+        weights = weights - (K.T @ (K @ K.T).inverse() @ K @ Exact(weights[:, None])).entries[:, 0]
+    residual = B.T @ P + system.supply(weights)[rows][:, :order] @ inverse
+    left_inverse = (B.T @ B).inverse() @ B.T
+    correction = left_inverse.T @ residual
+    return weights, P + -correction + -correction.T + correction @ B @ left_inverse

@@ -1,11 +1,12 @@
 """The data of a proof."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from .._support.arguments import Array
 from ..claims import Claim, Theorem
-from ..loop import Loop
+from ..claims.regional import Regional
+from ..lft import LFT
 from ..multipliers.base import Term
 
 
@@ -15,7 +16,7 @@ class Band:
 
     low: float
     high: float
-    #: The frequency up to which the form of a delay was made to hold.
+    #: A delay's IQC depends on the highest frequency at which it has to hold, which is this one.
     valid_up_to: float
     weights: Array
 
@@ -51,7 +52,7 @@ class Uniqueness:
 class Proof:
     """Everything that the check reads. Ψ and the cones are rebuilt from `terms`, not stored."""
 
-    loop: Loop
+    loop: LFT
     claim: Claim
     theorem: Theorem
     terms: tuple[Term, ...]
@@ -86,3 +87,14 @@ class Proof:
 
     def lossless_rows(self, order: int) -> list[int]:
         return [order + index for index in self.lossless]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegionalProof(Proof):
+    """A proof about the set V <= 1, where V is `storage` on the plant's and filters' states."""
+
+    claim: Regional
+    #: The bound on each |v|, which the region has to keep; inf where none is used.
+    signal_bounds: Array = field(kw_only=True)
+    #: A square matrix by which the inequalities are transformed, so that floats can decide them.
+    basis: Array = field(kw_only=True)

@@ -1,52 +1,50 @@
-"""The proof that a saturated control is unique, which an anti-windup design keeps.
+"""The loops whose stability shows that a saturated control is unique, for anti-windup.
 
-A piecewise affine equation u = b + D dz(u) has one solution for each b if I - DΔ is regular for
-every diagonal Δ between 0 and I. That is the stability of a loop with no states.
+Two solutions of u = b + D dz(u) differ by a solution of (I - DΔ) u = 0, where the diagonal Δ holds
+the deadzone's slopes between them. So u is unique if I - DΔ is regular for every diagonal Δ
+between 0 and I. That follows from the stability of a loop with no states and a sector in it.
 """
 
-from dataclasses import replace
-
-from ..blocks import Deadzone, SectorBounded
+from ..blocks import Block, Deadzone, SectorBounded, SlopeRestricted
 from ..claims import Stability
 from ..claims.hypotheses import algebraic_loop
-from ..loop import Loop
-from .dissipation import flaw
-from .proof import Proof, Uniqueness
+from ..lft import LFT
+from ..lti.matrices import conforming
+from ..lti.system import System
+from .proof import Uniqueness
 
 
-def static_loops(loop: Loop, uniqueness: Uniqueness) -> list[Loop | None]:
+def static_loops(loop: LFT, uniqueness: Uniqueness) -> list[LFT | None]:
     """Return the algebraic loop of the controller alone, and that of `loop`; None if there is none.
 
     Raises ValueError if no such loop would show anything.
     """
-    blocks, index = list(loop.blocks), uniqueness.block
-    if not 0 <= index < len(blocks) or type(blocks[index]) is not Deadzone:
+    index = uniqueness.block
+    if not 0 <= index < len(loop.blocks) or type(loop.blocks[index]) is not Deadzone:
         raise ValueError(f"block {index} is no deadzone")
-    if uniqueness.feedthrough.shape != blocks[index].shape:
+    if uniqueness.feedthrough.shape != loop.blocks[index].shape:
         raise ValueError("the controller's feedthrough does not match the deadzone")
-    blocks[index] = sector = SectorBounded(0, 1, size=blocks[index].shape[0])
-    alone = Loop(uniqueness.feedthrough, sector, dt=loop.system.dt)
-    found = [
-        algebraic_loop(x, Stability()) for x in (alone, loop._with(loop._wiring.kinds, blocks))
-    ]
-    if any(assumed for _, assumed in found):
+    gain = System.of(conforming(([], [], [], uniqueness.feedthrough), "gain"), loop.system.dt)
+    controller = LFT(gain, [_increments(loop.blocks[index])])
+    whole = LFT(loop.system, [*map(_increments, loop.blocks)], loop.inputs, loop.outputs)
+    found = [algebraic_loop(each, Stability()) for each in (controller, whole)]
+    if any(is_assumed for _, is_assumed in found):
         raise ValueError("the algebraic loop passes through your own block")
     return [static for static, _ in found]
 
 
-def uniqueness_flaw(proof: Proof, exact: bool) -> str | None:
-    """Check the proofs against loops that are derived from `proof`, not against their own."""
-    if proof.uniqueness is None:
-        return None
-    try:
-        pairs = zip(
-            static_loops(proof.loop, proof.uniqueness), proof.uniqueness.proofs, strict=True
-        )
-        flaws = [
-            flaw(replace(own, loop=static, claim=Stability()), exact) if own else "it has no proof"
-            for static, own in pairs
-            if static is not None
-        ]
-    except ValueError as error:
-        flaws = [str(error)]
-    return next((f"the control is not shown to be unique: {each}" for each in flaws if each), None)
+def covers_increments(loop: LFT) -> bool:
+    """Whether the second of the `static_loops` is about the increments of all its blocks.
+
+    Otherwise it shows that each solution is bounded, but a sector alone allows several.
+    """
+    static = algebraic_loop(loop, Stability())[0]
+    blocks = static.blocks if static else ()
+    return all(block.linear or isinstance(block, SlopeRestricted) for block in blocks)
+
+
+def _increments(block: Block) -> Block:
+    """Return the sector of a function's increments. Any other block stands for itself."""
+    if not isinstance(block, SlopeRestricted):
+        return block
+    return SectorBounded(block.lower, block.upper, size=block.shape[0])

@@ -1,20 +1,50 @@
 """The one entrance to the check: which theorem a proof rests on, and whether it meets it."""
 
-from .dissipation import check_dissipation, decide
-from .flaw import Flaw
-from .proof import Proof
-from .regions.theorem import RegionalProof, check_region
-from .uniqueness import uniqueness_flaw
+from dataclasses import replace
+
+from ..claims import Stability
+from .dissipation import check_dissipation
+from .flaw import Flaw, require
+from .plant import check_both_plants
+from .proof import Proof, RegionalProof
+from .regions.theorem import check_region
+from .uniqueness import static_loops
 
 
 def check(proof: Proof, exact: bool = False) -> None:
-    """Raise `Flaw` unless `proof` proves its claim; in rationals throughout if `exact`."""
+    """Raise `Flaw` unless `proof` proves its claim. With `exact`, use rationals throughout."""
     try:
         if isinstance(proof, RegionalProof):
-            decide(check_region, proof, exact, 0 if exact else len(proof.basis))
+            check_both_plants(check_region, proof, exact, 0 if exact else len(proof.basis))
         else:
-            decide(check_dissipation, proof, exact or bool(proof.lossless), proof.states)
+            check_both_plants(check_dissipation, proof, exact or bool(proof.lossless), proof.states)
     except (ArithmeticError, ValueError, IndexError):
         raise Flaw("a matrix that has to be invertible is singular or out of range") from None
-    if found := uniqueness_flaw(proof, exact):
-        raise Flaw(found)
+    try:
+        _check_uniqueness(proof, exact)
+    except (Flaw, ValueError) as error:
+        raise Flaw(f"the control is not shown to be unique: {error}") from None
+
+
+def flaw(proof: Proof, exact: bool = False) -> str | None:
+    """Return what is wrong with `proof`, or None if it proves its claim."""
+    try:
+        check(proof, exact)
+    except Flaw as found:
+        return str(found)
+    return None
+
+
+def _check_uniqueness(proof: Proof, exact: bool) -> None:
+    """Check the inner proofs against the loops that follow from `proof`, not against their own."""
+    if proof.uniqueness is None:
+        return
+    loops = static_loops(proof.loop, proof.uniqueness)
+    for static, inner in zip(loops, proof.uniqueness.proofs, strict=True):
+        if static is None:
+            continue
+        if inner is None:
+            raise Flaw("it has no proof")
+        is_assumed = any(multiplier.assumed for _, multiplier in inner.terms)
+        require(not is_assumed, "it rests on a multiplier that is only assumed")
+        check(replace(inner, loop=static, claim=Stability()), exact)

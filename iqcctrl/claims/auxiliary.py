@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..blocks import Block, Gradient, Interval, Polytopic
+from ..lft import LFT
 from ..lft.channels import channels, free_inputs
-from ..loop import Loop
 from ..multipliers import Form, Setting
 from ..multipliers.pointwise import pointwise
 from .base import Claim
@@ -69,7 +69,7 @@ class AuxiliaryInequalities:
 
 
 def auxiliary_inequalities(
-    loop: Loop,
+    loop: LFT,
     claim: Claim,
     found: Sequence[Constraint],
     performance: Performance | None,

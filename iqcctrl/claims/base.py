@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, Self
 
 from .._support.arguments import Array
 from ..blocks import Block
-from ..loop import Loop
+from ..lft import LFT
 from ..multipliers import IQCMultiplier, Setting
 from .feedthrough import rough_sampler
 from .released import with_both_names
@@ -91,7 +91,7 @@ class Claim:
         """Whether the claim's numbers make it a statement that its theorem covers."""
         return self.value is not None and 0 < self.value < math.inf
 
-    def require(self, loop: Loop) -> None:
+    def require(self, loop: LFT) -> None:
         """Raise ValueError if the claim means nothing for `loop`."""
         if self.performance and 0 in loop.performance_shape:
             raise ValueError(
@@ -99,7 +99,7 @@ class Claim:
                 "block takes"
             )
 
-    def obstacle(self, loop: Loop) -> str | None:
+    def obstacle(self, loop: LFT) -> str | None:
         """Say what in the loop's structure puts it beyond the theorems, at every value."""
         for block in loop.blocks:
             if block.known_function and math.isnan(block.width):
@@ -108,7 +108,7 @@ class Claim:
                 )
         return rough_sampler(loop, self.performance, self.white_noise)
 
-    def premise(self, loop: Loop) -> "Claim | None":
+    def premise(self, loop: LFT) -> "Claim | None":
         """Return a question that needs an answer too, if the inequality shows no stability."""
         return None
 
@@ -119,7 +119,7 @@ class Claim:
         """Whether it bounds the state at one instant, as hard IQCs alone can."""
         return "homotopy" not in self.theorems
 
-    def equalities(self, loop: Loop) -> Array | None:
+    def equalities(self, loop: LFT) -> Array | None:
         """Return rational columns (x, d) on which the inequality cannot be strict, if any.
 
         They may not move the blocks. Such a claim needs a `premise`.
@@ -141,7 +141,7 @@ class Claim:
         """The size of z per unit of d, if the claim implies one; the search's units follow it."""
         return self.value if self.performance else None
 
-    def blocks(self, loop: Loop) -> tuple[Block, ...]:
+    def blocks(self, loop: LFT) -> tuple[Block, ...]:
         """Return the blocks that the claim is about."""
         return loop.blocks
 
@@ -157,7 +157,7 @@ class Claim:
         """Add the claim's own terms to the dissipation inequality."""
         raise NotImplementedError(f"{type(self).__name__} must define supply")
 
-    def terms(self, loop: Loop, exact: bool = False, outputs: int = 0) -> Performance | None:
+    def terms(self, loop: LFT, exact: bool = False, outputs: int = 0) -> Performance | None:
         """Return the finished supply, in floats or rationals, on all outputs or on this many."""
         if not self.performance:
             return None

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..blocks import Block
+from ..lft import LFT
 from ..lft.channels import channels, smooth_outputs
-from ..loop import Loop
 from ..multipliers import IQC, Setting
 from ..multipliers.base import Term
 from .base import Claim, Theorem
@@ -32,7 +32,7 @@ class Constraint:
         return self.term[1].assumed and not self.block.star_shaped
 
 
-def rough_outputs(loop: Loop, claim: Claim, index: int) -> list[str]:
+def rough_outputs(loop: LFT, claim: Claim, index: int) -> list[str]:
     """Return the labels of the inputs of block `index` that have no derivative."""
     smooth = smooth_outputs(loop.blocks, loop.matrices(claim.performance)[3])
     own = channels(loop.blocks)[index][1]
@@ -40,7 +40,7 @@ def rough_outputs(loop: Loop, claim: Claim, index: int) -> list[str]:
 
 
 def constraints(
-    loop: Loop, claim: Claim, terms: Sequence[Term], theorem: Theorem, *, exact: bool = False
+    loop: LFT, claim: Claim, terms: Sequence[Term], theorem: Theorem, *, exact: bool = False
 ) -> list[Constraint]:
     """Return the IQCs of `terms` that `theorem` can use, in the order of their weights."""
     blocks, hard = claim.blocks(loop), theorem == "dissipativity"
@@ -68,7 +68,7 @@ def constraints(
 
 
 def terms_in_use(
-    loop: Loop, claim: Claim, terms: Sequence[Term], theorem: Theorem
+    loop: LFT, claim: Claim, terms: Sequence[Term], theorem: Theorem
 ) -> tuple[Term, ...]:
     """Return `terms` without those that state nothing here, such as Popov's under feedthrough."""
     return terms_of(constraints(loop, claim, terms, theorem))

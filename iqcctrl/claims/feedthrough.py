@@ -6,17 +6,17 @@ import numpy as np
 
 from .._support.arguments import Array
 from ..blocks import Block
+from ..lft import LFT
 from ..lft.channels import channels, smooth_outputs
-from ..loop import Loop
 
 
-def performance_channels(loop: Loop) -> tuple[list[int], list[int]]:
+def performance_channels(loop: LFT) -> tuple[list[int], list[int]]:
     """Return the indices of d and of z in ``loop.matrices(True)``."""
     (outputs, inputs), w, v = loop.performance_shape, len(loop.inputs), len(loop.outputs)
     return list(range(w, w + inputs)), list(range(v, v + outputs))
 
 
-def _labels(loop: Loop) -> tuple[list[str], list[str]]:
+def _labels(loop: LFT) -> tuple[list[str], list[str]]:
     inputs, outputs = (
         [names[i] for i in taken] + [name for i, name in enumerate(names) if i not in taken]
         for names, taken in ((loop.system.inputs, loop.inputs), (loop.system.outputs, loop.outputs))
@@ -24,7 +24,7 @@ def _labels(loop: Loop) -> tuple[list[str], list[str]]:
     return inputs, outputs
 
 
-def direct_path(loop: Loop) -> str | None:
+def direct_path(loop: LFT) -> str | None:
     """Name a feedthrough from d to z, directly or through blocks, if there is one."""
     D, (inputs, outputs), (d, z) = loop.matrices(True)[3], _labels(loop), performance_channels(loop)
     for source in d:
@@ -35,7 +35,7 @@ def direct_path(loop: Loop) -> str | None:
     return None
 
 
-def first_block(loop: Loop, inputs: list[int], wanted: Callable[[Block], bool]) -> str | None:
+def first_block(loop: LFT, inputs: list[int], wanted: Callable[[Block], bool]) -> str | None:
     """Name the first uncertain block that is `wanted` and drives one of these plant inputs."""
     for block, (w, _) in zip(loop.blocks, channels(loop.blocks), strict=True):
         if block.width != 0 and wanted(block) and (common := sorted({*w} & {*inputs})):
@@ -43,22 +43,22 @@ def first_block(loop: Loop, inputs: list[int], wanted: Callable[[Block], bool]) 
     return None
 
 
-def read_by_z(loop: Loop) -> list[int]:
+def read_by_z(loop: LFT) -> list[int]:
     return reaching(loop.blocks, loop.matrices(True)[3], performance_channels(loop)[1])
 
 
-def moved_by_d(loop: Loop) -> list[int]:
+def moved_by_d(loop: LFT) -> list[int]:
     return reached(loop.blocks, loop.matrices(True)[3], performance_channels(loop)[0])
 
 
-def noisy_outputs(loop: Loop) -> Array:
+def noisy_outputs(loop: LFT) -> Array:
     """Find the outputs whose derivative may hold white noise, if d is white noise."""
     _, B, C, D = loop.matrices(True)
     noisy = np.count_nonzero(C[:, B[:, moved_by_d(loop)].any(axis=1)], axis=1) > 0
     return noisy | (D.any(axis=1) & noisy.any())
 
 
-def rough_sampler(loop: Loop, performance: bool, white_noise: bool) -> str | None:
+def rough_sampler(loop: LFT, performance: bool, white_noise: bool) -> str | None:
     """Say which block needs a derivative of its input that the loop does not give it."""
     if loop.discrete or not any(block.needs_derivative for block in loop.blocks):
         return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._support.arguments import Matrices
 from ..blocks import Block
-from ..loop import Loop
+from ..lft import LFT
 from ..lti.norms import covariance
 from .base import Claim
 from .feedthrough import direct_path, first_block, moved_by_d
@@ -39,7 +39,7 @@ class H2(Claim):
     def gain(self) -> None:
         return None
 
-    def obstacle(self, loop: Loop) -> str | None:
+    def obstacle(self, loop: LFT) -> str | None:
         if loop.discrete:
             return None
         if path := direct_path(loop):

@@ -8,9 +8,9 @@ from scipy.sparse.csgraph import connected_components
 
 from .._support.arguments import Array
 from ..blocks import Block, RealParameter
+from ..lft import LFT
 from ..lft.channels import channels
-from ..loop import Loop
-from ..lti.reading import as_system
+from ..lti.matrices import conforming
 from ..lti.rounding import Rounding
 from ..lti.system import System
 from ..multipliers.screen import FORM_TOLERANCE, concave, goes_negative, graph, refuted, sweep
@@ -18,7 +18,7 @@ from .base import Claim, Theorem
 from .constraints import Constraint
 
 
-def algebraic_loop(loop: Loop, claim: Claim) -> tuple[Loop | None, bool]:
+def algebraic_loop(loop: LFT, claim: Claim) -> tuple[LFT | None, bool]:
     """Return the static loop whose stability shows the homotopy to be well-posed, if one is needed.
 
     It holds the blocks that feed back on themselves without passing a state, and the unbounded
@@ -41,7 +41,7 @@ def algebraic_loop(loop: Loop, claim: Claim) -> tuple[Loop | None, bool]:
     v, w = ([channel for i in kept for channel in places[i][side]] for side in (1, 0))
     reader, driver = ([i for i in kept for _ in places[i][side]] for side in (1, 0))
     gain = _feedthrough(loop, v, w, inside[np.ix_(reader, driver)])
-    return Loop(gain, [blocks[i].instantaneous(loop.discrete) for i in kept]), bool(assumed)
+    return LFT(gain, [blocks[i].instantaneous(loop.discrete) for i in kept]), bool(assumed)
 
 
 def _is_acyclic(blocks: Sequence[Block], D: Array) -> bool:
@@ -53,9 +53,10 @@ def _is_acyclic(blocks: Sequence[Block], D: Array) -> bool:
     return connected_components(paths, connection="strong")[0] == len(paths)
 
 
-def _feedthrough(loop: Loop, v: list[int], w: list[int], wanted: Array) -> System:
+def _feedthrough(loop: LFT, v: list[int], w: list[int], wanted: Array) -> System:
     """Return the `wanted` entries of D from w to v, with what rounding took from them."""
-    gain = as_system(loop.matrices(False)[3][np.ix_(v, w)] * wanted, dt=loop.system.dt)
+    entries = loop.matrices(False)[3][np.ix_(v, w)] * wanted
+    gain = System.of(conforming(([], [], [], entries), "D"), loop.system.dt)
     if (rounding := loop.system.rounding) is None:
         return gain
     order, lost = len(loop.system.A), {}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from .._support.arguments import Array
 from ..blocks import Block
-from ..loop import Loop
+from ..lft import LFT
 from ..multipliers import IQCMultiplier
 from .base import Claim
 from .worst_case import CAP, BisectionRange, Witness, WorstCaseSearch
@@ -33,7 +33,7 @@ class Margin(Claim):
     def describe(self, discrete: bool) -> str:
         return f"the loop is stable with every block's range grown by {self.value!r}"
 
-    def require(self, loop: Loop) -> None:
+    def require(self, loop: LFT) -> None:
         if not loop.blocks:
             raise ValueError("loop has no blocks, so it has no margin; use analyze")
 
@@ -41,7 +41,7 @@ class Margin(Claim):
     def factor(self) -> float | None:
         return self.value
 
-    def blocks(self, loop: Loop) -> tuple[Block, ...]:
+    def blocks(self, loop: LFT) -> tuple[Block, ...]:
         if self.value is None:
             return loop.blocks
         return tuple(block.scaled(self.value, loop.discrete) for block in loop.blocks)

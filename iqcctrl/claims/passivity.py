@@ -10,7 +10,7 @@ from flint import fmpq
 from .._support.arguments import Array
 from .._support.products import EPS
 from .._support.wide import exact
-from ..loop import Loop
+from ..lft import LFT
 from ..lti.poles import MOST_EXACT
 from .base import Claim
 from .gain import Gain
@@ -34,7 +34,7 @@ class _Passivity(Claim):
     def in_range(self, discrete: bool) -> bool:
         return self.value is not None and math.isfinite(self.value)
 
-    def require(self, loop: Loop) -> None:
+    def require(self, loop: LFT) -> None:
         super().require(loop)
         outputs, inputs = loop.performance_shape
         if outputs != inputs:
@@ -43,7 +43,7 @@ class _Passivity(Claim):
                 "them; keep as many of one as of the other"
             )
 
-    def obstacle(self, loop: Loop) -> str | None:
+    def obstacle(self, loop: LFT) -> str | None:
         if len(set(loop.performance_shape)) > 1:
             return "the performance channels are not square"
         return super().obstacle(loop)
@@ -106,7 +106,7 @@ class OutputPassivity(_Passivity):
         shortfall = supply.z * supply.number(self.value) - supply.d
         supply.add(supply.positive_weight(), shortfall, supply.z)
 
-    def obstacle(self, loop: Loop) -> str | None:
+    def obstacle(self, loop: LFT) -> str | None:
         _, B, C, D = loop.matrices(True)
         if not (loop.discrete or loop.blocks or D.any()) and len(C) == B.shape[1] and B.size:
             # At high frequency the response is CB / s, whose real part has to vanish.
@@ -120,10 +120,10 @@ class OutputPassivity(_Passivity):
                 )
         return super().obstacle(loop)
 
-    def equalities(self, loop: Loop) -> Array | None:
+    def equalities(self, loop: LFT) -> Array | None:
         return _silent_inputs(loop)
 
-    def premise(self, loop: Loop) -> Claim | None:
+    def premise(self, loop: LFT) -> Claim | None:
         # With d = 0 a negative index rewards a growing z.
         strict = self.value is not None and self.value >= 0 and self.equalities(loop) is None
         return None if strict else Gain()
@@ -147,7 +147,7 @@ def _least_real_part(matrices: Array) -> Array:
 
 
 @lru_cache(maxsize=3)  # a loop and its two readings
-def _silent_inputs(loop: Loop) -> Array | None:
+def _silent_inputs(loop: LFT) -> Array | None:
     """Return the pairs (x, d) at the ends of the frequency axis that move neither v nor z."""
     if len(loop.system.A) > MOST_EXACT:
         return None

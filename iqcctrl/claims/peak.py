@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._support.arguments import Matrices
-from ..loop import Loop
+from ..lft import LFT
 from ..lti.norms import covariance, peak_to_peak
 from .base import Claim
 from .feedthrough import direct_path, first_block, read_by_z
@@ -17,7 +17,7 @@ from .supply import Supply
 from .worst_case import BisectionRange, Witness, WorstCaseSearch
 
 
-def _unbounded_output(loop: Loop) -> str | None:
+def _unbounded_output(loop: LFT) -> str | None:
     """Say which block puts out a part of z that no IQC bounds at one instant."""
     block = first_block(loop, read_by_z(loop), lambda block: not block.memoryless)
     if loop.discrete or not block:
@@ -44,7 +44,7 @@ class EnergyToPeak(Claim):
     def gain(self) -> None:
         return None
 
-    def obstacle(self, loop: Loop) -> str | None:
+    def obstacle(self, loop: LFT) -> str | None:
         if not loop.discrete and (path := direct_path(loop)):
             return (
                 f"{path} makes the peak per unit of energy infinite; filter it, or use input='peak'"
@@ -100,7 +100,7 @@ class PeakToPeak(Claim):
         fades = self.decay is not None and 0 < self.decay < (1 if discrete else math.inf)
         return fades and super().in_range(discrete)
 
-    def obstacle(self, loop: Loop) -> str | None:
+    def obstacle(self, loop: LFT) -> str | None:
         return _unbounded_output(loop) or super().obstacle(loop)
 
     def supply(self, supply: Supply) -> None:

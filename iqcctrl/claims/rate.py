@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..loop import Loop
+from ..lft import LFT
 from .stability import Stability
 from .worst_case import CAP, BisectionRange, Witness, WorstCaseSearch
 
@@ -35,7 +35,7 @@ class Rate(Stability):
             return False
         return 0 < self.value <= 1 if discrete else 0 <= self.value < math.inf
 
-    def require(self, loop: Loop) -> None:
+    def require(self, loop: LFT) -> None:
         if self.is_question and not len(loop.system.A):
             raise ValueError("loop has no states, so it has no convergence rate; use analyze")
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
-from ..loop import Loop
+from ..lft import LFT
 from .base import Claim
 from .gain import Gain
 from .peak import EnergyToPeak, PeakToPeak
@@ -47,7 +47,7 @@ class Regional(Claim):
         """Return the words that have to follow the value for it to be true."""
         raise NotImplementedError
 
-    def require(self, loop: Loop) -> None:
+    def require(self, loop: LFT) -> None:
         raise ValueError("a regional claim is asked with region_of_attraction, or with up_to=")
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 from .._support.arguments import Array, Matrices
-from ..loop import Loop
+from ..lft import LFT
 from ..lti.poles import Pole
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class WorstCaseSearch(Protocol):
     """The scales of one loop, and searches over the linear members of its blocks."""
 
     @property
-    def loop(self) -> Loop: ...
+    def loop(self) -> LFT: ...
 
     @property
     def speed(self) -> float:

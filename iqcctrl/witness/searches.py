@@ -93,14 +93,6 @@ def starting_points(family: Family, count: int) -> Array:
     return np.r_[family.hinted[0][None], points] if family.hinted else points
 
 
-def poles_of_members(model: ScaledPlant, blocks: Sequence[Block]) -> Array:
-    """Return the poles of the loop at its anchor, at the usual starts, and where it is slowest."""
-    family = Family(model, blocks)
-    points = [*starting_points(family, 0), least_stable(family)[0]]
-    found = (poles for poles in map(family.poles, points) if poles is not None)
-    return np.concatenate([model.response.poles, *found])
-
-
 def least_stable(family: Family, enough: float = math.inf) -> tuple[Array, float]:
     """Return the point whose poles lie furthest out, or any whose growth exceeds `enough`."""
     active = ~family.phased

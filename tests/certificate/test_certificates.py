@@ -17,7 +17,7 @@ from references import survives_saving
 
 import iqcctrl as iqc
 from iqcctrl._support.products import split_product
-from iqcctrl.certificate import files
+from iqcctrl.check import reading
 from iqcctrl.check.arithmetic import Ball, Exact, UndecidedError
 from iqcctrl.claims import Stability
 from iqcctrl.solvers import backends, lmi
@@ -201,7 +201,7 @@ def test_damaged_file_gets_a_message_with_the_cause(saved, damage, message):
 
 
 def test_oversized_file_is_refused_unread(saved):
-    os.truncate(saved, files.MOST_BYTES + 1)
+    os.truncate(saved, reading.MOST_BYTES + 1)
     with pytest.raises(ValueError, match="too large"):
         iqc.load_certificate(saved)
     saved.unlink()

@@ -14,6 +14,7 @@ from ...check.proof import Proof
 from ...claims import Claim, Stability
 from ...claims.constraints import terms_of
 from ...claims.hypotheses import algebraic_loop, star_condition
+from ...lft import LFT
 from ...loop import Loop
 from ...lti.connect import IllPosedError
 from ...lti.contour import Contour
@@ -250,9 +251,10 @@ class Prover:
             self._algebraic = {blocks: self._prove_static(algebraic_loop(self.loop, claim)[0])}
         return self._algebraic[blocks]
 
-    def _prove_static(self, static: Loop | None) -> tuple[bool, Certificate | None]:
-        if static is None:
+    def _prove_static(self, algebraic: LFT | None) -> tuple[bool, Certificate | None]:
+        if algebraic is None:
             return True, None
+        static = Loop(algebraic.system, algebraic.blocks)
         terms = gain_bounds(static.blocks, static.system.dt)
         try:
             model = prepare(static, Stability())

@@ -13,8 +13,9 @@ from ..._support.scalar_search import best_fraction
 from ...certificate import issue
 from ...certificate.regional import RegionalCertificate
 from ...check.flaw import Flaw
+from ...check.proof import RegionalProof
 from ...check.regions.local_iqcs import LOCALISED, local_iqcs
-from ...check.regions.theorem import THEOREM, RegionalProof
+from ...check.regions.theorem import THEOREM
 from ...claims.regional import Regional
 from ...loop import Loop
 from ...multipliers import Hints, Sector, ZamesFalb
@@ -240,7 +241,7 @@ class RegionalSearch:
         every = local_iqcs(
             self.loop, grower.claim, grower.terms, self.ranges.paths, found.intervals.local
         )
-        driven = {fact.w[0] for fact in every if fact.term is None and not fact.for_peak}
+        driven = {fact.w[0] for fact in every if fact.is_implied and not fact.for_peak}
         sectors = [
             (index, Sector())
             for index in sorted(self._known)

@@ -1,7 +1,7 @@
 """The check of a band proof: the bands cover every frequency and parameter, and each one holds."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from ...blocks import Block, RealParameter
 from ...multipliers import Setting
 from ...multipliers.band_scaling import BandForm, band_form, halved, hermitian, is_banded
 from ..arithmetic import Exact, rational
-from ..flaw import Flaw
+from ..flaw import Flaw, require
 from ..interconnection import Interconnection
 from ..proof import Band, Piece, Proof
 from .pencil import Pencil, embedded
@@ -45,16 +45,18 @@ def placed(piece: Piece, blocks: Sequence[Block]) -> Iterator[tuple[Band, Sequen
             yield from placed(half, narrower)
 
 
-def check_bands(proof: Proof, join: Callable[[Proof], Interconnection], Matrix: Any) -> None:
-    """`join` makes the interconnection of a proof, in the arithmetic `Matrix`."""
+def check_bands(proof: Proof, system: Interconnection, Matrix: Any) -> None:
+    """Check the frequency-domain inequality of the homotopy theorem, band by band."""
     assert proof.bands is not None
-    blocks = proof.claim.blocks(proof.loop)
-    if proof.theorem != "homotopy" or not proof.claim.by_frequency or proof.claim.rate is not None:
+    claim, blocks = proof.claim, proof.claim.blocks(proof.loop)
+    has_storage = system.auxiliary.bounds or system.auxiliary.constraints or claim.white_noise
+    require(not has_storage and claim.equalities(proof.loop) is None, "bands have no storage")
+    if proof.theorem != "homotopy" or not claim.by_frequency or claim.rate is not None:
         raise BandFlaw("bands serve only the homotopy theorem, and claims with no rate or storage")
     _check_cover(proof.bands, blocks, [])
-    failures = _failures(proof, join(proof), placed(proof.bands, blocks), Matrix)
-    if failures:  # the user's own states may keep a cancellation that conditioning has spread
-        plain = join(replace(proof, coordinates=np.eye(len(proof.coordinates))))
+    failures = _failures(proof, system, placed(proof.bands, blocks), Matrix)
+    if failures:  # The user's own states may keep a cancellation that other coordinates spread.
+        plain = Interconnection(replace(proof, coordinates=np.eye(len(proof.coordinates))), Matrix)
         failures = _failures(proof, plain, (pair for *pair, _ in failures), Matrix)
     if failures:
         frequency = 2 * math.atan(failures[0][2]) if proof.loop.discrete else failures[0][2]
@@ -67,11 +69,14 @@ def _failures(
 ) -> list[tuple[Band, Sequence[Block], float]]:
     """Return the bands on which the inequality is not shown, each with a frequency."""
     pencil, failures = Pencil(system.state, system.update, proof.loop.discrete, Matrix), []
-    setting, used = Setting(proof.loop.discrete, exact=True), banded(proof.claim.blocks(proof.loop))
-    (shared, middle), made = system.factors(rational(proof.weights)), None
+    setting, indices = (
+        Setting(proof.loop.discrete, exact=True),
+        banded(proof.claim.blocks(proof.loop)),
+    )
+    (shared, middle), last_form = system.factors(rational(proof.weights)), None
     for band, blocks in bands:
-        if made != (made := (tuple(blocks), band.valid_up_to)):
-            form = band_form(blocks, used, band.valid_up_to, setting)
+        if last_form != (last_form := (tuple(blocks), band.valid_up_to)):
+            form = band_form(blocks, indices, band.valid_up_to, setting)
             z = embedded(Matrix.join([Matrix.of(form.rows) @ system.signals, shared], 0), None)
         M = embedded(*_middle(form, band.weights, middle, Matrix))
         if (frequency := pencil.doubtful_frequency(z, M, band.low, band.high)) is not None:

@@ -1,17 +1,18 @@
-"""The IQCs that hold while the state stays in a region; definitions for search and check alike."""
+"""The IQCs that hold while the state stays in a region. The search starts from them too."""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...blocks import Block, Known, SectorBounded, SlopeRestricted
 from ...blocks.known import Ends, Local
 from ...blocks.piecewise import Limited
+from ...claims.constraints import Constraint
 from ...claims.regional import Regional
-from ...loop import Loop
-from ...multipliers import IQC, Builder, OffByOne, Popov, Sector, Setting, ZamesFalb
+from ...lft import LFT
+from ...multipliers import IQC, Builder, IQCMultiplier, OffByOne, Popov, Sector, Setting, ZamesFalb
 from ...multipliers.base import Term
 from ...multipliers.pointwise import pointwise
 from .paths import FeedthroughPaths
@@ -20,26 +21,25 @@ from .paths import FeedthroughPaths
 LOCALISED = (ZamesFalb, OffByOne, Popov)
 # Bounds are kept this far apart, relative to the function's slopes: the multipliers divide by that.
 _NARROWEST = 1e-5
+# The place of the weights, until all the IQCs are known.
+_UNPLACED = slice(0)
 
 
-@dataclass(frozen=True, eq=False)
-class LocalIQC:
-    """A hard IQC in its place, and the place of its weights."""
+@dataclass(frozen=True)
+class LocalIQC(Constraint):
+    """A hard IQC that may hold only while the inputs of the blocks keep their bounds."""
 
-    iqc: IQC
-    v: list[int]
-    w: list[int]
-    #: For the generalised sector condition, the limit on h. The IQC's hidden signals are then the
+    #: For the generalised sector condition, the limit on h x. The IQC's hidden signals are then the
     #: plant's state x, and its weights are t and t h.
     limit: float | None = None
     #: It serves the bound on the output's peak, and not the dissipation inequality.
     for_peak: bool = False
-    term: Term | None = None
-    weights: slice = field(default_factory=lambda: slice(0))
+    #: It follows from its block, whether or not the proof lists its `term`.
+    is_implied: bool = False
 
 
 def local_iqcs(
-    loop: Loop,
+    loop: LFT,
     claim: Regional,
     terms: Sequence[Term],
     paths: FeedthroughPaths,
@@ -47,75 +47,99 @@ def local_iqcs(
     *,
     exact: bool = False,
 ) -> list[LocalIQC]:
-    """Return all that the regional theorem may use, in the order of the weights."""
+    """Return all that the regional theorem may use, in the order of the weights.
+
+    `local` holds the sector and slopes of each known function on its interval, by its v.
+    """
     setting = Setting(loop.discrete, claim.rate, exact, hard=True, terminal=True)
-    # An IQC in dv/dt holds only if v starts from zero, so a region cannot use one.
-    smooth = ~paths.inputs.any(axis=1) & claim.performance
     found: list[LocalIQC] = []
     for index, (block, (w, v)) in enumerate(zip(loop.blocks, paths.places, strict=True)):
-        if isinstance(block, Known) or block.width == 0:
-            found += _instant(loop, index, paths, local, setting)
+        if block.known_function or block.width == 0:
+            found += _pointwise_iqcs(loop, index, paths, local, setting)
         if isinstance(block, Limited):
             iqc = _generalised_sector(block, len(loop.system.A), setting)
-            limits = np.abs(block.limits).min(axis=1).tolist()
-            found += [
-                LocalIQC(iqc, [i], [j], limit) for i, j, limit in zip(v, w, limits, strict=True)
-            ]
+            term: Term = index, Sector()
+            for i, j, limit in zip(v, w, np.abs(block.limits).min(axis=1).tolist(), strict=True):
+                place = [i], [j], _UNPLACED
+                found.append(LocalIQC(iqc, term, block, setting, *place, limit, is_implied=True))
     for term in terms:
-        block, (w, v), multiplier = loop.blocks[term[0]], paths.places[term[0]], term[1]
-        pieces: list[tuple[Block, list[int], list[int]]] = [(block, v, w)] * (block.width != 0)
-        if isinstance(block, Known) and type(multiplier) in (*LOCALISED, Sector):
-            odd, pieces = getattr(block, "odd", False), []
-            for i, j in zip(v, w, strict=True):
-                if type(multiplier) is not Sector and (ends := _apart(local[i].slopes, block)):
-                    pieces.append((SlopeRestricted(*ends, odd=odd), [i], [j]))
-        for piece, reads, drives in pieces:
-            own = (
-                setting if loop.discrete else replace(setting, smooth=tuple(smooth[reads].tolist()))
-            )
-            for iqc in multiplier.iqcs(piece, own):
-                if iqc.hard and (claim.performance or not iqc.derivative):
-                    found.append(LocalIQC(iqc, reads, drives, term=term))
+        found += _multiplier_iqcs(loop, claim, term, paths, local, setting)
     if claim.peak:
-        seen = set(read_by_output(paths))
+        read = set(read_by_output(paths))
         for index in range(len(loop.blocks)):
-            instant = _instant(loop, index, paths, local, setting)
-            found += [replace(fact, for_peak=True) for fact in instant if seen >= set(fact.w)]
-    ends = np.cumsum([0, *(fact.iqc.size for fact in found)]).tolist()
-    return [replace(fact, weights=slice(*ends[k : k + 2])) for k, fact in enumerate(found)]
+            own = _pointwise_iqcs(loop, index, paths, local, setting)
+            found += [replace(each, for_peak=True) for each in own if read.issuperset(each.w)]
+    ends = np.cumsum([0, *(each.iqc.size for each in found)]).tolist()
+    return [replace(each, weights=slice(*ends[k : k + 2])) for k, each in enumerate(found)]
+
+
+def is_localised(block: Block, multiplier: IQCMultiplier) -> bool:
+    """Whether the multiplier takes a known function's bounds on an interval, channel by channel."""
+    return block.known_function and type(multiplier) in (*LOCALISED, Sector)
 
 
 def read_by_output(paths: FeedthroughPaths) -> list[int]:
     """Return the inputs (w, d) on which z, and what is known of those inputs, depend at once."""
-    seen = paths.inputs[paths.read :].any(axis=0)
+    is_read = paths.inputs[paths.read :].any(axis=0)
     for _ in paths.blocks:
         for block, (w, v) in zip(paths.blocks, paths.places, strict=True):
-            if seen[w].any() and not isinstance(block, Known):
-                seen[w] = True
-                seen |= paths.inputs[v].any(axis=0)
-    return np.flatnonzero(seen).tolist()
+            if is_read[w].any() and not isinstance(block, Known):
+                is_read[w] = True
+                is_read |= paths.inputs[v].any(axis=0)
+    return np.flatnonzero(is_read).tolist()
 
 
-def _instant(
-    loop: Loop, index: int, paths: FeedthroughPaths, local: dict[int, Local], setting: Setting
+def _multiplier_iqcs(
+    loop: LFT,
+    claim: Regional,
+    term: Term,
+    paths: FeedthroughPaths,
+    local: dict[int, Local],
+    setting: Setting,
+) -> Iterator[LocalIQC]:
+    """Yield the hard IQCs of one of the proof's multipliers."""
+    index, multiplier = term
+    block, (w, v) = loop.blocks[index], paths.places[index]
+    pieces: list[tuple[Block, list[int], list[int]]] = [(block, v, w)] * (block.width != 0)
+    if is_localised(block, multiplier):
+        pieces = [
+            (SlopeRestricted(*slopes, odd=block.odd), [i], [j])
+            for i, j in zip(v, w, strict=True)
+            if type(multiplier) is not Sector and (slopes := _widened(local[i].slopes, block))
+        ]
+    # An IQC in dv/dt holds only if v starts from zero, so only a gain from rest can use one.
+    smooth = ~paths.inputs.any(axis=1) & claim.performance
+    for piece, reads, drives in pieces:
+        own = setting if loop.discrete else replace(setting, smooth=tuple(smooth[reads].tolist()))
+        for iqc in multiplier.iqcs(piece, own):
+            if iqc.hard and (claim.performance or not iqc.derivative):
+                yield LocalIQC(iqc, term, block, own, reads, drives, _UNPLACED)
+
+
+def _pointwise_iqcs(
+    loop: LFT, index: int, paths: FeedthroughPaths, local: dict[int, Local], setting: Setting
 ) -> Iterator[LocalIQC]:
     """Yield what holds for a block at each instant."""
     block, (w, v) = loop.blocks[index], paths.places[index]
-    if isinstance(block, Known):
+
+    def implied(iqc: IQC, multiplier: IQCMultiplier, v: list[int], w: list[int]) -> LocalIQC:
+        return LocalIQC(iqc, (index, multiplier), block, setting, v, w, _UNPLACED, is_implied=True)
+
+    if block.known_function:
         for i, j in zip(v, w, strict=True):
-            if ends := _apart(local[i].sector, block):
-                yield LocalIQC(Sector().iqcs(SectorBounded(*ends), setting)[0], [i], [j])
+            if sector := _widened(local[i].sector, block):
+                yield implied(Sector().iqcs(SectorBounded(*sector), setting)[0], Sector(), [i], [j])
     elif block.width == 0:
         builder = Builder(block, setting)
         error = builder.w - setting.number(block.nominal) @ builder.v
         builder.add(builder.weight(), error, error, -1)
-        yield LocalIQC(builder.finish(hard=True), v, w)
+        yield implied(builder.finish(hard=True), Sector(), v, w)
     elif block.memoryless:
-        for term in pointwise(block, loop.system.dt):
-            yield from (LocalIQC(iqc, v, w) for iqc in term.iqcs(block, setting))
+        for multiplier in pointwise(block, loop.system.dt):
+            yield from (implied(iqc, multiplier, v, w) for iqc in multiplier.iqcs(block, setting))
 
 
-def _apart(ends: Ends, block: Known) -> Ends | None:
+def _widened(ends: Ends, block: Block) -> Ends | None:
     """Return bounds that hold `ends` and differ, or None if there is no lower one."""
     lower, upper = ends
     if not lower > -math.inf:
@@ -128,6 +152,7 @@ def _apart(ends: Ends, block: Known) -> Ends | None:
 def _generalised_sector(block: Limited, states: int, setting: Setting) -> IQC:
     """Return ``dz(v) (sat(v) - h x) >= 0``, which holds while h x is within the limits.
 
+    This is the generalised sector condition of Gomes da Silva and Tarbouriech (IEEE TAC, 2005).
     Where dz(v) is positive, sat(v) is the upper limit, and where it is negative, the lower.
     """
     builder = Builder(Block((1, 1)), setting)

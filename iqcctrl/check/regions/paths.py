@@ -1,7 +1,4 @@
-"""Which signals a bound on the state bounds too, and what each block then puts out.
-
-These are definitions, from which both the search and the check start.
-"""
+"""Which signals a bound on the state bounds too. The search starts from this as well."""
 
 import math
 
@@ -12,8 +9,8 @@ from ..._support.arguments import Array
 from ...blocks import Known, Polytopic
 from ...blocks.known import Local
 from ...claims.regional import Regional
+from ...lft import LFT
 from ...lft.channels import channels
-from ...loop import Loop
 
 # A sum of up to a million products of nonnegative floats is rounded by less than this factor.
 _OUTWARD = 1 + 1e-9
@@ -22,8 +19,9 @@ _OUTWARD = 1 + 1e-9
 class FeedthroughPaths:
     """The paths that pass no state, between the inputs (w, d) and the outputs (v, z)."""
 
-    def __init__(self, loop: Loop, claim: Regional) -> None:
+    def __init__(self, loop: LFT, claim: Regional) -> None:
         self.blocks, self.places = loop.blocks, channels(loop.blocks)
+        #: The sizes of w and of v.
         self.driven, self.read = (sum(b.shape[axis] for b in self.blocks) for axis in (0, 1))
         direct = loop.matrices(claim.performance)[3] != 0
         outputs, inputs = direct.shape
@@ -45,7 +43,7 @@ class FeedthroughPaths:
         ]
         #: The v that have no bound at one instant, or none without arguing in a circle.
         self.unbounded = self.earlier.diagonal().copy()
-        if not loop.discrete and not claim.rated:  # energy allows any peak
+        if not loop.discrete and not claim.rated:  # A bounded energy allows any peak.
             self.unbounded |= self.inputs[: self.read, self.driven :].any(axis=1)
         for block, (w, _) in zip(self.blocks, self.places, strict=True):
             finite = block.width < math.inf or block.known_function
@@ -53,22 +51,22 @@ class FeedthroughPaths:
                 self.unbounded |= self.inputs[: self.read, w].any(axis=1)
         self.unbounded |= self.earlier[:, self.unbounded].any(axis=1)
 
-    def local(self, reach: Array) -> dict[int, Local]:
-        """Return the bounds of each known function while ``|v| <= reach``."""
-        return {i: block.local(k, float(reach[i])) for i, (block, k, _) in self.known.items()}
+    def local(self, bounds: Array) -> dict[int, Local]:
+        """Return the bounds of each known function while ``|v| <= bounds``."""
+        return {i: block.local(k, float(bounds[i])) for i, (block, k, _) in self.known.items()}
 
-    def lines(self, reach: Array, local: dict[int, Local]) -> tuple[Array, Array]:
-        """Return L and e with ``|w - L v| <= e``, as long as ``|v| <= reach`` has always held."""
+    def lines(self, bounds: Array, local: dict[int, Local]) -> tuple[Array, Array]:
+        """Return L and e with ``|w - L v| <= e``, as long as ``|v| <= bounds`` has always held."""
         L, e = np.zeros((self.driven, self.read)), np.full(self.driven, math.inf)
         for block, (w, v) in zip(self.blocks, self.places, strict=True):
             if block.known_function:
                 L[w, v], e[w] = [local[i].line for i in v], [local[i].residual for i in v]
-            elif block.is_delay:  # it repeats an earlier v, or zero
-                e[w] = reach[v]
+            elif block.is_delay:  # It repeats an earlier v, or zero.
+                e[w] = bounds[v]
             elif block.width < math.inf and (block.channelwise or isinstance(block, Polytopic)):
-                extremes, bounded = np.array(block.extremes), np.isfinite(reach[v])
+                extremes, bounded = np.array(block.extremes), np.isfinite(bounds[v])
                 L[np.ix_(w, v)] = middle = extremes.mean(axis=0)
                 spread = np.abs(extremes - middle).max(axis=0)
-                total = spread[:, bounded] @ reach[v][bounded] * _OUTWARD + np.finfo(float).tiny
+                total = spread[:, bounded] @ bounds[v][bounded] * _OUTWARD + np.finfo(float).tiny
                 e[w] = np.where(spread[:, ~bounded].any(axis=1), math.inf, total)
         return L, e
