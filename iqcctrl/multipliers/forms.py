@@ -173,7 +173,7 @@ class Filter:
         if constraint.equality or any(product.X is None for product in constraint.products):
             raise ValueError("state an inequality in which every product has weights: a @ X @ b")
         for coefficient, a, X, b in constraint.products:
-            (self.add_matrix if np.ndim(X) else self.add)(X, a, b, coefficient)
+            (self.add_matrix if isinstance(X, Weights) else self.add)(X, a, b, coefficient)
 
     def _row(self, signal: Signal) -> int:
         if signal.entry_of is not None:

@@ -1,5 +1,6 @@
 """Frequency sweeps of a user's own multiplier. They catch mistakes, and prove nothing."""
 
+import cmath
 import math
 
 import numpy as np
@@ -13,9 +14,9 @@ from .forms import Form, Setting
 _STEP = 0.05
 # In continuous time the sweep ends at this multiple of the fastest pole, near the asymptote.
 _TOP_FREQUENCY = 100
-# A pole closer to the contour than this fraction of its frequency is passed as if it lay there.
+# No pole counts as closer than this fraction of the frequency, so that the sweep gets past it.
 _LEAST_DAMPING = 1e-10
-# A pole closer to frequency 0 than this fraction of the fastest pole is passed likewise.
+# Near frequency 0, none counts as closer than this fraction of the fastest pole.
 _LEAST_DISTANCE = 1e-15
 # A member violates an IQC if it does so by more than data rounded to seven digits would.
 _DATA_TOLERANCE = 1e-7
@@ -44,15 +45,17 @@ def sweep(psi: Form | System, setting: Setting) -> Array:
     """Return Ψ along the `contour`, on a grid that is finest near its poles, and at infinity."""
     if not len(psi.A):
         return psi.D[None]
-    poles = np.linalg.eigvals(psi.A)
-    scale = setting.level if setting.discrete else np.abs(poles + setting.level).max() or 1.0
-    end, omega = math.pi if setting.discrete else _TOP_FREQUENCY * scale, [0.0]
-    while omega[-1] < end:
-        distances = np.abs(contour(np.array(omega[-1]), setting) - poles) / scale
+    # Move the contour to the unit circle or the imaginary axis, and the poles with it.
+    poles, level = np.linalg.eigvals(psi.A), setting.level
+    moved = (poles / level if setting.discrete else poles + level).tolist()
+    fastest = 1.0 if setting.discrete else max(map(abs, moved)) or 1.0
+    end, omega = math.pi if setting.discrete else _TOP_FREQUENCY * fastest, [0.0]
+    while (last := omega[-1]) < end:
+        point = cmath.exp(1j * last) if setting.discrete else 1j * last
+        least = _LEAST_DAMPING * last + _LEAST_DISTANCE * fastest
         # Several poles nearby make the response vary faster than one does.
-        distance = np.sum(np.maximum(distances, _LEAST_DISTANCE) ** -2.0) ** -0.5
-        distance *= 1 if setting.discrete else scale
-        omega.append(min(omega[-1] + _STEP * max(distance, _LEAST_DAMPING * omega[-1]), end))
+        closeness = math.hypot(*[1 / (abs(point - pole) + least) for pole in moved])
+        omega.append(min(last + _STEP / closeness, end))
     values = response(psi, contour(np.array(omega), setting))
     return values if setting.discrete else np.concatenate([values, psi.D[None]])
 

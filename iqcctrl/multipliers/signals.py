@@ -42,7 +42,7 @@ class Signal:
 
     def __getitem__(self, channels: int | Sequence[int]) -> "Signal":
         if isinstance(channels, int):
-            return Signal(self.rows[[channels]], (self, channels % len(self)))
+            return Signal(self.rows[channels, None], (self, channels % len(self)))
         return Signal(self.rows[list(channels)])
 
     def __add__(self, other: "Signal") -> "Signal":
@@ -96,7 +96,7 @@ class _LeftFactor(NamedTuple):
 
     def __matmul__(self, b: Signal) -> "QuadraticForm":
         sizes = len(self.a), len(b)
-        if sizes != (np.shape(self.X) or sizes[::-1]):
+        if sizes != (self.X.shape if isinstance(self.X, Weights) else sizes[::-1]):
             raise ValueError(f"signals of sizes {sizes} do not fit in this product")
         return QuadraticForm((Product(1, self.a, self.X, b),))
 
