@@ -5,6 +5,7 @@ from scipy.linalg import block_diag
 
 from .._support.arguments import Array
 from ..loop import Loop
+from ..lti.connect import close_gain
 
 
 def small_signal_gain(loop: Loop) -> Array:
@@ -17,6 +18,4 @@ def small_signal_dynamics(loop: Loop) -> Array:
 
 
 def closed_dynamics(loop: Loop, gains: list[Array]) -> Array:
-    A, B, C, D = loop.matrices(False)
-    gain = block_diag(np.zeros((0, 0)), *gains)
-    return A + B @ np.linalg.solve(np.eye(len(gain)) - gain @ D, gain @ C)
+    return close_gain(loop.matrices(False), block_diag(np.zeros((0, 0)), *gains))[0]

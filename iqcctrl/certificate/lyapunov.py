@@ -10,6 +10,7 @@ from ..blocks import Interval
 from ..check.proof import Proof
 from ..claims.constraints import Constraint, constraints
 from ..lft.channels import channels
+from ..lti.connect import close_gain
 from ..multipliers.forms import Potential
 
 
@@ -84,11 +85,11 @@ class LyapunovFunction:
 
     def _fixed_outputs(self, x: Array) -> Array:
         """Return w of the fixed gains alone: a channel with a derivative depends on no other."""
-        _, _, C, D = self._proof.loop.matrices(False)
-        blocks, gain = self._proof.claim.blocks(self._proof.loop), np.zeros(D.shape[::-1])
+        plant = self._proof.loop.matrices(False)
+        blocks, gain = self._proof.claim.blocks(self._proof.loop), np.zeros(plant[3].shape[::-1])
         for block, place in zip(blocks, channels(blocks), strict=True):
             gain[np.ix_(*place)] = block.nominal * (block.width == 0)
-        return np.tensordot(np.linalg.solve(np.eye(len(gain)) - gain @ D, gain @ C), x, 1)
+        return np.tensordot(gain @ close_gain(plant, gain)[2], x, 1)
 
     def _energy(self, constraint: Constraint, term: Potential, v: Array, w: Array) -> Array:
         block = constraint.block

@@ -16,7 +16,7 @@ from slycot import sb10fd
 from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
 from .._support.scalar_search import Bracket
-from ..lti.connect import feed_back, static
+from ..lti.connect import close_gain
 from .regularising import Shares, feedthroughs, has_full_feedthroughs, in_units, regularised
 from .systems import balanced, closed, norm, rescaled, speed, surviving
 
@@ -159,4 +159,4 @@ def _central(plant: Matrices, shape: tuple[int, int]) -> Matrices:
     a, b, c, d = interruptible(_COST * len(A), sb10fd, *arguments, ldwork=work)[:4]
     if np.abs(np.linalg.eigvals(D[corner] @ d) + 1).min() < _IMPROPER:
         d = d * (1 - 2 * _IMPROPER)
-    return feed_back((a * root**2, b * root, c * root, d), static(-D[corner]))
+    return close_gain((a * root**2, b * root, c * root, d), -D[corner])

@@ -11,13 +11,13 @@ from .._support.arguments import Array, Matrices
 from ..blocks import Block
 from ..lft.channels import channels
 from ..loop import Loop
-from ..lti.connect import feed_back, static
+from ..lti.cayley import cayley, inverse_cayley
+from ..lti.connect import close_gain
 from ..lti.matrices import stacked, unstacked
 from ..lti.response import Response
 from ..solvers.scaled_plant import ScaledPlant
 from .normal_form import NormalForm, Units, snapped
 from .systems import (
-    bilinear,
     closed,
     evened,
     last_first,
@@ -112,7 +112,7 @@ class OpenLoop:
     def for_the_user(self, controller: Matrices) -> Matrices:
         """Return a controller of this plant as one of the user's."""
         (controls, sensors), controller = self.shape, sped_up(controller, self.units.frequency)
-        A, B, C, D = bilinear(controller, to_discrete=True) if self.discrete else controller
+        A, B, C, D = inverse_cayley(controller, 2) if self.discrete else controller
         u, y = self.units.inputs[-controls:], self.units.outputs[-sensors:]
         return rescaled((A, B, C, D + self.inner), u, 1 / y)
 
@@ -121,7 +121,7 @@ def shifted(loop: Loop, shape: tuple[int, int], performance: bool) -> Matrices:
     """Return the plant of an `OpenLoop` in the user's own states and timebase."""
     system = loop.matrices(True)
     if loop.blocks:
-        system = feed_back(system, static(block_diag(*(block.centre for block in loop.blocks))))
+        system = close_gain(system, block_diag(*(block.centre for block in loop.blocks)))
         for block, (w, v) in zip(loop.blocks, channels(loop.blocks), strict=True):
             if block.width == 0:  # It is closed now, and its channels have no natural unit.
                 system[1][:, w] = system[3][:, w] = system[2][v] = system[3][v] = 0
@@ -143,7 +143,7 @@ def opened(form: NormalForm, shape: tuple[int, int], discrete: bool, is_local: b
     if discrete:
         if np.abs(np.linalg.eigvals(system[0]) + 1).min(initial=1.0) < _NEAR_NYQUIST:
             system, inner = _moved(system, shape)
-        system = evened(bilinear(system, to_discrete=False))
+        system = evened(cayley(system, 2))
     return OpenLoop(system, form.blocks, shape, discrete, inner, form.units)
 
 
@@ -154,5 +154,5 @@ def _moved(system: Matrices, shape: tuple[int, int]) -> tuple[Matrices, Array]:
     size = size + np.abs(D[-sensors:, -controls:].T)
     gain = np.random.default_rng(0).uniform(0.1, 0.5, shape) / np.where(size > 0, size, np.inf)
     turned = last_first(system, shape)
-    whole = feed_back(selected(system, *turned), static(gain))
+    whole = close_gain(selected(system, *turned), gain)
     return selected(whole, *map(np.argsort, turned)), gain

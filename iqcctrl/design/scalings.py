@@ -11,6 +11,7 @@ from scipy.linalg import block_diag, orth
 from .._support.arguments import Array
 from ..blocks import Block, NormBounded
 from ..lft.channels import channels, smooth_outputs
+from ..lti.cayley import cayley
 from ..multipliers import IQC, Form, Setting, SmallGain
 from ..multipliers.selection import Term
 from ..solvers.backends import automatic
@@ -18,7 +19,7 @@ from ..solvers.problem import Inequality
 from ..solvers.sdp import widest_point
 from .open_loop import OpenLoop
 from .poles import channel_count, reference_block, resolved
-from .systems import AXIS, bilinear, distinct_poles
+from .systems import AXIS, distinct_poles
 
 #: A multiplier may dip between the frequencies at which its cones are kept. These shares of its
 #: starting weights are then added in turn.
@@ -162,7 +163,7 @@ def _terms(form: Form, size: int, frequencies: Array) -> Array:
 def _continuous(form: Form, discrete: bool) -> Form:
     if not discrete:
         return form
-    A, B, C, D = bilinear((form.A, form.B, form.C, form.D), to_discrete=False)
+    A, B, C, D = cayley((form.A, form.B, form.C, form.D), 2)
     return replace(form, A=A, B=B, C=C, D=D)
 
 

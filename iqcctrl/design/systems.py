@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 from scipy.linalg import cdf2rdf, eigvals, matrix_balance
-from slycot import ab04md, ab08nd, ab13dd
+from slycot import ab08nd, ab13dd
 from slycot.exceptions import SlycotParameterError
 
 from .._support.arguments import Array, Matrices
@@ -16,7 +16,7 @@ from ..lti.contour import Contour
 from ..lti.response import Response
 from ..solvers.conditioning import diagonal_balance
 
-#: Every design is made in continuous time; `bilinear` takes a sampled plant there and back.
+#: Every design is made in continuous time, where the Cayley transform takes a sampled plant.
 AXIS = Contour(discrete=False)
 # The relative accuracy of a norm, far finer than any level that is asked of it.
 _NORM_ACCURACY = 1e-5
@@ -35,14 +35,6 @@ def surviving() -> Iterator[None]:
         raise
     except (ArithmeticError, ValueError):
         heed_signals()
-
-
-def bilinear(system: Matrices, *, to_discrete: bool) -> Matrices:
-    """Substitute ``s = 2 (z - 1) / (z + 1)``, which keeps stability and every gain."""
-    A, B, C, D = (np.array(matrix, dtype=float) for matrix in system)
-    if not len(A):
-        return system
-    return ab04md("C" if to_discrete else "D", *B.shape, len(C), A, B, C, D, 1.0, 2.0)
 
 
 def sped_up(system: Matrices, factor: float) -> Matrices:

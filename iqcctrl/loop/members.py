@@ -9,6 +9,7 @@ import numpy as np
 
 from .._support.arguments import Array, real
 from ..blocks import Block, Delay, Interval, NormBounded, Passive, Polytopic
+from ..lti.cayley import inverse_cayley
 from .uncertainty import Uncertainty
 
 #: A block's name, or its position if it has none.
@@ -99,9 +100,6 @@ def _dynamics(
     corners = np.exp(rng.uniform(math.log(band[0]), math.log(band[1]), size))
     low, high = block.bound * rng.uniform(-1, 1, (2, size))
     left, right = (np.linalg.qr(rng.standard_normal((side, size)))[0] for side in block.shape)
-    if dt:  # the bilinear transform, which keeps the gain
-        share = corners / (2 + corners)
-        a, b, d = 1 - 2 * share, 2 * share * (1 - share), high + share * (low - high)
-    else:
-        a, b, d = -corners, corners, high
-    return ct.ss(np.diag(a), b[:, None] * right.T, left * (low - high), left * d @ right.T, dt)
+    B, C, D = corners[:, None] * right.T, left * (low - high), left * high @ right.T
+    system = np.diag(-corners), B, C, D
+    return ct.ss(*(inverse_cayley(system, 2) if dt else system), dt)

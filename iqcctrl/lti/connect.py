@@ -4,14 +4,17 @@ python-control's append and lft do the same, but build a system object on each c
 search closes thousands of loops, and would take several times as long.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
+from typing import Any
 
 import control as ct
 import numpy as np
+from flint import arb_mat
 from scipy.linalg import matrix_balance
 
 from .._support.arguments import Array, Matrices
+from .._support.wide import exact
 from .reading import as_system
 
 PADE_ORDER = 8
@@ -62,25 +65,55 @@ def side_by_side(members: Sequence[Matrices]) -> Matrices:
     return joined[0], joined[1], joined[2], joined[3]
 
 
-def feed_back(plant: Matrices, member: Matrices) -> Matrices:
-    """Add `member`, driven by the plant's leading outputs, to its leading inputs.
+def close_gain(plant: Matrices, gain: Array) -> Matrices:
+    """Add `gain` times the plant's leading outputs to its leading inputs.
 
-    Every input and output of the plant is kept. The member's states come last.
+    Every input and output of the plant is kept.
     """
+    (A, B, C, D), (driven, read), order = plant, gain.shape, plant[0].shape[1]
+    AB, CD = np.concatenate([A, B], axis=1), np.concatenate([C, D], axis=1)
+    v, loop_gain = CD[:read], D[:read, :driven] @ gain
+    if loop_gain.any():
+        if np.abs(np.linalg.eigvals(loop_gain) - 1).min() < _SINGULAR:
+            raise IllPosedError("members make the loop ill-posed: I - D Δ is singular")
+        scale = matrix_balance(loop_gain, permute=False, separate=True)[1][0][:, None]
+        v = scale * np.linalg.solve(np.eye(read) - loop_gain * scale.T / scale, v / scale)
+    w = gain @ v
+    AB, CD = AB + B[:, :driven] @ w, np.concatenate([v, CD[read:] + D[read:, :driven] @ w])
+    return AB[:, :order], AB[:, order:], CD[:, :order], CD[:, order:]
+
+
+def feed_back(plant: Matrices, member: Matrices) -> Matrices:
+    """Do as `close_gain` with a dynamic `member`, whose states come last."""
     (A, B, C, D), (a, b, c, d) = plant, member
     (driven, read), states = d.shape, len(A)
-    around = D[:read, :driven] @ d
-    into = np.zeros((B.shape[1], len(a)))
-    into[:driven] = c
-    CD = np.concatenate([C, D @ into, D], axis=1)
-    v = CD[:read]
-    if around.any():
-        if np.abs(np.linalg.eigvals(around) - 1).min() < _SINGULAR:
-            raise IllPosedError("members make the loop ill-posed: I - D Δ is singular")
-        scale = matrix_balance(around, permute=False, separate=True)[1][0][:, None]
-        v = scale * np.linalg.solve(np.eye(read) - around * scale.T / scale, v / scale)
-    order = states + len(a)
-    AB = np.concatenate([np.concatenate([A, B @ into, B], axis=1) + B[:, :driven] @ (d @ v), b @ v])
-    AB[states:, states:order] += a
-    CD = CD + D[:, :driven] @ (d @ v)
-    return AB[:, :order], AB[:, order:], CD[:, :order], CD[:, order:]
+    A = np.concatenate([A, B[:, :driven] @ c], axis=1)
+    C = np.concatenate([C, D[:, :driven] @ c], axis=1)
+    A, B, C, D = close_gain((A, B, C, D), d)
+    A = np.concatenate([A, b @ C[:read]])
+    A[states:, states:] += a
+    return A, np.concatenate([B, b @ D[:read]]), C, D
+
+
+def close_gain_in_flint(plant: Matrices, gain: Array, convert: Callable[[Array], Any]) -> Any:
+    """Do as `close_gain` in rationals or in high precision, as `convert` is `exact` or `wide`.
+
+    Returns FLINT matrices. An ill-posed loop raises ZeroDivisionError.
+    """
+    padded = np.zeros(plant[3].shape[::-1])
+    padded[: len(gain), : gain.shape[1]] = gain
+    A, B, C, D, K, identity = map(convert, (*plant, padded, np.eye(len(padded))))
+    if not gain.any():
+        return A, B, C, D
+    # Balls would grow with the condition number, and only their midpoints are used.
+    method = {"algorithm": "approx"} if isinstance(K, arb_mat) else {}
+    S = (identity - K * D).solve(identity, **method)
+    feedback = S * (K * C)
+    return A + B * feedback, B * S, C + D * feedback, D * S
+
+
+def feed_back_exactly(plant: Matrices, member: Matrices) -> Any:
+    """Join two systems in rationals. The inputs and outputs are the plant's, then the member's."""
+    driven, read = member[3].shape
+    crossed_wires = np.roll(np.eye(driven + read), read, axis=1)
+    return close_gain_in_flint(side_by_side([plant, member]), crossed_wires, exact)

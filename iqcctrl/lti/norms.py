@@ -8,6 +8,7 @@ from scipy.linalg import expm, matrix_balance, solve_continuous_lyapunov
 
 from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
+from .cayley import cayley
 
 # An input is held for this share of the fastest time at first, and for twice as long after each
 # 2^_DOUBLINGS steps. It ends when the state's response has fallen to _FADED of its size.
@@ -22,9 +23,9 @@ def gramian(A: Array, source: Array, discrete: bool) -> Array:
         return source
     if discrete:  # by Cayley's transform, of whichever of A and -A is further from a pole at -1
         identity = np.eye(len(A))
-        inverses = (np.linalg.inv(identity + sign * A) for sign in (1, -1))
-        inverse = min(inverses, key=lambda matrix: np.abs(matrix).max())
-        A, source = identity - 2 * inverse, 2 * inverse @ source @ inverse.T
+        images = (cayley((sign * A, identity, identity[:0], identity[:0])) for sign in (1, -1))
+        A, B, _, _ = min(images, key=lambda image: np.abs(image[1]).max())
+        source = B @ source @ B.T
     W = interruptible(2 * len(A), solve_continuous_lyapunov, A, -source)
     return (W + W.T) / 2
 

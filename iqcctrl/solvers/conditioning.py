@@ -25,6 +25,8 @@ from .._support.interruptible import interruptible
 from .._support.precision import bits
 from .._support.products import EPS, split_product
 from .._support.wide import BITS, MOST_WIDE, narrow, wide
+from ..lti.cayley import cayley
+from ..lti.connect import close_gain_in_flint
 from ..lti.contour import Contour
 from ..lti.response import Response
 
@@ -166,14 +168,8 @@ def _first_frame(closed: Matrices, plant: Matrices, gain: Array) -> _Frame:
     identity = np.eye(len(closed[0]))
     if len(identity) > MOST_WIDE:
         return _Frame(*closed[:3], identity)
-    padded = np.zeros(plant[3].shape[::-1])
-    padded[: gain.shape[0], : gain.shape[1]] = gain
     with bits(BITS):
-        A, B, C, D, K = map(wide, (*plant, padded))
-        if gain.any():
-            B = B * _inverse(wide(np.eye(len(padded))) - K * D)
-            A = A + B * (K * C)
-            C = C + D * (_inverse(wide(np.eye(len(padded))) - K * D) * (K * C))
+        A, B, C, _ = close_gain_in_flint(plant, gain, wide)
         return _Frame(A, B, C, wide(identity))
 
 
@@ -273,10 +269,9 @@ def _evened(frame: _Frame, blocks: list[slice], units: tuple[Array, Array]) -> _
 
 def _gramian_basis(A: Array, drive: Array, sense: Array, discrete: bool) -> Array | None:
     """Return a balancing basis. Unlike Slycot's ab09ad it keeps the hidden states."""
-    identity = np.eye(len(A))
     if discrete:  # the Cayley transform has the same Gramians
-        inverse = np.linalg.inv(A + identity)
-        A, drive, sense = identity - 2 * inverse, inverse @ drive, inverse.T @ sense
+        A, drive, C, _ = cayley((A, drive, sense.T, np.zeros((sense.shape[1], drive.shape[1]))))
+        sense = C.T
     factors = []
     for dynamics, source in ((A, drive @ drive.T), (A.T, sense @ sense.T)):
         gramian = interruptible(2 * len(A), solve_continuous_lyapunov, dynamics, -source)

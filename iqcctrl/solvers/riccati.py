@@ -8,6 +8,7 @@ from slycot.exceptions import SlycotError
 from .._support.arguments import Array
 from .._support.interruptible import interruptible
 from .._support.products import EPS
+from ..lti.cayley import cayley
 from .problem import Inequality
 
 # SciPy's solver copes with a nearly singular R, but its QZ iteration is slow beyond this.
@@ -40,11 +41,8 @@ class Riccati:
             # z and -z have the same P; invert whichever of I + A and I - A is safer.
             self._sign = 1.0 if np.abs(poles + 1).min() >= np.abs(poles - 1).min() else -1.0
             AB = self._sign * AB
-            change = identity.copy()
-            change[:n] = np.linalg.solve(
-                identity[:n, :n] + AB[:, :n], np.c_[np.sqrt(2) * identity[:n, :n], -AB[:, n:]]
-            )
-            AB = (AB - identity[:n]) @ change / np.sqrt(2)
+            A, B, C, D = cayley((AB[:, :n], AB[:, n:], identity[:, :n], identity[:, n:]))
+            AB, change = np.c_[A, B], np.c_[C, D]
             supply, reserve = change.T @ supply @ change, change.T @ reserve @ change
         else:
             AB = AB + contour.level * identity[:n]
@@ -122,7 +120,7 @@ def lyapunov_storage(inequality: Inequality) -> Array | None:
     A, contour = inequality.realisation()[0], inequality.contour
     identity = np.eye(len(A))
     if contour.discrete:
-        A = identity - 2 * np.linalg.inv(A / contour.level + identity)
+        A = cayley((A / contour.level, A[:, :0], A[:0], A[:0, :0]))[0]
     else:
         A = A + contour.level * identity
     weights = np.abs(A).max(axis=0) + np.abs(A).max(axis=1)

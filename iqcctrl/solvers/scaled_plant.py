@@ -13,7 +13,7 @@ from .._support.limits import MOST_CHANNELS
 from ..blocks import Block
 from ..claims import Claim
 from ..loop import Loop
-from ..lti.connect import feed_back, static
+from ..lti.connect import close_gain
 from ..lti.contour import Contour
 from ..lti.response import Response
 from .conditioning import condition
@@ -149,7 +149,7 @@ def prepare(loop: Loop, claim: Claim) -> ScaledPlant:
     def units(response: Response) -> tuple[Array, Array]:
         return model(response, np.zeros(0), np.zeros(0)).units(loop.blocks)
 
-    found = condition(feed_back(plant, static(shift)), plant, shift, loop.discrete, units)
+    found = condition(close_gain(plant, shift), plant, shift, loop.discrete, units)
     return model(found.response, found.coordinates, found.correction)
 
 

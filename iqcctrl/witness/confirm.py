@@ -8,17 +8,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from flint import fmpq_mat
 from scipy.linalg import block_diag, lu_factor, lu_solve
 
 from .._support.arguments import Array, Matrices
 from .._support.precision import bits
 from .._support.products import EPS
-from .._support.wide import BITS, MOST_WIDE, exact, narrow, wide
+from .._support.wide import BITS, MOST_WIDE, narrow, wide
 from ..blocks import Block
 from ..claims.worst_case import Score
 from ..loop import Loop
-from ..lti.connect import delay, side_by_side, static
+from ..lti.connect import delay, feed_back_exactly, side_by_side, static
 from ..lti.matrices import stacked
 from ..lti.poles import MOST_EXACT, Pole, outermost
 from ..lti.system import System
@@ -150,9 +149,9 @@ class ClosedLoop:
         return side_by_side([realisation(*pair, True) for pair in self._pairs])
 
     def _exact_pole(self, member: Matrices) -> Pole | None:
-        def worst(plant: Sequence[Array]) -> Pole | None:
+        def worst(plant: Any) -> Pole | None:
             try:
-                return outermost(_closed(plant, member), self._discrete)
+                return outermost(feed_back_exactly(plant, member)[0], self._discrete)
             except ZeroDivisionError:
                 return None
 
@@ -193,13 +192,3 @@ def _response(block: Block, member: Any, point: complex, discrete: bool) -> tupl
         return d, 0 * d
     resolvent = np.linalg.pinv(point * np.eye(len(a)) - a, rcond=0)
     return d + c @ resolvent @ b, -c @ resolvent @ resolvent @ b
-
-
-def _closed(plant: Sequence[Array], member: Matrices) -> fmpq_mat:
-    """Return the closed loop's A, exactly: both systems side by side, with crossed wires."""
-    A, B, C, D = (exact(block_diag(*pair)) for pair in zip(plant, member, strict=True))
-    driven, read = member[3].shape
-    if not driven:
-        return A
-    wires = exact(np.roll(np.eye(driven + read), read, axis=1))
-    return A + B * (exact(np.eye(driven + read)) - wires * D).solve(wires * C)

@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.signal import cont2discrete
 
 from .._support.arguments import Array, Matrices
 from ..blocks import Block, Delay, Interval, NormBounded, Passive
+from ..lti.cayley import inverse_cayley
 from ..lti.connect import delay, side_by_side, static
 from ..lti.contour import Contour
 
@@ -123,7 +123,7 @@ class Delays(Members):
         length = self._lengths(point[None])[0]
         if not self.discrete or trusted_speed(length, True) == math.inf:
             return delay(length, self.block.size, self.discrete)
-        return cont2discrete(delay(length, self.block.size, False), 1, "bilinear")[:4]
+        return inverse_cayley(delay(length, self.block.size, False), 2)
 
     def reach(self, point: Array) -> float:
         return trusted_speed(self._lengths(point[None])[0], self.discrete)

@@ -11,6 +11,7 @@ from ...check.regions.local_iqcs import LocalIQC
 from ...check.regions.paths import FeedthroughPaths
 from ...claims.regional import Regional
 from ...loop import Loop
+from ...lti.connect import close_gain
 from ...solvers.equilibration import natural_units
 from ..linearisation import small_signal_dynamics, small_signal_gain
 from .signal_bounds import Intervals
@@ -21,12 +22,10 @@ _THINNEST = 1e-5
 
 def small_signal_gains(loop: Loop) -> Array:
     """Return roughly the peak gain to each v, from a signal that is added to each w."""
-    _, B, C, D = loop.matrices(False)
-    A, gain = small_signal_dynamics(loop), small_signal_gain(loop)
-    solved, poles = np.linalg.inv(np.eye(len(gain)) - gain @ D), np.linalg.eigvals(A)
+    A, B, C, D = close_gain(loop.matrices(False), small_signal_gain(loop))
+    poles = np.linalg.eigvals(A)
     points = np.exp(1j * np.angle(poles)) if loop.discrete else 1j * poles.imag
-    B, C = B @ solved, C + D @ solved @ gain @ C
-    responses = (C @ np.linalg.solve(p * np.eye(len(A)) - A, B) + D @ solved for p in points)
+    responses = (C @ np.linalg.solve(p * np.eye(len(A)) - A, B) + D for p in points)
     return np.max([np.abs(response) for response in responses], axis=0)
 
 
@@ -62,21 +61,21 @@ class Frame:
         states, inputs = B.shape
         self.order = order = states + sum(len(fact.iqc.form.A) for fact in found)
         gain, widths = self._sectors(intervals)
-        solved = np.linalg.inv(np.eye(inputs) - gain @ D)
-        feedback = solved @ gain @ C
+        A, B, C, D = close_gain((A, B, C, D), gain)
+        feedback, solved = gain @ C, np.eye(inputs) + gain @ D
         root = np.linalg.inv(np.linalg.cholesky(storage)).T
-        motion = (A + B @ feedback - loop.discrete * np.eye(states)) @ root[:states]
+        motion = (A - loop.discrete * np.eye(states)) @ root[:states]
         # Each row is made of unit length, or the states' units would decide the rank.
         lengths = np.linalg.norm(root[:states], axis=1)
         inverse = np.linalg.pinv(root[:states] / lengths[:, None]) / lengths
         speed = np.linalg.norm(inverse @ motion, 2) or 1.0
-        pushes = np.linalg.norm(inverse @ B @ solved, axis=0)
+        pushes = np.linalg.norm(inverse @ B, axis=0)
         units = speed / np.where(pushes > 0, pushes, speed)
-        direct = np.linalg.norm((C + D @ feedback) @ root[:states], axis=1)
+        direct = np.linalg.norm(C @ root[:states], axis=1)
         natural, sizes = units.copy(), direct
         units[: paths.driven] = 0
         for _ in range(len(loop.blocks) + 1):
-            sizes = np.hypot(direct, np.linalg.norm(D @ solved * units, axis=1))
+            sizes = np.hypot(direct, np.linalg.norm(D * units, axis=1))
             units[: paths.driven] = widths @ sizes[: paths.read]
         units = np.where(units > 0, units, natural)
         if len(root) < order:

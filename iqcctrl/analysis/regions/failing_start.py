@@ -12,6 +12,7 @@ from ..._support.deadline import heed_deadline
 from ...blocks import Known
 from ...lft.channels import channels
 from ...loop import Loop
+from ...lti.connect import close_gain
 from .orbits import ESCAPED, Fate, fate
 from .vector_field import Flow, levels
 
@@ -141,7 +142,7 @@ def small_signal_loop(loop: Loop) -> Loop | None:
             return None
         K[np.ix_(w, v)] = block.linearisation
         driven, read = driven + w, read + v
-    solved = np.linalg.inv(np.eye(len(K)) - K @ D)
-    feedback, passed = solved @ K @ C, np.delete(solved, driven, axis=1)
-    outputs = np.delete(C + D @ feedback, read, axis=0), np.delete(D @ passed, read, axis=0)
-    return Loop((A + B @ feedback, B @ passed, *outputs), others, dt=loop.system.dt)
+    A, B, C, D = close_gain((A, B, C, D), K)
+    B, D = np.delete(B, driven, axis=1), np.delete(D, driven, axis=1)
+    C, D = np.delete(C, read, axis=0), np.delete(D, read, axis=0)
+    return Loop((A, B, C, D), others, dt=loop.system.dt)

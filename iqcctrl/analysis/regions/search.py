@@ -18,6 +18,7 @@ from ...check.regions.local_iqcs import LOCALISED, local_iqcs
 from ...check.regions.theorem import THEOREM
 from ...claims.regional import Regional
 from ...loop import Loop
+from ...lti.connect import IllPosedError
 from ...multipliers import Hints, Sector, ZamesFalb
 from ...multipliers.selection import Term, assign, resolve
 from ...report.layout import rounded
@@ -212,7 +213,7 @@ class RegionalSearch:
             gains = [*usual[:index], edge, *usual[index + 1 :]]
             try:
                 poles = np.linalg.eigvals(closed_dynamics(self.loop, gains))
-            except np.linalg.LinAlgError:
+            except (IllPosedError, np.linalg.LinAlgError):
                 return False
             if (np.abs(poles) - 1 if self.loop.discrete else poles.real).max() >= 0:
                 return False

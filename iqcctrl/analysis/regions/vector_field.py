@@ -10,6 +10,7 @@ from ..._support.arguments import Array
 from ...blocks import Known
 from ...lft.channels import channels
 from ...loop import Loop
+from ...lti.connect import close_gain
 from ..linearisation import small_signal_dynamics
 
 # Small signals have died out after this many of their slowest time constants.
@@ -27,10 +28,8 @@ class Flow:
         A, B, C, D = loop.matrices(False)
         pairs = list(zip(loop.blocks, gains, strict=True))
         K = block_diag(np.zeros((0, 0)), *(np.zeros(b.shape) if g is None else g for b, g in pairs))
-        solved = np.linalg.inv(np.eye(len(K)) - K @ D)
         #: The linear part, for states in rows.
-        self.A, self._B = (A + B @ solved @ K @ C).T, (B @ solved).T
-        self._C, self._D = (C + D @ solved @ K @ C).T, (D @ solved).T
+        self.A, self._B, self._C, self._D = (matrix.T for matrix in close_gain((A, B, C, D), K))
         self._functions = [
             (block, slice(w[0], w[-1] + 1), slice(v[0], v[-1] + 1))
             for block, (w, v) in zip(loop.blocks, channels(loop.blocks), strict=True)

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 from ..._support.arguments import Array
 from ..._support.deadline import winding_up
-from ...lti.connect import feed_back, static
+from ...lti.connect import close_gain
 from ..check import measures_energy
 from ..counterexample import Counterexample
 from ..members import VaryingGain
@@ -57,7 +57,7 @@ def _lifted(stage: Stage, members: Sequence[VaryingGain]) -> tuple[Array, Array]
     outputs = []
     for k, d in enumerate(inputs):
         middle = (k + 0.5) * (stage.dt or period / count)
-        A, B, C, D = feed_back(stage.whole, static(stage.gain([x.at(middle) for x in members])))
+        A, B, C, D = close_gain(stage.whole, stage.gain([x.at(middle) for x in members]))
         move, both = np.c_[A, B[:, m:]], np.r_[state, d]
         if not stage.dt:  # z is read in the middle of the step
             half = expm(np.r_[move, np.zeros((q, n + q))] * period / count / 2)

@@ -10,6 +10,7 @@ from scipy.linalg import expm
 
 from ..._support.arguments import Array
 from ...blocks import Block, Polytopic, RealParameter, SectorBounded
+from ...lti.connect import close_gain
 from ..members import Schedule
 from .stage import Stage
 
@@ -90,7 +91,6 @@ def step(stage: Stage, values: Sequence[Any], depth: int = 0) -> Array:
 def flow(stage: Stage, schedules: Sequence[Schedule]) -> Array:
     """Return the matrix of one period of continuous-time gains."""
     matrix = np.eye(len(stage.plant[0]))
-    A, B, C, D = stage.plant
     for start, end in pairwise(np.unique(np.concatenate([each.times for each in schedules]))):
         early, late = (
             stage.gain([each.at(start + share * (end - start)) for each in schedules])
@@ -101,7 +101,7 @@ def flow(stage: Stage, schedules: Sequence[Schedule]) -> Array:
             continue
         shares = (np.arange(_RAMP_STEPS)[:, None] + _NODES) / _RAMP_STEPS
         gains = early + (2 * shares - 0.5)[..., None, None] * (late - early)
-        closed = A + B @ np.linalg.solve(np.eye(len(early)) - gains @ D, gains @ C)
+        closed = np.array([[close_gain(stage.plant, gain)[0] for gain in pair] for pair in gains])
         first, second = closed.transpose(1, 0, 2, 3) * (end - start) / _RAMP_STEPS
         twist = math.sqrt(3) / 12 * (second @ first - first @ second)
         for piece in expm((first + second) / 2 + twist):

@@ -15,7 +15,7 @@ from scipy.optimize import nnls
 
 from ..._support.arguments import Array, Matrices
 from ..._support.deadline import heed_deadline, winding_up
-from ...lti.connect import feed_back, static
+from ...lti.connect import close_gain
 from ..counterexample import Counterexample
 from .descent import least_factor
 from .functions import functions, is_nonlinear
@@ -92,7 +92,7 @@ class _Cells:
     def _response(self, points: Array, factor: float) -> Array:
         if factor not in self._plants:
             plant = Stage(self.goal, is_nonlinear, factor).plant
-            self._plants[factor] = feed_back(plant, static(np.diag(self.anchors)))
+            self._plants[factor] = close_gain(plant, np.diag(self.anchors))
         A, B, C, D = self._plants[factor]
         return C @ np.linalg.solve(np.multiply.outer(points, np.eye(len(A))) - A, B[None]) + D
 

@@ -16,7 +16,7 @@ from scipy.linalg import expm
 from ..._support.arguments import Array
 from ..._support.deadline import heed_deadline, winding_up
 from ..._support.lsoda import using_lsoda
-from ...lti.connect import feed_back, static
+from ...lti.connect import close_gain
 from ..counterexample import Counterexample
 from ..members import Curve
 from .functions import functions, is_nonlinear, members
@@ -105,7 +105,7 @@ class _Model:
         self.stage = stage = Stage(goal, is_nonlinear, factor)
         self.parts, self.ends = functions(stage), [stage.ends(head) for head in stage.heads]
         lower, upper = (stage.gain(end) for end in np.array(self.ends).T)
-        self.A, self.B, self.C, self.D = feed_back(stage.plant, static((lower + upper) / 2))
+        self.A, self.B, self.C, self.D = close_gain(stage.plant, (lower + upper) / 2)
         self.span = np.diag(upper - lower)[:, None]
         self.units = np.ones((len(lower), 1)) if units is None else units
         for part in self.parts if units is None else ():

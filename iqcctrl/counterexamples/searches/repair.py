@@ -5,10 +5,10 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..._support.arguments import Array
 from ..._support.wide import exact
+from ...lti.connect import feed_back_exactly
 from ..counterexample import Counterexample
 from ..members import Curve
 from .functions import functions, members
@@ -45,25 +45,24 @@ def exact_orbit(stage: Stage, anchors: Array, u: Array) -> Counterexample | None
     """Take ``w = anchors v + u`` as exact, and solve for the periodic state that it drives."""
     gains = {index: np.diag(anchors[w]) for index, (w, _) in stage.places.items()}
     plant, member = stage.goal.loop.matrices(False), stage.closure(gains)
-    A, B, C, D = (exact(block_diag(*pair)) for pair in zip(plant, member, strict=True))
     driven, read = member[3].shape
     # The inputs of the two systems are (w, v), and their outputs (v, w - u).
-    wires = exact(np.roll(np.eye(driven + read), read, axis=1))
     pushes = np.zeros((len(u), driven + read, 1))
     pushes[:, stage.w, 0] = u
     try:
-        through = (exact(np.eye(driven + read)) - wires * D).inv()
-        seen, pushed = through * wires * C, [through * exact(push) for push in pushes]
-        closed, state = A + B * seen, exact(np.zeros((A.nrows(), 1)))
+        A, B, C, D = feed_back_exactly(plant, member)
+        pushed, state = [exact(push) for push in pushes], exact(np.zeros((A.nrows(), 1)))
         for push in pushed:
-            state = closed * state + B * push
-        start = (exact(np.eye(A.nrows()) * bool(stage.dt)) - closed ** len(u)).solve(state)
+            state = A * state + B * push
+        start = (exact(np.eye(A.nrows()) * bool(stage.dt)) - A ** len(u)).solve(state)
     except ZeroDivisionError:
         return None
     state, samples = start, []
     for push in pushed:
-        samples.append(_fractions(seen * state + push))
-        state = closed * state + B * push
+        outputs = _fractions(C * state + D * push)
+        w = [a + b for a, b in zip(outputs[read:], _fractions(push)[:driven], strict=True)]
+        samples.append((*w, *outputs[:read]))
+        state = A * state + B * push
     parts, curves = functions(stage), []
     for part in parts:
         points = {Fraction(0): Fraction(0)}

@@ -13,7 +13,7 @@ from ..._support.arguments import Array, Matrices
 from ...blocks import Block, Delay, Interval, Known, NormBounded, Polytopic
 from ...lft.channels import channels
 from ...loop import Loop
-from ...lti.connect import feed_back, side_by_side, static
+from ...lti.connect import close_gain, feed_back, side_by_side, static
 from ...lti.system import System
 from ...result import Result
 from ...witness.confirm import realisation
@@ -172,8 +172,7 @@ class Stage:
         return gain
 
     def closed(self, gain: Array) -> Array:
-        A, B, C, D = self.plant
-        return A + B @ np.linalg.solve(np.eye(len(gain)) - gain @ D, gain @ C)
+        return close_gain(self.plant, gain)[0]
 
     def found(
         self, members: Sequence[Any], state: Array, period: float, exponent: float = 0.0
