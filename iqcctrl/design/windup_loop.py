@@ -93,7 +93,7 @@ class SaturatedLoop:
         """Prove that u is unique: in the controller alone, and with the plant's feedthrough."""
         about = Uniqueness(closed.names.index(self._name), gain[-len(self.limits) :].copy())
         try:
-            loops = [x and Loop(x.system, x.blocks) for x in static_loops(closed, about)]
+            loops = [Loop(x.system, x.blocks) if x else None for x in static_loops(closed, about)]
         except ValueError:
             return None
         proofs = tuple(analyze(static).certificate if static else None for static in loops)
