@@ -171,8 +171,10 @@ def exact_number(value: Any) -> Fraction:
 def exact_array(value: Any, floats: Array) -> Array:
     """Return `floats`, which were read from `value`; or Fractions, if that reading rounded."""
     given = _dense(value)
-    is_long = given.dtype.kind in "iu" and np.abs(floats).max(initial=0) >= 2**53
-    if not (is_long or given.dtype == object or given.dtype == np.longdouble):
+    if np.abs(floats).max(initial=0) >= 2**53 and given.dtype.kind in "iuf":
+        # NumPy rounds a long integer in a list that also holds a float.
+        given = np.array(value if isinstance(value, list | tuple) else given, dtype=object)
+    if given.dtype not in (object, np.longdouble):
         return floats
     exact = np.array(list(map(exact_number, given.flat)), dtype=object).reshape(floats.shape)
     return floats if (exact == floats).all() else exact

@@ -7,7 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._support.arguments import Array, integer, real, real_matrix, shape_pair
+from .._support.arguments import (
+    Array,
+    exact_number,
+    integer,
+    is_number,
+    real,
+    real_matrix,
+    scalar,
+    shape_pair,
+)
 from .._support.value import Value
 
 
@@ -20,9 +29,11 @@ def round_towards(exact: Fraction, direction: float) -> float:
 
 
 def outward(bound: Any, direction: float) -> Any:
-    """Round a Fraction so that the class it bounds can only grow. Anything else is left alone."""
-    is_fraction = isinstance(bound, Fraction) and abs(bound) <= sys.float_info.max
-    return round_towards(bound, direction) if is_fraction else bound
+    """Round a number so that the class it bounds can only grow. Anything else is left alone."""
+    number = scalar(bound)
+    if is_number(number) and not isinstance(number, bool) and abs(number) <= sys.float_info.max:
+        return round_towards(exact_number(number), direction)
+    return bound
 
 
 class Block(Value):

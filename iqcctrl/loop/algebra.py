@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -180,9 +181,9 @@ def power(diagram: Diagram, exponent: int) -> Diagram:
     if not exponent:
         sheet = Sheet(diagram.shape[0], [diagram])
         return sheet.finish(sheet.inputs)
-    _require_small([diagram] * exponent)
     if exponent == 1:
         return diagram
+    _require_small([diagram] * exponent)
     half = power(diagram, exponent // 2)
     square = product(half, half)
     return product(square, diagram) if exponent % 2 else square
@@ -190,19 +191,22 @@ def power(diagram: Diagram, exponent: int) -> Diagram:
 
 def _require_small(factors: Sequence[Diagram]) -> None:
     """Refuse a product before it takes long to multiply out."""
-    if all(each.shape == (1, 1) and not each.states for each in factors):
-        counts = Counter(kind.name for each in factors for kind in each.kinds if kind.name)
-        for name, count in counts.items():
-            if count > MOST_FACTORS:
-                raise ValueError(
-                    f"{name} would occur {count} times in this product, and the limit is "
-                    f"{MOST_FACTORS}; make the product's value one parameter instead"
-                )
-    if len(factors) > 2:
+    is_power = len(factors) > 2
+    if is_power:
         require_states(sum(len(each.states) for each in factors), "the power")
         gains = (gain for row in factors[0].rows for gain in row.values())
         if len(factors) * max((x.height_bits() for x in gains), default=0) > _MOST_BITS:
             raise ValueError("the power is too high to compute exactly; lower the exponent")
+    # The blocks of a static product each read all those before them, which makes D dense.
+    if is_power or not any(each.states for each in factors):
+        counts = [Counter(kind.name or id(kind.block) for kind in each.kinds) for each in factors]
+        for key in counts[0].keys() & counts[-1].keys():
+            if (count := sum(each[key] for each in counts)) > MOST_FACTORS:
+                raise ValueError(
+                    f"{key if isinstance(key, str) else 'an unnamed block'} would occur {count} "
+                    f"times in this product, and the limit is {MOST_FACTORS}; make the product's "
+                    "value one parameter instead"
+                )
 
 
 def selected(diagram: Diagram, rows: Sequence[int], columns: Sequence[int]) -> Diagram:
@@ -239,7 +243,7 @@ def wired(operands: Sequence[Diagram], around: Array, into: Array, out: Array) -
     return result
 
 
-def fed_back(forward: Diagram, back: Diagram, sign: float) -> Diagram:
+def fed_back(forward: Diagram, back: Diagram, sign: Fraction) -> Diagram:
     outputs, inputs = forward.shape
     if back.shape == (1, 1) and outputs == inputs > 1:
         back = appended([back] * outputs)
@@ -251,8 +255,9 @@ def fed_back(forward: Diagram, back: Diagram, sign: float) -> Diagram:
             f"{outputs} one, not {_size(back)}"
         )
     size = inputs + outputs
-    around = np.zeros((size, size))
-    around[:inputs, outputs:], around[inputs:, :outputs] = sign * np.eye(inputs), np.eye(outputs)
+    around = np.zeros((size, size), dtype=object)
+    around[:inputs, outputs:] = sign * np.eye(inputs, dtype=object)
+    around[inputs:, :outputs] = np.eye(outputs)
     return wired([forward, back], around, np.eye(size, inputs), np.eye(outputs, 2 * size))
 
 

@@ -19,6 +19,8 @@ class Outcome(Enum):
     """How a model compares with what was typed."""
 
     SAME = "is the same"
+    #: It is the same, and is also defined where a typed denominator in the parameters is zero.
+    CANCELLED = "has lost a denominator that has no poles"
     #: It is stable only if the typed model is, but its instability shows nothing.
     GAINED = "has a denominator that was not typed"
     DIFFERENT = "has another response, or other poles"
@@ -41,7 +43,7 @@ def compare(typed: Expression, plant: Expression, finished: bool = True) -> Outc
 class _Comparison:
     def __init__(self, typed: Expression, plant: Expression) -> None:
         self._typed, self._plant = typed, plant
-        self._evaluate = Evaluator([*_kinds(typed), *_kinds(plant)])
+        self._evaluate = Evaluator([*_kinds(typed), *_kinds(plant)], plant.arguments[0].dt)
         made, wanted = self._evaluate(plant, Point()), self._evaluate(typed, Point())
         self._same_response = np.array_equal(made.response, wanted.response)
         self._ratio = nmod(made.characteristic, PRIME) / wanted.characteristic
@@ -58,15 +60,15 @@ class _Comparison:
             if not finished or not _has_roots_of(covered, wanted):
                 return Outcome.DIFFERENT
             gained |= not _has_roots_of(wanted, made)
-        return Outcome.GAINED if gained or self._gains_a_denominator() else Outcome.SAME
-
-    def _gains_a_denominator(self) -> bool:
-        """Whether a new factor in the parameters is none of the typed leading coefficient's."""
-        leading = self._leading_coefficient(Point(), *_PARAMETERS)
-        if leading.degree() < 1:
-            return False
+        if gained:
+            return Outcome.GAINED
         made, wanted = self._characteristic_functions(*_PARAMETERS)
-        return not _has_roots_of(leading * wanted // made, made // made.gcd(wanted))
+        if (new := made // made.gcd(wanted)).degree() > 0:
+            # A new factor in the parameters has to divide the typed leading coefficient.
+            leading = self._leading_coefficient(Point(), *_PARAMETERS)
+            if not _has_roots_of(leading * wanted // made, new):
+                return Outcome.GAINED
+        return Outcome.SAME if _has_roots_of(made, wanted) else Outcome.CANCELLED
 
     def _time_invariant_leading(self) -> nmod_poly:
         """Return the factors of det(I - DΔ) that hold LTIDynamics and constant parameters only."""

@@ -1,5 +1,6 @@
 """python-control's ways of connecting systems, for uncertain ones."""
 
+import numbers
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from .._support.arguments import timebase
 from .building import built
 from .diagram import Diagram, Sheet
 from .operators import named
-from .reading import read
+from .reading import is_float, read
 from .wiring import Loop
 
 
@@ -126,6 +127,7 @@ def interconnect(
     operands = _read_all(systems)
     sheet = Sheet(0, operands)
     sheet.use_timebase(timebase(dt))
+    _require_floats([connections, inplist, outlist])
     given = {"inputs": inputs, "outputs": outputs}
     plan = ct.interconnect(
         [_stand_in(operand) for operand in operands],
@@ -144,6 +146,18 @@ def interconnect(
     diagram = built("interconnection", operands, plan.connect_map, plan.input_map, plan.output_map)
     labels = plan.input_labels, plan.output_labels
     return Loop._of(named(replace(diagram, dt=sheet.dt), *labels, states, name))
+
+
+def _require_floats(given: Any) -> None:
+    """Refuse a gain that python-control's matrices of connections would round."""
+    if isinstance(given, list | tuple):
+        for entry in given:
+            _require_floats(entry)
+    elif isinstance(given, numbers.Number) and not is_float(given):
+        raise ValueError(
+            f"the gain {given!r} in a connection is not exactly a float; write float(gain), or "
+            "multiply the system by it to keep it exact"
+        )
 
 
 def _read_all(systems: Any) -> list[Diagram]:

@@ -16,6 +16,7 @@ from .uncertainty import Uncertainty
 _ALL_CORNERS = 7
 # Rounding splits a double eigenvalue by about the square root of its own size.
 _SPLIT = 1e-7
+CAN_VANISH = "a denominator that depends on {} can vanish inside the stated ranges"
 
 
 def _denominators(
@@ -46,20 +47,22 @@ def _names(kinds: Sequence[Uncertainty], owners: Any) -> str:
     return ", ".join(dict.fromkeys(str(kinds[index].name) for index in owners))
 
 
+def corners(ends: Array) -> Array:
+    """Return corners of a box, which is given by a row (lower, upper) for each parameter."""
+    choices = np.random.default_rng(0).integers(2, size=(2**_ALL_CORNERS, len(ends)))
+    if len(ends) <= _ALL_CORNERS:
+        choices = np.array(list(product((0, 1), repeat=len(ends))))
+    return ends[range(len(ends)), choices]
+
+
 def can_vanish(kinds: Sequence[Uncertainty], blocks: Sequence[Block], D: Array) -> list[str]:
     """Return a note for each denominator that vanishes on the way to a corner of the ranges."""
     notes = []
     for gain, owners in _denominators(kinds, blocks, D):
         distinct, place = np.unique(owners, return_inverse=True)
         ends = np.array([[edge[0, 0] for edge in blocks[index].extremes] for index in distinct])
-        corners: Any = product((0, 1), repeat=len(ends))
-        if len(ends) > _ALL_CORNERS:
-            corners = np.random.default_rng(0).integers(2, size=(2**_ALL_CORNERS, len(ends)))
-        if any(_passes_zero(gain, ends[range(len(ends)), corner][place]) for corner in corners):
-            notes.append(
-                f"a denominator that depends on {_names(kinds, owners)} can vanish inside the "
-                "stated ranges"
-            )
+        if any(_passes_zero(gain, corner[place]) for corner in corners(ends)):
+            notes.append(CAN_VANISH.format(_names(kinds, owners)))
     return list(dict.fromkeys(notes))
 
 

@@ -10,6 +10,7 @@ only with one another, and any other block is a full matrix. A nonlinear block a
 so that f(a + b) differs from f(a) + f(b).
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -19,7 +20,7 @@ import numpy as np
 from flint import nmod_mat
 
 from .._support.arguments import Array
-from ..blocks import Block, LTIDynamics, Polytopic, RealParameter
+from ..blocks import Block, LTIDynamics, RealParameter
 from ..lti.matrices import stacked
 from ..lti.system import System
 from .expression import Expression
@@ -29,6 +30,8 @@ from .uncertainty import Connection, Uncertainty
 PRIME = 3141592653589793239
 #: A wider block, such as a layer of neurons, gets a member of this rank, to keep the solve small.
 _MOST_RANK = 8
+#: Sample times that are computed in different ways may differ by this relative amount.
+_SAME_SAMPLE_TIME = 1e-6
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,10 @@ def _zeros(rows: int, columns: int) -> Array:
 
 
 def _to_flint(matrix: Array) -> nmod_mat:
-    return nmod_mat(len(matrix), matrix.shape[1], matrix.ravel().tolist(), PRIME)
+    result, (rows, columns) = nmod_mat(*matrix.shape, PRIME), matrix.nonzero()
+    for i, j, entry in zip(rows.tolist(), columns.tolist(), matrix[rows, columns], strict=True):
+        result[i, j] = entry
+    return result
 
 
 def _from_flint(matrix: nmod_mat) -> Array:
@@ -132,9 +138,11 @@ class Evaluator:
     Each method that starts with ``_of_`` takes an operation's operands and then its arguments.
     """
 
-    def __init__(self, kinds: Sequence[Uncertainty]) -> None:
+    def __init__(self, kinds: Sequence[Uncertainty], dt: float | bool) -> None:
         #: How many numbers make one signal.
         self._width = 1 if all(kind.block.lti for kind in kinds) else 2
+        self._dt = dt
+        self._labels: dict[Any, int] = {}
         self._point = Point()
         self._kept: dict[Any, Any] = {}
 
@@ -162,11 +170,16 @@ class Evaluator:
         start, slope = self._once((shape, label), lambda: _draw((2, *shape), *label))
         return (start + position * slope) % PRIME if position else start.copy()
 
-    def _values_of_s(self) -> list[int]:
-        return list(self._on_line(self._point.s, (self._width,), "s"))
+    def _values_of_s(self, dt: Any) -> list[int]:
+        """Return the variable of a system. That of another timebase is another variable."""
+        if dt is True or self._dt is True:
+            is_same = bool(dt) == bool(self._dt)
+        else:
+            is_same = math.isclose(dt or 0, self._dt, rel_tol=_SAME_SAMPLE_TIME)
+        return list(self._on_line(self._point.s, (self._width,), "s", is_same))
 
-    def _times_s(self, signals: Array) -> Array:
-        return np.resize(np.array(self._values_of_s(), object), (len(signals), 1)) * signals
+    def _times_s(self, signals: Array, dt: Any) -> Array:
+        return np.resize(np.array(self._values_of_s(dt), object), (len(signals), 1)) * signals
 
     def _widened(self, *gains: Array) -> Array:
         """Return the response that applies one gain to each number of a signal, or all the same."""
@@ -186,10 +199,9 @@ class Evaluator:
         It has no more structure than every member of the block has, but for `_MOST_RANK`.
         """
         block, width, (outputs, inputs) = kind.block, self._width, kind.block.shape
-        name, position = (
-            kind.name or (type(block).__name__, block.shape),
-            self._point.position(block),
-        )
+        # One name with two ranges is two operators, and so are two blocks that have no name.
+        name = self._labels.setdefault(kind if kind.name else id(block), len(self._labels))
+        position = self._point.position(block)
         if isinstance(block, RealParameter):
             own, other = self._on_line(position, (2,), "block", name)
             gain = np.eye(width, dtype=object) * own
@@ -200,7 +212,7 @@ class Evaluator:
         inner = self._on_line(position, (rank * width, inputs * width + 1), "block", name)
         if block.lti and width == 2:
             inner[::2, 1::2] = inner[1::2, ::2] = 0
-        if block.lti or isinstance(block, Polytopic):
+        if block.lti or block.linear:
             inner[:, -1] = 0
         return Value(self._widened(self._on_line(0, (outputs, rank), "outer", name))), Value(inner)
 
@@ -236,7 +248,8 @@ class Evaluator:
             whole, order = self._exact_entries(system), len(system.A)
             identity = np.eye(order, whole.shape[1], dtype=object)
             parts = [
-                _solved(whole[:order] - s * identity, whole[order:]) for s in self._values_of_s()
+                _solved(whole[:order] - s * identity, whole[order:])
+                for s in self._values_of_s(system.dt)
             ]
             return _made_of(self._widened(*(part.response for part in parts)), parts)
 
@@ -328,16 +341,16 @@ class Evaluator:
 
     def _of_state_space(self, A: Value, B: Value, C: Value, D: Value, dt: Any) -> Value:
         x, u = _signals(len(A.response), B.response.shape[1] - 1)
-        return _solved(A(x) + B(u) - self._times_s(x), C(x) + D(u), [A, B, C, D])
+        return _solved(A(x) + B(u) - self._times_s(x, dt), C(x) + D(u), [A, B, C, D])
 
     def _of_transfer_function(self, *coefficients_and_layout: Any) -> Value:
-        *coefficients, numerator_length, _ = coefficients_and_layout
+        *coefficients, numerator_length, dt = coefficients_and_layout
         state, u = _signals(self._width, self._width)
 
         def polynomial(descending: Sequence[Value]) -> Array:
             total, derivative = 0 * state, state
             for coefficient in reversed(descending):
-                total, derivative = total + coefficient(derivative), self._times_s(derivative)
+                total, derivative = total + coefficient(derivative), self._times_s(derivative, dt)
             return total
 
         num, den = coefficients[:numerator_length], coefficients[numerator_length:]

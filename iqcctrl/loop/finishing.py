@@ -9,7 +9,7 @@ from .comparison import Outcome, compare
 from .diagram import Diagram
 from .expression import Expression
 from .ordering import arranged
-from .polynomial_form import polynomial_form
+from .polynomial_form import cancelled_denominators, polynomial_form
 from .properness import require_proper
 from .realising import NamedWiring, realised
 from .reduction import has_repeats, reduced, reduced_with_loops, reduced_within_rounding
@@ -28,7 +28,10 @@ def finished(diagram: Diagram) -> NamedWiring:
     for candidate in _candidates(diagram):
         wiring = realised(candidate)
         outcome = compare(diagram.typed, wiring.expression) if diagram.typed else Outcome.SAME
-        if outcome is Outcome.SAME:
+        if diagram.typed and outcome is Outcome.CANCELLED:
+            notes = cancelled_denominators(_equations(diagram.typed).get(diagram.typed))
+            wiring = realised(candidate := replace(candidate, notes=(*candidate.notes, *notes)))
+        if outcome in (Outcome.SAME, Outcome.CANCELLED):
             break
         gained = gained or (candidate if outcome is Outcome.GAINED else None)
     else:
@@ -83,17 +86,24 @@ def _versions(diagram: Diagram) -> Iterator[Diagram]:
 def _rebuilt(typed: Expression) -> Diagram:
     """Build the model again, with its polynomial form in place of each piece that is not right."""
     made: dict[Expression, Diagram] = {}
-    equations: dict[Expression, Diagram] = {}
+    equations = _equations(typed)
     for step in typed.steps():
-        if all(each in equations for each in step.operands):
-            own = _applied(step, [equations[each] for each in step.operands])
-            if own and len(own.parts) + len(own.free) <= _MOST_EQUATIONS:
-                equations[step] = replace(own, as_typed=True)
         piece = _applied(step, [made[each] for each in step.operands])
         if step.operands and step in equations and not _is_right(step, piece):
             piece = polynomial_form(equations[step]) or piece
         made[step] = piece
     return arranged(made[typed])
+
+
+def _equations(typed: Expression) -> dict[Expression, Diagram]:
+    """Return the unsolved equations of each subexpression that is small enough."""
+    equations: dict[Expression, Diagram] = {}
+    for step in typed.steps():
+        if all(each in equations for each in step.operands):
+            own = _applied(step, [equations[each] for each in step.operands])
+            if len(own.parts) + len(own.free) <= _MOST_EQUATIONS:
+                equations[step] = replace(own, as_typed=True)
+    return equations
 
 
 def _applied(step: Expression, operands: list[Diagram]) -> Diagram:
@@ -105,4 +115,7 @@ def _applied(step: Expression, operands: list[Diagram]) -> Diagram:
 def _is_right(typed: Expression, piece: Diagram) -> bool:
     if piece.constraints:
         return False
-    return compare(typed, realised(piece).expression, finished=False) is Outcome.SAME
+    return compare(typed, realised(piece).expression, finished=False) in (
+        Outcome.SAME,
+        Outcome.CANCELLED,
+    )

@@ -1,33 +1,30 @@
 """Uncertain numbers, blocks as systems, and models that hold them."""
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
-import control as ct
 import numpy as np
 
 from .._support.arguments import (
     entries,
     exact_number,
-    is_number,
     nonnegative,
     pair,
     real,
-    scalar,
     timebase,
 )
+from .._support.limits import MOST_REGIONAL_CHANNELS
 from ..blocks import Block, RealParameter
 from ..blocks.per_channel import PerChannel
 from ..lti.reading import as_system
 from ..multipliers import IQCMultiplier
-from .building import built, grid_of
+from .building import built
 from .diagram import Diagram, Sheet
 from .operators import named
-from .reading import fraction, holds_models, read, with_doubt
+from .reading import Table, holds_models, read, transfer_matrix
 from .uncertainty import Uncertainty, checked_name, deviation, single
 from .wiring import Loop
 
@@ -146,6 +143,11 @@ def element(
         raise TypeError(f"block must be a block, such as LTIDynamics(0.5); got {block!r}")
     if multipliers is not None and not isinstance(multipliers, IQCMultiplier):
         raise TypeError(f"multipliers must be a multiplier, such as Sector(); got {multipliers!r}")
+    if max(block.shape) > MOST_REGIONAL_CHANNELS:
+        raise ValueError(
+            f"{name} has {max(block.shape)} channels, and no question takes more than "
+            f"{MOST_REGIONAL_CHANNELS}; use a smaller block"
+        )
     if isinstance(block, PerChannel):
         members = [
             built("block", [], Uncertainty(f"{name}[{i}]", member, multipliers=multipliers), 1)
@@ -307,33 +309,11 @@ def tf(
     nums, dens = _table("num", num), _table("den", den)
     if [len(row) for row in nums + dens] != [len(nums[0])] * (2 * len(nums)):
         raise ValueError("sizes do not match: num and den need the same rows and columns")
-    shape, cells = (len(nums), len(nums[0])), []
-    given = [den for row in dens for den in row]
-    for i, j in np.ndindex(shape):
-        # python-control would round a Fraction.
-        if holds_models([nums[i][j], dens[i][j]]) or any(
-            map(_is_no_float, nums[i][j] + dens[i][j])
-        ):
-            cells.append((i, j, fraction(nums[i][j], dens[i][j], dt or 0)))
-            nums[i][j], dens[i][j] = [0.0], [1.0]
-    apart = bool(cells)
-    if len(cells) < shape[0] * shape[1]:
-        # Known entries go together through the checked realisation, which merges shared poles.
-        for label, table in (("num", nums), ("den", dens)):
-            table[:] = [[[real(label, x) for x in entry] for entry in row] for row in table]
-        if not all(any(entry) for row in dens for entry in row):
-            raise ValueError("den is zero; give it a nonzero coefficient")
-        cells.append((0, 0, read(ct.tf(nums, dens, dt or 0), "the model")))
-    whole = with_doubt(grid_of(cells, shape), given if apart else [], dt)
+    whole = transfer_matrix(nums, dens, dt or 0, "the model")
     return Loop._of(named(whole, name=name, **keywords))
 
 
-def _is_no_float(value: Any) -> bool:
-    finite = is_number(value) and abs(scalar(value)) <= sys.float_info.max
-    return finite and float(scalar(value)) != exact_number(value)
-
-
-def _table(name: str, given: Any) -> list[list[list[Any]]]:
+def _table(name: str, given: Any) -> Table:
     """Return coefficients as a matrix of lists."""
 
     def listed(value: Any) -> Any:

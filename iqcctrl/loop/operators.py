@@ -8,7 +8,7 @@ from typing import Any, Self
 import control as ct
 import numpy as np
 
-from .._support.arguments import integer, real, scalar
+from .._support.arguments import exact_number, integer, real, scalar
 from .._support.limits import MOST_CHANNELS
 from ..blocks import Block
 from ..lft.signals import indices, labels
@@ -139,7 +139,8 @@ class Operators(Drawable):
 
     def feedback(self, other: Any = 1, sign: float = -1, **names: Any) -> Self:
         """Return this model with `other` in its feedback path; see `iqcctrl.feedback`."""
-        closed = built("feedback", [read(self, "a"), read(other, "b")], real("sign", sign))
+        real("sign", sign)
+        closed = built("feedback", [read(self, "a"), read(other, "b")], exact_number(sign))
         return self._of(named(closed, **names))
 
     def lft(self, other: Any, nu: int = -1, ny: int = -1) -> Self:

@@ -10,10 +10,12 @@ from dataclasses import replace
 from functools import reduce
 from itertools import product
 
-from flint import fmpq_mpoly_ctx
+import numpy as np
+from flint import fmpq_mpoly_ctx, fmpq_poly
 
 from ..lti.rounding import rational
 from . import algebra, systems
+from .denominators import CAN_VANISH, corners
 from .diagram import ONE, Diagram, Part, Row, Sheet, State, added, combined
 from .ordering import Cell, grid
 from .properness import settled
@@ -30,6 +32,9 @@ from .uncertainty import Uncertainty
 
 # Each term becomes a product of blocks before they are reduced. This many take a few seconds.
 _MOST_TERMS = 1000
+_CANCELLED = (
+    "a denominator in the parameters cancels; if it can vanish, the model is its limit there"
+)
 _NEW_STATES = (
     "the model was multiplied out to realise it, so its states are not those of its pieces; write "
     "it with ss to choose them"
@@ -67,18 +72,50 @@ def polynomial_form(equations: Diagram) -> Diagram | None:
     return _drawn(found, symbols, opened, equations)
 
 
+def cancelled_denominators(equations: Diagram | None) -> list[str]:
+    """Return a note for each factor of det T that holds only parameters and can vanish."""
+    if equations is None:
+        return [_CANCELLED]
+    symbols = list({k.name: k for k in equations.kinds if k.name and k.is_parameter}.values())
+    try:
+        matrix = _system_matrix(equations, symbols, [], dynamic=True).without_constant_pivots()
+        characteristic = matrix.solved()[0]
+    except TooLongError:
+        return [_CANCELLED]
+    notes = []
+    for factor, _ in characteristic.factor()[1]:
+        in_s, *powers = factor.degrees()
+        own = [kind for kind, power in zip(symbols, powers, strict=True) if power]
+        if not in_s and _can_vanish(factor, symbols, own):
+            notes.append(CAN_VANISH.format(", ".join(str(kind.name) for kind in own)))
+    return notes
+
+
+def _can_vanish(factor: Polynomial, symbols: Sequence[Uncertainty], own: list[Uncertainty]) -> bool:
+    """Whether the factor is zero on the way from the nominal values to a corner of their ranges."""
+    t = factor.context().gen(0)
+    for corner in corners(np.array([kind.block.extent for kind in own])):
+        step = dict(zip(own, map(rational, corner), strict=True))
+        ray = (rational(kind.nominal or 0) + step.get(kind, 0) * t for kind in symbols)
+        terms = {power: gain for (power, *_), gain in factor.compose(t, *ray).terms()}
+        along = fmpq_poly([terms.get(power, 0) for power in range(max(terms, default=0) + 1)])
+        if any(x.imag == 0 and not (x.real < 0 or x.real > 1) for x, _ in along.complex_roots()):
+            return True
+    return False
+
+
 def _origin(symbols: Sequence[Uncertainty]) -> list[Polynomial]:
     """Return s = 0, and the value of each symbol when its block is zero."""
     return [rational(0), *(rational(kind.nominal or 0) for kind in symbols)]
 
 
 def _system_matrix(
-    diagram: Diagram, symbols: Sequence[Uncertainty], opened: Sequence[Part]
+    diagram: Diagram, symbols: Sequence[Uncertainty], opened: Sequence[Part], dynamic: bool = False
 ) -> SystemMatrix:
     """Return the equations. A symbol is its block plus the nominal value, as the user typed it.
 
     The `opened` parts give further inputs and outputs. Any other block that is no symbol is closed
-    with an arbitrary gain.
+    with an arbitrary gain, which holds s if it is to be `dynamic`.
     """
     s, *own = fmpq_mpoly_ctx.get(("x", len(symbols) + 1), "lex").gens()
     gains = {k.name: x - rational(k.nominal or 0) for k, x in zip(symbols, own, strict=True)}
@@ -94,7 +131,11 @@ def _system_matrix(
     for part in parts:
         for variable in part.drives:
             is_state = isinstance(part.kind, State)
-            gain = one if is_state else gains.get(getattr(part.kind, "name", None), one / 1009)
+            gain = (
+                one
+                if is_state
+                else gains.get(getattr(part.kind, "name", None), (s + 3) ** int(dynamic) / 1009)
+            )
             rows.append(line(added(*part.reads), gain))
             rows[-1][columns.index(variable)] -= s if is_state else 1
     outputs = [*diagram.outputs, *(row for part in opened for row in part.reads)]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arguments import positive
+from .._support.arguments import exact_number, positive
 from ..blocks import Saturation
 from ..blocks.piecewise import limits_of
 from .operators import named
@@ -42,8 +42,9 @@ def rate_limiter(
     >>> iqc.rate_limiter(60, 20).nominal.poles().real.tolist()
     [-20.0]
     """
-    limits, gain = limits_of("rate", rate, 1), positive("bandwidth", bandwidth)
-    one, zero = np.eye(len(limits)), np.zeros((len(limits),) * 2)
+    positive("bandwidth", bandwidth)
+    limits, gain = limits_of("rate", rate, 1), exact_number(bandwidth)
+    one, zero = np.eye(len(limits), dtype=object), np.zeros((len(limits),) * 2, dtype=object)
     D = np.block([[zero, gain * one], [zero, zero]])
     loop = Loop((zero, np.c_[one, zero], np.r_[-gain * one, one], D), Saturation(limits))
     # Without labels of their own, the performance channels are numbered from zero.

@@ -10,13 +10,16 @@ import numpy as np
 import scipy.signal
 import scipy.sparse
 
-from .._support.arguments import exact_array, real_matrix
+from .._support.arguments import exact_array, exact_number, real, real_matrix
 from ..lti.contour import Contour
-from ..lti.reading import as_system
+from ..lti.notes import COPIES_OF_A_POLE
+from ..lti.reading import Polynomials, as_system
 from .building import built, grid_of
 from .diagram import Diagram
 from .ordering import Cell
 
+#: A list of coefficients for each entry of a matrix.
+Table = list[list[list[Any]]]
 _LINEAR = (ct.InputOutputSystem, scipy.signal.lti, scipy.signal.dlti)
 
 
@@ -57,6 +60,14 @@ def read(value: Any, name: str, closed: bool = False) -> Diagram:
             "block takes, or draw the loop with element and feedback"
         )
     return diagram
+
+
+def is_float(number: Any) -> bool:
+    """Whether a float holds this number exactly."""
+    try:
+        return bool(float(number) == exact_number(number))
+    except (TypeError, ValueError, OverflowError):
+        return False
 
 
 def holds_models(value: Any) -> bool:
@@ -118,33 +129,56 @@ def _is_improper(model: ct.TransferFunction) -> bool:
 
 
 def _improper(model: ct.TransferFunction, name: str) -> Diagram:
-    """Realise the proper entries together, so that they share poles, and the others one by one."""
     if model.dt is None:
         raise ValueError(f"{name} has an unspecified timebase (dt=None); give it dt=0 or a dt")
-    nums, dens = ([list(row) for row in table] for table in (model.num, model.den))
-    cells, shape = [], (model.noutputs, model.ninputs)
+    nums, dens = ([[list(x) for x in row] for row in table] for table in (model.num, model.den))
+    whole = transfer_matrix(nums, dens, model.dt, name)
+    inputs, outputs = tuple(model.input_labels), tuple(model.output_labels)
+    return replace(whole, input_labels=inputs, output_labels=outputs, cells=None)
+
+
+def transfer_matrix(nums: Table, dens: Table, dt: float | bool, name: str) -> Diagram:
+    """Realise the known, proper entries together, so that they share poles; the others one by one.
+
+    A zero entry of a matrix has no poles, whatever its denominator. Both tables are used up.
+    """
+    shape, cells, denominators = (len(nums), len(nums[0])), [], []
     for i, j in np.ndindex(shape):
-        if _degree(nums[i][j]) > _degree(dens[i][j]):
-            num, den = (list(real_matrix(name, table[i][j]).flat) for table in (nums, dens))
-            cells.append((i, j, fraction(num, den, model.dt)))
-            nums[i][j], dens[i][j] = np.zeros(1), np.ones(1)
+        num, den = nums[i][j], dens[i][j]
+        is_known = not holds_models([num, den])
+        if is_known:
+            for label, coefficients in ("num", num), ("den", den):
+                for coefficient in coefficients:
+                    real(label, coefficient)
+            if not any(den):
+                raise ValueError("den is zero; give it a nonzero coefficient")
+        if is_known and not any(num) and shape != (1, 1):
+            dens[i][j] = [1]
+        denominators.append(dens[i][j])
+        if not is_known or _degree(num) > _degree(den):
+            cells.append((i, j, fraction(num, den, dt)))
+            nums[i][j], dens[i][j] = [0], [1]
+    has_copies = any(cell.states for *_, cell in cells)
     if len(cells) < shape[0] * shape[1]:
-        cells.append((0, 0, _linear(ct.tf(nums, dens, model.dt), name)))
-    labels = tuple(model.input_labels), tuple(model.output_labels)
-    whole = with_doubt(grid_of(cells, shape), [den for row in model.den for den in row], model.dt)
-    return replace(whole, input_labels=labels[0], output_labels=labels[1], cells=None)
+        cells.append((0, 0, built("system", [], as_system(Polynomials(nums, dens, dt), name), ())))
+    whole = grid_of(cells, shape)
+    return _with_copies(whole, denominators, dt) if has_copies else whole
 
 
-def with_doubt(diagram: Diagram, dens: Sequence[Any], dt: float | bool | None) -> Diagram:
-    """Doubt instability if entries that were realised one by one may share a failing pole."""
+def _with_copies(diagram: Diagram, dens: Sequence[Any], dt: float | bool) -> Diagram:
+    """Say that entries realised one by one may share a pole. If it may fail, doubt instability."""
 
     def may_fail(den: Any) -> bool:
-        if holds_models(list(den)):
-            return len(den) > 1
+        if holds_models(den):
+            return True
         poles = np.roots(np.array(den, dtype=float))
         return Contour(bool(dt)).clearance(poles) <= _NEAR * np.abs(poles).max(initial=0.0)
 
-    if sum(map(may_fail, dens)) < 2:
+    dynamic = [den for den in dens if len(den) > 1]
+    if len(dynamic) < 2:
+        return diagram
+    diagram = replace(diagram, notes=(*diagram.notes, COPIES_OF_A_POLE.format("model")))
+    if sum(map(may_fail, dynamic)) < 2:
         return diagram
     doubt = "entries of a transfer matrix may share a pole, and each has its own copy of it; use ss"
     return replace(diagram, doubt=diagram.doubt or doubt)

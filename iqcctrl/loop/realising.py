@@ -84,7 +84,7 @@ def realised(full: Diagram, lower: Diagram | None = None) -> NamedWiring:
         _distinct(driven, inputs) + inputs,
         _distinct(read, outputs) + outputs,
         state_labels(diagram),
-        (*diagram.notes, *notes),
+        tuple(dict.fromkeys((*diagram.notes, *notes))),
         diagram.doubt,
         Rounding(matrices, lost, lowered, merged=merged) if lost or lowered or merged else None,
     )

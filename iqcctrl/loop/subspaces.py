@@ -84,15 +84,22 @@ def _is_one_chain(owner: Mapping[int, Any], reads: Mapping[int, Row], rows: Sequ
     if max((len(row.keys() & owner.keys()) for row in reads.values()), default=0) < _DENSE:
         return False
     size, draw = len(owner), random.Random(0)
+    rows = [row for row in rows if not row.keys().isdisjoint(owner)]
     place = {variable: index for index, variable in enumerate(owner)}
-    behind, signal = nmod_mat(size, size, PRIME), nmod_mat(1, size, PRIME)
-    for variable, row in reads.items():
-        for other in row.keys() & place.keys():
-            behind[place[variable], place[other]] = residue(row[other])
-    for row in rows:
-        gain = draw.randrange(PRIME)
-        for other in row.keys() & place.keys():
-            signal[0, place[other]] += gain * residue(row[other])
+
+    def table(lines: Sequence[Row]) -> nmod_mat:
+        matrix = nmod_mat(len(lines), size, PRIME)
+        for index, row in enumerate(lines):
+            for other in row.keys() & place.keys():
+                matrix[index, place[other]] = residue(row[other])
+        return matrix
+
+    def mixed(count: int) -> nmod_mat:
+        gains = [draw.randrange(PRIME) for _ in range(count * len(rows))]
+        return nmod_mat(count, len(rows), gains, PRIME) * table(rows)
+
+    # By Heymann's lemma, after a random output injection one signal observes what all of them do.
+    behind, signal = table([reads[variable] for variable in owner]) + mixed(size), mixed(1)
     signals = []
     for _ in range(size):
         signals += signal.entries()

@@ -1,5 +1,7 @@
 """Notes on how a model was read that matter to a proof. Each is a sentence for the user too."""
 
+COPIES_OF_A_POLE = "the realisation of the {} may hold copies of a pole that entries share"
+
 
 class Assumed(str):
     """The note of a change to a model whose effect is estimated, and not bounded."""

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,15 @@ from .system import System, same_timebase
 
 #: Realises a model, given whether it is discrete and what to call it.
 Recipe = Callable[[bool, str], Realised]
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """A proper transfer matrix whose coefficients, unlike python-control's, may be Fractions."""
+
+    num: Any
+    den: Any
+    dt: Any
 
 
 def as_system(model: Any, name: str = "plant", dt: Any = None) -> System:
@@ -85,7 +94,7 @@ def _read(model: Any, name: str) -> tuple[Recipe, Any]:
         )
     if isinstance(model, ct.StateSpace):
         return _given(model.A, model.B, model.C, model.D), model.dt
-    if isinstance(model, ct.TransferFunction):
+    if isinstance(model, ct.TransferFunction | Polynomials):
         return partial(from_polynomials, model.num, model.den), model.dt
     if isinstance(model, scipy.signal.lti | scipy.signal.dlti):
         # A dlti is discrete by its class, whatever it has for a sample time.

@@ -5,6 +5,7 @@ Importing PyTorch takes seconds, so all tests that need it are here.
 
 import io
 import random
+import threading
 
 import control as ct
 import numpy as np
@@ -245,6 +246,48 @@ def test_a_forward_method_that_is_no_fixed_network_is_refused(rule, reason):
         iqc.network(model)
     assert model.calls == 0 and model.limit.tolist() == pytest.approx([0.1, 0.4])
     assert random.getstate() == state[0] and torch.equal(torch.get_rng_state(), state[1])
+
+
+class Stripped(Policy):
+    def __getstate__(self):  # the usual way to save a module that holds a lambda
+        return vars(self) | {"rule": lambda m, x: m.b(x)}
+
+
+class Scale:
+    def __init__(self, gain):
+        self.gain = gain
+
+    def __deepcopy__(self, memo):
+        return Scale(1)
+
+
+def test_a_module_whose_pickle_differs_is_read_as_it_computes():
+    model = Stripped(lambda m, x: 10 * m.b(x))
+    model.lock = threading.Lock()
+    assert_computes(iqc.network(model), model)
+
+
+def test_the_comparison_is_with_the_module_itself_and_leaves_it_as_it_was():
+    def rule(m, x):
+        if m.scale.gain != 1 and remembers:
+            m.calls += 1
+            m.limit.mul_(2)
+            m.history.append(1)
+        return m.scale.gain * m.b(x)
+
+    model = Policy(rule)
+    model.scale, model.history = Scale(10), []
+    for remembers, reason in (False, "does not compute"), (True, "changes"):  # noqa: B007
+        with pytest.raises(ValueError, match=f"Policy {reason}"):
+            iqc.network(model)
+        assert (model.calls, model.history) == (0, [])
+        assert model.limit.tolist() == pytest.approx([0.1, 0.4])
+
+
+@pytest.mark.parametrize("mode", [torch.is_grad_enabled, torch.is_inference_mode_enabled])
+def test_a_module_that_depends_on_the_mode_of_autograd_is_refused(mode):
+    with pytest.raises(ValueError, match="Policy does not compute"):
+        iqc.network(Policy(lambda m, x: m.b(x) * (10 if mode() else 1)))
 
 
 def test_a_memory_behind_a_lambda_is_found():

@@ -51,11 +51,11 @@ def from_arrays(weights: Any, biases: Any, activation: Any) -> Model:
         )
         layers.notes[note] = None
 
-    def forward(y: Array) -> Array:
+    def forward(y: Array) -> list[Array]:
         for W, b, function in listed:
             y = y @ W.T.astype(float) + b.astype(float)
             y = function._plain(y) if function else y
-        return y
+        return [y]
 
     return Model("the network", layers, outputs, forward)
 

@@ -19,13 +19,17 @@ _LEAST_ERROR = 1e-12
 def require_same_output(loop: Loop, model: Model) -> None:
     """Refuse the model unless the loop gives ``N(y) - N(0)``, up to the model's own rounding."""
     y = _points(loop)
-    own, found = model.forward(y.copy()), _output(loop, y)
+    found, error = _output(loop, y), _rounding_error(model, y)
+    for own in model.forward(y.copy()):
+        _require_close(model, y, own, found, error)
+
+
+def _require_close(model: Model, y: Array, own: Array, found: Array, error: Array) -> None:
     if own.shape != found.shape:
         raise ValueError(
             f"{model.name} has {own.shape[1]} outputs, but {found.shape[1]} were read; give its "
             "weights and biases as lists"
         )
-    error = _rounding_error(model, y)
     own, allowed = own - own[0], error + error[0]
     # Large inputs may overflow in the model's own arithmetic, but not most of them.
     finite = np.isfinite(own + allowed).all(axis=1)

@@ -134,8 +134,8 @@ class Model:
     name: str
     layers: Layers
     outputs: Array
-    #: The user's model itself, from rows of inputs to rows of outputs.
-    forward: Callable[[Array], Array]
+    #: The user's model itself, from rows of inputs to rows of outputs, once for each of its modes.
+    forward: Callable[[Array], list[Array]]
     #: The machine epsilon of the arithmetic in `forward`.
     precision: float = float(np.finfo(float).eps)
     #: A number below this may become zero there. The default's square is still a float.

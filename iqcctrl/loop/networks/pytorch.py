@@ -1,6 +1,7 @@
 """A PyTorch module: the checks that it is a fixed function, and the search for its input's size.
 
-Only a copy of the module is ever called, and `tracing` records what that call does.
+`tracing` records what a call of a copy does. The user's own module is called only to compare its
+output with the finished loop, and is then put back as it was.
 """
 
 import copy
@@ -8,8 +9,9 @@ import io
 import numbers
 import pickle
 import random
+from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import FunctionType
 from typing import Any
 
@@ -36,18 +38,34 @@ _BOOKKEEPING = set(vars(nn.Module())) - {"training"}
 def from_torch(given: nn.Module, inputs: Any) -> Model:
     _check_layers(given)
     with torch.inference_mode(False), torch.no_grad():
-        module = _copy(given)
+        try:
+            module = _copy(given)
+        except Exception as error:
+            raise ValueError(
+                f"{class_name(given)} cannot be copied to be read ({error}); give the part of it "
+                "that is the network"
+            ) from None
         tensors = [x for x in (*module.parameters(), *module.buffers()) if x.is_floating_point()]
         dtype = tensors[0].dtype if tensors else torch.get_default_dtype()
         # A lambda among the copy's attributes may still refer to the original.
-        with _unchanged(given), _unchanged(module):
+        with _restored(given), _unchanged(given), _unchanged(module):
             trace = _traced(module, dtype, inputs, tensors)
 
-    def forward(y: Array) -> Array:
-        # One sample at a time, as in a loop.
-        samples = (torch.tensor(row, dtype=dtype, device="cpu").reshape(trace.shape) for row in y)
-        with torch.no_grad(), _unchanged(module):
-            return np.array([module(each).double().numpy().ravel() for each in samples])
+    device = next((x.device for x in (*given.parameters(), *given.buffers())), "cpu")
+
+    def forward(y: Array) -> list[Array]:
+        # A loop calls the module on one sample at a time, and in any mode of autograd.
+        samples = torch.tensor(y, dtype=dtype, device=device).reshape(-1, *trace.shape)
+        outputs = []
+        with _restored(given), _unchanged(given):
+            for mode in torch.no_grad, torch.enable_grad, torch.inference_mode:
+                # A mode in which the module fails is none in which the user runs it.
+                with torch.inference_mode(False), mode(), suppress(Exception):
+                    rows = [given(sample.clone()).detach().cpu().double() for sample in samples]
+                    outputs.append(np.array([row.numpy().ravel() for row in rows]))
+        if not outputs:
+            raise ValueError(f"{class_name(given)} fails on numbers, though its copy was traced")
+        return outputs
 
     underflow = max(torch.finfo(dtype).tiny, Model.underflow)
     return Model(
@@ -105,28 +123,56 @@ def _has_memory(name: str, changed: str) -> str:
 
 
 def _copy(module: nn.Module) -> nn.Module:
-    made: dict[int, Any] = {}
-
-    def prepare(layer: nn.Module) -> None:
+    """Copy attribute by attribute, since a module's own way to pickle itself may leave one out."""
+    copies: dict[int, Any] = {}
+    layers = list(_layers_outside_torchscript(module))
+    for layer in layers:
         if isinstance(layer, torch.jit.ScriptModule):
             # A plain copy would share fused kernels with the original, which hide operations.
             torch.jit.save(layer, file := io.BytesIO())
-            made[id(layer)] = torch.jit.load(io.BytesIO(file.getvalue()), map_location="cpu")
-            return
+            copies[id(layer)] = torch.jit.load(io.BytesIO(file.getvalue()), map_location="cpu")
+            continue
+        copies[id(layer)] = object.__new__(type(layer))
         # PyTorch refuses to copy a computed tensor, such as a pruned weight.
         tensors = *vars(layer).values(), *layer._buffers.values()
-        made.update((id(x), x.detach().cpu().clone()) for x in tensors if torch.is_tensor(x))
-        for child in layer.children():
-            prepare(child)
+        copies.update((id(x), x.detach().cpu().clone()) for x in tensors if torch.is_tensor(x))
+    for layer in (x for x in layers if not isinstance(x, torch.jit.ScriptModule)):
+        attributes = vars(copies[id(layer)])
+        attributes.update(vars(layer), _compiled_call_impl=None)
+        for name, value in attributes.items():
+            # What cannot be copied, such as a lock, is shared; `_unchanged` still watches it.
+            with suppress(Exception):
+                attributes[name] = copy.deepcopy(value, copies)
+    return copies[id(module)].cpu()
 
+
+def _layers_outside_torchscript(module: nn.Module) -> Iterator[nn.Module]:
+    yield module
+    if not isinstance(module, torch.jit.ScriptModule):
+        for child in module.children():
+            yield from _layers_outside_torchscript(child)
+
+
+@contextmanager
+def _restored(module: nn.Module) -> Iterator[None]:
+    """Undo what calls do to the attributes and tensors, as a hook that recomputes a weight does."""
+    tables = [vars(layer) for layer in module.modules()]
+    values = [value for table in tables for value in table.values()]
+    containers = [(x, copy.copy(x)) for x in tables + values if isinstance(x, dict | list | deque)]
+    tensors = [*module.parameters(), *module.buffers(), *filter(torch.is_tensor, values)]
+    saved = [(tensor, tensor.detach().clone()) for tensor in tensors if not tensor.is_sparse]
+    for table in tables:
+        table.pop("_compiled_call_impl", None)  # A call would otherwise run the compiler.
     try:
-        prepare(module)
-        return copy.deepcopy(module, made).cpu()
-    except Exception as error:
-        raise ValueError(
-            f"{class_name(module)} cannot be copied to be read ({error}); give the part of it "
-            "that is the network"
-        ) from None
+        yield
+    finally:
+        for container, entries in containers:
+            container.clear()
+            (container.update if isinstance(container, dict) else container.extend)(entries)
+        with torch.inference_mode():
+            for tensor, entries in saved:
+                if not torch.equal(tensor, entries):
+                    tensor.copy_(entries)
 
 
 def _contents(module: nn.Module) -> dict[str, Any]:

@@ -43,7 +43,7 @@ def from_scikit(model: Any) -> Model:
             x = appended(layers, x, checked_layers(*_arrays(step)))
         else:
             x = _scaled(layers, x, kind, step, inverted)
-    return Model(name, layers, x, lambda y: np.reshape(model.predict(y), (len(y), -1)))
+    return Model(name, layers, x, lambda y: [np.reshape(model.predict(y), (len(y), -1))])
 
 
 def _arrays(model: Any) -> tuple[Any, Any, Any]:

@@ -13,7 +13,7 @@ from ..._support.arguments import Array, Matrices, exact_array, real_array
 from ..._support.limits import MOST_FACTORED_ORDER, MOST_TAPS
 from ..._support.precision import bits
 from ..matrices import require_states
-from ..notes import Merged
+from ..notes import COPIES_OF_A_POLE, Merged
 from ..rounding import Lost, nearest, rational
 from .comparison import agrees
 from .copies import errors
@@ -68,7 +68,7 @@ def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realise
         note = f"{modes} merged: a pole that entries of the {name} share is taken as one"
         notes.append(note if twin is not None else Merged(f"{note}, up to rounding"))
     if shared.copies_stay:
-        notes.append(f"the realisation of the {name} may hold copies of a pole that entries share")
+        notes.append(COPIES_OF_A_POLE.format(name))
     doubt = shared.doubt or (None if discrete else _padding(dynamic))
     doubt = doubt and f"{doubt}; {_REMEDY}"
     lost = {**_lost(shared.parts, entries), **(twin or {})}
