@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -41,9 +42,39 @@ def test_imports_point_one_way():
         assert imports(path) <= allowed | ({"plots"} if own == "result" else set()), path.name
 
 
-def test_the_check_shares_only_definitions_with_the_solvers():
-    for path in (PACKAGE / "certificate").glob("*.py"):
-        assert path.name == "certificate.py" or "solvers" not in imports(path), path.name
+def files_imported_by(path):
+    """Yield the files that `path` imports as it is itself imported."""
+
+    def file(module):
+        place = PACKAGE.parent.joinpath(*module.split("."))
+        return place / "__init__.py" if place.is_dir() else place.with_suffix(".py")
+
+    package = ".".join(path.parent.relative_to(PACKAGE.parent).parts)
+    for node in ast.parse(path.read_text("utf-8")).body:
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            for name in node.names:
+                yield own if (own := file(f"{source}.{name.name}")).exists() else file(source)
+
+
+def test_no_import_runs_in_a_circle():
+    graph = {path: set(files_imported_by(path)) for path in PACKAGE.rglob("*.py")}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_check_imports_only_definitions():
+    """By the order of the layers, that keeps out solvers, searches and simulation."""
+    assert LAYERS[: LAYERS.index("check")] == [
+        *("_support", "lti", "blocks", "multipliers", "lft", "claims")
+    ]
+    # A polytope finds its centre by least squares.
+    banned = r"clarabel|picos|cvxopt|scipy\.(optimize(?! import nnls)|integrate)|scalar_search"
+    found, waiting = set(), list((PACKAGE / "check").rglob("*.py"))
+    while waiting:
+        if (path := waiting.pop()) not in found:
+            found.add(path)
+            waiting += files_imported_by(path)
+            assert not re.search(rf"^\s*(from|import) .*({banned})", path.read_text("utf-8"), re.M)
 
 
 def test_the_check_of_a_counterexample_shares_nothing_with_its_searches():

@@ -145,7 +145,7 @@ class Search:
             return
         self._searched_inside, self._progress.detail = True, "searching inside the ranges"
         survey = InteriorSearch(self.loop, self.model, known, best.strength if best else None)
-        if (found := claim.worst_member(survey)) is None:
+        if (found := survey.worst_member(claim)) is None:
             return
         sign = 1 if claim.is_upper_bound(self.loop.discrete) else -1
         if not known or (found.unstable, sign * found.value) > (known.unstable, sign * known.value):

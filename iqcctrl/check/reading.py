@@ -182,7 +182,9 @@ def _signals(name: str, data: Any) -> Any:
 def _system(data: dict[str, Any], name: str) -> System:
     matrices = conforming([real_array(f"{name} {x}", data[x]) for x in "ABCD"], name)
     require_states(len(matrices[0]), name)
-    system = System.of(matrices, timebase(data["dt"]) or 0)
+    # Only a static gain may leave its timebase open.
+    dt = timebase(data["dt"])
+    system = System.of(matrices, 0 if dt is None and len(matrices[0]) else dt)
     names = [tuple(map(str, data[key])) for key in ("inputs", "outputs", "states")]
     if list(map(len, names)) != [len(system.inputs), len(system.outputs), len(system.states)]:
         raise ValueError(f"the signal names of {name} do not match its matrices")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 from .._support.deadline import hurried, winding_up
 from ..multipliers.selection import Term
@@ -59,15 +60,25 @@ class Alternation:
         if (first := self._first()) is None:
             return False
         with hurried(_ALTERNATION_SHARE):
-            best: Trial | None = self._alternate(first)
-        if best and self._order is not None:
-            best = self._lowered(best, self._order)
-            if self._cut and (best is None or self._cut.beats(best)):
-                best = self._improved(self._cut)
-        if best:
-            can_gain = (self._terms or self._order is not None) and not best.is_ample
-            self._record.offer(self._polished(best) if can_gain else best, last=True)
+            best = self._alternate(first)
+        if self._order is None:
+            finalists = [self._polished(best) if self._terms and not best.is_ample else best]
+        else:
+            finalists = self._of_given_order(best, self._order)
+        if finalists:
+            winner = reduce(lambda one, other: other if other.beats(one) else one, finalists)
+            self._record.offer(winner, last=True)
         return True
+
+    def _of_given_order(self, best: Trial, order: int) -> list[Trial]:
+        """Lower the best controller's order, and take up an earlier one that may do better.
+
+        They lie near different local optima, so both are tuned to the end before one is chosen.
+        """
+        starts = [lowered] if (lowered := self._lowered(best, order)) else []
+        if self._cut and (lowered is None or self._cut.beats(lowered)):
+            starts.insert(0, self._improved(self._cut))
+        return [start if start.is_ample else self._polished(start) for start in starts]
 
     def _polished(self, trial: Trial) -> Trial:
         share = _UNPOLISHED if self._order is None else _UNPOLISHED_CUT

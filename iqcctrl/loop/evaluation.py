@@ -92,7 +92,7 @@ def _zeros(rows: int, columns: int) -> Array:
 
 
 def _to_flint(matrix: Array) -> nmod_mat:
-    result, (rows, columns) = nmod_mat(*matrix.shape, PRIME), matrix.nonzero()
+    result, (rows, columns) = nmod_mat(len(matrix), matrix.shape[1], PRIME), matrix.nonzero()
     for i, j, entry in zip(rows.tolist(), columns.tolist(), matrix[rows, columns], strict=True):
         result[i, j] = entry
     return result

@@ -13,6 +13,7 @@ from itertools import product
 import numpy as np
 from flint import fmpq_mpoly_ctx, fmpq_poly
 
+from ..lti.realisation.ratios import roots
 from ..lti.rounding import rational
 from . import algebra, systems
 from .denominators import CAN_VANISH, corners
@@ -99,7 +100,7 @@ def _can_vanish(factor: Polynomial, symbols: Sequence[Uncertainty], own: list[Un
         ray = (rational(kind.nominal or 0) + step.get(kind, 0) * t for kind in symbols)
         terms = {power: gain for (power, *_), gain in factor.compose(t, *ray).terms()}
         along = fmpq_poly([terms.get(power, 0) for power in range(max(terms, default=0) + 1)])
-        if any(x.imag == 0 and not (x.real < 0 or x.real > 1) for x, _ in along.complex_roots()):
+        if any(x.imag == 0 and 0 <= x.real <= 1 for x in roots(along)):
             return True
     return False
 

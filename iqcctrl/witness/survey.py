@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..claims import Margin, Witness
+from ..claims import Claim, Margin, Witness
 from ..claims.worst_case import Measure, Score
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
@@ -76,6 +76,10 @@ class LinearSearch:
         return worst_system(self.loop, self._model, measure)
 
 
+class _NoStartError(Exception):
+    """No resonances meet inside the ranges, so the search would only repeat the first one."""
+
+
 class InteriorSearch(LinearSearch):
     """A slower survey, of the members inside the ranges that leave a resonance least damped."""
 
@@ -85,6 +89,17 @@ class InteriorSearch(LinearSearch):
         """`known` is the witness to beat, and `proved` the bound on the other side."""
         super().__init__(loop, model)
         self._known, self._proved = known, proved
+
+    def worst_member(self, claim: Claim) -> Witness | None:
+        """Return the claim's worst member, or None if there is nowhere new to look."""
+        try:
+            return claim.worst_member(self)
+        except _NoStartError:
+            return None
+
+    def _require_starts(self) -> None:
+        if self._known and not self._starts:
+            raise _NoStartError
 
     @cached_property
     def _starts(self) -> list[Start]:
@@ -106,13 +121,11 @@ class InteriorSearch(LinearSearch):
         return worst_margin(self.loop, self._model, least, most, inside=factors)
 
     def highest(self, score: Score) -> Witness:
-        if self._known and not self._starts:
-            return self._known
+        self._require_starts()
         return worst_response(self.loop, self._model, score, inside=self._starts)
 
     def costliest(self, measure: Measure) -> Witness:
-        if self._known and not self._starts:
-            return self._known
+        self._require_starts()
         if self.slowest().unstable:
             return replace(self.slowest(), value=np.inf)
         return worst_system(self.loop, self._model, measure, self._starts)

@@ -112,3 +112,26 @@ def test_files_of_version_3_open_whole(path, tmp_path):
     assert certificate.verify()
     assert saved(certificate, tmp_path)[0] == json.loads(path.read_text())
     assert json.loads(path.read_text())["version"] == 3
+
+
+def test_an_assumed_multiplier_shows_no_unique_control(windup):
+    own, closed = windup.uniqueness, windup.uniqueness.proofs[1]
+    terms = ((0, iqc.IQCMultiplier(np.eye(2), np.diag([1.0, -100.0]))),)
+    proofs = own.proofs[0], replace(closed, terms=terms, weights=np.ones(1))
+    assert "only assumed" in replace(windup, uniqueness=replace(own, proofs=proofs)).flaw()
+
+
+def test_a_sector_without_slopes_leaves_the_control_bounded_but_not_unique():
+    plant = ct.tf([0.5, 1], [1, 1]) * iqc.element("f", iqc.SectorBounded(0.5, 1.5))
+    text = str(iqc.anti_windup(plant, ct.tf([1, 2], [1, 0]), 1).certificate)
+    assert "control is bounded" in text and "is unique, also" not in text
+
+
+@pytest.mark.parametrize(("speed", "is_resolved"), [(1e-7, False), (1e-2, True)])
+def test_a_loop_with_a_pole_among_merged_ones_is_not_decided(speed, is_resolved):
+    """The entries' poles ±3e-8 and ±3e-8 j are taken for one double integrator."""
+    dens = [[np.polymul([1, 0, split], [1, 1])] for split in (-1e-15, 1e-15)]
+    lead = ct.ss(-10 * speed, [[1, 0]], -290 * speed**3, [[30 * speed**2, 0]])
+    result = iqc.analyze(iqc.feedback(iqc.ss(ct.tf([[[1]], [[1]]], dens)) * lead))
+    assert result.certified == is_resolved
+    assert is_resolved or "was put down to rounding" in result.reason

@@ -190,3 +190,11 @@ def test_cuts_agree_with_the_lmi_on_noise(discrete):
     loop = iqc.Loop(plant, iqc.SectorBounded(-0.05, 0.1), dt=discrete)
     lmi, cuts = (iqc.h2_norm(loop, method=method) for method in ("lmi", "frequency"))
     assert cuts.method == "frequency" and cuts.value == pytest.approx(lmi.value, rel=1e-3)
+
+
+def test_a_passivity_index_keeps_its_sign_when_the_proof_leaves_a_gap():
+    """The real part is least at k = -1 and high frequency. A sector proves nothing here."""
+    k = iqc.parameter("k", 0, bounds=(-1, 1))
+    model = 3 + k + k * k * ct.tf(5, [1, 1])
+    result = iqc.passivity_index(model, iqc.Sector(), kind="input")
+    assert not result and result.attained == pytest.approx(2, rel=1e-3)

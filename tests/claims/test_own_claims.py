@@ -85,3 +85,12 @@ def test_subclass_cannot_be_saved_as_the_claim_that_it_changes(tmp_path):
 
     with pytest.raises(ValueError, match="kind of its own"):
         ask(LAG, Mine(2.0)).certificate.save(tmp_path / "proof.json")
+
+
+def test_a_method_answers_to_its_released_and_its_current_name():
+    @dataclass(frozen=True)
+    class Released(Gain):
+        def worst(self, survey):
+            return survey, "mine"
+
+    assert Released().worst_member(1) == Released().worst(survey=1) == (1, "mine")

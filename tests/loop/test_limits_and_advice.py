@@ -4,6 +4,7 @@ import copy
 import pickle
 
 import control as ct
+import numpy as np
 import pytest
 
 import iqcctrl as iqc
@@ -16,6 +17,9 @@ G, H = iqc.tf(1, [1, k]), ct.tf(1, [1, 2])
     ("call", "message"),
     [
         (lambda: (k**30) ** 100, "k would occur 3000 times"),
+        (lambda: (iqc.matrix([[k, 1], [1, k]]) ** 100) ** 100, "k would occur"),
+        (lambda: (iqc.Loop(np.ones((2, 2)), iqc.NormBounded(0.1)) ** 100) ** 100, "unnamed block"),
+        (lambda: iqc.element("f", iqc.saturation(size=10_000)), "10000 channels"),
         (lambda: (G**100) ** 100, "10000 states"),
         (lambda: ((iqc.matrix(1.1) ** 100) ** 100) ** 100, "lower the exponent"),
         (lambda: iqc.parameter("a", 1e308, percent=100), "range of a is too wide"),

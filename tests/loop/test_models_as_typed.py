@@ -3,6 +3,7 @@
 import itertools
 import pickle
 from dataclasses import replace
+from fractions import Fraction
 from functools import reduce
 from operator import mul
 
@@ -150,3 +151,59 @@ def test_a_dense_matrix_whose_rank_is_low_up_to_rounding():
     u, v = np.random.default_rng(0).normal(size=(2, 30))
     model = iqc.parameter("k", 1, percent=10) * np.outer(u, v)
     assert len(model.inputs) == 1 and pytest.approx(3 * np.outer(u, v)) == model.at(k=3).D
+
+
+def test_a_varying_delay_is_linear():
+    lag = iqc.element("lag", iqc.Delay(0.1, max_rate=0.5))
+    model = lag * ct.tf(1, [1, 1]) + lag * ct.tf(2, [1, 3])
+    assert len(model.blocks) == 1 and model.nominal.dcgain() == pytest.approx(5 / 3)
+
+
+def test_exact_numbers_are_not_rounded_in_silence():
+    third, lag = Fraction(1, 3), iqc.tf([1], [1, Fraction(1, 3)], inputs="u", outputs="y")
+    assert iqc.feedback(lag, 1, sign=third).plant.A.item() == 0
+    with pytest.raises(ValueError, match="not exactly a float"):
+        iqc.interconnect([lag], [[(0, 0), (0, 0, third)]], inplist=["u"], outlist=["y"])
+    assert iqc.NormBounded(2**53 + 1).bound > 2**53 + 1
+
+
+@pytest.mark.parametrize("gain", [1 / 3, Fraction(1, 3)])
+def test_a_fraction_in_a_transfer_matrix_shares_its_pole(gain):
+    row = iqc.tf([[[gain], [1]]], [[[1, 0.125], [1, 0.125]]])
+    rate = iqc.convergence_rate(iqc.feedback(row * np.ones((2, 1))))
+    assert rate.value == pytest.approx(0.125 + 4 / 3, rel=1e-3)
+
+
+def test_an_uncertain_entry_says_that_it_may_copy_a_pole():
+    row = iqc.tf([[[iqc.parameter("k", 1, percent=10)], [1]]], [[[1, 0.125], [1, 0.125]]])
+    assert any("copies of a pole" in note for note in row.system.notes)
+
+
+@pytest.mark.parametrize("pole", [1, Fraction(1, 3)])
+def test_a_zero_gain_keeps_its_pole_but_a_zero_entry_has_none(pole):
+    assert not iqc.analyze(iqc.tf([0], [1, -pole]))
+    assert iqc.analyze(iqc.tf([[[0], [1]]], [[[1, -pole], [1, 1]]]))
+
+
+@pytest.mark.parametrize(("percent", "vanishes"), [(50, False), (150, True)])
+def test_a_denominator_that_cancels_is_named_if_it_can_vanish(percent, vanishes):
+    k = iqc.parameter("k", 1, percent=percent)
+    notes = (k * (1 / k) / (s + 1)).system.notes
+    assert any("depends on k can vanish" in note for note in notes) == vanishes
+
+
+def test_the_comparison_tells_ranges_timebases_and_unnamed_blocks_apart():
+    def outcome(typed, made):
+        return finishing.compare(typed._draw().typed, made._wiring.expression)
+
+    def lag(percent, dt):
+        return iqc.tf(1, [1, iqc.parameter("k", 1, percent=percent)], dt)
+
+    def static(*blocks):
+        return iqc.matrix(1) * iqc.Loop(np.arange(9.0).reshape(3, 3) / 50, blocks)
+
+    a, b = iqc.NormBounded(1), iqc.NormBounded(2)
+    assert outcome(lag(10, 0), lag(10, 0)).name == "SAME"
+    assert outcome(static(a, b), static(a, b)).name == "SAME"
+    for pair in (lag(10, 0), lag(20, 0)), (lag(10, 0), lag(10, 0.1)), (static(a, b), static(b, a)):
+        assert outcome(*pair).name == "DIFFERENT"

@@ -83,7 +83,7 @@ def test_large_plant_gets_a_checked_storage_matrix(dt):
     assert result.method == "frequency" and result.certificate.P.shape == (160, 160)
     assert ct.linfnorm(loop.close([0.05]))[0] <= result.value < 1.5 * result.attained
     assert result.certificate.verify()
-    with pytest.raises(ValueError, match="out of reach"):
+    with pytest.raises(ValueError, match="would take too long"):
         result.certificate.verify(exact=True)
     with pytest.raises(ValueError, match="too much memory.*balred"):
         iqc.l2_gain(loop, method="lmi")

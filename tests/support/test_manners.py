@@ -143,7 +143,7 @@ def test_exception_of_a_signal_handler_gets_out(place, kind, handle, monkeypatch
         "picos": (picos.Problem, "solve", partial(margin, solver="cvxopt")),
         "anywhere": (Prover, "attempt", margin),
         "save": (os, "fsync", partial(certificate.save, path)),
-        "load": (iqc.certificate.files, "_proof", partial(iqc.load_certificate, path)),
+        "load": (iqc.check.reading, "_proof", partial(iqc.load_certificate, path)),
     }[place]
     if place == "picos":
         monkeypatch.setattr(backends, "_cvxopt", partial(backends._picos, "cvxopt"))
