@@ -147,8 +147,8 @@ def region(seed):
         factor = 0.9 / (result.start @ result.region @ result.start)
         scaled = {name: getattr(certificate, name) * factor for name in ("storage", "weights")}
         scaled["side_storages"] = tuple(P * factor for P in certificate.side_storages)
-        for reach in (certificate.signal_bounds, certificate.signal_bounds / factor**0.5):
-            if replace(certificate, signal_bounds=reach, **scaled).verify():
+        for radii in (certificate.signal_bounds, certificate.signal_bounds / factor**0.5):
+            if replace(certificate, signal_bounds=radii, **scaled).verify():
                 return "CONTRADICTED"
     return "global" if certificate.value == np.inf else "held"
 

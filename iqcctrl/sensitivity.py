@@ -28,8 +28,10 @@ _ACCURACY = 1e-5
 # Within this gap the worst member stands for the bound, and a search for it is far cheaper.
 _TIGHT = 5e-3
 # A worst case is a maximum, so it rises at least as fast as it falls. A fall that is steeper by
-# this factor, and by more than the searches' noise, shows that one of them missed.
-_STEEPER, _NOISE = 1.25, 5e-3
+# this factor shows that one of the searches missed.
+_STEEPER = 1.25
+# Slopes may differ by this much through the searches' own tolerances.
+_NOISE = 5e-3
 
 
 class Sensitivities(dict[Key, float]):
@@ -83,7 +85,7 @@ def sensitivities(result: Result) -> Sensitivities:
     loop, found = result.loop, {}
     with working("sensitivities", len(loop.system.A)) as progress:
         for key in dict.fromkeys(keys(loop._wiring.kinds)):
-            progress.detail = str(key)
+            progress.announce(str(key))
             found[key] = _sensitivity(result, key)
     ranked = sorted(found.items(), key=lambda item: math.inf if math.isnan(item[1]) else -item[1])
     return Sensitivities(ranked, result.claim.quantity(loop.discrete), titles(loop))

@@ -147,7 +147,7 @@ def tune(
         return result
 
     with working("tune") as progress:
-        search = _Search(make_loop, box, answer, budget, progress, question is convergence_rate)
+        search = _Tuner(make_loop, box, answer, budget, progress, question is convergence_rate)
         best = search.run(tol)
     return Tuning(box.parameters(best), search.results[best], len(search.results))
 
@@ -176,9 +176,11 @@ class _Box:
 
     def parameters(self, point: Point) -> Any:
         values = []
-        for share, (low, high) in zip(point, self.pairs, strict=True):
+        for fraction, (low, high) in zip(point, self.pairs, strict=True):
             wide = low > 0 and high >= 100 * low
-            value = low ** (1 - share) * high**share if wide else low + share * (high - low)
+            value = (
+                low ** (1 - fraction) * high**fraction if wide else low + fraction * (high - low)
+            )
             values.append(min(max(value, low), high))
         if self.names:
             return dict(zip(self.names, values, strict=True))
@@ -201,7 +203,7 @@ def _pair(pair: Any) -> tuple[float, float]:
     return low, high
 
 
-class _Search:
+class _Tuner:
     """Points are in the unit cube. `floor` is cheap; for a rate it is a lower bound on `cost`."""
 
     def __init__(
@@ -244,7 +246,7 @@ class _Search:
             return _INVALID / 2
 
     def _analyse(self, point: Point) -> None:
-        self._progress.detail = f"analysis {len(self.results) + 1}, {self._box.parameters(point)}"
+        self._progress.announce(f"analysis {len(self.results) + 1}, {self._box.parameters(point)}")
         self.results[point] = self._question(self._box.call(self._make_loop, point))
 
     def cost(self, point: Point) -> float:
@@ -317,18 +319,18 @@ def _ranked(result: Result, value: float) -> float:
 
 def _samples(low: Array, high: Array, count: int) -> list[Point]:
     """Spread points over a box, more densely near its faces, where short steps lie."""
-    shares = np.sin(math.pi / 2 * Halton(len(low), scramble=False).random(count + 1)[1:]) ** 2
-    return [tuple(point) for point in (low + shares * (high - low)).tolist()]
+    fractions = np.sin(math.pi / 2 * Halton(len(low), scramble=False).random(count + 1)[1:]) ** 2
+    return [tuple(point) for point in (low + fractions * (high - low)).tolist()]
 
 
 def _descend(
-    function: Callable[[Point], float], start: Point, reach: Array, tol: float, most: int
+    function: Callable[[Point], float], start: Point, lengths: Array, tol: float, most: int
 ) -> Point:
-    """Minimise by Nelder-Mead, from steps of `reach` down to `tol` times that."""
+    """Minimise by Nelder-Mead, from steps of `lengths` down to `tol` times that."""
 
     def place(steps: Array) -> Point:
         # Mirrored at the faces, since clipping would flatten the simplex against them.
-        folded = np.abs(np.add(start, steps * reach)) % 2
+        folded = np.abs(np.add(start, steps * lengths)) % 2
         return tuple(np.minimum(folded, 2 - folded).tolist())
 
     size = len(start)

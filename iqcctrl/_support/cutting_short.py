@@ -1,12 +1,10 @@
 """Ending a search early, at its time limit or on Ctrl-C, with the best that it has found."""
 
-import logging
 from collections.abc import Callable
 from typing import TypeVar
 
 from .deadline import OutOfTime, lifted
-
-_log = logging.getLogger(__name__)
+from .progress import log
 
 T = TypeVar("T")
 
@@ -23,11 +21,11 @@ def run_or_cut_short(search: Callable[[], T], best_so_far: Callable[[str], T]) -
     try:
         return search()
     except OutOfTime:
-        _log.info(OUT_OF_TIME)
+        log.info(OUT_OF_TIME)
         with lifted():
             return best_so_far(OUT_OF_TIME)
     except KeyboardInterrupt as interrupt:
-        _log.info(INTERRUPTED)
+        log.info(INTERRUPTED)
         with lifted():
             result = vars(interrupt)["result"] = best_so_far(INTERRUPTED)
         vars(interrupt).pop("__notes__", None)  # An inner search may have left its own note.

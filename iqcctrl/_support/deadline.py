@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from time import monotonic
 
-# Searches wind up when this share of their time is gone, which leaves the rest for the check.
+# Searches wind up when this fraction of their time is gone, which leaves the rest for the check.
 _WIND_UP = 0.7
 # Seconds beyond which a wait would overflow the system's clock.
 _NO_LIMIT = 1e6
@@ -31,10 +31,10 @@ def within(seconds: float | None) -> Iterator[None]:
 
 
 @contextmanager
-def hurried(share: float) -> Iterator[None]:
-    """Make searches wind up after this share of the time that is left, with no earlier end."""
+def hurried(fraction: float) -> Iterator[None]:
+    """Make searches wind up after this fraction of the time that is left, with no earlier end."""
     soft, hard = _ends.get()
-    token = _ends.set((min(soft, monotonic() + (share and share * remaining())), hard))
+    token = _ends.set((min(soft, monotonic() + (fraction and fraction * remaining())), hard))
     try:
         yield
     finally:

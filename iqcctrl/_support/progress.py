@@ -1,5 +1,6 @@
-"""A progress display that appears only on a terminal, and only for long work."""
+"""What a search is doing: in the log "iqcctrl", and for long work on a terminal."""
 
+import logging
 import sys
 import threading
 from collections.abc import Iterator
@@ -10,6 +11,9 @@ from tqdm import tqdm
 from .quiet import quietly
 from .text import printable
 
+#: Steps are logged as INFO and single solves as DEBUG, so the log is silent by default.
+log = logging.getLogger("iqcctrl")
+# Seconds before the display appears; it would only flicker for shorter work.
 _DELAY = 3.0
 
 
@@ -23,6 +27,10 @@ class Progress:
     def __init__(self, title: str) -> None:
         self.title, self.detail = title, "preparing"
         self.done = threading.Event()
+
+    def announce(self, step: str) -> None:
+        self.detail = step
+        log.info("%s: %s", self.title, step)
 
     def show(self) -> None:
         if self.done.wait(_DELAY):

@@ -14,11 +14,14 @@ from .bands.prover import BandProver
 from .proving.prover import Prover
 
 METHODS = ("auto", "lmi", "frequency", "bands")
-# Bands go first from this many LTI channels, unless there are more states than this for each. With
-# fewer channels they follow the rational scalings, on a plant of up to this many states.
-_MANY_CHANNELS, _STATES_PER_CHANNEL, _SMALL_PLANT = 3, 25, 50
-# Weights shared with other blocks leave little slack anywhere, so bands need more channels to win.
+# From this many LTI channels on, frequency bands are faster than rational scalings, and go first.
+_MANY_CHANNELS = 3
+# Beside blocks that are not LTI, whose weights tie the bands together, they need this many to win.
 _MANY_MIXED = 6
+# With more states than this for each channel, the check of the bands costs more than they save.
+_STATES_PER_CHANNEL = 25
+# Otherwise bands are tried second, on plants of up to this order, where their check is quick.
+_SMALL_PLANT = 50
 # A pole this nearly real gives a real basis function, which costs one state and not two.
 _NEARLY_REAL = 1e-3
 

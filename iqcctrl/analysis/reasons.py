@@ -110,7 +110,7 @@ UNSHRINKABLE = (
 
 
 def too_weak(loop: Loop, terms: Sequence[Term], given: bool, obstacle: str | None) -> str:
-    """Say that the multipliers do not reach, and list only remedies that apply to this loop."""
+    """Say that the multipliers are too weak, and list only remedies that apply to this loop."""
     if all(block.width == 0 for block in loop.blocks):
         return (
             "the numerics could not decide, although nothing is uncertain; rescale the model, or "

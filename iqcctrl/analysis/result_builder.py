@@ -13,11 +13,11 @@ from ..multipliers import BandScaling
 from ..multipliers.selection import Term
 from ..result import Result
 from . import reasons
-from .proving.bisection import Found
+from .proving.bisection import Proved
 
 
-class Findings:
-    """The witness and the notes of one claim about one loop."""
+class ResultBuilder:
+    """Collects the witness and the notes of one claim about one loop."""
 
     def __init__(self, loop: Loop, claim: Claim) -> None:
         self.loop, self.claim = loop, claim
@@ -30,7 +30,7 @@ class Findings:
         if not len(loop.system.A):
             self.notes.append("the plant has no states: it was read as a static gain")
 
-    def proved(self, found: Found, offered: Sequence[Term], is_capped: bool) -> Result:
+    def proved(self, found: Proved, offered: Sequence[Term], is_capped: bool) -> Result:
         proof = found.proof
         if is_capped:
             self.notes.append("the search stopped at its cap; the truth may be better still")

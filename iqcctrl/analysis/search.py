@@ -1,4 +1,13 @@
-"""One claim about one loop: its witness first, then richer and richer families of multipliers."""
+"""The answer to one claim about one loop.
+
+1. A worst-case search finds the worst linear member, the witness. It may refute the claim outright;
+   otherwise its value bounds what can be proved.
+2. Richer and richer families of multipliers are tried, while they improve the bound.
+3. If a gap to the witness remains, the inside of the ranges is searched for a worse one. On request
+   the parameter box is then split, by branch and bound.
+
+The `objective` is what a question maximises, such as the margin or 1/γ; see `BisectionRange`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +17,8 @@ from typing import Any
 
 from .._support.cutting_short import OUT_OF_TIME, run_or_cut_short
 from .._support.deadline import hurried, lifted, winding_up
-from .._support.progress import Progress
+from .._support.progress import Progress, log
+from .._support.scalar_search import best_fraction
 from ..certificate import Certificate
 from ..check.plant import unresolved_pole
 from ..claims import BisectionRange, Claim, Witness
@@ -21,33 +31,41 @@ from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import InteriorSearch, LinearSearch
 from . import reasons
 from .bands.prover import BandProver
-from .bands.splitting import MOST_PIECES, Obstacle, split
+from .bands.splitting import MOST_PIECES, FailingPiece, split
 from .families import METHODS, Families
-from .proving.bisection import COSTLY, VERY_COSTLY, Found, strongest, try_variants
+from .proving.bisection import COSTLY, VERY_COSTLY, Proved, strongest
 from .proving.prover import Prover, TooLargeError
 from .requirements import require_loop, require_size
-from .result_builder import Findings
+from .result_builder import ResultBuilder
 
-# After a costly or a very costly family, a richer one is tried only if this share is at stake.
-_WORTHWHILE, _WORTH_A_LONG_WAIT = 5e-3, 3e-2
-# Beside other blocks a gap is usual, so bands follow only if the bound is off by this share.
-_UNEXPLAINED = 1.0
-# A family has added nothing if it gains under this many steps, or this share of the bound.
-_IDLE_STEPS, _IDLE_SHARE = 5, 1e-3
-# A loop that seems marginal gets this many families.
-_MARGINAL_TRIES = 2
-# If this many families prove nothing, a member inside the ranges may be at fault.
-_CHEAP_TRIES = 2
+#: Floats cannot follow a finer tolerance.
+FINEST = 1e-12
+# After a costly family, a richer one is tried only if this fraction of the bound may be gained.
+_WORTHWHILE = 5e-3
+# After one that takes seconds for each solve, more has to be at stake.
+_WORTH_A_LONG_WAIT = 3e-2
+# A gap is usual beside nonlinear blocks, so there bands follow only if the gap exceeds 100%.
+_UNUSUAL_GAP = 1.0
+# A family that gains fewer than this many tolerances has gained only the bisection's own error.
+_LEAST_STEPS_GAINED = 5
+# With a fine tolerance, a family still has to gain this fraction of the bound to count.
+_LEAST_GAIN = 1e-3
+# If this many families prove nothing, the loop may be at fault and not the multipliers.
+_CHEAP_FAMILIES = 2
 # A witness within this ratio of the bound is not worth a slower search.
 _TIGHT = 1.001
 # Richer families do not lift a margin to 1 from below this, once it has stopped improving.
-_WITHIN_REACH = 0.8
-# Floats cannot follow a finer tolerance.
-FINEST = 1e-12
-# Under a time limit, the witness search winds up after this share of it.
-_WITNESS_SHARE = 0.25
-# Splitting narrows the gap by this factor at a time, and in the end uses this share of `gap`.
-_GAP_STRIDE, _GAP_USED = 8, 0.98
+_NEARLY_ROBUST = 0.8
+# Under a time limit the witness search gets this fraction of it, and the proof the rest.
+_WITNESS_TIME = 0.25
+# Splitting narrows the gap by this factor at a time, so that a time limit finds a better bound.
+_GAP_RATIO = 8
+# It aims at this fraction of the gap that was asked, so that rounding does not exceed that.
+_GAP_USED = 0.98
+# A claim's free scalar, such as the rate in a peak bound, is first tried at these fractions.
+_FREE_SCALARS = 0.05, 0.25, 0.5, 0.75, 0.95
+# The bound is flat near the best fraction, so this accuracy will do.
+_FREE_SCALAR_ACCURACY = 3e-3
 
 
 class Search:
@@ -70,7 +88,7 @@ class Search:
         for index, term in self.terms:
             if objection := claim.objection(loop.blocks[index], term):
                 raise ValueError(f"multipliers: {objection}")
-        self.findings = Findings(loop, claim)
+        self.builder = ResultBuilder(loop, claim)
         own = {
             i
             for i, _ in assign(loop.blocks, self._given, loop.system.dt, claim.rated, choose=False)
@@ -79,7 +97,7 @@ class Search:
         self._families = Families(loop, claim, self.terms, chosen, solver, method)
         self._tried: list[Prover | BandProver] = []
         self._offered: Sequence[Term] = self.terms
-        self.best: Found | None = None
+        self.best: Proved | None = None
         #: A value that is thought to hold. If it is `enough`, no better one is sought, and the
         #: search for a witness is brief.
         self.expected: float | None = None
@@ -96,16 +114,16 @@ class Search:
     def _run(self, gap: float | None, executor: Any) -> Result:
         if (refuted := self._refutation()) is not None:
             return refuted
-        self._grow()
-        if self.best and self._is_settled(self.best) and self._drops_witness():
-            self._grow()
+        self._try_families()
+        if self.best and self._is_tight(self.best) and self._discard_witness():
+            self._try_families()
         self._try_stated_ranges()
         self._search_inside()
         if not self.best and self._is_refuted():
-            return self.findings.refuted()
+            return self.builder.refuted()
         if gap is not None:
-            self._close(gap, executor)
-        if winding_up() and not (self.best and self._is_settled(self.best)):
+            self._branch_and_bound(gap, executor)
+        if winding_up() and not (self.best and self._is_tight(self.best)):
             return self._cut_short(OUT_OF_TIME)
         return self._success(self.best) if self.best else self._failure()
 
@@ -117,63 +135,65 @@ class Search:
                 tuple(map(claim.anchor, loop.blocks)),
                 claim.worst_possible(loop.discrete),
             )
-            self.findings.witness = Witness(value, gains, unstable=True, ill_posed=True)
-            return self.findings.refuted()
-        self.survey = LinearSearch(loop, self.model)
-        if self.findings.has_members:
-            with hurried(0 if self.enough else _WITNESS_SHARE):
-                self.findings.witness = claim.worst_member(self.survey)
-            if self._is_refuted() and not self._drops_witness():
-                return self.findings.refuted()
+            self.builder.witness = Witness(value, gains, unstable=True, ill_posed=True)
+            return self.builder.refuted()
+        self.worst_case = LinearSearch(loop, self.model)
+        if self.builder.has_members:
+            with hurried(0 if self.enough else _WITNESS_TIME):
+                self.builder.witness = claim.worst_member(self.worst_case)
+            if self._is_refuted() and not self._discard_witness():
+                return self.builder.refuted()
         # The check would refuse every proof. A margin may still hold for smaller ranges.
         if not claim.grows and (doubt := unresolved_pole(loop, loop.blocks)):
-            self.findings.witness = None
-            return self.findings.result(reason=f"could not decide: {doubt}", unsure=True)
+            self.builder.witness = None
+            return self.builder.result(reason=f"could not decide: {doubt}", unsure=True)
         obstacle = claim.obstacle(loop)
-        return self.findings.result(reason=obstacle) if obstacle else None
+        return self.builder.result(reason=obstacle) if obstacle else None
 
     def _is_refuted(self) -> bool:
-        witness = self.findings.witness
+        witness = self.builder.witness
         return witness is not None and self.claim.is_refuted_by(witness, self.loop.discrete)
 
     def _search_inside(self) -> None:
         """Search the inside of the ranges for a worse witness, once, if the proof leaves a gap."""
-        claim, known, best = self.claim, self.findings.witness, self.best
-        if self._searched_inside or self.enough or not self.findings.has_members or winding_up():
+        claim, known, best = self.claim, self.builder.witness, self.best
+        if self._searched_inside or self.enough or not self.builder.has_members or winding_up():
             return
-        if best and (self._is_settled(best) or self._ladder().limit < _TIGHT * best.strength):
+        if best and (self._is_tight(best) or self._interval().limit < _TIGHT * best.objective):
             return
-        self._searched_inside, self._progress.detail = True, "searching inside the ranges"
-        survey = InteriorSearch(self.loop, self.model, known, best.strength if best else None)
-        if (found := survey.worst_member(claim)) is None:
+        self._searched_inside = True
+        self._progress.announce("searching inside the ranges")
+        worst_case = InteriorSearch(self.loop, self.model, known, best.objective if best else None)
+        if (found := worst_case.worst_member(claim)) is None:
             return
         sign = 1 if claim.is_upper_bound(self.loop.discrete) else -1
         if not known or (found.unstable, sign * found.value) > (known.unstable, sign * known.value):
-            self.findings.witness = found
+            self.builder.witness = found
 
     def _try_stated_ranges(self) -> None:
         """Prove a margin of 1 as `analyze` would, if the search for the best one fell short."""
-        claim, proved = self.claim, self.best.strength if self.best else 0.0
+        claim, proved = self.claim, self.best.objective if self.best else 0.0
         if not claim.grows or not claim.is_question or self.expected is not None or winding_up():
             return
-        if not proved < 1 < self._ladder().limit:
+        if not proved < 1 < self._interval().limit:
             return
-        if 0 < proved < _WITHIN_REACH and not any(each.trouble for each in self._tried):
+        if 0 < proved < _NEARLY_ROBUST and not any(each.numerical_failure for each in self._tried):
             return
+        log.info("the margin fell short of 1, so the stated ranges are tried on their own")
         stated = copy(self)
         stated.claim, stated.best, stated._tried = claim.at(1.0), None, []
-        stated.findings, stated._searched_inside = Findings(self.loop, stated.claim), True
-        stated._grow()
+        stated.builder, stated._searched_inside = ResultBuilder(self.loop, stated.claim), True
+        stated._try_families()
         if stated.best:
-            self.best, self._offered = replace(stated.best, strength=1.0), stated._offered
+            self.best, self._offered = replace(stated.best, objective=1.0), stated._offered
 
-    def _drops_witness(self) -> bool:
-        """Forget a witness that is in the way, if the multipliers can tell it from the block."""
-        if not self.findings.witness or all(term.holds_for_gains for _, term in self.terms):
+    def _discard_witness(self) -> bool:
+        """Forget the witness if a multiplier excludes constant gains, so that it bounds nothing."""
+        if not self.builder.witness or all(term.holds_for_gains for _, term in self.terms):
             return False
         if not self.model.stable and not any(term.assumed for _, term in self.terms):
             return False  # every built-in multiplier holds for the nominal gain
-        self.findings.witness, self.findings.has_members, self._tried = None, False, []
+        self.builder.witness, self.builder.has_members, self._tried = None, False, []
         return True
 
     def prepare(self) -> ScaledPlant | None:
@@ -186,31 +206,31 @@ class Search:
 
     def prover(self, level: int, bands: bool = False) -> Any:
         """Return a prover whose multipliers are as rich as `level` asks."""
-        binding = self.findings.witness.frequency if self.findings.witness else None
+        binding = self.builder.witness.frequency if self.builder.witness else None
         known = self._tried[-1].critical if self._tried else []
         if binding is not None and (not self._tried or bands and binding not in known):
             known = [*known, binding]
         return self._families.prover(self.model, level, bands, binding, known, bool(self._tried))
 
-    def _ladder(self, claim: Claim | None = None) -> BisectionRange:
-        attained = self.findings.witness.value if self.findings.witness else None
+    def _interval(self, claim: Claim | None = None) -> BisectionRange:
+        attained = self.builder.witness.value if self.builder.witness else None
         claim = claim or self.claim
-        ladder = claim.bisection_range(self.survey, attained, self._tol)
+        interval = claim.bisection_range(self.worst_case, attained, self._tol)
         if self.expected is None:
-            return ladder
-        hoped = claim.bisection_range(self.survey, self.expected, self._tol)
-        if self.enough and hoped.limit < ladder.limit:
-            return hoped
-        return replace(ladder, likely=hoped.limit - hoped.step(hoped.limit))
+            return interval
+        expected = claim.bisection_range(self.worst_case, self.expected, self._tol)
+        if self.enough and expected.limit < interval.limit:
+            return expected
+        return replace(interval, likely=expected.limit - expected.step(expected.limit))
 
-    def _is_settled(self, best: Found) -> bool:
+    def _is_tight(self, best: Proved) -> bool:
         """Whether nothing stronger can be proved."""
         if not self.claim.is_question:
             return True
-        ladder = self._ladder()
-        return ladder.limit - best.strength <= ladder.step(best.strength)
+        interval = self._interval()
+        return interval.limit - best.objective <= interval.step(best.objective)
 
-    def _grow(self) -> None:
+    def _try_families(self) -> None:
         """Try richer and richer families, by each method in turn, while the bound improves."""
         level = first = int(self.claim.needs_memory(self.loop.discrete))
         for turn, bands in enumerate(self._families.rounds):
@@ -228,10 +248,12 @@ class Search:
                 except TooLargeError:
                     if not self._tried:
                         raise
-                    self.findings.notes.append("the LMI has no room for richer multipliers")
+                    self.builder.notes.append("the LMI has no room for richer multipliers")
                     return
                 self._tried.append(prover)
-                if not self.best and len(self._tried) >= _CHEAP_TRIES:
+                best = self.best and self.best.proof.statement
+                log.info("after %s the best claim is: %s", [term for _, term in prover.terms], best)
+                if not self.best and len(self._tried) >= _CHEAP_FAMILIES:
                     self._search_inside()
                     if self._is_refuted():
                         return
@@ -240,129 +262,146 @@ class Search:
 
     def _is_marginal(self, last: Prover | BandProver) -> bool:
         """Whether proofs break down on a pole at the boundary, which no richer family mends."""
-        if self.best or self.claim.grows or len(self._tried) < _MARGINAL_TRIES or not last.trouble:
+        if (
+            self.best
+            or self.claim.grows
+            or len(self._tried) < _CHEAP_FAMILIES
+            or not last.numerical_failure
+        ):
             return False
         return bool(reasons.marginal(self.loop, self.model))
 
     def _wants_another_method(self, bands: bool) -> bool:
         if not bands:  # rational scalings prove no more, but need fewer hypotheses
-            return not self.best and any(each.obstacle or each.trouble for each in self._tried)
+            return not self.best and any(
+                each.obstacle or each.numerical_failure for each in self._tried
+            )
         if not self.best or not self.claim.is_question:
             return not self.best
-        allowed = _WORTHWHILE if self._families.all_lti else _UNEXPLAINED
-        return self._ladder().limit > (1 + allowed) * self.best.strength
+        allowed = _WORTHWHILE if self._families.all_lti else _UNUSUAL_GAP
+        return self._interval().limit > (1 + allowed) * self.best.objective
 
-    def _keep(self, found: Found | None) -> None:
-        if found and (not self.best or found.strength > self.best.strength):
+    def _keep(self, found: Proved | None) -> None:
+        if found and (not self.best or found.objective > self.best.objective):
             self.best = found
 
-    def _tick(self, claim: Claim) -> None:
+    def _announce(self, claim: Claim) -> None:
         trying = "" if claim.value is None else f", trying {claim.value:.6g}"
-        self._progress.detail = f"multiplier family {len(self._tried) + 1}{trying}"
+        self._progress.announce(f"multiplier family {len(self._tried) + 1}{trying}")
 
     def _improve(self, prover: Prover | BandProver) -> bool:
         """Prove what one family can, and return whether a richer one is worth trying."""
         self._offered = prover.terms
         if not self.claim.is_question:
-            self._tick(self.claim)
-            self._keep(_decide(prover, self.claim))
+            self._announce(self.claim)
+            self._keep(prover.decide(self.claim))
             return not self.best
-        ladder, floor = self._ladder(), self.best.strength if self.best else 0.0
+        interval, floor = self._interval(), self.best.objective if self.best else 0.0
         if isinstance(prover, BandProver):
-            prover.strongest(ladder, floor, self._tick, self._keep)
-        elif self.claim.with_free_scalar(0.5, self.survey) is None:
-            self._keep(strongest(prover, ladder, floor, self._tick))
+            prover.strongest(interval, floor, self._announce, self._keep)
+        elif self.claim.with_free_scalar(0.5, self.worst_case) is None:
+            self._keep(strongest(prover, interval, floor, self._announce))
         else:
 
-            def at(share: float) -> Found | None:
-                variant = self._ladder(self.claim.with_free_scalar(share, self.survey))
+            def cost(fraction: float) -> float:
+                variant = self._interval(self.claim.with_free_scalar(fraction, self.worst_case))
                 if self.best and winding_up():
-                    return None
-                self._keep(found := strongest(prover, variant, 0.0, self._tick))
-                return found
+                    return math.inf
+                self._keep(found := strongest(prover, variant, 0.0, self._announce))
+                return -found.objective if found else math.inf
 
-            try_variants(at)
+            best_fraction(cost, _FREE_SCALARS, _FREE_SCALAR_ACCURACY)
         if self.best is None:
             return True
-        strength = self.best.strength
-        step, gained, gap = ladder.step(strength), strength - floor, ladder.limit - strength
+        objective = self.best.objective
+        step, gained, gap = interval.step(objective), objective - floor, interval.limit - objective
         if prover.cost > COSTLY or isinstance(prover, BandProver):
-            share = _WORTH_A_LONG_WAIT if prover.cost > VERY_COSTLY else _WORTHWHILE
-            return min(gained, gap) > max(step, share * strength)
-        idle = gained < max(_IDLE_STEPS * step, _IDLE_SHARE * floor)
+            fraction = _WORTH_A_LONG_WAIT if prover.cost > VERY_COSTLY else _WORTHWHILE
+            return min(gained, gap) > max(step, fraction * objective)
+        idle = gained < max(_LEAST_STEPS_GAINED * step, _LEAST_GAIN * floor)
         self._stalls = self._stalls + 1 if idle else 0
-        return self._stalls < ladder.patience and gap > step
+        return self._stalls < interval.patience and gap > step
 
-    def _close(self, gap: float, executor: Any) -> None:
+    def _branch_and_bound(self, gap: float, executor: Any) -> None:
         """Split the parameter box until the bound is within `gap` of the witness's value."""
         prover = next((each for each in self._tried[::-1] if isinstance(each, BandProver)), None)
         if prover is None and self._families.can_band:
             prover = self.prover(Hints.TOP_LEVEL // 2, bands=True)
         while not self.best or self._gap() > gap:
-            ladder = self._ladder()
-            if prover is None or ladder.guess is not None:
+            interval = self._interval()
+            if prover is None or interval.guess is not None:
                 break
-            left = 1 - self.best.strength / ladder.limit if self.best else 1.0
-            strength = ladder.limit * (1 - max(_GAP_USED * gap / (1 + gap), left / _GAP_STRIDE))
-            self._progress.detail = f"splitting the box, trying {ladder.claim(strength).value:.6g}"
-            outcome = split(prover, ladder.claim(strength), executor)
+            left = 1 - self.best.objective / interval.limit if self.best else 1.0
+            objective = interval.limit * (1 - max(_GAP_USED * gap / (1 + gap), left / _GAP_RATIO))
+            self._progress.announce(
+                f"splitting the box, trying {interval.claim(objective).value:.6g}"
+            )
+            outcome = split(prover, interval.claim(objective), executor)
             if isinstance(outcome, Certificate):
-                self.best = Found(strength, outcome, "bands")
+                self.best = Proved(objective, outcome, "bands")
             elif outcome is None or not self._finds_worse(outcome):
                 break
         if self.best and self._gap() > gap:
-            self.findings.notes.append(
+            self.builder.notes.append(
                 f"gap={gap:g} was not reached: what is left does not come from the ranges of "
                 f"constant parameters, or needs over {MOST_PIECES} pieces"
             )
 
     def _gap(self) -> float:
-        if not self.best or not self.findings.witness:
+        if not self.best or not self.builder.witness:
             return math.inf
-        return self.best.proof.claim.gap(self.findings.witness.value, self.loop.discrete)
+        return self.best.proof.claim.gap(self.builder.witness.value, self.loop.discrete)
 
-    def _finds_worse(self, obstacle: Obstacle) -> bool:
+    def _finds_worse(self, piece: FailingPiece) -> bool:
         """Look for a worse witness where a small piece of the box fails."""
-        before, kept = self._ladder().limit, self.findings.witness
-        self.findings.witness = self.claim.worst_member(
-            self.survey.near(obstacle.shares, obstacle.frequency)
+        before, kept = self._interval().limit, self.builder.witness
+        self.builder.witness = self.claim.worst_member(
+            self.worst_case.near(piece.fractions, piece.frequency)
         )
-        if self.findings.witness and self._ladder().limit < (1 - self._tol) * before:
+        if self.builder.witness and self._interval().limit < (1 - self._tol) * before:
             return True
-        self.findings.witness = kept
+        self.builder.witness = kept
         return False
 
     def _cut_short(self, why: str) -> Result:
-        self.findings.cut_short = True
+        self.builder.cut_short = True
         if not self.best:
-            return self.findings.result(reason=f"{why} before anything was proved", unsure=True)
-        self.findings.notes.append(f"{why}; this is the best bound proved by then")
+            return self.builder.result(reason=f"{why} before anything was proved", unsure=True)
+        self.builder.notes.append(f"{why}; this is the best bound proved by then")
         return self._success(self.best)
 
     @lifted()
-    def _success(self, found: Found) -> Result:
-        has_cap = self.claim.is_question and self._ladder().guess is not None
+    def _success(self, found: Proved) -> Result:
+        has_cap = self.claim.is_question and self._interval().guess is not None
         is_rough = any(isinstance(each, BandProver) and each.is_rough for each in self._tried)
         if is_rough and found.method == "bands":
-            self.findings.notes.append(
+            self.builder.notes.append(
                 "a stronger claim needs too many frequency bands; the truth may be better still"
             )
-        is_capped = has_cap and self._is_settled(found)
-        return self.findings.proved(found, self._offered, is_capped)
+        is_capped = has_cap and self._is_tight(found)
+        return self.builder.proved(found, self._offered, is_capped)
 
     @lifted()
     def _failure(self) -> Result:
         claim, last = self.claim, self._tried[-1]
         if claim.is_question:
-            claim = (ladder := self._ladder()).weakest or ladder.claim(ladder.limit * FINEST)
+            claim = (interval := self._interval()).weakest or interval.claim(
+                interval.limit * FINEST
+            )
         if len(self._families.rounds) > 1:  # advice on rational scalings would be out of date
             last = next((each for each in self._tried[::-1] if isinstance(each, BandProver)), last)
         if marginal := reasons.marginal(self.loop, self.model):
             reason = marginal
-        elif claim.grows and last.obstacle and last.trouble and not self.findings.has_members:
+        elif (
+            claim.grows
+            and last.obstacle
+            and last.numerical_failure
+            and not self.builder.has_members
+        ):
             reason = reasons.UNSHRINKABLE
-        elif all(prover.trouble for prover in self._tried):
-            reason = f"the numerics could not decide: {last.trouble}; try another solver or method"
+        elif all(prover.numerical_failure for prover in self._tried):
+            reason = f"the numerics could not decide: {last.numerical_failure}"
+            reason += "; try another solver or method"
         else:
             reason = reasons.too_weak(
                 self.loop,
@@ -370,12 +409,4 @@ class Search:
                 self._given is not None,
                 last.obstacle,
             )
-        return self.findings.unproved(reason, claim, last.terms)
-
-
-def _decide(prover: Prover | BandProver, claim: Claim) -> Found | None:
-    if isinstance(prover, BandProver):
-        return prover.decide(claim)
-    attempt = prover.attempt(claim)
-    proof = prover.prove(attempt) if attempt.margin > 0 else None
-    return Found(0, proof, attempt.method) if proof else None
+        return self.builder.unproved(reason, claim, last.terms)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import control as ct
@@ -17,6 +18,8 @@ from ..check.interconnection import Interconnection
 from ..check.proof import Band, Proof
 from ..multipliers import BandScaling, Setting
 from ..multipliers.band_scaling import BandForm, band_form, hermitian
+from ..solvers.affine import AffineMatrix, he, squares, weighted_form
+from ..solvers.program import Program
 
 if TYPE_CHECKING:
     import picos
@@ -144,7 +147,7 @@ class CriticalBand:
         A = np.block([[zero, np.eye(n)], [motion[:, :n], zero]])
         B, S = np.r_[0 * motion[:, n:], motion[:, n:]], np.r_[cost[:n, n:], 0 * cost[:n, n:]]
         Q = block_diag(cost[:n, :n], zero)
-        # A little drive on every state keeps X finite where the inputs hardly reach.
+        # A little drive on every state keeps X finite where it is nearly uncontrollable.
         for drive in _DRIVES:
             extra = np.r_[zero, drive * np.abs(B).max() * np.eye(n)]
             R, cross = block_diag(cost[n:, n:], np.eye(n)), np.c_[S, 0 * extra]
@@ -158,39 +161,30 @@ class CriticalBand:
 
     def to_picos(self) -> "picos.Problem":
         """Return the inequality to solve; its "weights" are the band's and then the shared."""
-        import picos  # slow to import, and not needed by default
-
-        own, (n, size) = self._form.size, self._first.shape
-        units = np.eye(own + len(self._proof.weights))
-        problem, margin = picos.Problem("IQC analysis on a band"), picos.RealVariable("margin")
-        weights = picos.RealVariable("weights", len(units))
-
-        def linear(terms: Any) -> Any:
-            flat = np.array([np.ravel(term, order="F") for term in terms]).T
-            return (picos.Constant(flat) * weights).reshaped(np.shape(terms[0]))
-
-        main = linear([self._supply(unit[:own], unit[own:]) for unit in units])
-        if n:
-            back = np.linalg.inv(self._coordinates)
-            P, Q = (picos.HermitianVariable(name, n) for name in "PQ")
-            first, last = (picos.Constant(back @ K) for K in (self._first, self._last))
-            half = last.H * (Q + 1j * P / self._factor) * first
-            main -= half + half.H
-            problem.add_constraint(Q >> 0)
-        problem.add_constraint(main.hermitianized << -margin * picos.I(size))
-        problem.add_constraint(picos.trace(main).real == -1)
+        program, own, (n, size) = Program(), self._form.size, self._first.shape
+        margin = program.variable("margin")
+        weights = program.variable("weights", own + len(self._proof.weights))
+        band, shared = weights[:own], weights[own:]
+        main = weighted_form(self._form, band, self._z)
+        for k, unit in enumerate(np.eye(len(self._proof.weights))):
+            main += squares(shared[k], np.eye(size)) @ self._system.supply(rational(unit)).middle
+        P, Q = (program.hermitian(name, n) for name in "PQ")
+        first, last = (np.linalg.solve(self._coordinates, K) for K in (self._first, self._last))
+        main -= he(last.conj().T @ (Q + 1j * P / self._factor) @ first)
+        program.require_definite(Q)
+        program.require_definite(-main - squares(margin, np.eye(size)))
         for indices in (indices for indices, definite in self._form.matrices if definite):
-            real, imaginary = hermitian(units[:, indices])
-            problem.add_constraint(linear(real + 1j * imaginary).hermitianized >> 0)
-        for iqc, place in self._system.cones:
-            shared = units[own:][place]
-            rows = np.r_[shared[iqc.nonnegative], iqc.linear.astype(float) @ shared]
-            problem.add_list_of_constraints(
-                [picos.Constant(row[None]) * weights >= 0 for row in rows]
+            # The weights are the upper triangle's real parts and the lower's imaginary parts.
+            real, imaginary = hermitian(np.eye(own)[:, indices])
+            terms = (
+                squares(band[k], np.eye(len(indices))) @ (real[k] + 1j * imaginary[k])
+                for k in indices.flat
             )
+            program.require_definite(sum(terms, AffineMatrix(indices.shape)))
+        for iqc, place in self._system.cones:
+            rows = np.r_[np.eye(iqc.size)[iqc.nonnegative], iqc.linear.astype(float)]
+            program.require_nonnegative(rows @ shared[place])
             for form in iqc.positive:
-                D = form.D.astype(float)
-                problem.add_constraint(linear([D.T @ form.middle(w) @ D for w in shared.T]) >> 0)
-        problem.set_objective("max", margin)
-        problem.options.solver = "cvxopt"
-        return problem
+                floats = replace(form, coefficient=form.coefficient.astype(float))
+                program.require_definite(weighted_form(floats, shared[place], form.D.astype(float)))
+        return program.to_picos("IQC analysis on a band", margin, normalised=-main.trace())

@@ -173,7 +173,7 @@ class Claim:
         raise NotImplementedError(f"{type(self).__name__} must define score or worst")
 
     def worst_member(self, search: WorstCaseSearch) -> Witness | None:
-        """Return the worst linear member that the survey finds."""
+        """Return the worst linear member that the search finds."""
         return search.highest(self.score)
 
     def worst_possible(self, discrete: bool) -> float:
@@ -197,20 +197,20 @@ class Claim:
     def bisection_range(
         self, search: WorstCaseSearch, attained: float | None, tol: float
     ) -> BisectionRange:
-        """Return the values in order of strength, up to what a member attains."""
-        ladder = BisectionRange(lambda u: self.at(1 / u), lambda u: tol * u, math.inf)
+        """Return the values from the weakest up to what a member attains."""
+        interval = BisectionRange(lambda u: self.at(1 / u), lambda u: tol * u, math.inf)
         if attained and 0 < attained < math.inf:
-            return replace(ladder, limit=1 / attained)
-        return replace(ladder, limit=CAP / search.nominal_gain, guess=1 / search.nominal_gain)
+            return replace(interval, limit=1 / attained)
+        return replace(interval, limit=CAP / search.nominal_gain, guess=1 / search.nominal_gain)
 
     def needs_memory(self, discrete: bool) -> bool:
         """Whether static multipliers so rarely prove it that they are not worth a first try."""
         return False
 
-    def with_free_scalar(self, share: float, search: WorstCaseSearch) -> Self | None:
-        """Return the claim with its free scalar at this share of its range, if it has one.
+    def with_free_scalar(self, fraction: float, search: WorstCaseSearch) -> Self | None:
+        """Return the claim with its free scalar at this fraction of its range, if it has one.
 
-        An outer search finds the share in (0, 1) that proves the most.
+        An outer search finds the fraction in (0, 1) that proves the most.
         """
         return None
 

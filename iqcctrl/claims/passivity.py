@@ -18,7 +18,7 @@ from .stability import Stability
 from .supply import Supply
 from .worst_case import BisectionRange, Witness, WorstCaseSearch
 
-# An index near zero is resolved as if it were this share of the loop's gain, or of its inverse.
+# An index near zero is resolved as if it were this fraction of the loop's gain, or of its inverse.
 _NEAR_ZERO = 1e-3
 # A direction whose gain is this far below the largest is one of no gain, but for rounding.
 _NO_GAIN = 100 * EPS
@@ -62,7 +62,7 @@ class _Passivity(Claim):
     def bisection_range(
         self, search: WorstCaseSearch, attained: float | None, tol: float
     ) -> BisectionRange:
-        """The strength falls from 1 at what is attained, to 0 at minus infinity."""
+        """The objective falls from 1 at what is attained, to 0 at minus infinity."""
         top = self.worst_member(search).value if attained is None else attained
         top = top if math.isfinite(top) else 0.0
         least = _NEAR_ZERO * self._unit(search)

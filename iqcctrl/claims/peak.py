@@ -80,7 +80,7 @@ def _energy_to_peak(system: Matrices, discrete: bool) -> float:
 class PeakToPeak(Claim):
     """The loop is stable, and from rest ``|z(t)| <= value sup |d|``.
 
-    V forgets at the rate `decay`, a ρ or an α, so it stays below a share of ``value² sup |d|²``.
+    V forgets at the rate `decay`, a ρ or an α, so it stays below a fraction of ``value² sup |d|²``.
     The rest of that is left for the feedthrough.
     """
 
@@ -104,15 +104,15 @@ class PeakToPeak(Claim):
         return _unbounded_output(loop) or super().obstacle(loop)
 
     def supply(self, supply: Supply) -> None:
-        weight, share = supply.positive_weight(), supply.weight()
+        weight, fraction = supply.positive_weight(), supply.weight()
         allowed, level = supply.d * supply.number(self.value), supply.setting.level
         forgetting = 1 - level**2 if supply.setting.discrete else 2 * level
-        supply.require({weight: 1, share: -1})
-        supply.add(share, allowed * forgetting, allowed, -1)
+        supply.require({weight: 1, fraction: -1})
+        supply.add(fraction, allowed * forgetting, allowed, -1)
         with supply.below_storage():
             supply.add(weight, supply.z, supply.z)
             supply.add(weight, allowed, allowed, -1)
-            supply.add(share, allowed, allowed)
+            supply.add(fraction, allowed, allowed)
 
     def worst_member(self, search: WorstCaseSearch) -> Witness | None:
         found = search.costliest(peak_to_peak)
@@ -125,9 +125,9 @@ class PeakToPeak(Claim):
         weakest = None if self.decay is None else Rate(self.decay)
         return replace(super().bisection_range(search, attained, tol), weakest=weakest, patience=1)
 
-    def with_free_scalar(self, share: float, search: WorstCaseSearch) -> Self:
+    def with_free_scalar(self, fraction: float, search: WorstCaseSearch) -> Self:
         # Squared, since the rate that can be proved may be far below that of any linear member.
-        slowest, share = search.slowest().value, float(share) ** 2
+        slowest, fraction = search.slowest().value, float(fraction) ** 2
         if search.loop.discrete:
-            return replace(self, decay=1 - share * (1 - slowest))
-        return replace(self, decay=share * (slowest if math.isfinite(slowest) else 1.0))
+            return replace(self, decay=1 - fraction * (1 - slowest))
+        return replace(self, decay=fraction * (slowest if math.isfinite(slowest) else 1.0))

@@ -7,7 +7,7 @@ from ..lft import LFT
 from .stability import Stability
 from .worst_case import CAP, BisectionRange, Witness, WorstCaseSearch
 
-# A rate near 1 is resolved to this share of 1 - ρ, however loose the tolerance.
+# A rate near 1 is resolved to this fraction of 1 - ρ, however loose the tolerance.
 _SHARE_OF_GAP = 0.02
 
 
@@ -56,7 +56,7 @@ class Rate(Stability):
     def bisection_range(
         self, search: WorstCaseSearch, attained: float | None, tol: float
     ) -> BisectionRange:
-        """The strength is 1 - ρ or α. The tolerance is absolute for ρ, and relative for α."""
+        """The objective is 1 - ρ or α. The tolerance is absolute for ρ, and relative for α."""
         if search.loop.discrete:
             return BisectionRange(
                 lambda u: self.at(1 - u),

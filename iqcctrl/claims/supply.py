@@ -43,7 +43,7 @@ class Supply(Builder):
 
     @contextmanager
     def below_storage(self) -> Iterator[None]:
-        """Make the terms added meanwhile a further inequality: their sum is at most V.
+        """Make the terms added meanwhile an auxiliary inequality: their sum is at most V.
 
         Where they read the output of a block, what is known of it at that instant is used too.
         """

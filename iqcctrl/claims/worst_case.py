@@ -68,10 +68,10 @@ class WorstCaseSearch(Protocol):
 
 @dataclass(frozen=True)
 class BisectionRange:
-    """Claims in order of strength: a number that is 0 for the weakest and grows from there."""
+    """Claims by their *objective*, such as a margin or 1/γ, which is 0 for the weakest claim."""
 
     claim: Callable[[float], "Claim"]
-    #: The accuracy wanted at each strength.
+    #: The accuracy wanted at each objective.
     step: Callable[[float], float]
     #: No claim from here on is true, or none is worth trying.
     limit: float
@@ -81,5 +81,5 @@ class BisectionRange:
     weakest: "Claim | None" = None
     #: How many richer families in a row may add nothing before the search ends.
     patience: int = 2
-    #: A strength that is thought to hold, to be tried if the limit does not.
+    #: An objective that is thought to hold, to be tried if the limit does not.
     likely: float | None = None

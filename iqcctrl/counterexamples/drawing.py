@@ -16,8 +16,10 @@ from ..plots._names import name_curve
 from ..report.layout import titles
 from .members import Curve, Curves, Instants, Schedule, VaryingDelay, curves_of
 
-# Periods that are shown of an orbit and of a variation, and points in each in continuous time.
-_ORBIT_PERIODS, _VARYING_PERIODS, _POINTS = 3, 6, 120
+# This many periods show that an orbit repeats. Twice as many show a varying loop's growth.
+_PERIODS = 3
+# A period of this many points looks smooth.
+_POINTS = 120
 # The curves are drawn this much wider than the signal reaches.
 _BEYOND = 1.2
 # An unbounded sector is drawn this many times as steep as the axes' diagonal.
@@ -55,19 +57,19 @@ def _signals(found: Any, periods: int) -> tuple[Array, Array]:
 
 
 def _draw_curves(ax: Any, block: Any, member: Any, v: Array, name: str) -> list[Any]:
-    reach = _BEYOND * np.abs(v).max()
-    grid = np.array([-reach, 0, reach])
+    widest = _BEYOND * np.abs(v).max()
+    grid = np.array([-widest, 0, widest])
     lines: list[Any] = []
     curves = curves_of(member, len(v))
     for curve in dict.fromkeys(curves):
-        knots = np.union1d(grid, np.clip(curve.points[0], -reach, reach))
+        knots = np.union1d(grid, np.clip(curve.points[0], -widest, widest))
         lines += ax.plot(knots, curve(knots))
         own = v[[each is curve for each in curves]].ravel()
         if len(np.unique(own)) < _POINTS:
             ax.plot(own, curve(own), "o", color=lines[-1].get_color(), markersize=4)
     name_curve(lines[0], name)
     limits = ax.get_ylim()
-    upper = block.upper if math.isfinite(block.upper) else _STEEP * np.ptp(limits) / reach
+    upper = block.upper if math.isfinite(block.upper) else _STEEP * np.ptp(limits) / widest
     shade = {"color": lines[0].get_color(), "alpha": 0.12, "linewidth": 0}
     ax.fill_between(grid, block.lower * grid, upper * grid, **shade)
     ax.set(xlabel="v", ylabel="w = φ(v)", ylim=limits)
@@ -113,7 +115,7 @@ def draw(found: Any, ax: Any, title: str) -> ct.ControlPlot:
         raise ValueError("ax must hold two axes, for the members and the signals; pass two")
     nonlinear = any(isinstance(member, Curve | Curves) for member in found.members)
     with quietly():
-        times, v = _signals(found, _ORBIT_PERIODS if nonlinear else _VARYING_PERIODS)
+        times, v = _signals(found, _PERIODS if nonlinear else 2 * _PERIODS)
     names, above, below = titles(loop), [], []
     for index, key in enumerate(keys(loop._wiring.kinds)):
         member, read = found.members[index], channels(loop.blocks)[index][1]

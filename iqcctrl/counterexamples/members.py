@@ -10,7 +10,7 @@ import numpy as np
 
 from .._support.arguments import Array
 
-# A time within this share of a step counts as that step, despite rounding.
+# A time within this fraction of a step counts as that step, despite rounding.
 _ROUNDING = 1e-9
 # `Loop.close` takes a finite list of instants, so a pattern is written out this many times.
 _REPEATS = 1000
@@ -83,8 +83,8 @@ class Schedule:
             return self.values[int(t / self.dt + _ROUNDING) % len(self.values)]
         t %= self.period
         i = min(bisect_right(self.times, t), len(self.times) - 1)
-        share = (t - self.times[i - 1]) / ((self.times[i] - self.times[i - 1]) or 1)
-        return self.values[i - 1] + share * (self.values[i] - self.values[i - 1])
+        fraction = (t - self.times[i - 1]) / ((self.times[i] - self.times[i - 1]) or 1)
+        return self.values[i - 1] + fraction * (self.values[i] - self.values[i - 1])
 
 
 class VaryingGain(Schedule):

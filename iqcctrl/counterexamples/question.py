@@ -13,7 +13,7 @@ from ..lti.connect import IllPosedError
 from ..result import Result
 from .counterexample import Counterexample
 from .members import Instants, VaryingDelay
-from .searches import SEARCHES, Goal
+from .searches import SEARCHES, Target
 
 # A search offers its finds best first; this many may fail the check before it is given up.
 _MOST_OFFERS = 12
@@ -55,22 +55,24 @@ def falsify(result: Result, *, time_limit: float | None = None) -> Counterexampl
             "falsify(stability_margin(loop))"
         )
     time_limit = None if time_limit is None else positive("time_limit", time_limit)
-    goal, best = Goal.of(result), None
-    if goal is None:
+    target, best = Target.of(result), None
+    if target is None:
         return None
-    searches = [(wants, run) for wants, run in SEARCHES if any(map(wants(goal), goal.loop.blocks))]
-    states = len(goal.loop.system.A)
+    searches = [
+        (wants, run) for wants, run in SEARCHES if any(map(wants(target), target.loop.blocks))
+    ]
+    states = len(target.loop.system.A)
     with working("falsify", states) as progress, within(time_limit), suppress(OutOfTime):
         for turn, (_, run) in enumerate(searches):
-            if winding_up() or goal.is_spent:
+            if winding_up() or target.is_exhausted:
                 break
-            progress.detail = run.__name__.replace("_", " ")
+            progress.announce(run.__name__.replace("_", " "))
             numerical = suppress(IllPosedError, np.linalg.LinAlgError)
             with hurried(1 / (len(searches) - turn)), numerical:
-                for found in islice(run(goal), _MOST_OFFERS):
-                    if goal.is_beaten_by(found.value) and found.verify():
+                for found in islice(run(target), _MOST_OFFERS):
+                    if target.is_beaten_by(found.value) and found.verify():
                         _require_consistent(found)
-                        best, goal = found, replace(goal, bar=found.value)
+                        best, target = found, replace(target, to_beat=found.value)
                         break
     return best and _padded(best)
 

@@ -23,10 +23,10 @@ from .windup_loop import SaturatedLoop, unstable_pole
 from .windup_result import AntiWindup
 from .windup_search import suggestions
 
-# A proof within this share of what the LMI promised leaves nothing for another gain to find.
+# A proof within this fraction of what the LMI promised leaves nothing for another gain to find.
 _AS_PROMISED = 0.01
-# Under a time limit the LMIs wind up after this share of what is left, since a proof takes longer.
-_DESIGN_SHARE = 0.3
+# Under a time limit the LMIs get this fraction of what is left, since a proof takes longer.
+_DESIGN_TIME = 0.3
 _ILL_POSED = (
     "the algebraic loop through the saturation is not shown to be well-posed; check the sign of "
     "the plant's feedthrough, or add a lag to the plant"
@@ -82,12 +82,12 @@ def anti_windup(
     time_limit = None if time_limit is None else positive("time_limit", time_limit)
     with working("anti_windup") as progress:
         saturated = SaturatedLoop(plant, controller, limit)
-        search = _Search(saturated, up_to, getattr(controller, "name", None))
+        search = _GainSearch(saturated, up_to, getattr(controller, "name", None))
 
         def run() -> AntiWindup:
             with within(time_limit):
                 search.run(progress)
-                cut = OUT_OF_TIME if search.hasty or winding_up() else None
+                cut = OUT_OF_TIME if search.was_hurried or winding_up() else None
             return search.design(cut)
 
         return run_or_cut_short(run, search.design)
@@ -100,7 +100,7 @@ def _with(result: Result, uniqueness: Uniqueness) -> Result:
     return replace(result, certificate=issue(replace(result.certificate, uniqueness=uniqueness)))
 
 
-class _Search:
+class _GainSearch:
     """Tries one gain after another, and can at any moment give the best that it has proved."""
 
     def __init__(self, saturated: SaturatedLoop, up_to: float | None, name: str | None) -> None:
@@ -108,10 +108,10 @@ class _Search:
         self._tried: list[tuple[Array, Result]] = []
         self._reason: str | None = None
         #: The time limit cut the LMIs short.
-        self.hasty = False
+        self.was_hurried = False
         self._linear = saturated.unsaturated()
-        self._plain = saturated.closed(np.zeros(saturated.gain_shape))
-        if up_to is not None and not len(self._plain.system.A):
+        self._uncompensated = saturated.closed(np.zeros(saturated.gain_shape))
+        if up_to is not None and not len(self._uncompensated.system.A):
             raise ValueError("up_to needs a plant or controller with states; leave it out")
 
     def run(self, progress: Progress) -> None:
@@ -122,19 +122,19 @@ class _Search:
             Synthesis(self._linear, self._saturated.limits), self._up_to or math.inf
         )
         while True:
-            progress.detail = "designing"
-            with hurried(_DESIGN_SHARE):
+            progress.announce("designing")
+            with hurried(_DESIGN_TIME):
                 offer = next(offers, None)
-                self.hasty |= winding_up()
+                self.was_hurried |= winding_up()
             if offer is None or not offer.gain.any():
                 break
-            progress.detail = f"proving candidate {len(self._tried) + 1}"
+            progress.announce(f"proving candidate {len(self._tried) + 1}")
             self._try(offer.gain, self._saturated.closed(offer.gain))
             # With no promise the size does not fit, and another gain would hardly change that.
             if min(self._history) <= offer.bound * (1 + _AS_PROMISED) or winding_up():
                 break
-        progress.detail = "proving the loop with no compensation"
-        self._try(np.zeros(self._saturated.gain_shape), self._plain)
+        progress.announce("proving the loop with no compensation")
+        self._try(np.zeros(self._saturated.gain_shape), self._uncompensated)
 
     @property
     def _history(self) -> tuple[float, ...]:
@@ -159,7 +159,7 @@ class _Search:
         if not (uniqueness := self._saturated.uniqueness(gain, loop)):
             heed_deadline()
             self._tried.append((gain, self._failure(loop, _ILL_POSED)))
-        elif not gain.any() and (reason := self._against_plain()):
+        elif not gain.any() and (reason := self._uncompensated_fails()):
             self._tried.append((gain, self._failure(loop, reason)))
         else:
             run_and_keep(
@@ -167,7 +167,7 @@ class _Search:
                 lambda result: self._tried.append((gain, _with(result, uniqueness))),
             )
 
-    def _against_plain(self) -> str | None:
+    def _uncompensated_fails(self) -> str | None:
         """Spare the loop with no compensation a long global search that would find nothing."""
         if self._up_to is not None:
             return None
@@ -175,7 +175,11 @@ class _Search:
         if pole := unstable_pole(self._saturated.controller):
             return f"the controller has {pole}, which winds up"
         best = min(self._history, default=math.inf)
-        if best == math.inf or analyze(self._plain, Sector()) or ask(self._plain, Gain(best)):
+        if (
+            best == math.inf
+            or analyze(self._uncompensated, Sector())
+            or ask(self._uncompensated, Gain(best))
+        ):
             return None
         return f"a gain of {best:g} is not proved without compensation"
 
@@ -202,7 +206,9 @@ class _Search:
 
     def _unproved(self, cut: str | None) -> Result:
         if self._reason or cut:
-            return self._failure(self._plain, self._reason or f"{cut} before a design was proved")
+            return self._failure(
+                self._uncompensated, self._reason or f"{cut} before a design was proved"
+            )
         results = [result for _, result in self._tried]
         best = max(results, key=lambda result: getattr(result, "up_to", None) or 0)
         if getattr(best, "up_to", None) or best.reason == _ILL_POSED:

@@ -1,8 +1,9 @@
-"""The H∞ step: the strongest level that Slycot's central controller really reaches.
+"""The K step: γ-iteration on the central H∞ controller of Glover and Doyle (1988).
 
-Slycot's own search for the level can run for hours on a singular problem, and at a fixed level it
-may return a controller that misses it. So each controller is judged by its closed loop. The routine
-is sb10fd: with more measurements than controls, sb10ad refuses some plants at every level.
+Slycot's own iteration can run for hours on a singular problem, and at a fixed level it may return a
+controller that misses it. So each controller is judged by its closed loop. The routine is sb10fd:
+with more measurements than controls, sb10ad refuses some plants at every level. The level is kept
+at γ = 1, and the plant is weighted by the `margin` instead.
 """
 
 import math
@@ -17,28 +18,34 @@ from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
 from .._support.scalar_search import Bracket
 from ..lti.connect import close_gain
-from .regularising import Shares, feedthroughs, has_full_feedthroughs, in_units, regularised
-from .systems import balanced, closed, norm, rescaled, speed, surviving
+from .regularising import Regularisation, feedthroughs, has_full_feedthroughs, in_units, regularised
+from .systems import balanced, closed, ignoring_breakdown, norm, rescaled, speed
 
-#: Takes a strength, and returns the plant whose closed loop then needs a norm below 1.
+#: Takes a margin, and returns the plant whose closed loop then needs a norm below 1.
 Weighted = Callable[[float], Matrices]
 
-# The optimum is found to this share. At the optimum itself a pole of the controller is infinite,
-# so the level is eased by the second share.
-_BRACKET, _EASED = 2e-3, 4e-3
+# The optimum is found to this fraction, which is below what order reduction then costs.
+_ACCURACY = 2e-3
+# At the optimum a pole of the controller is infinite, so the margin backs off by this fraction.
+_BACK_OFF = 4e-3
 # The norm may exceed the level by this much, which is rounding where the loop is all-pass.
 _ROUNDING = 5e-4
-# The first and longest steps of the search for a bracket. Far too weak a level fails by rounding.
-_FIRST_STRIDE, _LONGEST_STRIDE = 1.1, 100.0
-# A strength this far below the first guess is given up.
+# The guess is usually close, so the search for a bracket starts with this small ratio.
+_FIRST_RATIO = 1.1
+# Its ratios grow only to this, since far too small a margin fails by rounding.
+_LARGEST_RATIO = 100.0
+# A margin this far below the first guess is given up, as floats cannot hold the weights.
 _WEAKEST = 1e-14
-# At its limit the central controller's norm is above this. If not, the search goes on, so often.
-_TIGHT, _MOST_DOUBTS = 0.97, 3
-# The sizes of the regularising signals beside the plant's own. A smaller one has to gain the next
-# share, and the search ends after more than so many in a row that do not.
-_SHARES, _WORTHWHILE, _PATIENCE = 10.0 ** -np.arange(1, 15), 2e-3, 2
-# A controller that is faster than the plant warrants has to be this many times as strong.
-_MUCH = 1.1
+# At the optimum the central controller's norm is above this; otherwise rounding ended the search.
+_TIGHT = 0.97
+# The search is then resumed, at most this often.
+_MOST_RESTARTS = 3
+# A singular problem is regularised by signals of these sizes in turn, relative to the plant's own.
+_REGULARISATIONS = 10.0 ** -np.arange(1, 15)
+# That ends after more than this many sizes in a row that do not improve the margin.
+_PATIENCE = 2
+# A controller that is faster than the plant warrants has to have this many times the margin.
+_WORTH_STIFFNESS = 1.1
 # With a feedthrough from u to y the central controller can be improper; it stays this far off.
 _IMPROPER = 1e-4
 # The Riccati equations cost as much as an eigenvalue problem of this many times the order.
@@ -48,93 +55,109 @@ _WORKSPACE = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    """A controller, its strength, whether that is the limit, and how it was regularised."""
+class Controller:
+    """A controller, its margin, whether that is optimal, and how it was regularised."""
 
     controller: Matrices
-    strength: float
+    margin: float
     is_tight: bool
-    shares: Shares | None
+    regularisation: Regularisation | None
 
 
-def strongest_controller(
+def optimal_controller(
     weighted: Weighted,
     shape: tuple[int, int],
     band: Array,
     guess: float,
     most: float,
     fastest: float,
-) -> Step | None:
-    """Return a controller of this shape and of strength up to `most`.
+) -> Controller | None:
+    """Return a controller of this shape and of margin up to `most`.
 
     The plant acts at the frequencies `band`. A pole past `fastest` needs a good reason.
     """
     first = weighted(guess)
     fastest = max(fastest, 2 * speed(first[0]))
 
-    def search(shares: Shares | None, start: float, least: float) -> Step | None:
-        found = _bisected(partial(_attempt, weighted, shape, band, shares), start, least, most)
-        return found and Step(*found, shares)
+    def search(
+        regularisation: Regularisation | None, start: float, least: float
+    ) -> Controller | None:
+        found = _bisected(
+            partial(_attempt, weighted, shape, band, regularisation), start, least, most
+        )
+        return found and Controller(*found, regularisation)
 
     is_full = has_full_feedthroughs(first, shape)
     plain = search(None, guess, guess * _WEAKEST) if is_full else None
     if plain and plain.is_tight and speed(plain.controller[0]) <= fastest:
         return plain
     best, idle = None, 0
-    for share in _SHARES:
-        start = best.strength * (1 + _EASED + _WORTHWHILE) if best else guess
+    for size in _REGULARISATIONS:
+        start = best.margin * (1 + _BACK_OFF + _ACCURACY) if best else guess
         if start > most:
             break
-        step = search((share, share), start, start if best else guess * _WEAKEST)
-        if best and best.shares and not step:  # a mode on the axis may need more than a control
-            step = search((share, best.shares[1]), start, start)
+        step = search((size, size), start, start if best else guess * _WEAKEST)
+        if (
+            best and best.regularisation and not step
+        ):  # a mode on the axis may need more than a control
+            step = search((size, best.regularisation[1]), start, start)
         idle = 0 if step or not best else idle + 1
         is_stiff = step and speed(step.controller[0]) > fastest
         if idle > _PATIENCE or (
-            best and step and is_stiff and step.strength < _MUCH * best.strength
+            best and step and is_stiff and step.margin < _WORTH_STIFFNESS * best.margin
         ):
             break
         best = step or best
-    if plain and not (best and best.strength * (1 + _WORTHWHILE) > plain.strength):
+    if plain and not (best and best.margin * (1 + _ACCURACY) > plain.margin):
         return plain
     return best
 
 
 def _bisected(
     attempt: Callable[[float], tuple[Matrices | None, float]],
-    strength: float,
+    margin: float,
     least: float,
     most: float,
 ) -> tuple[Matrices, float, bool] | None:
-    """Return the best controller, its strength, and whether its norm shows that to be the limit."""
-    bracket = Bracket(ratio=_FIRST_STRIDE, power=2, largest_ratio=_LONGEST_STRIDE)
-    best, level, doubts = None, 1.0, 0
+    """Return the best controller, its margin, and whether its norm shows that to be optimal."""
+    bracket = Bracket(ratio=_FIRST_RATIO, power=2, largest_ratio=_LARGEST_RATIO)
+    best, level, restarts = None, 1.0, 0
     while bracket.low < most and bracket.high > least:
-        controller, reached = attempt(strength)
-        bracket.record(strength, controller is not None)
+        controller, gain = attempt(margin)
+        bracket.record(margin, controller is not None)
         if controller is not None:
-            best, level = controller, reached
-        if bracket.is_within(_BRACKET):
-            if level > _TIGHT or (doubts := doubts + 1) > _MOST_DOUBTS:
+            best, level = controller, gain
+        if bracket.is_within(_ACCURACY):
+            if level > _TIGHT or (restarts := restarts + 1) > _MOST_RESTARTS:
                 break
             bracket.high = math.inf  # the Riccati equations failed by rounding
-        strength = max(bracket.next_trial(), least)
+        margin = max(bracket.next_trial(), least)
         if math.isinf(bracket.high):
-            strength = min(max(strength, bracket.low * _TIGHT / (level or 1)), most)
+            margin = min(max(margin, bracket.low * _TIGHT / (level or 1)), most)
     low = bracket.low
     if best is None:
         return None
-    eased, is_tight = attempt(low / (1 + _EASED))[0], level > _TIGHT or low >= most
-    return (best, low, is_tight) if eased is None else (eased, low / (1 + _EASED), is_tight)
+    suboptimal, is_tight = attempt(low / (1 + _BACK_OFF))[0], level > _TIGHT or low >= most
+    return (
+        (best, low, is_tight)
+        if suboptimal is None
+        else (suboptimal, low / (1 + _BACK_OFF), is_tight)
+    )
 
 
 def _attempt(
-    weighted: Weighted, shape: tuple[int, int], band: Array, shares: Shares | None, strength: float
+    weighted: Weighted,
+    shape: tuple[int, int],
+    band: Array,
+    regularisation: Regularisation | None,
+    margin: float,
 ) -> tuple[Matrices | None, float]:
     """Return the central controller, if its closed loop has a norm up to 1, and that norm."""
-    with surviving():
+    with ignoring_breakdown():
         plant = (
-            regularised(weighted(strength), shape, band, shares) if shares else weighted(strength)
+            regularised(weighted(margin), shape, band, regularisation)
+            if regularisation
+            else weighted(margin)
         )
         effort, noise = (np.linalg.norm(each, axis=0) for each in feedthroughs(plant[3], shape))
         plant = balanced(in_units(plant, effort, noise))

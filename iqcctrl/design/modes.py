@@ -1,35 +1,40 @@
-"""Unstable modes that no controller can reach."""
+"""Unstable modes that no controller can move, by the Popov-Belevitch-Hautus test."""
 
 import numpy as np
 
 from .._support.arguments import Array, Matrices
 from ..blocks import SectorBounded, SlopeRestricted
 from ..loop import Loop
-from .systems import evened, selected
+from .systems import balanced_states, selected
 
-#: A mode is hidden if a change of this share in the plant hides it: the first is rounding, and the
-#: second explains a design that has failed.
-ROUNDED, NEARLY = 1e-14, 1e-6
-# A state is named if it has this share of the largest entry of the mode's vector.
-_NAMED, _MOST_NAMED = 0.3, 3
+#: A mode is hidden up to rounding if a relative change of this size in the plant hides it.
+ROUNDED = 1e-14
+#: One that is hidden by a change of this size explains a design that has failed.
+NEARLY = 1e-6
+# A state is named if it has this fraction of the largest entry of the mode's vector.
+_NAMED = 0.3
+# More names than this would not help the reader.
+_MOST_NAMED = 3
 _FAULTS = (
     "be stabilised: the controls {} do not move",
     "be detected: the measurements {} do not see",
 )
 
 
-def hidden_mode(system: Matrices, loop: Loop, shape: tuple[int, int], share: float) -> str | None:
+def hidden_mode(
+    system: Matrices, loop: Loop, shape: tuple[int, int], tolerance: float
+) -> str | None:
     """Name the unstable mode of the `shifted` plant that is nearest to failing Hautus's test."""
     if not len(system[0]):
         return None
-    A, B, C, _ = evened(selected(system, np.s_[-shape[1] :], np.s_[-shape[0] :]))
+    A, B, C, _ = balanced_states(selected(system, np.s_[-shape[1] :], np.s_[-shape[0] :]))
     A = A - loop.discrete * np.eye(len(A))  # or fast sampling would hide every mode
     size, found = np.abs(A).max() or 1.0, []
     for offset in np.linalg.eigvals(A):
         pole, gap = offset + loop.discrete, (A - offset * np.eye(len(A))) / size
-        if pole.imag >= 0 and (abs(pole) - 1 if loop.discrete else pole.real) >= -share * size:
+        if pole.imag >= 0 and (abs(pole) - 1 if loop.discrete else pole.real) >= -tolerance * size:
             found += [(*_hautus(gap, B), pole, False), (*_hautus(gap.T, C.T), pole, True)]
-    if not found or (nearest := min(found, key=lambda each: each[0]))[0] > share:
+    if not found or (nearest := min(found, key=lambda each: each[0]))[0] > tolerance:
         return None
     distance, vector, pole, sensed = nearest
     largest = np.argsort(-vector)[:_MOST_NAMED]
@@ -46,14 +51,14 @@ def hidden_mode(system: Matrices, loop: Loop, shape: tuple[int, int], share: flo
         )
     return (
         f"the plant {how} {_FAULTS[sensed].format(', '.join(signals))} the mode at "
-        f"{_place(pole, share * size, loop.discrete)} {where}. If it is a weight's, make that pole "
-        "stable; if it is a second copy of the plant's, use the plant once, with interconnect; "
-        f"otherwise add {'a sensor' if sensed else 'an actuator'}"
+        f"{_place(pole, tolerance * size, loop.discrete)} {where}. If it is a weight's, make that "
+        "pole stable; if it is a second copy of the plant's, use the plant once, with "
+        f"interconnect; otherwise add {'a sensor' if sensed else 'an actuator'}"
     )
 
 
 def _hautus(gap: Array, signals: Array) -> tuple[float, Array]:
-    """Return how far [gap, signals] is from losing rank, and each state's share in that."""
+    """Return how far [gap, signals] is from losing rank, and how much each state takes part."""
     lengths = np.linalg.norm(signals, axis=0)
     vectors, values, _ = np.linalg.svd(np.c_[gap, signals / np.where(lengths > 0, lengths, 1)])
     return values[-1], np.abs(vectors[:, -1])

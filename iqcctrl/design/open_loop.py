@@ -18,8 +18,8 @@ from ..lti.response import Response
 from ..solvers.scaled_plant import ScaledPlant
 from .normal_form import NormalForm, Units, snapped
 from .systems import (
+    balanced_states,
     closed,
-    evened,
     last_first,
     rescaled,
     response,
@@ -57,7 +57,7 @@ class OpenLoop:
         return float(self.units.outputs[-sensors - 1] / self.units.inputs[-controls - 1])
 
     @property
-    def rest(self) -> tuple[Array, Array]:
+    def performance_channels(self) -> tuple[Array, Array]:
         """The indices of z and of d."""
         driven, read = (sum(block.shape[axis] for block in self.blocks) for axis in (0, 1))
         outputs, inputs = self.system[3].shape
@@ -79,19 +79,19 @@ class OpenLoop:
         return np.geomspace(sizes.min() / 3, sizes.max() * 2, 12)
 
     @property
-    def span(self) -> tuple[float, float]:
+    def speed_range(self) -> tuple[float, float]:
         """The speeds that a design keeps to, where its optimum lies at zero or at infinity."""
         return self.band[0] / _BEYOND, self.band[-1] * _BEYOND
 
     @property
     def typical_gain(self) -> float:
         """A first guess at the gain from d to z."""
-        z, d = self.rest
+        z, d = self.performance_channels
         gains = response(selected(self.system, z, d), self.band)
         return float(np.quantile(np.linalg.norm(gains, axis=(1, 2)), 0.25)) or 1.0
 
     def without_blocks(self) -> "OpenLoop":
-        z, d = self.rest
+        z, d = self.performance_channels
         return replace(self, system=selected(self.system, np.s_[z[0] :], np.s_[d[0] :]), blocks=())
 
     def in_units_of(self, controller: Matrices, factor: float, gain: float | None) -> "OpenLoop":
@@ -100,14 +100,14 @@ class OpenLoop:
         blocks = [b.scaled(factor) if b.grows_affinely else b for b in self.blocks]
         units = ScaledPlant(loop, self.blocks, False, empty, empty, empty).units(blocks, gain)[0]
         outputs, inputs = map(np.ones, self.system[3].shape)
-        z, d = self.rest
+        z, d = self.performance_channels
         parts = [(d, z)] * bool(len(z))
         for block, (w, v) in zip(self.blocks, channels(self.blocks), strict=True):
             parts += [(np.take(w, driven), np.take(v, read)) for driven, read in block.parts]
         for driven, read in parts:
             if 0 < (unit := units[driven].mean()) < math.inf:
                 inputs[driven], outputs[read] = unit, 1 / unit
-        return replace(self, system=evened(rescaled(self.system, outputs, inputs)))
+        return replace(self, system=balanced_states(rescaled(self.system, outputs, inputs)))
 
     def for_the_user(self, controller: Matrices) -> Matrices:
         """Return a controller of this plant as one of the user's."""
@@ -139,11 +139,11 @@ def opened(form: NormalForm, shape: tuple[int, int], discrete: bool, is_local: b
         held = np.zeros_like(whole := stacked(system))
         held[np.diag_indices(states := len(system[0]))] = discrete
         system = unstacked(snapped(whole - held) + held, states)
-    system = evened(system)
+    system = balanced_states(system)
     if discrete:
         if np.abs(np.linalg.eigvals(system[0]) + 1).min(initial=1.0) < _NEAR_NYQUIST:
             system, inner = _moved(system, shape)
-        system = evened(cayley(system, 2))
+        system = balanced_states(cayley(system, 2))
     return OpenLoop(system, form.blocks, shape, discrete, inner, form.units)
 
 

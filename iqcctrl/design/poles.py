@@ -15,20 +15,23 @@ from ..multipliers.basis import Scaling
 from ..multipliers.selection import assign
 from .systems import AXIS, response
 
-# Each basis function costs the H∞ step two states a channel. All channels share this many, and
-# one has between the next two numbers.
-_SHARED_BASIS, _SHORTEST, _LONGEST = 48, 2, 8
+# Each basis function costs the controller two states, so all channels together get this many.
+_SHARED_BASIS = 48
+# Each channel gets at least this many, for one corner at either end of the band.
+_SHORTEST = 2
+# More than this many on one channel hardly improve the fit.
+_LONGEST = 8
 # A repeated block has a matrix of weights for each basis function, and no more entries than this.
 _MOST_ENTRIES = 72
 # Up to this many channels, multipliers that choose their own poles are one level richer.
 _FEW_CHANNELS = 2
 # Frequencies this close share a pair of complex poles, which is what a resonance needs.
 _RESONANT = 1.7
-# Poles that share the changes of a response ignore those of an entry below this share of its peak.
-_FAINT = 0.03
+# Changes of an entry below this fraction of its peak do not attract poles.
+_NEGLIGIBLE = 0.03
 
 
-def tailored(loop: Loop, band: Array, margin: bool) -> Multipliers:
+def with_design_poles(loop: Loop, band: Array, margin: bool) -> Multipliers:
     """Return the loop's multipliers with the poles that `scalings` chooses; None if none are."""
     blocks, dt = loop.blocks, loop.system.dt
     given = assign(blocks, loop.multipliers, dt, False, choose=False)
@@ -45,11 +48,11 @@ def tailored(loop: Loop, band: Array, margin: bool) -> Multipliers:
 
 
 def active_band(loop: Matrices) -> Array:
-    """Return frequencies, rising, between which the closed loop's response changes alike."""
+    """Return frequencies that divide the changes of the closed loop's response into equal parts."""
     poles = np.linalg.eigvals(loop[0])
     frequencies = AXIS.grid(poles if len(poles) else -np.ones(1))[:-1]
     gains = response(loop, frequencies)
-    sizes = np.abs(gains[1:]) + np.abs(gains[:-1]) + _FAINT * np.abs(gains).max(axis=0)
+    sizes = np.abs(gains[1:]) + np.abs(gains[:-1]) + _NEGLIGIBLE * np.abs(gains).max(axis=0)
     changes = (np.abs(np.diff(gains, axis=0)) / np.where(sizes > 0, sizes, 1)).sum(axis=(1, 2))
     length = np.r_[0, np.cumsum(changes + EPS * (1 + changes.max()))]
     return np.interp(np.linspace(0.02, 0.98, 25) * length[-1], length, frequencies)

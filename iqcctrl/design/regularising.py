@@ -6,8 +6,9 @@ from scipy.linalg import null_space
 from .._support.arguments import Array, Matrices
 from .systems import rescaled, response
 
-#: The size of what fills the feedthroughs, and of what reaches the modes on the axis.
-Shares = tuple[float, float]
+#: The size of the signals that give D12 and D21 full rank, and of those that remove zeros on the
+#: imaginary axis. These are assumptions A2 to A4 in Skogestad and Postlethwaite, section 9.3.
+Regularisation = tuple[float, float]
 # Feedthroughs of unit length are dependent if they span less than this.
 _DEPENDENT = 1e-7
 
@@ -30,13 +31,14 @@ def in_units(plant: Matrices, effort: Array, noise: Array) -> Matrices:
     return rescaled(plant, outputs, inputs)
 
 
-def regularised(plant: Matrices, shape: tuple[int, int], band: Array, shares: Shares) -> Matrices:
-    """Add noises to u and y, and costs of both, as shares of what the plant does over `band`.
+def regularised(
+    plant: Matrices, shape: tuple[int, int], band: Array, sizes: Regularisation
+) -> Matrices:
+    """Add noises to u and y, and costs of both, relative to what the plant does over `band`.
 
-    The cost of u and the noise on y give the feedthroughs full rank. The other two reach every
-    mode on the imaginary axis, if the plant can be stabilised at all. Only the directions that a
-    feedthrough lacks are filled: through a weight with a high gain at rest, even a faint noise on
-    the tracking error would dominate.
+    The cost of u and the noise on y give the feedthroughs full rank. The other two excite and
+    weight every mode on the imaginary axis. Only the directions that a feedthrough lacks are
+    filled, since a weight with a high gain at rest would magnify even a faint noise.
     """
     A, B, C, D = plant
     (controls, sensors), (outputs, inputs), gains = shape, D.shape, np.abs(response(plant, band))
@@ -44,14 +46,14 @@ def regularised(plant: Matrices, shape: tuple[int, int], band: Array, shares: Sh
     between = gains[:, -sensors:, -controls:] / effort / noise[:, None]
     between = np.quantile(np.linalg.norm(between, axis=(1, 2)), 0.25)
     free, clean = map(_lacking, feedthroughs(D, shape), (effort, noise))
-    around = shares[1] / between if between else 0.0
+    around = sizes[1] / between if between else 0.0
     spread = np.insert(np.eye(inputs), [inputs - controls] * sum(shape), 0, axis=1)
     spread[-controls:, inputs - controls : inputs] = np.diag(around / effort)
     gather = np.insert(np.eye(outputs), [outputs - sensors] * sum(shape), 0, axis=0)
     gather[outputs - sensors : outputs, -sensors:] = np.diag(around / noise)
     D = gather @ D @ spread
-    D[outputs:-sensors, -controls:] = shares[0] * free * effort
-    D[-sensors:, inputs:-controls] = shares[0] * noise[:, None] * clean
+    D[outputs:-sensors, -controls:] = sizes[0] * free * effort
+    D[-sensors:, inputs:-controls] = sizes[0] * noise[:, None] * clean
     return A, B @ spread, gather @ C, D
 
 

@@ -16,30 +16,32 @@ from ..multipliers import IQC, Form, Setting, SmallGain
 from ..multipliers.selection import Term
 from ..solvers.backends import automatic
 from ..solvers.problem import Inequality
-from ..solvers.sdp import widest_point
+from ..solvers.sdp import most_feasible_point
 from .open_loop import OpenLoop
 from .poles import channel_count, reference_block, resolved
 from .systems import AXIS, distinct_poles
 
-#: A multiplier may dip between the frequencies at which its cones are kept. These shares of its
+#: A multiplier may dip between the frequencies at which its cones are kept. These fractions of its
 #: starting weights are then added in turn.
 BLENDS = (0.0, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
-#: No margin is sought beyond the first, and no gain below the last one over the second.
-AMPLE_MARGIN, _AMPLE_FALL = 1e3, 1e6
+#: No stability margin is sought beyond this, where the controller would only grow stiff.
+MOST_MARGIN = 1e3
+# For the same reason, one iteration lowers a gain by no more than this factor.
+_MOST_FALL = 1e6
 # dv/dt is rolled off this far above the band, which makes Popov's multiplier proper.
 _ROLL_OFF = 10
 # The spacing of the frequencies at which a multiplier's own cones are kept; see `Contour.grid`.
 _CONE_STEP = 0.2
 # A parabola stays positive between samples that exceed an eighth of their second difference.
 _BEND = 0.2
-# Weights that move the cones by less than this share, as a parameter's G does, start at zero.
-_UNSEEN = 1e-10
-# A delay that grows by this share is still what its linearisation says.
+# Weights that move the cones by less than this fraction, as a parameter's G does, start at zero.
+_RANK_TOLERANCE = 1e-10
+# A delay that grows by this fraction is still what its linearisation says.
 _LINEAR = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class BlockScaling:
     """A block's multipliers: the form on the plant's `outputs` and `inputs`, in that order."""
 
     form: Form
@@ -49,10 +51,11 @@ class Part:
     cones: list[Array]
     #: `terms` at the frequencies of the cones.
     shapes: Array
-    #: The size of w for a unit of v, and the strength at which the form is the block's own.
+    #: The size of w for a unit of v.
     width: float
+    #: The form is that of the block grown by this factor.
     base: float
-    #: The strength at which the block stops growing.
+    #: The margin at which the block stops growing.
     cap: float
     #: Whether a factor on its input is exactly what growing the block does.
     affine: bool
@@ -61,9 +64,9 @@ class Part:
     def size(self) -> int:
         return self.cones[0].shape[3]
 
-    def factor(self, strength: float) -> float:
-        """Return the factor on the block's input that stands for growing it to `strength`."""
-        return min(strength, self.cap) / self.base
+    def factor(self, margin: float) -> float:
+        """Return the factor on the block's input that stands for growing it to `margin`."""
+        return min(margin, self.cap) / self.base
 
     def terms(self, frequencies: Array) -> Array:
         """Return Π for each weight on its own, shaped (frequencies, signals, signals, weights)."""
@@ -73,9 +76,9 @@ class Part:
     def start(self) -> Array:
         """Weights deep inside the cones, for which Π is about -1 on the block's output."""
         rows = np.concatenate([cone.reshape(-1, self.size) for cone in self.cones])
-        seen = orth(np.r_[rows.real, rows.imag].T, _UNSEEN)
+        seen = orth(np.r_[rows.real, rows.imag].T, _RANK_TOLERANCE)
         cones = [cone @ seen for cone in self.cones]
-        found = widest_point(cones, automatic, anchors=len(cones[0])).y
+        found = most_feasible_point(cones, automatic, anchors=len(cones[0])).y
         if found is None:
             raise ArithmeticError("the multipliers do not bound their block")
         return seen @ found / self.magnitude(seen @ found)
@@ -84,15 +87,15 @@ class Part:
         """Return the mean of -Π on the block's output."""
         return float(np.einsum("kii->ki", self.cones[0] @ weights).real.mean())
 
-    def blended(self, weights: Array, share: float) -> Array:
-        return weights + share * self.magnitude(weights) * self.start
+    def blended(self, weights: Array, fraction: float) -> Array:
+        return weights + fraction * self.magnitude(weights) * self.start
 
 
 @dataclass(frozen=True, eq=False)
 class Scalings:
-    """Every block's part and then that of the performance, with weights for each."""
+    """Each block's multipliers and then the performance block's, with weights for each."""
 
-    parts: list[Part]
+    parts: list[BlockScaling]
     weights: Array
     #: What `scalings` made them from.
     band: Array | None
@@ -104,24 +107,24 @@ class Scalings:
         return list(map(slice, ends, ends[1:]))
 
     @property
-    def strongest(self) -> float:
-        return AMPLE_MARGIN if self.gain is None else _AMPLE_FALL
+    def most_margin(self) -> float:
+        return MOST_MARGIN if self.gain is None else _MOST_FALL
 
-    def blended(self, share: float) -> Array:
+    def blended(self, fraction: float) -> Array:
         pairs = zip(self.parts, self.places, strict=True)
-        return np.concatenate([part.blended(self.weights[own], share) for part, own in pairs])
+        return np.concatenate([part.blended(self.weights[own], fraction) for part, own in pairs])
 
-    def suit(self, strength: float) -> bool:
-        """Whether each block that was linearised about a strength is still near it."""
-        return all(p.affine or abs(math.log(p.factor(strength))) < _LINEAR for p in self.parts)
+    def are_valid_at(self, margin: float) -> bool:
+        """Whether each block that was linearised about a margin is still near it."""
+        return all(p.affine or abs(math.log(p.factor(margin))) < _LINEAR for p in self.parts)
 
 
 def scalings(
-    plant: OpenLoop, terms: Sequence[Term], band: Array | None, strength: float, gain: float | None
+    plant: OpenLoop, terms: Sequence[Term], band: Array | None, margin: float, gain: float | None
 ) -> Scalings:
     """Return multipliers whose poles are quantiles of `band`, or static ones if it is None.
 
-    At strength s the blocks have grown by s. With a `gain` they stop at 1, and the gain is
+    At a margin of s the blocks have grown by s. With a `gain` they stop at 1, and the gain is
     ``gain / s``.
     """
     cap = math.inf if gain is None else 1.0
@@ -133,7 +136,7 @@ def scalings(
             continue
         base = 1.0
         if not block.grows_affinely:  # such as a delay, which is linearised about its length
-            base = max(min(strength, cap), plant.discrete / getattr(block, "max_delay", math.inf))
+            base = max(min(margin, cap), plant.discrete / getattr(block, "max_delay", math.inf))
             block = block.scaled(base, plant.discrete)
         setting = Setting(plant.discrete, smooth=tuple(smooth[v].tolist()))
         poles = None if index == reference_block(plant.blocks, gain is None) else band
@@ -145,13 +148,15 @@ def scalings(
         inputs, hidden = np.r_[w, hidden : hidden + extra], hidden + extra
         width = block.width if math.isfinite(block.width) else 1.0
         parts.append(
-            Part(form, np.array(v), inputs, cones, shapes, width, base, cap, block.grows_affinely)
+            BlockScaling(
+                form, np.array(v), inputs, cones, shapes, width, base, cap, block.grows_affinely
+            )
         )
     if gain is not None:
-        z, d = plant.rest
+        z, d = plant.performance_channels
         block = NormBounded(1, shape=(len(d), len(z)))
         form, cones, shapes = _joined(SmallGain().iqcs(block, Setting(False)), block, False, 1.0)
-        parts.append(Part(form, z, d, cones, shapes, 1.0, gain, math.inf, True))
+        parts.append(BlockScaling(form, z, d, cones, shapes, 1.0, gain, math.inf, True))
     return Scalings(parts, np.concatenate([part.start for part in parts]), band, gain)
 
 
@@ -184,10 +189,10 @@ def _joined(
     forms, cones, sides, first, rows = [], [], [], 0, 0
     for iqc in iqcs:
         form, own = _continuous(iqc.form, discrete), np.eye(iqc.size, size, first)
-        drive = np.r_[
+        read_by_filter = np.r_[
             v, w + block.centre @ v, fast * v[: read * iqc.derivative], hidden[: iqc.hidden]
         ]
-        A, B, C, D = form.A, form.B @ drive, form.C, form.D @ drive
+        A, B, C, D = form.A, form.B @ read_by_filter, form.C, form.D @ read_by_filter
         if iqc.derivative:  # dv/dt is nearly fast (v - x), for a fast lag x of v
             lag = np.s_[:, read + driven : 2 * read + driven]
             A = np.block(
@@ -214,7 +219,7 @@ def _joined(
 
 
 def _between(samples: Array) -> Array:
-    """Lower each sample by its bend, so that if all stay positive nothing dips between them."""
+    """Lower each sample by its curvature, so that nothing dips between positive ones."""
     lowered = samples.copy()
     lowered[1:-1] -= _BEND * np.diff(samples, 2, axis=0)
     return lowered

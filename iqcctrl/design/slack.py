@@ -14,9 +14,12 @@ from .open_loop import OpenLoop
 from .scalings import Scalings
 from .systems import response
 
-# A search for the strength has so many steps. It finds the barrier's minimum to the next share of
-# the urge, and the limit to the last share.
-_MOST_STEPS, _CENTRED, _LIMIT = 60, 0.02, 1e-4
+# Newton's method for the margin needs a few steps, and its safeguard by bisection fewer than this.
+_MOST_STEPS = 60
+# The barrier's slope in the margin has to match t only to this fraction, as its minimum is flat.
+_CENTRED = 0.02
+# The greatest margin is found to this fraction, which is the accuracy of the final proof.
+_LIMIT = 1e-4
 # The last answer is a close guess, so the search for a bracket starts with a short step.
 _FIRST_RATIO = 1.004
 # Its steps then grow, up to this ratio, which keeps the powers of a trial from overflowing.
@@ -25,7 +28,7 @@ _LARGEST_RATIO = 1e3
 _BEND = 0.3
 
 
-def roots_of(matrices: Array) -> Array | None:
+def cholesky_or_none(matrices: Array) -> Array | None:
     """Return Cholesky's factors, or None unless every matrix is positive definite."""
     try:
         roots = np.linalg.cholesky(matrices)
@@ -40,55 +43,59 @@ def _bracket() -> Bracket:
 
 @dataclass(frozen=True, eq=False)
 class Slack:
-    """At strength s it is ``constant - Σ min(s, cap)**power * terms[cap, power]``.
+    """At margin s it is ``constant - Σ min(s, cap)**power * terms[cap, power]``.
 
-    Multipliers hold for the centre of their block, so it is positive up to one strength.
+    The multipliers hold for their blocks' centres, so it is positive for all s up to some limit.
     """
 
     constant: Array
     terms: dict[tuple[float, int], Array]
 
-    def __call__(self, strength: float) -> Array:
-        return self.constant - sum(min(strength, c) ** p * M for (c, p), M in self.terms.items())
+    def __call__(self, margin: float) -> Array:
+        return self.constant - sum(min(margin, c) ** p * M for (c, p), M in self.terms.items())
 
-    def centre(self, urge: float, strength: float, most: float) -> tuple[float, Array] | None:
-        """Return the s that minimises ``-Σ log det - urge · log s``, and the slack's factors."""
+    def central_margin(self, t: float, margin: float, most: float) -> tuple[float, Array] | None:
+        """Return the s that minimises ``-Σ log det - t · log s``, and the slack's factors."""
         bracket, found = _bracket(), None
         for _ in range(_MOST_STEPS):
-            strength, wanted = min(strength, most), math.nan
-            if (roots := roots_of(self(strength))) is None:
-                bracket.high = strength
+            margin, wanted = min(margin, most), math.nan
+            if (roots := cholesky_or_none(self(margin))) is None:
+                bracket.high = margin
             else:
-                found, inverse = (strength, roots), np.linalg.inv(roots)
-                growing = (p * strength**p * M for (c, p), M in self.terms.items() if strength < c)
+                found, inverse = (margin, roots), np.linalg.inv(roots)
+                growing = (p * margin**p * M for (c, p), M in self.terms.items() if margin < c)
                 fall = inverse @ sum(growing) @ adjoint(inverse)
                 slope = np.einsum("kii->", fall).real
-                if abs(slope / urge - 1) < _CENTRED or (slope < urge and strength == most):
+                if abs(slope / t - 1) < _CENTRED or (slope < t and margin == most):
                     break
-                bracket.record(strength, slope < urge)
+                bracket.record(margin, slope < t)
                 if slope > 0:  # Newton's method on 1 / slope, which is linear near the boundary
                     curvature = np.vdot(fall, fall).real + slope
-                    wanted = strength * math.exp(min(slope * (1 - slope / urge) / curvature, 1))
-            strength = wanted if bracket.low < wanted < bracket.high else bracket.next_trial()
+                    wanted = margin * math.exp(min(slope * (1 - slope / t) / curvature, 1))
+            margin = wanted if bracket.low < wanted < bracket.high else bracket.next_trial()
         return found
 
-    def limit(self, strength: float, most: float) -> float:
-        """Return the greatest strength that leaves some slack, searching from this one."""
+    def greatest_margin(self, margin: float, most: float) -> float:
+        """Return the greatest margin that leaves some slack, searching from this one."""
         return bisect(
-            lambda s: roots_of(self(s)) is not None, _bracket(), _LIMIT, start=strength, most=most
+            lambda s: cholesky_or_none(self(s)) is not None,
+            _bracket(),
+            _LIMIT,
+            start=margin,
+            most=most,
         ).low
 
-    def dips(self, strength: float, frequencies: Array | None = None) -> Array:
+    def dips(self, margin: float, frequencies: Array | None = None) -> Array:
         """Return the index of the lowest point of each stretch that has no slack.
 
         Given the `frequencies`, a point counts too if a parabola through it would dip nearby.
         """
-        slack = self(strength)
+        slack = self(margin)
         if frequencies is not None:
             gaps = np.diff(frequencies[:-1])[:, None, None]
             bends = np.diff(np.diff(slack[:-1], axis=0) / gaps, axis=0) / (gaps[1:] + gaps[:-1])
             slack[1:-2] -= _BEND * np.maximum(gaps[1:], gaps[:-1]) ** 2 * bends
-        if roots_of(slack) is not None:
+        if cholesky_or_none(slack) is not None:
             return np.zeros(0, dtype=int)
         scale = 1 / np.sqrt(np.abs(np.einsum("kii->ki", self.constant)))
         least = np.linalg.eigvalsh(slack * scale[:, None] * scale[:, :, None])[:, 0]
@@ -96,7 +103,7 @@ class Slack:
         return np.flatnonzero((least <= 0) & (least <= around[:-2]) & (least <= around[2:]))
 
 
-class Samples:
+class SampledPlant:
     """The plant, and the terms of each part's multipliers, at some frequencies."""
 
     def __init__(self, plant: OpenLoop, scalings: Scalings, frequencies: Array) -> None:
@@ -109,25 +116,25 @@ class Samples:
         driven, u = np.split(response(plant.system, frequencies), [-controls], axis=2)
         driven = driven @ (np.arange(driven.shape[2])[:, None] == inputs)  # hidden ones drive none
         self._plant = [*np.split(driven, [-sensors], axis=1), *np.split(u, [-sensors], axis=1)]
-        self._last: ClosedLoop | None = None
+        self._last: ClosedLoopResponse | None = None
 
-    def taken(self, chosen: Array) -> "Samples":
+    def taken(self, chosen: Array) -> "SampledPlant":
         """Return some of the samples."""
         other = copy(self)
         other.frequencies, other._last = self.frequencies[chosen], None
         other.terms, other._plant = ([x[chosen] for x in xs] for xs in (self.terms, self._plant))
         return other
 
-    def with_more(self, frequencies: Array) -> "Samples":
-        more = Samples(self.plant, self.scalings, frequencies)
+    def with_more(self, frequencies: Array) -> "SampledPlant":
+        more = SampledPlant(self.plant, self.scalings, frequencies)
         more.frequencies = np.r_[self.frequencies, frequencies]
         more.terms = [*map(np.concatenate, zip(self.terms, more.terms, strict=True))]
         more._plant = [*map(np.concatenate, zip(self._plant, more._plant, strict=True))]
         return more.taken(np.unique(more.frequencies, return_index=True)[1])
 
-    def closed(self, controller: Matrices) -> "ClosedLoop":
+    def closed(self, controller: Matrices) -> "ClosedLoopResponse":
         if self._last is None or self._last.controller is not controller:
-            self._last = ClosedLoop(self._plant, controller, self.frequencies)
+            self._last = ClosedLoopResponse(self._plant, controller, self.frequencies)
         return self._last
 
     def multipliers(self, weights: Array) -> list[Array]:
@@ -149,7 +156,7 @@ class Samples:
         return Slack(constant, terms)
 
 
-class ClosedLoop:
+class ClosedLoopResponse:
     """The response of a closed loop, and how it depends on the controller."""
 
     def __init__(self, plant: list[Array], controller: Matrices, frequencies: Array) -> None:

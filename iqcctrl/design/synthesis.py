@@ -17,16 +17,16 @@ from ..lti.connect import IllPosedError
 from ..lti.reading import as_system
 from ..multipliers import BandScaling
 from ..multipliers.selection import Term, assign
-from .alternation import Alternation
+from .best_design import BestDesign
+from .dk_iteration import DKIteration
 from .modes import NEARLY, ROUNDED, hidden_mode
 from .normal_form import normal_form
 from .open_loop import opened, shifted
-from .proving import Record
 from .result import Design
-from .systems import surviving
+from .systems import ignoring_breakdown
 
 _OBJECTIVES = {"gain": Gain(), "margin": Margin()}
-# Steps notice the deadline only between calls of LAPACK, so it is set at this share of the limit.
+# Steps notice the deadline only between calls of LAPACK, so it is this fraction of the limit.
 _USED = 0.95
 
 
@@ -84,7 +84,7 @@ def synthesize(
     _require(loop, shape, claim)
     blocks, terms = _stand_ins(loop)
     with working("synthesize", len(loop.system.A)) as progress, within(seconds):
-        record = Record(loop, shape, claim, progress)
+        record = BestDesign(loop, shape, claim, progress)
         return run_or_cut_short(
             lambda: record.design(_search(record, loop, shape, claim, blocks, terms, order)),
             lambda why: record.design(cut=why),
@@ -92,7 +92,7 @@ def synthesize(
 
 
 def _search(
-    record: Record,
+    record: BestDesign,
     loop: Loop,
     shape: tuple[int, int],
     claim: Claim,
@@ -109,9 +109,9 @@ def _search(
     if reason := rough_sampler(loop, True, False) or hidden_mode(form.system, loop, shape, ROUNDED):
         return reason
     found = False
-    with surviving():
+    with ignoring_breakdown():
         plant = opened(form, shape, loop.discrete, bool(terms) or order is not None)
-        found = Alternation(plant, form.terms, order, record).run()
+        found = DKIteration(plant, form.terms, order, record).run()
     record.finish()
     if found:
         return f"no stabilising controller of order {order} was found; raise order, or leave it out"

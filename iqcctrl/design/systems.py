@@ -25,7 +25,7 @@ _MODAL_CONDITION = 1e8
 
 
 @contextmanager
-def surviving() -> Iterator[None]:
+def ignoring_breakdown() -> Iterator[None]:
     """Give up a step that breaks down in NumPy, SciPy or Slycot, and go on after it."""
     heed_signals()
     heed_deadline()
@@ -52,7 +52,7 @@ def balanced(system: Matrices) -> Matrices:
     return _in_units(system, scale[:-1] / scale[-1])
 
 
-def evened(system: Matrices) -> Matrices:
+def balanced_states(system: Matrices) -> Matrices:
     """Even out the states, whatever the signals' units."""
     return _in_units(system, diagonal_balance(*system[:3]))
 
@@ -100,7 +100,7 @@ def closed(plant: Matrices, controller: Matrices) -> Matrices:
 
 def growth(plant: Matrices, controller: Matrices) -> float:
     """Return the real part of the closed loop's rightmost pole."""
-    with surviving():
+    with ignoring_breakdown():
         return float(np.linalg.eigvals(closed(plant, controller)[0]).real.max(initial=-np.inf))
     return np.inf
 

@@ -1,4 +1,4 @@
-"""A controller on its way through the search."""
+"""An iterate of the D-K iteration."""
 
 import math
 from dataclasses import dataclass
@@ -9,18 +9,18 @@ from .open_loop import OpenLoop
 from .scalings import Scalings
 from .systems import closed, growth, modal
 
-# Slow poles that a controller nearly cancels are far more sensitive than this.
+# Rounding moves a pole by far more than this fraction only if the controller nearly cancels it.
 _UNMOVED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A controller, multipliers for it, and the strength that they seem to have; see `scalings`."""
+    """A controller, multipliers for it, and their margin on a grid; see `scalings`."""
 
     plant: OpenLoop
     controller: Matrices
     scalings: Scalings
-    strength: float
+    margin: float
 
     @property
     def order(self) -> int:
@@ -44,30 +44,34 @@ class Trial:
     @property
     def is_robust(self) -> bool:
         """Whether it seems to have a value: a gain needs the full ranges, and a margin does not."""
-        return self.scalings.gain is None or self.strength >= 1
+        return self.scalings.gain is None or self.margin >= 1
 
     @property
-    def is_ample(self) -> bool:
-        """Whether no more is sought."""
-        return self.strength >= self.scalings.strongest
+    def is_at_cap(self) -> bool:
+        """Whether the margin is so large that no more is sought."""
+        return self.margin >= self.scalings.most_margin
 
     @property
-    def is_stale(self) -> bool:
+    def needs_new_scalings(self) -> bool:
         """Whether its multipliers are static, or were made for other ranges than it now has."""
         scalings = self.scalings
-        return scalings.band is None or not self.is_robust or not scalings.suit(self.strength or 1)
+        return (
+            scalings.band is None
+            or not self.is_robust
+            or not scalings.are_valid_at(self.margin or 1)
+        )
 
     @property
     def value(self) -> float | None:
         """The margin or the gain that it seems to have, in the user's units."""
-        if not (self.strength and self.is_robust):
+        if not (self.margin and self.is_robust):
             return None
-        return self.strength if self.scalings.gain is None else self.plant.gain_unit / self._merit
+        return self.margin if self.scalings.gain is None else self.plant.gain_unit / self._merit
 
     @property
     def _merit(self) -> float:
-        """The margin, the inverse of the gain, or the share of the ranges that it survives."""
-        return self.strength / ((self.is_robust and self.scalings.gain) or 1.0)
+        """The margin, the inverse of the gain, or the fraction of the ranges that it survives."""
+        return self.margin / ((self.is_robust and self.scalings.gain) or 1.0)
 
-    def beats(self, other: "Trial", share: float = 0.0) -> bool:
-        return (self.is_robust, self._merit) > (other.is_robust, other._merit * (1 + share))
+    def beats(self, other: "Trial", fraction: float = 0.0) -> bool:
+        return (self.is_robust, self._merit) > (other.is_robust, other._merit * (1 + fraction))

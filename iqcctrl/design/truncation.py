@@ -1,4 +1,4 @@
-"""Controllers of fewer states that do nearly the same in the closed loop."""
+"""Controller order reduction by closed-loop balanced truncation (Ceton, Wortelboer and Bosgra)."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,19 +9,23 @@ from scipy.optimize import minimize
 from .._support.arguments import Array, Matrices
 from ..lti.matrices import stacked, unstacked
 from ..lti.norms import gramian
-from .factoring import weighted_plant
-from .systems import balanced, closed, growth, is_stable, norm, response, surviving
+from .spectral_factor import weighted_plant
+from .systems import balanced, closed, growth, ignoring_breakdown, is_stable, norm, response
 from .trial import Trial
 
-# States whose share of the largest Hankel value is below this cannot be told from rounding.
+# States with less than this fraction of the largest Hankel value cannot be told from rounding.
 _UNRESOLVED = 1e-10
-# A strength is known on a grid, so it may take these shares of it to be true everywhere.
-_SHARES = 1.0, 0.98, 0.8, 0.1, 1e-3
-# The search for stability starts from the cut controller, then from this many around it. It ends
-# when every pole decays at the last share of the rate that the whole controller gave.
-_RESTARTS, _DECAY = 6, 0.1
-# Failing that, a controller of so few entries gets this many random starts.
-_FEW_ENTRIES, _FRESH_STARTS = 16, 20
+# A margin is known only on a grid, so these fractions of it are tried until the loop is stable.
+_FRACTIONS = 1.0, 0.98, 0.8, 0.1, 1e-3
+# If a truncation is unstable, stability is sought from it and then from this many points nearby.
+_RESTARTS = 6
+# That search ends when every pole decays at this fraction of the rate under the whole controller.
+_DECAY = 0.1
+# A controller with at most this many entries is cheap to search from random starts as well.
+_FEW_ENTRIES = 16
+# It gets this many, as its stabilising set may be small and far from the truncation.
+_FRESH_STARTS = 20
+# The simplex method needs about ten times as many steps as a quasi-Newton one.
 _MOST_STEPS = {"BFGS": 100, "Nelder-Mead": 1000}
 
 
@@ -48,9 +52,9 @@ class Truncations:
 
     def __init__(self, trial: Trial) -> None:
         self._plant, self._controller = trial.plant.system, trial.controller
-        self._at, self._strength = weighted_plant(trial.plant, trial.scalings), trial.strength or 1
-        for share in _SHARES:
-            self._weighted = balanced(self._at(share * self._strength))
+        self._at, self._strength = weighted_plant(trial.plant, trial.scalings), trial.margin or 1
+        for fraction in _FRACTIONS:
+            self._weighted = balanced(self._at(fraction * self._strength))
             if is_stable(closed(self._weighted, trial.controller)[0]):
                 break
         else:
@@ -58,13 +62,13 @@ class Truncations:
         self._ranked = _ranked(self._weighted, trial.controller)
 
     def shortest(self, loss: Callable[[int], float], least: int = 0) -> Matrices:
-        """Return a controller of few states that loses at most `loss(order)` of the strength."""
+        """Return a controller of few states that loses at most `loss(order)` of the margin."""
         best = self._controller
         low, high = least - 1, min(len(self._ranked[0]) + 1, len(best[0]))
         while high > low + 1:
             order = (low + high) // 2
             weighted = balanced(self._at(self._strength / (1 + loss(order))))
-            found, level = self._cut(order, weighted)
+            found, level = self._reduced(order, weighted)
             if level <= 1:
                 best, high = found, order
             else:
@@ -73,21 +77,21 @@ class Truncations:
 
     def at_most(self, order: int, repair: bool) -> Matrices | None:
         """Return a stabilising controller of at most this order; with `repair`, search for one."""
-        found = self._cut(order, self._weighted)[0]
+        found = self._reduced(order, self._weighted)[0]
         if growth(self._plant, found) < 0:
             return found
         return _stabilised(self._plant, self._ranked, found) if repair else None
 
-    def _cut(self, order: int, weighted: Matrices) -> tuple[Matrices, float]:
-        """Drop the last states, or hold them at rest if that is better; return the norm too."""
+    def _reduced(self, order: int, weighted: Matrices) -> tuple[Matrices, float]:
+        """Truncate the last states, or residualise them if that is better; return the norm too."""
         (A, B, C, D), kept, lost = self._ranked, np.s_[:order], np.s_[order:]
-        ways = [dropped := (A[kept, kept], B[kept], C[:, kept], D)]
-        with surviving():
+        reductions = [dropped := (A[kept, kept], B[kept], C[:, kept], D)]
+        with ignoring_breakdown():
             rest = np.linalg.solve(A[lost, lost], np.c_[A[lost, kept], B[lost]])
-            held = stacked(dropped) - np.r_[A[kept, lost], C[:, lost]] @ rest
-            ways.append(unstacked(held, len(dropped[0])))
-        scores = [self._score(way, weighted) for way in ways]
-        return ways[scores.index(min(scores))], min(scores)[0]
+            residualised = stacked(dropped) - np.r_[A[kept, lost], C[:, lost]] @ rest
+            reductions.append(unstacked(residualised, len(dropped[0])))
+        scores = [self._score(each, weighted) for each in reductions]
+        return reductions[scores.index(min(scores))], min(scores)[0]
 
     def _score(self, controller: Matrices, weighted: Matrices) -> tuple[float, float]:
         """Return the weighted norm, and the growth of the plant's own loop.
@@ -95,7 +99,7 @@ class Truncations:
         Above a norm of 1, the weighted loop can be stable although the plant's is not.
         """
         if (rate := growth(self._plant, controller)) < 0:
-            with surviving():
+            with ignoring_breakdown():
                 return norm(closed(weighted, controller)), rate
         return np.inf, rate
 

@@ -1,4 +1,4 @@
-"""The LMIs that suggest an anti-windup gain. Nothing here is trusted.
+"""Static anti-windup by LMIs (Mulder, Kothare and Morari, 2001). The result is only a candidate.
 
 With q = u - sat u, the loop is the unsaturated one plus the signal [Λ₁; Λ₂ - I] q on the
 controller's state and output. The sector condition qᵀU⁻¹ sat u >= 0 then leaves the single unknown
@@ -15,35 +15,36 @@ import numpy as np
 from .._support.arguments import Array
 from ..lti.norms import gramian
 from ..lti.system import System
+from ..solvers.affine import ONE, Variable, bordered, he, signals, squares
 from ..solvers.conditioning import diagonal_balance
-from ..solvers.terms import Terms, optimise
+from ..solvers.program import Program
 
 #: The least gain for inputs up to a size, or the greatest size that has any gain.
-Goal = Literal["gain", "size"]
+Objective = Literal["gain", "size"]
 # In one solve the unknowns may grow by this factor on average, which keeps the problem bounded.
-_GROWTH = 1e3
-# The share of the Gramian for states that no input moves; floats still resolve it.
-_HIDDEN = 1e-10
-# The same for commands that r does not move, as with more controls than outputs.
-_IDLE = 1e-4
-# Relative, on the square of the goal: well below what a gentler design may cost.
+_MOST_GROWTH = 1e3
+# States that no input moves get this fraction of the Gramian, which floats still resolve.
+_GRAMIAN_FLOOR = 1e-10
+# Commands that r does not move, as with more controls than outputs, get this fraction of the rest.
+_COMMAND_FLOOR = 1e-4
+# The relative accuracy of the squared objective is well below what a slower design may cost.
 _ACCURACY = 4e-4
 # I - Λ₂ may be this large in the units of U. Its skew part has no other bound.
 _MOST_COUPLING = 30.0
 
 
 @dataclass(frozen=True)
-class Restraint:
-    """What keeps a design moderate. Neither number depends on units or coordinates."""
+class Caps:
+    """Limits that keep a design from being stiff or nearly ill-posed, in any units."""
 
     #: In continuous time, no saturated mode decays faster than this many times the fastest pole.
     speed: float
     #: In the units of U, the symmetric part of I - Λ₂ is above this, where 1 is no loop at all.
-    posedness: float
+    least_return_difference: float
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Iterate:
     """A solution, or a guess at one; the next solve takes its units from it."""
 
     #: The storage is the squared length of ``inv(root) @ x``.
@@ -51,13 +52,13 @@ class Estimate:
     #: A root of the symmetric part of (I - Λ₂) U, which is nearly singular if the plant is.
     directions: Array
     #: The inverse square of the gain, or the square of the size.
-    worth: float
+    merit: float
     gain: Array | None = None
 
-    def at(self, worth: float) -> "Estimate":
-        """Return the same shape at the scale that goes with another `worth`."""
-        factor = math.sqrt(worth / self.worth)
-        return Estimate(self.root * factor, self.directions * factor, worth, self.gain)
+    def at(self, merit: float) -> "Iterate":
+        """Return the same shape at the scale that goes with another `merit`."""
+        factor = math.sqrt(merit / self.merit)
+        return Iterate(self.root * factor, self.directions * factor, merit, self.gain)
 
 
 class Synthesis:
@@ -73,32 +74,32 @@ class Synthesis:
         speeds = np.abs(np.linalg.eigvals(self.motion)) if len(scale) else np.ones(1)
         self.fastest, self._usual = float(speeds.max()), math.exp(np.log(speeds).mean())
 
-    def guess(self, goal: Goal) -> Estimate:
+    def guess(self, objective: Objective) -> Iterate:
         """Return how far r moves the state, with an excess as large as the command itself."""
         r, u, excess = np.s_[: self.errors], np.s_[self.errors :], np.s_[-len(self.limits) :]
         A, B, C = self.A, self.B, self.C[u]
         moved = gramian(A, B[:, r] @ B[:, r].T, self.discrete)
         commands = C @ moved @ C.T / self._usual + self.D[u, r] @ self.D[u, r].T
-        directions = _root(commands, _IDLE, self.limits)
+        directions = _root(commands, _COMMAND_FLOOR, self.limits)
         pushes = B[:, excess] @ directions
         moved = moved + gramian(A, pushes @ pushes.T, self.discrete)
-        found = Estimate(_root(moved, _HIDDEN, 1.0), directions, 1.0)
-        if goal == "gain":
+        found = Iterate(_root(moved, _GRAMIAN_FLOOR, 1.0), directions, 1.0)
+        if objective == "gain":
             return found
-        room = self.limits / np.linalg.norm(directions, axis=1)
-        return found.at(float(room.min()) ** 2 / self._usual)
+        ratios = self.limits / np.linalg.norm(directions, axis=1)
+        return found.at(float(ratios.min()) ** 2 / self._usual)
 
-    def for_gain(self, widest: Estimate) -> Estimate:
+    def for_gain(self, widest: Iterate) -> Iterate:
         """Scale a solution for the size to where its storage about pays for the output."""
         output = float((np.square(self.C[: self.errors] @ widest.root)).sum()) / self._usual
-        return widest.at(widest.worth / max(output, widest.worth))
+        return widest.at(widest.merit / max(output, widest.merit))
 
     def solve(
-        self, near: Estimate, goal: Goal, restraint: Restraint, size: float = math.inf
-    ) -> Estimate | None:
+        self, near: Iterate, objective: Objective, caps: Caps, size: float = math.inf
+    ) -> Iterate | None:
         """Return the best solution in the units of `near`, or None if none is found."""
         try:
-            return _Problem(self, near, goal, restraint, size).solve()
+            return _SynthesisLMI(self, near, objective, caps, size).solve()
         except (np.linalg.LinAlgError, ArithmeticError):
             return None
 
@@ -115,7 +116,7 @@ def _uncoupled(B: Array, controls: int) -> Array:
     """Mix the added signals so that those on the state are orthonormal, and normal to the rest.
 
     A good gain cancels much of what the excess does to the state, and the solver's margin of
-    strictness is a share of the terms before they cancel.
+    strictness is a fraction of the terms before they cancel.
     """
     mixing, own = np.eye(B.shape[1]), np.s_[:-controls]
     basis, triangle = np.linalg.qr(B[:, own])
@@ -123,140 +124,88 @@ def _uncoupled(B: Array, controls: int) -> Array:
     return mixing
 
 
-class _Problem:
-    """The inequalities in Q, the inverse of the storage. Unknown 0 is 1, and unknown 1 is μ.
+class _SynthesisLMI:
+    """The inequalities in Q = P⁻¹, written on the transposed loop.
 
     For a gain, ΔV < |r|² / μ - |r - y|². For a size the last term goes, and V stays below 1.
     Everything is scaled so that `near` is Q = I, (I - Λ₂) U = I and μ = 1.
     """
 
     def __init__(
-        self, given: Synthesis, near: Estimate, goal: Goal, restraint: Restraint, size: float
+        self, given: Synthesis, near: Iterate, objective: Objective, caps: Caps, size: float
     ) -> None:
         errors, controls, states = given.errors, len(given.limits), len(given.A)
-        self._near, self._units, self._count = near, np.linalg.norm(near.directions, axis=1), 2
-        self._directions = near.directions / self._units[:, None]
-        self._errors, self._discrete = errors, given.discrete
+        self._near, units = near, np.linalg.norm(near.directions, axis=1)
+        self._directions, self._errors = near.directions / units[:, None], errors
         self._rows = np.block([[given.motion @ near.root, given.B], [given.C @ near.root, given.D]])
         self._rows[:states] = np.linalg.solve(near.root, self._rows[:states])
         self._rows[-controls:] = np.linalg.solve(near.directions, self._rows[-controls:])
-        self._rows[:, states : states + errors] *= math.sqrt(near.worth)
+        self._rows[:, states : states + errors] *= math.sqrt(near.merit)
         self._rows[:, -controls:] = self._rows[:, -controls:] @ near.directions
         self._mixing = _uncoupled(self._rows[:states, states + errors :], controls)
         self._rows[:, states + errors :] = self._rows[:, states + errors :] @ self._mixing
-        self._Q, added = self._symmetric(states), given.B.shape[1] - errors
-        self._N = self._unknowns(added, controls)
-        self._U = self._unknowns(1, controls)[0]
-        self._typical = {0: 1.0, 1: 1.0} | dict.fromkeys(np.diag(self._Q).tolist(), 1.0)
-        self._typical |= dict.fromkeys(np.diag(self._N[-controls:]).tolist(), -1.0)
-        self._scalars = [{0: _GROWTH * len(self._typical)}]
-        self._scalars[0] |= {k: -sign for k, sign in self._typical.items() if k}
-        local = goal == "size" or size < math.inf
-        self._Y = self._unknowns(controls, states) if local else None
-        self._matrices = [self._dissipation(goal), *self._posedness(restraint.posedness)]
-        if local:
-            level = (0, 1.0) if goal == "size" else (1, near.worth / size**2)
-            self._matrices.append(self._limits(given.limits / self._units, *level))
+
+        self._program = program = Program()
+        self._mu, self._Q = mu, Q = program.variable("mu"), program.symmetric("Q", states)
+        self._N = N = program.variable("N", given.B.shape[1] - errors, controls)
+        self._typical = {mu: 1.0, Q.diagonal(): 1.0, N[-controls:].diagonal(): -1.0}
+        total = mu + Q.trace() - N[-controls:].trace()
+        program.require_nonnegative(_MOST_GROWTH * (2 + states + controls) - total)
+        self._add_well_posedness(N[-controls:], caps.least_return_difference)
+
+        outputs = errors if objective == "gain" else 0
+        x, q, z, step = signals(states, controls, outputs, states * given.discrete)
+        dissipation = squares(ONE, z)
+        motion, r, added = self._transposed(x, z if outputs else np.zeros((errors, x.shape[1])), q)
+        if given.discrete:  # Differences do not cancel when sampling is fast.
+            dissipation, x = dissipation + step.T @ Q @ step, x + step
+        dissipation -= he(motion.T @ Q @ x + added.T @ N @ q) + squares(mu, r)
+        if objective == "size" or size < math.inf:
+            Y = program.variable("Y", controls, states)
+            dissipation += he(q.T @ Y @ x)
+            level, factor = (ONE, 1.0) if objective == "size" else (mu, near.merit / size**2)
+            self._add_limits(Y, given.limits / units * math.sqrt(factor), level)
+        program.require_definite(dissipation)
+        program.require_definite(Q)
         if states and not given.discrete:
-            self._matrices.append(self._speed(restraint.speed * given.fastest))
-        if states:
-            self._matrices.append(positive := Terms(states))
-            positive.add_quadratic(self._Q, np.eye(states))
+            # With no input, dV/dt stays above -2 α V however the controls saturate.
+            alpha, (x, q) = caps.speed * given.fastest, signals(states, controls)
+            motion, _, added = self._transposed(x, np.zeros((errors, x.shape[1])), -q)
+            program.require_definite(he((alpha * x + motion).T @ Q @ x + added.T @ N @ q))
 
-    def _unknowns(self, rows: int, columns: int) -> Array:
-        self._count += rows * columns
-        return np.arange(self._count - rows * columns, self._count).reshape(rows, columns)
-
-    def _symmetric(self, size: int) -> Array:
-        unknowns, upper = np.zeros((size, size), dtype=int), np.triu_indices(size)
-        unknowns[upper] = unknowns.T[upper] = self._unknowns(1, len(upper[0]))[0]
-        return unknowns
-
-    def _adjoint(self, x: Array, z: Array, q: Array) -> list[Array]:
+    def _transposed(self, x: Array, z: Array, q: Array) -> list[Array]:
         """Return the transposed loop's signals at its state, at r and at the added signal."""
         return np.split(self._rows.T @ np.vstack([x, z, q]), [len(x), len(x) + self._errors])
 
-    def _dissipation(self, goal: Goal) -> Terms:
-        states, controls = len(self._Q), len(self._units)
-        ends = np.cumsum(
-            [states, controls, self._errors * (goal == "gain"), states * self._discrete]
-        )
-        x, q, z, step = np.split(np.eye(ends[-1]), ends[:-1])
-        terms = Terms(ends[-1])
-        if goal == "gain":
-            terms.add_square(0, z)
-        else:
-            z = np.zeros((self._errors, ends[-1]))
-        motion, r, added = self._adjoint(x, z, q)
-        if self._discrete:  # in differences, which do not cancel when sampling is fast
-            terms.add_quadratic(self._Q, step)
-            x = x + step
-        terms.add_cross(self._Q, motion, x, -1)
-        terms.add_cross(self._N, added, q, -1)
-        terms.add_square(1, r, -1)
-        if self._Y is not None:
-            terms.add_cross(self._Y, q, x)
-        return terms
-
-    def _limits(self, limits: Array, unknown: int, share: float) -> Terms:
+    def _add_limits(self, Y: Variable, limits: Array, level: Variable) -> None:
         """Keep the generalised sector's ``Y Q⁻¹ x`` within the limits, through Z > Y Q⁻¹ Yᵀ."""
-        Z, terms = self._symmetric(len(limits)), Terms(len(limits) + len(self._Q))
-        q, x = np.split(np.eye(len(Z) + len(self._Q)), [len(Z)])
-        assert self._Y is not None
-        terms.add_quadratic(self._Q, x)
-        terms.add_cross(self._Y, self._directions.T @ q, x)
-        terms.add_quadratic(Z, q * (limits * math.sqrt(share))[:, None])
-        for own in np.diag(Z).tolist():
-            self._scalars.append({unknown: 1.0, own: -1.0})
-            self._typical[own] = 0.5
-        return terms
+        Z, L = self._program.symmetric("Z", len(limits)), np.diag(limits)
+        self._program.require_definite(bordered(self._Q, self._directions @ Y, L @ Z @ L))
+        self._program.require_nonnegative(level - Z.diagonal())
+        self._typical[Z.diagonal()] = 0.5
 
-    def _speed(self, most: float) -> Terms:
-        """Keep dV/dt above -2 `most` V with no input, however the controls saturate."""
-        size = len(self._Q) + len(self._units)
-        terms, (x, q) = Terms(size), np.split(np.eye(size), [len(self._Q)])
-        motion, _, added = self._adjoint(x, np.zeros((self._errors, size)), -q)
-        terms.add_quadratic(self._Q, x, 2 * most)
-        terms.add_cross(self._Q, motion, x)
-        terms.add_cross(self._N, added, q)
-        return terms
+    def _add_well_posedness(self, N2: Variable, least: float) -> None:
+        """Bound -N₂ = (I - Λ₂) U from both sides by U, which is its diagonal to a factor of 2."""
+        program, T = self._program, self._directions
+        U = program.variable("U", len(T))
+        program.require_definite(-he(N2) / 2 - least * squares(U, np.linalg.inv(T).T))
+        most = _MOST_COUPLING / 2 * squares(U, np.eye(len(T)))
+        program.require_definite(bordered(most, T @ N2.H @ T.T, most))
+        diagonal = -(T @ N2 @ T.T).diagonal()
+        program.require_nonnegative(U - diagonal)
+        program.require_nonnegative(2 * diagonal - U)
+        self._typical[U] = 1.5
 
-    def _posedness(self, least: float) -> list[Terms]:
-        """Bound (I - Λ₂) U from below and from above by its diagonal, to a factor of two."""
-        controls, last = len(self._U), self._N[-len(self._U) :]
-        below, one, own = Terms(controls), np.eye(controls), np.arange(controls)
-        below.add_cross(last, one, one, -0.5)
-        below.add_form(np.linalg.inv(self._directions).T, self._U, own, own, -least)
-        above, halves = Terms(2 * controls), np.split(np.eye(2 * controls), 2)
-        above.add_cross(last, *(self._directions.T @ half for half in halves))
-        for half in halves:
-            above.add_form(half, self._U, own, own, _MOST_COUPLING / 2)
-        for unknown, row in zip(self._U.tolist(), self._directions, strict=True):
-            for sign, share in ((1, 1), (-1, -2)):
-                diagonal = zip(
-                    last.ravel().tolist(), share * np.outer(row, row).ravel(), strict=True
-                )
-                self._scalars.append({unknown: sign, **dict(diagonal)})
-            self._typical[unknown] = 1.5
-        return [below, above]
-
-    def _dense(self, entries: dict[int, float]) -> Array:
-        row = np.zeros(self._count)
-        row[list(entries)] = list(entries.values())
-        return row
-
-    def solve(self) -> Estimate | None:
-        scalars = np.array([self._dense(row) for row in self._scalars])
-        about = self._dense({1: 1.0}), self._dense(self._typical), np.ones(self._count)
-        y, feasible = optimise(self._matrices, scalars, *about, _ACCURACY)
+    def solve(self) -> Iterate | None:
+        program, near, controls = self._program, self._near, len(self._directions)
+        y, feasible = program.maximise(self._mu, program.point(self._typical), _ACCURACY)
         if not feasible:
             return None
-        near, controls = self._near, len(self._U)
-        N = self._mixing @ y[self._N] @ near.directions.T
+        N2 = y[self._N[-controls:].index]
+        N = self._mixing @ y[self._N.index] @ near.directions.T
         N[-controls:] = near.directions @ N[-controls:]
         gain = N / -np.diag(N[-controls:])
         np.fill_diagonal(gain[-controls:], 0)
-        last = y[self._N[-controls:]]
-        directions = near.directions @ np.linalg.cholesky(-(last + last.T) / 2)
-        root = near.root @ np.linalg.cholesky(y[self._Q])
-        return Estimate(root, directions, near.worth * float(y[1]), gain)
+        directions = near.directions @ np.linalg.cholesky(-(N2 + N2.T) / 2)
+        root = near.root @ np.linalg.cholesky(y[self._Q.index])
+        return Iterate(root, directions, near.merit * y[self._mu.index].item(), gain)

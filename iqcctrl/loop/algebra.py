@@ -12,8 +12,8 @@ from .._support.limits import MOST_FACTORS
 from ..lti.matrices import require_states
 from ..lti.rounding import rational
 from .diagram import Diagram, Row, Sheet, State, added, combined
-from .ordering import arranged, grid, is_number, remembering
-from .properness import SHIFTED, inverts_a_block, is_regular, settled, with_shifted_states
+from .ordering import arranged, grid, is_number, with_formula
+from .properness import SHIFTED, inverts_a_block, is_regular, simplified, with_shifted_states
 from .reduction import cycles
 
 # Arithmetic on longer fractions takes seconds.
@@ -77,8 +77,8 @@ def total(first: Diagram, second: Diagram) -> Diagram:
     result = sheet.finish(map(added, *terms))
     # A long sum of different names would otherwise reduce each of them again at every step.
     if result.constraints or not first.known.keys().isdisjoint(second.known):
-        result = settled(result)
-    return remembering(result, "+", first, second)
+        result = simplified(result)
+    return with_formula(result, "+", first, second)
 
 
 def copies_in_product(left: Diagram, right: Diagram) -> int:
@@ -116,7 +116,7 @@ def product(left: Diagram, right: Diagram) -> Diagram:
             swapped = _in_series(shifted, inner, Sheet(1, [left, right]), left_first=True)
             result = min(result, swapped, key=_cost)
         return replace(result, factors=(outer, inner))
-    return remembering(result, "*", left, right)
+    return with_formula(result, "*", left, right)
 
 
 def _in_series(left: Diagram, right: Diagram, sheet: Sheet, left_first: bool = False) -> Diagram:
@@ -126,7 +126,7 @@ def _in_series(left: Diagram, right: Diagram, sheet: Sheet, left_first: bool = F
     count = 0 if left_first else len(sheet.parts)
     outputs = sheet.place(second, between)
     sheet.parts = sheet.parts[count:] + sheet.parts[:count]
-    return settled(sheet.finish(outputs))
+    return simplified(sheet.finish(outputs))
 
 
 def _cost(diagram: Diagram) -> tuple[int, ...]:
@@ -169,12 +169,12 @@ def inverse(diagram: Diagram) -> Diagram:
             f"cannot divide by something that is zero (or singular) at its nominal value"
             f"{f', and depends on {names}' * bool(names)}; choose a nominal value away from zero"
         )
-    if inverts_a_block(result := settled(result)):
+    if inverts_a_block(result := simplified(result)):
         raise ValueError(
             f"cannot divide by {names or 'this block'}: the inverse of a delay or of a bare block "
             "need not be causal; multiply the rest of the model by it instead"
         )
-    return remembering(result, "/", diagram)
+    return with_formula(result, "/", diagram)
 
 
 def power(diagram: Diagram, exponent: int) -> Diagram:
@@ -219,7 +219,7 @@ def selected(diagram: Diagram, rows: Sequence[int], columns: Sequence[int]) -> D
     ]
     outputs, labels = sheet.place(arranged(diagram), inputs), diagram.labels
     return replace(
-        settled(sheet.finish(outputs[row] for row in rows)),
+        simplified(sheet.finish(outputs[row] for row in rows)),
         output_labels=tuple(labels[0][row] for row in rows),
         input_labels=tuple(labels[1][column] for column in columns),
     )
@@ -234,7 +234,7 @@ def wired(operands: Sequence[Diagram], around: Array, into: Array, out: Array) -
         inputs += (own := sheet.unknowns(operand.shape[1]))
         outputs += sheet.place(arranged(operand), own)
     sheet.equate(inputs, through(np.hstack([around, into]), outputs + sheet.inputs))
-    result = settled(sheet.finish(through(out, outputs + inputs)))
+    result = simplified(sheet.finish(through(out, outputs + inputs)))
     if result.constraints and (inverts_a_block(result) or not is_regular(result)):
         raise ValueError(
             "the loop is ill-posed: its direct feedthrough makes I - D singular at the nominal "

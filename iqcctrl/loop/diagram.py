@@ -1,4 +1,9 @@
-"""A block diagram in exact rational arithmetic, and a sheet on which to draw one."""
+"""A block diagram in exact rational arithmetic, and a sheet on which to draw one.
+
+Every signal is a linear combination of numbered *variables*: the inputs, the states, and the
+blocks' outputs. A *part* is one state or one occurrence of a block. The constant gains between the
+parts are the entries of A, B, C and D of the LFT that the diagram stands for.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -55,6 +60,7 @@ class Diagram:
     #: Every name that went into it, in order, even if it has since cancelled.
     known: Mapping[str, Uncertainty] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    #: Why an unstable pole of the diagram might not be one of the model that the user meant.
     doubt: str | None = None
     input_labels: tuple[str, ...] | None = None
     output_labels: tuple[str, ...] | None = None

@@ -51,7 +51,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Value:
+class Evaluated:
     """The map y = gain u + offset, as the matrix [gain, offset], and the characteristic function.
 
     The latter is the determinant of all the equations, in which nothing has been cancelled.
@@ -109,21 +109,21 @@ def _signals(*counts: int) -> list[Array]:
     return np.split(np.eye(total, total + 1, dtype=object), np.cumsum(counts)[:-1])
 
 
-def _solved(equations: Array, outputs: Array, parts: Sequence[Value] = ()) -> Value:
+def _solved(equations: Array, outputs: Array, parts: Sequence[Evaluated] = ()) -> Evaluated:
     """Solve ``equations = 0`` for as many leading signals, and put the solution in `outputs`."""
     if not (count := len(equations)):
         return _made_of(outputs, parts)
     square = _to_flint(equations[:, :count])
     solution = square.solve(_to_flint(equations[:, count:]))
     response = outputs[:, count:] - _from_flint(_to_flint(outputs[:, :count]) * solution)
-    return _made_of(response, [*parts, Value(response, int(square.det()))])
+    return _made_of(response, [*parts, Evaluated(response, int(square.det()))])
 
 
-def _made_of(response: Array, parts: Sequence[Value]) -> Value:
+def _made_of(response: Array, parts: Sequence[Evaluated]) -> Evaluated:
     characteristic = 1
     for part in parts:
         characteristic = characteristic * part.characteristic % PRIME
-    return Value(response % PRIME, characteristic)
+    return Evaluated(response % PRIME, characteristic)
 
 
 def _draw(shape: tuple[int, ...], *label: Any) -> Array:
@@ -146,9 +146,9 @@ class Evaluator:
         self._point = Point()
         self._kept: dict[Any, Any] = {}
 
-    def __call__(self, expression: Expression, point: Point) -> Value:
+    def __call__(self, expression: Expression, point: Point) -> Evaluated:
         self._point = point
-        values: dict[Expression, Value] = {}
+        values: dict[Expression, Evaluated] = {}
         for step in expression.steps():
             method = getattr(self, f"_of_{step.operation}")
             values[step] = method(*(values[x] for x in step.operands), *step.arguments)
@@ -159,7 +159,7 @@ class Evaluator:
         self._point, (system, connections) = point, plant.arguments
         order = len(system.A)
         feedthrough = self._widened(self._exact_entries(system)[order:, order:])
-        return self._closed(Value(feedthrough), connections).characteristic
+        return self._closed(Evaluated(feedthrough), connections).characteristic
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._kept:
@@ -193,7 +193,7 @@ class Evaluator:
         starts = np.array(channels, dtype=int).reshape(-1, 1) * self._width
         return np.ravel(starts + np.arange(self._width))
 
-    def _member(self, kind: Uncertainty) -> tuple[Value, Value]:
+    def _member(self, kind: Uncertainty) -> tuple[Evaluated, Evaluated]:
         """Return the outer and inner factor of a random operator.
 
         It has no more structure than every member of the block has, but for `_MOST_RANK`.
@@ -207,16 +207,18 @@ class Evaluator:
             gain = np.eye(width, dtype=object) * own
             gain += (1 - np.eye(width, dtype=object)) * other * (not block.lti)
             gain = np.kron(np.eye(outputs, dtype=object), gain)
-            return Value(_signals(len(gain))[0]), Value(np.c_[gain, _zeros(len(gain), 1)])
+            return Evaluated(_signals(len(gain))[0]), Evaluated(np.c_[gain, _zeros(len(gain), 1)])
         rank = min(outputs, _MOST_RANK)
         inner = self._on_line(position, (rank * width, inputs * width + 1), "block", name)
         if block.lti and width == 2:
             inner[::2, 1::2] = inner[1::2, ::2] = 0
         if block.lti or block.linear:
             inner[:, -1] = 0
-        return Value(self._widened(self._on_line(0, (outputs, rank), "outer", name))), Value(inner)
+        return Evaluated(
+            self._widened(self._on_line(0, (outputs, rank), "outer", name))
+        ), Evaluated(inner)
 
-    def _closed(self, plant: Value, connections: Sequence[Connection]) -> Value:
+    def _closed(self, plant: Evaluated, connections: Sequence[Connection]) -> Evaluated:
         """Close w = Δ(v). A connection may hold several copies of its block."""
         outputs, inputs = self._shape(plant)
         w = [i for _, driven, _ in connections for i in driven]
@@ -231,7 +233,7 @@ class Evaluator:
         performance = y[self._indices(sorted(set(range(outputs)) - set(v)))]
         return _solved(inner(y[self._indices(v)]) - unknown, performance, [plant])
 
-    def _shape(self, value: Value) -> tuple[int, int]:
+    def _shape(self, value: Evaluated) -> tuple[int, int]:
         return len(value.response) // self._width, (value.response.shape[1] - 1) // self._width
 
     def _exact_entries(self, system: System) -> Array:
@@ -243,8 +245,8 @@ class Evaluator:
 
         return self._once(system, entries)
 
-    def _of_system(self, system: System, connections: Sequence[Connection]) -> Value:
-        def open_loop() -> Value:
+    def _of_system(self, system: System, connections: Sequence[Connection]) -> Evaluated:
+        def open_loop() -> Evaluated:
             whole, order = self._exact_entries(system), len(system.A)
             identity = np.eye(order, whole.shape[1], dtype=object)
             parts = [
@@ -256,16 +258,18 @@ class Evaluator:
         plant = self._once((system, self._point.s), open_loop)
         return self._closed(plant, connections) if connections else plant
 
-    def _of_constant(self, matrix: Array) -> Value:
-        return self._once(id(matrix), lambda: (matrix, Value(self._widened(_residues(matrix)))))[1]
+    def _of_constant(self, matrix: Array) -> Evaluated:
+        return self._once(
+            id(matrix), lambda: (matrix, Evaluated(self._widened(_residues(matrix))))
+        )[1]
 
-    def _of_block(self, kind: Uncertainty, count: int) -> Value:
+    def _of_block(self, kind: Uncertainty, count: int) -> Evaluated:
         outer, inner = self._member(kind)
-        response = self._of_append(*[Value(outer(inner.response))] * count).response
+        response = self._of_append(*[Evaluated(outer(inner.response))] * count).response
         nominal = residue(kind.nominal) * _signals(len(response))[0] if kind.nominal else 0
-        return Value((response + nominal) % PRIME)
+        return Evaluated((response + nominal) % PRIME)
 
-    def _of_matrix(self, *cells_and_layout: Any) -> Value:
+    def _of_matrix(self, *cells_and_layout: Any) -> Evaluated:
         *cells, corners, (outputs, inputs) = cells_and_layout
         response = _zeros(outputs * self._width, inputs * self._width + 1)
         for cell, corner in zip(cells, corners, strict=True):
@@ -274,56 +278,58 @@ class Evaluator:
             response[top : top + height, -1] += cell.response[:, -1]
         return _made_of(response, cells)
 
-    def _of_append(self, *parts: Value) -> Value:
+    def _of_append(self, *parts: Evaluated) -> Evaluated:
         *corners, shape = np.cumsum([(0, 0), *map(self._shape, parts)], axis=0)
         return self._of_matrix(*parts, corners, shape)
 
-    def _copied(self, value: Value, channels: int, copies: int) -> Value:
+    def _copied(self, value: Evaluated, channels: int, copies: int) -> Evaluated:
         """Apply a scalar to each channel. `copies` of its states serve all the channels."""
         if self._shape(value) != (1, 1) or channels == 1:
             return value
         return _made_of(self._of_append(*[value] * channels).response, [value] * max(copies, 1))
 
-    def _of_sum(self, first: Value, second: Value, copies: int) -> Value:
+    def _of_sum(self, first: Evaluated, second: Evaluated, copies: int) -> Evaluated:
         outputs, inputs = max(self._shape(first), self._shape(second))
         terms = []
         for term in (first, second):
             if self._shape(term) != (outputs, inputs):  # a scalar is added to every entry
                 each = self._copied(term, inputs, copies)
-                summed = Value(self._widened(np.ones((outputs, inputs), dtype=object)))
+                summed = Evaluated(self._widened(np.ones((outputs, inputs), dtype=object)))
                 term = _made_of(summed(each.response), [each])
             terms.append(term)
         return _made_of(terms[0].response + terms[1].response, terms)
 
-    def _of_product(self, left: Value, right: Value, copies: int) -> Value:
+    def _of_product(self, left: Evaluated, right: Evaluated, copies: int) -> Evaluated:
         outer = self._copied(left, self._shape(right)[0], copies)
         inner = self._copied(right, self._shape(left)[1], copies)
         return _made_of(outer(inner.response), [outer, inner])
 
-    def _of_inverse(self, value: Value) -> Value:
+    def _of_inverse(self, value: Evaluated) -> Evaluated:
         y, u = _signals(len(value.response), len(value.response))
         return _solved(value(y) - u, y, [value])
 
-    def _of_power(self, base: Value, exponent: int) -> Value:
+    def _of_power(self, base: Evaluated, exponent: int) -> Evaluated:
         (response,) = _signals(len(base.response))
         for _ in range(exponent):
             response = base(response)
         return _made_of(response, [base] * exponent)
 
-    def _of_selection(self, value: Value, rows: Sequence[int], columns: Sequence[int]) -> Value:
-        return Value(
+    def _of_selection(
+        self, value: Evaluated, rows: Sequence[int], columns: Sequence[int]
+    ) -> Evaluated:
+        return Evaluated(
             value.response[self._indices(rows)][:, [*self._indices(columns), -1]],
             value.characteristic,
         )
 
-    def _of_feedback(self, forward: Value, back: Value, sign: Any) -> Value:
+    def _of_feedback(self, forward: Evaluated, back: Evaluated, sign: Any) -> Evaluated:
         size = max(self._shape(forward) + self._shape(back))
         forward, back = self._copied(forward, size, size), self._copied(back, size, size)
         error, u = _signals(len(back.response), len(back.response))
         y = forward(error)
         return _solved(u + residue(sign) * back(y) - error, y, [forward, back])
 
-    def _of_lft(self, upper: Value, lower: Value, nu: int, ny: int) -> Value:
+    def _of_lft(self, upper: Evaluated, lower: Evaluated, nu: int, ny: int) -> Evaluated:
         (outputs, inputs), width = self._shape(upper), self._width
         counts = nu, inputs - nu, self._shape(lower)[1] - ny
         u, above, below = _signals(*(count * width for count in counts))
@@ -331,7 +337,7 @@ class Evaluator:
         control, rest = np.split(lower(np.r_[y, below]), [nu * width])
         return _solved(control - u, np.r_[z, rest], [upper, lower])
 
-    def _of_interconnection(self, *parts_and_maps: Any) -> Value:
+    def _of_interconnection(self, *parts_and_maps: Any) -> Evaluated:
         *parts, around, into, out = parts_and_maps
         whole = self._of_append(*parts)
         u, d = _signals(*(count * self._width for count in into.shape))
@@ -339,15 +345,17 @@ class Evaluator:
         equations = self._of_constant(around)(y) + self._of_constant(into)(d) - u
         return _solved(equations, self._of_constant(out)(np.r_[y, u]), [whole])
 
-    def _of_state_space(self, A: Value, B: Value, C: Value, D: Value, dt: Any) -> Value:
+    def _of_state_space(
+        self, A: Evaluated, B: Evaluated, C: Evaluated, D: Evaluated, dt: Any
+    ) -> Evaluated:
         x, u = _signals(len(A.response), B.response.shape[1] - 1)
         return _solved(A(x) + B(u) - self._times_s(x, dt), C(x) + D(u), [A, B, C, D])
 
-    def _of_transfer_function(self, *coefficients_and_layout: Any) -> Value:
+    def _of_transfer_function(self, *coefficients_and_layout: Any) -> Evaluated:
         *coefficients, numerator_length, dt = coefficients_and_layout
         state, u = _signals(self._width, self._width)
 
-        def polynomial(descending: Sequence[Value]) -> Array:
+        def polynomial(descending: Sequence[Evaluated]) -> Array:
             total, derivative = 0 * state, state
             for coefficient in reversed(descending):
                 total, derivative = total + coefficient(derivative), self._times_s(derivative, dt)
@@ -356,5 +364,5 @@ class Evaluator:
         num, den = coefficients[:numerator_length], coefficients[numerator_length:]
         return _solved(polynomial(den) - u, polynomial(num), coefficients)
 
-    def _of_state_names(self, value: Value, labels: Sequence[str]) -> Value:
+    def _of_state_names(self, value: Evaluated, labels: Sequence[str]) -> Evaluated:
         return value

@@ -40,7 +40,7 @@ def parameter(
     nominal : float
         A stability margin grows the range about this value.
     percent : float or (float, float), optional
-        The range is `nominal` plus or minus this share of its size; ``(-10, 30)`` is lopsided.
+        The range is `nominal` plus or minus this fraction of its size; ``(-10, 30)`` is lopsided.
     bounds : (float, float), optional
         The range itself, in place of `percent`.
     max_rate : float
@@ -73,8 +73,8 @@ def parameter(
             f"nominal value of {name}, {nominal}, between them; got ({lower}, {upper})"
         )
     with _within_floats(name):
-        reach = deviation(nominal, min(ends[0], Fraction(lower)), max(ends[1], Fraction(upper)))
-    kind = Uncertainty(name, RealParameter(*reach, max_rate=max_rate), nominal, (lower, upper))
+        extent = deviation(nominal, min(ends[0], Fraction(lower)), max(ends[1], Fraction(upper)))
+    kind = Uncertainty(name, RealParameter(*extent, max_rate=max_rate), nominal, (lower, upper))
     return Loop._of(built("block", [], kind, 1))
 
 
@@ -91,13 +91,15 @@ def _from_percent(name: str, nominal: Any, percent: Any) -> tuple[list[Fraction]
     if not real("nominal", nominal):
         raise ValueError(f"percent of a nominal value of zero is no range; give {name} bounds=")
     if len(entries(percent) or []) > 1:
-        shares = pair("percent", percent, "(-below, above)")
+        fractions = pair("percent", percent, "(-below, above)")
     else:
         nonnegative("percent", percent)
-        shares = -exact_number(percent), percent
+        fractions = -exact_number(percent), percent
 
     def ends(exact: Callable[[Any], Fraction]) -> list[Fraction]:
-        return [exact(nominal) + abs(exact(nominal)) * exact(share) / 100 for share in shares]
+        return [
+            exact(nominal) + abs(exact(nominal)) * exact(fraction) / 100 for fraction in fractions
+        ]
 
     def decimal(number: Any) -> Fraction:
         rounded = real("percent", number)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from .diagram import Diagram, Row, Sheet, added
-from .properness import settled
+from .properness import simplified
 from .reduction import has_repeats, reduced_with_loops
 from .uncertainty import Uncertainty, commute
 
@@ -56,7 +56,7 @@ def _inverse(formula: Formula) -> Formula:
     return Formula("/", (formula,), formula.kinds, formula.leaves + 1)
 
 
-def remembering(result: Diagram, operation: str, *operands: Diagram) -> Diagram:
+def with_formula(result: Diagram, operation: str, *operands: Diagram) -> Diagram:
     """Return `result` with its formula, if its operands are uncertain numbers."""
     formulas = [formula for formula in map(_formula, operands) if formula]
     if len(formulas) < len(operands) or not result.parts or result.as_typed:
@@ -132,7 +132,7 @@ def _drawn(
             outputs = sheet.place(cell, inputs)
         for index, signal in enumerate(outputs, row):
             terms[index].append(signal)
-    return settled(sheet.finish(added(*signals) for signals in terms))
+    return simplified(sheet.finish(added(*signals) for signals in terms))
 
 
 def _draw(sheet: Sheet, formula: Formula, signal: Row, order: Order) -> Row:

@@ -19,7 +19,7 @@ from . import algebra, systems
 from .denominators import CAN_VANISH, corners
 from .diagram import ONE, Diagram, Part, Row, Sheet, State, added, combined
 from .ordering import Cell, grid
-from .properness import settled
+from .properness import simplified
 from .reduced_form import reduced_form
 from .system_matrix import (
     Polynomial,
@@ -188,7 +188,7 @@ def _drawn(
     v = iter(outputs[len(model.outputs) :])
     for part, own in zip(opened, w, strict=True):
         sheet.equate(own, sheet.add(part.kind, [next(v) for _ in part.reads], len(own)))
-    return settled(sheet.finish(outputs[: len(model.outputs)]))
+    return simplified(sheet.finish(outputs[: len(model.outputs)]))
 
 
 def _number(polynomial: Polynomial, symbols: Sequence[Uncertainty]) -> Diagram:

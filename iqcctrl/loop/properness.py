@@ -22,7 +22,7 @@ _CANDIDATES = 4
 SHIFTED = "_shifted"
 
 
-def settled(diagram: Diagram) -> Diagram:
+def simplified(diagram: Diagram) -> Diagram:
     """Return the diagram reduced, and with no constraints unless it is improper."""
     if diagram.as_typed:
         return diagram
@@ -30,7 +30,7 @@ def settled(diagram: Diagram) -> Diagram:
     while diagram.constraints:
         if step := _differentiated(diagram):
             diagram = step
-        elif step := _differentiated(diagram.transposed(), mirrored=True):
+        elif step := _differentiated(diagram.transposed(), is_transposed=True):
             diagram = step.transposed()
         else:
             break
@@ -63,7 +63,7 @@ def _eliminated(diagram: Diagram) -> Diagram:
     )
 
 
-def _behind(diagram: Diagram, rows: Sequence[Row]) -> list[Part]:
+def _upstream(diagram: Diagram, rows: Sequence[Row]) -> list[Part]:
     """Return the blocks on which `rows` depend without a state in between."""
     blocks = diagram.blocks
     place = {variable: index for index, part in enumerate(blocks) for variable in part.drives}
@@ -76,24 +76,24 @@ def _behind(diagram: Diagram, rows: Sequence[Row]) -> list[Part]:
     return [blocks[index] for index in sorted(found)]
 
 
-def _differentiated(diagram: Diagram, mirrored: bool = False) -> Diagram | None:
+def _differentiated(diagram: Diagram, is_transposed: bool = False) -> Diagram | None:
     """Remove one state by a constraint among the states, whose derivative must vanish too.
 
     The blocks in that constraint have to commute with the derivative, or the shift.
     """
     states = diagram.states
     variables = tuple(part.drives[0] for part in states)
-    values, quiet = _solved(diagram.constraints, set(diagram.inputs))
+    values, homogeneous = _solved(diagram.constraints, set(diagram.inputs))
     driven = [combined([(ONE, row), (-ONE, {v: ONE})]) for v, row in values.items()]
-    diagram = replace(diagram, constraints=(*quiet, *driven))
+    diagram = replace(diagram, constraints=(*homogeneous, *driven))
     outside = (*diagram.inputs, *diagram.free)
-    for row in quiet:
-        law = reduced(
-            Diagram(variables + outside, (row,), tuple(_behind(diagram, [row]))), mirrored
+    for row in homogeneous:
+        constraint = reduced(
+            Diagram(variables + outside, (row,), tuple(_upstream(diagram, [row]))), is_transposed
         )
-        used = set().union(*law.rows)
+        used = set().union(*constraint.rows)
         bound = [part for part in states if part.drives[0] in row]
-        commutes = all(kind.commutes_with_dynamics for kind in law.kinds)
+        commutes = all(kind.commutes_with_dynamics for kind in constraint.kinds)
         if not bound or not commutes or not used.isdisjoint(outside):
             continue
         # Copy both onto one sheet, where the derivative's blocks get variables of their own.
@@ -101,14 +101,14 @@ def _differentiated(diagram: Diagram, mirrored: bool = False) -> Diagram | None:
         wide = replace(diagram, outputs=(*diagram.outputs, *(part.reads[0] for part in states)))
         signals = sheet.place(wide, sheet.inputs)
         outputs, rates = signals[: len(diagram.outputs)], signals[len(diagram.outputs) :]
-        sheet.constraints += sheet.place(law, [*rates, *[{}] * len(outside)])
+        sheet.constraints += sheet.place(constraint, [*rates, *[{}] * len(outside)])
         whole = sheet.finish(outputs)
-        moved = {i for i, variable in enumerate(variables) if mirrored and variable in used}
+        moved = {i for i, variable in enumerate(variables) if is_transposed and variable in used}
         choices = [i for i, part in enumerate(states) if part.drives[0] in row]
         choices.sort(key=lambda i: getattr(states[i].kind, "auxiliary", False))
         trials, loops = [], sum(map(len, cycles(whole)))
         for index in choices[::-1]:
-            trials.append(_without(whole, index, moved, mirrored))
+            trials.append(_without(whole, index, moved, is_transposed))
             if (
                 len(trials) >= _CANDIDATES
                 and min(sum(map(len, cycles(t))) for t in trials) <= loops
@@ -119,11 +119,13 @@ def _differentiated(diagram: Diagram, mirrored: bool = False) -> Diagram | None:
     return None
 
 
-def _without(diagram: Diagram, index: int, moved: Container[int], mirrored: bool) -> Diagram:
+def _without(diagram: Diagram, index: int, moved: Container[int], is_transposed: bool) -> Diagram:
     """Make one state an unknown. The `moved` ones now hold a part of the input as well."""
     drives = diagram.states[index].drives
     parts = tuple(p for p in with_shifted_states(diagram, moved).parts if p.drives != drives)
-    return reduced(_eliminated(replace(diagram, parts=parts, free=diagram.free + drives)), mirrored)
+    return reduced(
+        _eliminated(replace(diagram, parts=parts, free=diagram.free + drives)), is_transposed
+    )
 
 
 def with_shifted_states(diagram: Diagram, moved: Container[int]) -> Diagram:
@@ -168,7 +170,7 @@ def require_proper(diagram: Diagram) -> None:
     if not diagram.constraints:
         return
     mirror = diagram.transposed()
-    parts = _behind(diagram, diagram.constraints) + _behind(mirror, mirror.constraints)
+    parts = _upstream(diagram, diagram.constraints) + _upstream(mirror, mirror.constraints)
     kinds = [part.kind for part in parts if isinstance(part.kind, Uncertainty)]
     message = "the model is improper (more zeros than poles)"
     if rigid := [kind for kind in kinds if not kind.commutes_with_dynamics]:

@@ -15,14 +15,14 @@ from ..lft import Wiring
 from ..lft.channels import channels
 from ..lti.matrices import unstacked
 from ..lti.realisation.ratios import boundary_points
-from ..lti.rounding import Lost, Rounding, nearest, rational
+from ..lti.rounding import Residuals, Rounding, nearest, rational
 from ..lti.system import System
 from .denominators import can_vanish
 from .diagram import Diagram, Part, Row, State
 from .expression import Expression
 from .uncertainty import Uncertainty, aliased, repeated
 
-# Rounding is reported if it changes the characteristic polynomial on the boundary by this share,
+# Rounding is reported if it changes the characteristic polynomial on the boundary by this fraction,
 # which is a hundredth of the questions' default tolerance.
 _NOTICEABLE = 1e-6
 # It is measured beside this many poles, those nearest to the boundary.
@@ -128,7 +128,7 @@ def _lowered(
     return tuple(channel for w, v in own for channel in zip(w, v, strict=True))
 
 
-def _rounded(rows: Sequence[Row], variables: Sequence[int]) -> tuple[Array, Lost]:
+def _rounded(rows: Sequence[Row], variables: Sequence[int]) -> tuple[Array, Residuals]:
     """Return the matrix in floats, and what rounding took from it."""
     place = {variable: index for index, variable in enumerate(variables)}
     whole, lost = np.zeros((len(rows), len(variables))), {}
@@ -148,7 +148,7 @@ def _float(gain: fmpq) -> float:
     raise ValueError("the model has coefficients beyond the range of floats; change its units")
 
 
-def _rounding(A: Array, lost: Lost, discrete: bool) -> list[str]:
+def _rounding(A: Array, lost: Residuals, discrete: bool) -> list[str]:
     """Compare det(zI - A) with its exact value, to first order, beside the least damped poles."""
     errors = np.zeros(A.shape)
     for place, error in lost.items():

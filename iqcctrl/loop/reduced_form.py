@@ -1,5 +1,6 @@
 """The search for a reduced system matrix, which has as many states as det T has roots.
 
+T is the square corner of the polynomial system matrix of Rosenbrock (1970); see `system_matrix`.
 It is reduced if each row i and column j can be given a degree, such that entry (i, j) has at most
 their sum and all degrees add up to that of det T. A chain of integrators for each row and column is
 then a realisation that divides by the leading coefficient of det T and by nothing else.

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..lti.notes import Assumed
 from .diagram import ONE, PRIME, Diagram, Part, Row, residue, substituted
-from .subspaces import Eligible, observed
+from .subspaces import Eligible, without_unobservable
 from .uncertainty import Uncertainty
 
 
@@ -32,21 +32,23 @@ def has_repeats(diagram: Diagram) -> bool:
     return len(set(names)) < len(names)
 
 
-def reduced(diagram: Diagram, mirrored: bool = False) -> Diagram:
+def reduced(diagram: Diagram, is_transposed: bool = False) -> Diagram:
     """Return the same model with as few occurrences of each name as these steps can find.
 
-    In a `mirrored` diagram, blocks that read one signal stand for blocks whose outputs are summed,
-    and only linear ones can be merged.
+    If the diagram `is_transposed`, blocks that read one signal stand for blocks whose outputs are
+    summed, and only linear ones can be merged.
     """
-    fewer = reduced_with_loops(diagram, mirrored)
+    fewer = reduced_with_loops(diagram, is_transposed)
     if fewer is not diagram and _loses_a_loop(diagram, fewer):
         return _reduced(diagram, lambda kind: kind.is_number and kind.is_parameter)
     return fewer
 
 
-def reduced_with_loops(diagram: Diagram, mirrored: bool = False) -> Diagram:
+def reduced_with_loops(diagram: Diagram, is_transposed: bool = False) -> Diagram:
     """Return `reduced`, even if that drops an algebraic loop and with it some poles."""
-    fewer = _reduced(diagram, lambda kind: kind.name is not None and (kind.linear or not mirrored))
+    fewer = _reduced(
+        diagram, lambda kind: kind.name is not None and (kind.linear or not is_transposed)
+    )
     return diagram if len(fewer.parts) == len(diagram.parts) else fewer
 
 
@@ -60,7 +62,7 @@ def reduced_within_rounding(diagram: Diagram) -> Diagram:
         return diagram
     fewer = diagram
     for _ in range(2):
-        fewer = observed(fewer, lambda kind: kind.name in names, names).transposed()
+        fewer = without_unobservable(fewer, lambda kind: kind.name in names, names).transposed()
     before, after = (Counter(kind.name for kind in each.kinds) for each in (diagram, fewer))
     if not (changed := ", ".join(map(str, before - after))) or _loses_a_loop(diagram, fewer):
         return diagram
@@ -71,10 +73,10 @@ def reduced_within_rounding(diagram: Diagram) -> Diagram:
 def _reduced(diagram: Diagram, eligible: Eligible) -> Diagram:
     while True:
         before = len(diagram.parts)
-        diagram = _merged(observed(diagram, eligible), eligible)
+        diagram = _merged(without_unobservable(diagram, eligible), eligible)
         linear = lambda kind: kind.linear and eligible(kind)  # noqa: E731
-        mirror = _merged(observed(diagram.transposed(), linear), linear)
-        diagram = mirror.transposed() if len(mirror.parts) < len(diagram.parts) else diagram
+        dual = _merged(without_unobservable(diagram.transposed(), linear), linear)
+        diagram = dual.transposed() if len(dual.parts) < len(diagram.parts) else diagram
         # For numbers alone, one pass each way gives a minimal realisation.
         if len(diagram.parts) == before or all(kind.is_number for kind in diagram.kinds):
             return diagram
@@ -94,10 +96,10 @@ def _merged(diagram: Diagram, eligible: Eligible) -> Diagram:
         elif kind.block.width != math.inf:  # which may be a relation, with several values
             lead = next((row[min(row)] for row in part.reads if row and kind.linear), ONE)
             signal = tuple(frozenset((v, g / lead) for v, g in row.items()) for row in part.reads)
-            twin, own = first.setdefault((kind.name, signal), (part, lead))
-            if twin is not part:
+            kept, own = first.setdefault((kind.name, signal), (part, lead))
+            if kept is not part:
                 values |= {
-                    a: {b: lead / own} for a, b in zip(part.drives, twin.drives, strict=True)
+                    a: {b: lead / own} for a, b in zip(part.drives, kept.drives, strict=True)
                 }
     if not values:
         return diagram

@@ -1,4 +1,9 @@
-"""One channel for each independent combination of a linear scalar's outputs."""
+"""Removing unobservable copies of a repeated scalar, by the Kalman decomposition of an LFT.
+
+This is the reduction of Lambrechts, Terlouw, Bennani and Steinbuch (1993), in exact arithmetic. A
+scalar δ plays the part of 1/s, and needs one channel for each independent combination of its
+outputs that is read. Applied to the transposed diagram, it removes the uncontrollable copies.
+"""
 
 import random
 from collections import Counter
@@ -26,11 +31,13 @@ Eligible = Callable[[Uncertainty], bool]
 Basis = dict[int, Row]
 
 
-def observed(diagram: Diagram, eligible: Eligible, loose: Set[Any] = frozenset()) -> Diagram:
-    """Keep of each number only the combinations of its outputs that anything reads.
+def without_unobservable(
+    diagram: Diagram, eligible: Eligible, inexact: Set[Any] = frozenset()
+) -> Diagram:
+    """Keep of each uncertain number only the combinations of its outputs that anything reads.
 
     A combination Σ e_i δ(v_i) is δ(Σ e_i v_i), so each vector of a basis needs one channel. That
-    is exact, but for the `loose` names, each of whose coefficients may change by rounding.
+    is exact, but for the `inexact` names, each of whose coefficients may change by rounding.
     """
     owner, reads, waiting = {}, {}, [*diagram.outputs, *diagram.constraints]
     for part in diagram.parts:
@@ -52,12 +59,12 @@ def observed(diagram: Diagram, eligible: Eligible, loose: Set[Any] = frozenset()
                 continue
             if not bases[name] and len(piece) >= _DENSE:
                 others = [_by_name(row, owner).get(name, {}) for row in waiting]
-                bases[name] = _basis_at_once([piece, *others], name in loose)
+                bases[name] = _basis_at_once([piece, *others], name in inexact)
                 if bases[name]:
                     waiting = [{v: x[v] for v in x if owner.get(v) != name} for x in waiting]
                     waiting += map(read_by, bases[name].values())
                     continue
-            if rest := _rest(bases[name], piece, name, loose):
+            if rest := _rest(bases[name], piece, name, inexact):
                 waiting.append(read_by(_extend(bases[name], rest)))
     kept = {pivot: vector for basis in bases.values() for pivot, vector in basis.items()}
     gone: dict[int, Row] = {variable: {} for variable in owner if variable not in kept}
@@ -70,14 +77,16 @@ def observed(diagram: Diagram, eligible: Eligible, loose: Set[Any] = frozenset()
     )
     fewer = replace(diagram, parts=tuple(parts))
     # A basis may have grown since it passed a vector, so compare each with the final one.
-    pieces = (pair for row in fewer.rows if loose for pair in _by_name(row, owner).items())
-    if spoilt := {name for name, x in pieces if name in loose and not _holds(bases[name], x, name)}:
-        return observed(diagram, eligible, loose - spoilt)
+    pieces = (pair for row in fewer.rows if inexact for pair in _by_name(row, owner).items())
+    if failed := {
+        name for name, x in pieces if name in inexact and not _holds(bases[name], x, name)
+    }:
+        return without_unobservable(diagram, eligible, inexact - failed)
     return fewer.mapped(lambda row: substituted(row, gone))
 
 
 def _is_one_chain(owner: Mapping[int, Any], reads: Mapping[int, Row], rows: Sequence[Row]) -> bool:
-    """Whether one signal and those behind it span all the outputs, as in a high power.
+    """Whether one signal and those upstream of it span all the outputs, as in a high power.
 
     Exact elimination would take long to show that. A rank modulo a prime is never too high.
     """
@@ -99,11 +108,11 @@ def _is_one_chain(owner: Mapping[int, Any], reads: Mapping[int, Row], rows: Sequ
         return nmod_mat(count, len(rows), gains, PRIME) * table(rows)
 
     # By Heymann's lemma, after a random output injection one signal observes what all of them do.
-    behind, signal = table([reads[variable] for variable in owner]) + mixed(size), mixed(1)
+    upstream, signal = table([reads[variable] for variable in owner]) + mixed(size), mixed(1)
     signals = []
     for _ in range(size):
         signals += signal.entries()
-        signal *= behind
+        signal *= upstream
     return nmod_mat(size, size, signals, PRIME).rank() == size
 
 
@@ -114,11 +123,11 @@ def _by_name(row: Row, owner: Mapping[int, Any]) -> dict[Any, Row]:
     return pieces
 
 
-def _rest(basis: Basis, vector: Row, name: Any, loose: Container[Any]) -> Row:
+def _rest(basis: Basis, vector: Row, name: Any, inexact: Container[Any]) -> Row:
     """Return the part of `vector` that the basis does not hold."""
     rest = combined([(ONE, vector), *((-g, basis[v]) for v, g in vector.items() if v in basis)])
     small = (v in vector and abs(x) <= _ROUNDING * abs(vector[v]) for v, x in rest.items())
-    return {} if name in loose and all(small) else rest
+    return {} if name in inexact and all(small) else rest
 
 
 def _holds(basis: Basis, vector: Row, name: Any) -> bool:
@@ -138,15 +147,15 @@ def _extend(basis: Basis, rest: Row) -> Row:
     return new
 
 
-def _basis_at_once(vectors: Sequence[Row], loose: bool) -> Basis:
+def _basis_at_once(vectors: Sequence[Row], inexact: bool) -> Basis:
     """Return a basis of the span from one exact solve, or nothing if floats cannot choose pivots.
 
-    If `loose`, it is a basis of the numerical span, and the caller checks what it holds.
+    If `inexact`, it is a basis of the numerical span, and the caller checks what it holds.
     """
     variables = sorted(set().union(*vectors))
     table = np.array([[x.get(v, fmpq()) for v in variables] for x in vectors if x], dtype=object)
     floats = np.vectorize(nearest)(table / np.abs(table).max(axis=1, keepdims=True))
-    if loose:
+    if inexact:
         rank = np.linalg.matrix_rank(floats / np.abs(floats).max(axis=0).clip(np.finfo(float).tiny))
     else:  # a rank modulo a prime is never too high
         rank = nmod_mat(len(table), len(variables), list(map(residue, table.flat)), PRIME).rank()
@@ -158,7 +167,7 @@ def _basis_at_once(vectors: Sequence[Row], loose: bool) -> Basis:
         basis = fmpq_mat(table[rows][:, pivots].tolist()).solve(fmpq_mat(table[rows].tolist()))
     except ZeroDivisionError:
         return {}
-    if not loose and fmpq_mat(table[:, pivots].tolist()) * basis != fmpq_mat(table.tolist()):
+    if not inexact and fmpq_mat(table[:, pivots].tolist()) * basis != fmpq_mat(table.tolist()):
         return {}
     return {
         variables[pivot]: {v: x for v, x in zip(variables, line, strict=True) if x}

@@ -9,7 +9,7 @@ from ..lti.system import System
 from .algebra import exact_rows
 from .diagram import ONE, Diagram, Part, Row, Sheet, State, combined
 from .ordering import grid
-from .properness import is_regular, settled
+from .properness import is_regular, simplified
 from .uncertainty import Connection, Uncertainty
 
 
@@ -35,7 +35,7 @@ def state_space(matrices: Sequence[Diagram], dt: float | bool) -> Diagram:
     x = [sheet.add(State(), [rate])[0] for rate in rates]
     signals = sheet.place(grid(cells, (order + outputs, order + inputs)), x + sheet.inputs)
     sheet.equate(rates, signals[:order])
-    return settled(sheet.finish(signals[order:]))
+    return simplified(sheet.finish(signals[order:]))
 
 
 def transfer_function(
@@ -63,7 +63,7 @@ def transfer_function(
     ]
     output, balance = sheet.place(grid(cells, (2, order + 1)), derivatives)
     sheet.equate([balance], sheet.inputs)
-    diagram = settled(sheet.finish([output]))
+    diagram = simplified(sheet.finish([output]))
     if diagram.constraints and not (lines[1][0].outputs[0].get(0) and is_regular(diagram)):
         raise ValueError(
             "the leading coefficient of den is zero at its nominal value; choose a nominal value "

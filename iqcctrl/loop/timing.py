@@ -15,12 +15,17 @@ from .._support.arguments import Array, entries, is_number, nonnegative, real_ar
 from .._support.limits import MOST_STATES
 from ..blocks import Block, Delay, Sampling
 
-# A continuous past is kept as this many polynomial pieces, each with this many coefficients.
-_PIECES, _COEFFICIENTS = 8, 6
-# A hold closes in on its sample at _PURSUIT / (time left + _LATE * interval), and so reads it
-# about half of _LATE intervals early. The first sample is taken within as short a time.
-_PURSUIT, _LATE, _FIRST_PURSUIT = 3, 1e-4, 20
-# A time within this share of a step or a period counts as that step, despite rounding.
+# A continuous past is kept as this many polynomial pieces, which resolves a few oscillations.
+_PIECES = 8
+# Each has this many coefficients; a higher degree would make the simulation stiff.
+_COEFFICIENTS = 6
+# A hold tracks its next sample at this rate over the time left, so the error vanishes like its cube.
+_PURSUIT = 3
+# This fraction of the interval is added to the time left, to keep that rate finite.
+_LATE = 1e-4
+# The first sample has only that time, so it is tracked at this rate, which leaves an error of e⁻²⁰.
+_FIRST_PURSUIT = 20
+# A time within this fraction of a step or a period counts as that step, despite rounding.
 _ROUNDING = 1e-9
 
 

@@ -9,8 +9,10 @@ from .._support.arguments import Array
 
 # This far above the fastest pole a response is within a percent of its asymptote.
 _BEYOND = 100
-# A pole nearer the boundary than this, for its frequency or the fastest, is sampled as if there.
-_SHARPEST, _SLOWEST = 1e-10, 1e-15
+# A pole with less damping than this is sampled as if it had this, so that the grid is finite.
+_SHARPEST = 1e-10
+# A pole below this fraction of the fastest cannot be told from zero.
+_SLOWEST = 1e-15
 # The ratio between the distances from a pole at which the density of the grid is sampled.
 _GROWTH = 1.6
 # With no more poles than this, thinning the samples costs more than it saves.
@@ -86,6 +88,6 @@ def _thinned(nodes: Array, centres: Array, distances: Array) -> Array:
     order = np.argsort(centres)
     after = np.searchsorted(centres[order], nodes)
     sides = order[np.stack([after - 1, after]).clip(0, len(order) - 1)]
-    reach = np.maximum(np.abs(nodes - centres[sides]).min(axis=0), distances.min())
-    cell = np.exp2(np.floor(np.log2(reach / 2)))
+    distance = np.maximum(np.abs(nodes - centres[sides]).min(axis=0), distances.min())
+    cell = np.exp2(np.floor(np.log2(distance / 2)))
     return np.unique(np.round(nodes / cell) * cell)

@@ -10,9 +10,14 @@ from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
 from .cayley import cayley
 
-# An input is held for this share of the fastest time at first, and for twice as long after each
-# 2^_DOUBLINGS steps. It ends when the state's response has fallen to _FADED of its size.
-_FIRST_STEP, _DOUBLINGS, _MOST_STAGES, _FADED = 0.02, 10, 60, 1e-9
+# The worst input is held for this fraction of the fastest time, which resolves its switches.
+_FIRST_STEP = 0.02
+# The step doubles after each 2 to this power of them, when the faster modes have died out.
+_DOUBLINGS = 10
+# This many doublings span all the time scales that floats can hold.
+_MOST_STAGES = 60
+# The impulse response is followed until it has fallen to this fraction of its size.
+_FADED = 1e-9
 # Rounds in which the direction of the output is improved; each gives a valid lower bound.
 _ROUNDS = 12
 

@@ -14,7 +14,7 @@ import scipy.sparse
 from .._support.arguments import Matrices, exact_array, real_array, real_matrix, timebase
 from .matrices import conforming, stacked, unstacked
 from .realisation import Realised, from_polynomials, from_roots
-from .rounding import Lost, Rounding, rational
+from .rounding import Residuals, Rounding, rational
 from .system import System, same_timebase
 
 #: Realises a model, given whether it is discrete and what to call it.
@@ -177,7 +177,7 @@ def _is_matrix(model: Any) -> bool:
     )
 
 
-def _in_floats(matrices: Matrices, name: str) -> tuple[Matrices, Lost]:
+def _in_floats(matrices: Matrices, name: str) -> tuple[Matrices, Residuals]:
     """Round any Fractions, and return what they lost."""
     if all(matrix.dtype == float for matrix in matrices):
         return matrices, {}

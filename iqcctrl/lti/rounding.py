@@ -14,7 +14,7 @@ from .._support.products import EPS, UNDERFLOW
 from .matrices import stacked, unstacked
 
 #: The rounding residuals: the exact entry less the float, by its place in [A B; C D].
-Lost = Mapping[tuple[int, int], fmpq]
+Residuals = Mapping[tuple[int, int], fmpq]
 #: The relative error of a coefficient that came from products of polynomials or from control.tf.
 ROUNDING = 64 * EPS
 
@@ -33,7 +33,7 @@ class Rounding:
     """What rounding took from `matrices`. A proof has to hold with it and without it."""
 
     matrices: Matrices
-    lost: Lost
+    lost: Residuals
     #: The input and output of each channel of a parameter whose coefficients got a lower rank.
     lowered: tuple[tuple[int, int], ...] = ()
     #: Whether a check in rationals reads the exact entries, or else the floats.

@@ -34,7 +34,7 @@ class InequalityResponse:
         Frequencies in radians per time unit. With a rate they lie on the circle of radius ρ, or
         on the line Re s = -α.
     margin : ndarray
-        The slack of the inequality in its worst direction, as a share of the size of its terms:
+        The slack of the inequality in its worst direction, as a fraction of the size of its terms:
         1 if nothing cancels and 0 if the inequality is about to fail. It has no unit.
     critical_frequency, critical_margin : float or None
         The witness's frequency if the bound is tight, and else where the margin is least; it can

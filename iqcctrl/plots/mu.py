@@ -26,7 +26,7 @@ from ._frequencies import given_frequencies
 _TOL = 5e-3
 # The default frequencies: about this many, which follow the poles.
 _POINTS = 30
-# The grid is even near zero, so a log axis needs these shares of its first point too.
+# The grid is even near zero, so a log axis needs these fractions of its first point too.
 _BELOW_GRID = np.array([0.1, 0.3])
 # A μ this far below the peak is drawn as if it were that.
 _FLOOR = 1e-3
@@ -128,15 +128,15 @@ def mu_response(result: Result, omega: Any = None) -> MuResponse:
             raise ValueError("result is of a loop that is not stable at its nominal gains")
         binding = result._witness.frequency if result._witness else None
         frequencies = _grid(model, binding) if omega is None else given_frequencies(omega, dt)
-        survey = LinearSearch(loop, model)
+        worst_case = LinearSearch(loop, model)
         if question.performance:
             lower = highest_at(loop, model, question.score, frequencies)
         else:
-            lower = 1 / least_factor_at(loop, model, frequencies, 1 / survey.loop_gain)
+            lower = 1 / least_factor_at(loop, model, frequencies, 1 / worst_case.loop_gain)
             if binding is not None and result.claim.grows and result.attained:
                 at = np.isclose(frequencies, binding, rtol=_TOL**2, atol=0)
                 lower[at] = np.maximum(lower[at], 1 / result.attained)
-        upper = np.maximum(_upper(result, question, model, survey, frequencies, lower), lower)
+        upper = np.maximum(_upper(result, question, model, worst_case, frequencies, lower), lower)
     peak = result.value if claim.performance or not result.value else 1 / result.value
     quantity = f"worst {claim.name}" if claim.performance else "μ"
     return MuResponse(frequencies / (dt or 1), upper, lower, peak, quantity, dt)
@@ -153,7 +153,12 @@ def _grid(model: ScaledPlant, binding: float | None) -> Array:
 
 
 def _upper(
-    result: Result, question: Any, model: ScaledPlant, survey: Any, frequencies: Array, lower: Array
+    result: Result,
+    question: Any,
+    model: ScaledPlant,
+    worst_case: Any,
+    frequencies: Array,
+    lower: Array,
 ) -> Array:
     loop: Loop = result.loop
     proof = result.certificate
@@ -164,11 +169,11 @@ def _upper(
     least = _FLOOR * lower.max() or 1 / CAP
     for frequency, attained in zip(frequencies, np.maximum(lower, least), strict=True):
         prover.critical = [frequency]
-        ladder = question.bisection_range(
-            survey, attained if question.performance else 1 / attained, _TOL
+        interval = question.bisection_range(
+            worst_case, attained if question.performance else 1 / attained, _TOL
         )
-        best = strongest(prover, replace(ladder, weakest=None), 0.0, lambda claim: None)
-        found.append(1 / best.strength if best else np.inf)
+        best = strongest(prover, replace(interval, weakest=None), 0.0, lambda claim: None)
+        found.append(1 / best.objective if best else np.inf)
     return np.array(found)
 
 

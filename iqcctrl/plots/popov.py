@@ -263,8 +263,8 @@ def _nudged(
 ) -> tuple[float, Result] | None:
     """Start the sector just above `lower`; further above only if that proves clearly more."""
     best, width = None, 0.0
-    for share in (1e-6, 1e-4):
-        start = lower + float(f"{share / curve.gain:.0e}")
+    for fraction in (1e-6, 1e-4):
+        start = lower + float(f"{fraction / curve.gain:.0e}")
         result = _widest(system, start, multiplier)
         if result and (result.value or math.inf) > 1.01 * width:
             best, width = (start, result), result.value or math.inf

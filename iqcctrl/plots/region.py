@@ -9,15 +9,20 @@ import numpy as np
 from .._support.arguments import Array
 from .._support.quiet import quietly
 from ..analysis.regions.failing_start import constant_members
-from ..analysis.regions.vector_field import Flow
+from ..analysis.regions.vector_field import VectorField
 from ..result import Region
 from ._axes import axes_for, control_plot
 from ._names import name_axis
 
-_STARTS, _POINTS, _MOST_STEPS = 16, 200, 1200
-# Trajectories start on the boundary and this much farther out; the view is wider still.
-_OUTSIDE, _VIEW = 1.5, 1.15
-# Continuous trajectories take this share of the simulation's step, so that they look smooth.
+# More trajectories than this would clutter the plot.
+_STARTS = 16
+# An ellipse of this many points looks smooth.
+_POINTS = 200
+# A slow trajectory is cut off after this many steps, so that the plot comes promptly.
+_MOST_STEPS = 1200
+# Trajectories start on the boundary and this much farther out, to show what lies beyond.
+_OUTSIDE = 1.5
+# Continuous trajectories take this fraction of the simulation's step, so that they look smooth.
 _FINE = 0.25
 
 
@@ -34,7 +39,9 @@ def region_plot(result: Region, states: Any, ax: Any, title: str | None) -> ct.C
     failing = np.zeros((0, len(Q))) if result.start is None else result.start[None]
     (ax,) = axes_for(ax)
     with quietly():
-        paths = _simulated(Flow(loop, constant_members(loop)[0]), np.r_[inner, _OUTSIDE * inner])
+        paths = _simulated(
+            VectorField(loop, constant_members(loop)[0]), np.r_[inner, _OUTSIDE * inner]
+        )
     lines = ax.plot(paths[..., pair[0]], paths[..., pair[1]], color="0.65", linewidth=0.6)
     lines[0].set_label("nominal trajectories")
     if Q.any():
@@ -44,7 +51,7 @@ def region_plot(result: Region, states: Any, ax: Any, title: str | None) -> ct.C
     if len(failing):
         label = f"a start that {result._fate}" + " (projected)" * (len(Q) > 2)
         lines += ax.plot(*failing[:, pair].T, "X", color="C3", markersize=9, label=label)
-    x, y = _VIEW * np.abs(np.r_[_OUTSIDE * edge, failing][:, pair]).max(axis=0)
+    x, y = 1.15 * np.abs(np.r_[_OUTSIDE * edge, failing][:, pair]).max(axis=0)
     ax.set(xlim=(-x, x), ylim=(-y, y))
     for axis, index in zip((ax.xaxis, ax.yaxis), pair, strict=True):
         name_axis(axis, loop.state_labels[index])
@@ -52,10 +59,10 @@ def region_plot(result: Region, states: Any, ax: Any, title: str | None) -> ct.C
     return control_plot([ax], [lines], default if title is None else title)
 
 
-def _simulated(flow: Flow, starts: Array) -> Array:
+def _simulated(field: VectorField, starts: Array) -> Array:
     paths = [starts]
-    for _ in range(min(flow.steps, _MOST_STEPS)):
-        paths.append(flow.advanced(paths[-1], _FINE))
+    for _ in range(min(field.steps, _MOST_STEPS)):
+        paths.append(field.advanced(paths[-1], _FINE))
     # Matplotlib cannot clip a line that has run off to the end of the floats.
     return np.where(
         np.abs(paths) < np.abs(starts).max() / np.finfo(float).eps ** 0.5, paths, np.nan

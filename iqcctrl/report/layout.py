@@ -25,10 +25,12 @@ from ..loop.members import Key, keys
 from .physical import describe_member, ranges, worst_case
 from .regional import signal_bounds
 
-# Significant digits of a bound, and of a range beyond those that its two ends share.
-_BOUND_DIGITS, _RANGE_DIGITS = 7, 4
+# A bound is printed with this many digits, which shows the default tolerance of a rate.
+_BOUND_DIGITS = 7
+# A range gets this many beyond those that its two ends have in common.
+_RANGE_DIGITS = 4
 _POLES = re.compile(r"poles=\[(?:[^\[\]]|\[[^\[\]]*\])*\](, )?")
-# A gap is open beyond this share, and `falsify` has members for these blocks.
+# A gap is open beyond this fraction, and `falsify` has members for these blocks.
 _OPEN = 0.01
 _SEARCHED = SlopeRestricted, SectorBounded, Gradient, RealParameter, Polytopic, Delay, Sampling
 # A function with more inputs than this, such as a layer of neurons, has them summed up in one row.

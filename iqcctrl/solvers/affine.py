@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from .._support.arguments import Array
 from ..lti.contour import Contour
@@ -105,8 +106,11 @@ class AffineMatrix:
         is_complex = any(np.iscomplexobj(array) for term in self._terms for array in term)
         total = np.zeros((count, *self.shape), dtype=complex if is_complex else float)
         for left, right, unknown, row, column, coefficient in self._terms:
-            scaled = left[row].conj() * coefficient[:, None]
-            np.add.at(total, unknown, scaled[:, :, None] * right[column][:, None])
+            products = (left[row, :, None].conj() * right[column, None]).reshape(len(row), -1)
+            by_unknown = csc_array(
+                (coefficient, unknown, np.arange(len(row) + 1)), (count, len(row))
+            )
+            total += (by_unknown @ products).reshape(total.shape)
         return total.transpose(1, 2, 0)
 
     def at(self, y: Array) -> Array:
@@ -168,6 +172,18 @@ def he(X: AffineMatrix) -> AffineMatrix:
     return X + X.H
 
 
+def signals(*sizes: int) -> list[Array]:
+    """Return the matrices that pick consecutive signals of these sizes from their stack."""
+    return np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1], dtype=int))
+
+
+def bordered(P: AffineMatrix, B: Any, W: AffineMatrix) -> AffineMatrix:
+    """Return [[P, Bᵀ], [B, W]]. By Schur's complement it is definite if P and W - B P⁻¹ Bᵀ are."""
+    x, r = signals(P.shape[0], W.shape[0])
+    B = B if isinstance(B, AffineMatrix) else _constant(B)
+    return x.T @ P @ x + he(r.T @ B @ x) + r.T @ W @ r
+
+
 def squares(weights: Variable, z: Array) -> AffineMatrix:
     """Return zᴴ diag(weights) z. A single weight multiplies all rows of z."""
     each = np.arange(len(z))
@@ -175,11 +191,10 @@ def squares(weights: Variable, z: Array) -> AffineMatrix:
     return AffineMatrix((z.shape[1],) * 2, [_Factored(z, z, unknown, each, each, np.ones(len(z)))])
 
 
-def weighted_form(form: Any, weights: Variable, z: Array) -> AffineMatrix:
-    """Return zᴴ M(weights) z, for the middle matrix M of a multiplier's `Form` or `BandForm`."""
-    unknown = weights.index.ravel()[form.weight]
-    term = _Factored(z, z, unknown, form.row, form.column, form.coefficient)
-    return AffineMatrix((z.shape[1],) * 2, [term])
+def weighted_form(form: Any, weights: Variable, z: Array, only: Any = ...) -> AffineMatrix:
+    """Return zᴴ M(weights) z, for all or `only` some entries of a multiplier's middle matrix."""
+    core = weights.index.ravel()[form.weight], form.row, form.column, form.coefficient
+    return AffineMatrix((z.shape[1],) * 2, [_Factored(z, z, *(each[only] for each in core))])
 
 
 def storage_change(P: AffineMatrix, x: Array, update: Array, contour: Contour) -> AffineMatrix:

@@ -1,5 +1,8 @@
 """State coordinates in which floats describe a plant well, however it was realised.
 
+A stiff plant is split into blocks of like speed (Bavely and Stewart, 1979), and each block is
+balanced by its Gramians (Moore, 1981).
+
 Floats only suggest each change of basis. It is applied in high precision, so that the plant stays
 the one that the user gave, and is rounded last, when its time scales lie in separate blocks.
 """
@@ -37,20 +40,22 @@ _BLOCK_SPAN = 1e4
 # A pole this much slower than the fastest is an integrator, which has no time scale to condition.
 _INTEGRATING = EPS**1.5
 # Entries this many times the largest pole show a matrix to be far from normal.
-_SKEWED = 100
+_NON_NORMAL = 100
 # Each round gains up to 16 digits, so a step that needs more rounds than this is not converging.
 _ROUNDS = 5
 # A balancing basis this close to orthogonal leaves nothing for another round to gain.
 _BALANCED = 300
-# The Gramians' share for states that are hidden, and the least that floats resolve of them.
-_HIDDEN_SHARE, _RESOLVED_SHARE = 1e-10, 1e-13
+# Hidden states get this fraction of the Gramians, so that a balancing basis exists.
+_HIDDEN = 1e-10
+# Floats resolve a Gramian's eigenvalues only down to this fraction of the largest.
+_RESOLVED = 1e-13
 # How much the inputs and outputs weigh against A in a diagonal scaling.
 _CHANNEL_WEIGHT = 1e-2
-# Frequencies at which the reach of the states is probed: about one a decade on a stiff plant.
+# Frequencies at which the size of the states is probed: about one a decade on a stiff plant.
 _PROBES = 14
 # A block that the inputs hardly move is sized to change the outputs by this many times the gain,
 # so that the rounding of its coordinates stays below what the proof reserves for it.
-_FELT = 1e3
+_LEAST_EFFECT = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +68,7 @@ class Conditioned:
     correction: Array
 
 
-class _Frame:
+class _Realisation:
     """A, B, C and the coordinates so far: as balls where the size allows, and else as floats."""
 
     def __init__(self, A: Any, B: Any, C: Any, coordinates: Any) -> None:
@@ -73,19 +78,21 @@ class _Frame:
     def floats(self) -> list[Array]:
         return [narrow(matrix) if self._is_wide else matrix for matrix in self._held]
 
-    def changed(self, basis: Array, start: int = 0) -> "_Frame":
-        """Return the frame with the columns of `basis` for its states from `start` on."""
+    def changed(self, basis: Array, start: int = 0) -> "_Realisation":
+        """Return the system with the columns of `basis` for its states from `start` on."""
         A, B, C, W = self._held
         rest = len(self.floats[0]) - start - len(basis)
         basis = block_diag(np.eye(start), basis, np.eye(rest))
         if not self._is_wide:
             AT, CT = (split_product(matrix, basis)[0] for matrix in (A, C))
             A, B, W = np.hsplit(np.linalg.solve(basis, np.c_[AT, B, W]), [len(A), -len(A)])
-            return _Frame(A, B, CT, W)
+            return _Realisation(A, B, CT, W)
         with bits(BITS):
             T = wide(basis)
             inverse = _inverse(T)
-            return _Frame(*(m.mid() for m in (inverse * (A * T), inverse * B, C * T, inverse * W)))
+            return _Realisation(
+                *(m.mid() for m in (inverse * (A * T), inverse * B, C * T, inverse * W))
+            )
 
     def correction(self) -> Array:
         if not self._is_wide:
@@ -117,32 +124,34 @@ def condition(
     response = Response(A * scale / scale[:, None], B / scale[:, None], C * scale, D)
     plain = Conditioned(response, np.diag(1 / scale), np.eye(len(A)))
     stiff = not discrete and _is_stiff(response.A, response.poles)
-    easy = response.modal or (len(A) == 2 and not _is_skewed(response.A, response.poles, discrete))
+    easy = response.modal or (
+        len(A) == 2 and not _is_far_from_normal(response.A, response.poles, discrete)
+    )
     if len(A) < 2 or (easy and not stiff):
         return plain
     try:
         if stiff:
-            scale = scale * _reach(response, units(response)[0])
-        frame, edges = _first_frame(closed, plant, gain).changed(np.diag(scale)), [0]
+            scale = scale * _state_scales(response, units(response)[0])
+        system, edges = _closed_precisely(closed, plant, gain).changed(np.diag(scale)), [0]
         while edges[-1] < len(A):
-            frame = _unskewed(frame, edges[-1], discrete)
-            split = None if discrete else _split_off_fastest(frame, edges[-1])
-            frame, edge = split or (frame, len(A))
+            system = _nearly_normal(system, edges[-1], discrete)
+            split = None if discrete else _split_off_fastest(system, edges[-1])
+            system, edge = split or (system, len(A))
             edges.append(edge)
         blocks = [slice(*pair) for pair in pairwise(edges)]
-        response = _response(frame, blocks, D)
+        response = _response(system, blocks, D)
         if stiff and np.abs(response.poles).min() < _INTEGRATING * np.abs(response.poles).max():
             return plain
         sizes = units(response)
         for own in blocks:
-            frame = _balanced(frame, own, discrete, sizes)
-        frame = _evened(frame, blocks, sizes) if len(blocks) > 1 else frame
-        return Conditioned(_response(frame, blocks, D), frame.floats[3], frame.correction())
+            system = _balanced(system, own, discrete, sizes)
+        system = _scale_blocks(system, blocks, sizes) if len(blocks) > 1 else system
+        return Conditioned(_response(system, blocks, D), system.floats[3], system.correction())
     except (np.linalg.LinAlgError, ValueError):  # the check is sound in any coordinates
         return plain
 
 
-def _reach(response: Response, units: Array) -> Array:
+def _state_scales(response: Response, units: Array) -> Array:
     """Return how far the inputs move each state, in powers of two.
 
     Balancing A alone magnifies couplings that are mere rounding, as a computed controller has.
@@ -158,47 +167,47 @@ def _reach(response: Response, units: Array) -> Array:
     return np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, sizes[sizes > 0].min()))))
 
 
-def _response(frame: _Frame, blocks: list[slice], D: Array) -> Response:
-    A, B, C, _ = frame.floats
+def _response(system: _Realisation, blocks: list[slice], D: Array) -> Response:
+    A, B, C, _ = system.floats
     return Response(block_diag(*(A[own, own] for own in blocks)), B, C, D)
 
 
-def _first_frame(closed: Matrices, plant: Matrices, gain: Array) -> _Frame:
+def _closed_precisely(closed: Matrices, plant: Matrices, gain: Array) -> _Realisation:
     """Close the loop again without rounding, as a high gain cancels much of the plant."""
     identity = np.eye(len(closed[0]))
     if len(identity) > MOST_WIDE:
-        return _Frame(*closed[:3], identity)
+        return _Realisation(*closed[:3], identity)
     with bits(BITS):
         A, B, C, _ = close_gain_in_flint(plant, gain, wide)
-        return _Frame(A, B, C, wide(identity))
+        return _Realisation(A, B, C, wide(identity))
 
 
 def _is_stiff(A: Array, poles: Array) -> bool:
     return bool(np.abs(A).max(initial=0.0) > _STIFF * np.abs(poles).min(initial=np.inf))
 
 
-def _is_skewed(A: Array, poles: Array, discrete: bool) -> bool:
-    return bool(np.abs(A).max() > _SKEWED * np.abs(poles).max(initial=float(discrete)) > 0)
+def _is_far_from_normal(A: Array, poles: Array, discrete: bool) -> bool:
+    return bool(np.abs(A).max() > _NON_NORMAL * np.abs(poles).max(initial=float(discrete)) > 0)
 
 
-def _unskewed(frame: _Frame, start: int, discrete: bool) -> _Frame:
-    """Shrink the states from `start` on to a scaled Schur form, whose poles floats can read."""
+def _nearly_normal(system: _Realisation, start: int, discrete: bool) -> _Realisation:
+    """Take the states from `start` on to a scaled Schur form, whose poles floats can read."""
     for _ in range(_ROUNDS):
-        A, B, C, _ = frame.floats
+        A, B, C, _ = system.floats
         A, B, C = A[start:, start:], B[start:], C[:, start:]
         poles = interruptible(len(A), np.linalg.eigvals, A)
-        if not _is_skewed(A, poles, discrete):
+        if not _is_far_from_normal(A, poles, discrete):
             break
         triangle, rotation = interruptible(len(A), schur, A)
         speed = np.abs(poles).max(initial=float(discrete))
         scale = diagonal_balance(triangle, rotation.T @ B, C @ rotation, speed)
-        frame = frame.changed(rotation * scale, start)
-    return frame
+        system = system.changed(rotation * scale, start)
+    return system
 
 
-def _split_off_fastest(frame: _Frame, start: int) -> tuple[_Frame, int] | None:
+def _split_off_fastest(system: _Realisation, start: int) -> tuple[_Realisation, int] | None:
     """Decouple the fastest poles of the states from `start` on; return where the rest begin."""
-    A = frame.floats[0][start:, start:]
+    A = system.floats[0][start:, start:]
     speeds = np.sort(np.abs(interruptible(len(A), np.linalg.eigvals, A)))[::-1]
     within = int((speeds * _BLOCK_SPAN > speeds[0]).sum())
     if within in (0, len(A)):
@@ -210,61 +219,67 @@ def _split_off_fastest(frame: _Frame, start: int) -> tuple[_Frame, int] | None:
     _, rotation, found = schur(A, sort=lambda re, im: np.hypot(re, im) > cut)
     if found != count:
         return None
-    frame, fast, slow = frame.changed(rotation, start), np.s_[:count], np.s_[count:]
+    system, fast, slow = system.changed(rotation, start), np.s_[:count], np.s_[count:]
     # Newton's method finds the fast invariant subspace, and then the slow one.
     for rows, columns in ((slow, fast), (fast, slow)):
         for _ in range(_ROUNDS):
-            A = frame.floats[0][start:, start:]
+            A = system.floats[0][start:, start:]
             step = np.eye(len(A))
             step[rows, columns] = solve_sylvester(
                 A[rows, rows], -A[columns, columns], -A[rows, columns]
             )
-            frame = frame.changed(step, start)
+            system = system.changed(step, start)
             if np.abs(step[rows, columns]).max() < EPS:
                 break
         else:
             return None
-    return frame, start + count
+    return system, start + count
 
 
-def _block(frame: _Frame, own: slice, units: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-    A, B, C, _ = frame.floats
+def _block(
+    system: _Realisation, own: slice, units: tuple[Array, Array]
+) -> tuple[Array, Array, Array]:
+    A, B, C, _ = system.floats
     return A[own, own], B[own] * units[0], C[:, own] / np.where(units[1], units[1], 1)[:, None]
 
 
-def _balanced(frame: _Frame, own: slice, discrete: bool, units: tuple[Array, Array]) -> _Frame:
+def _balanced(
+    system: _Realisation, own: slice, discrete: bool, units: tuple[Array, Array]
+) -> _Realisation:
     """Balance one block by its Gramians, unless its modes are well separated as they are."""
-    A, B, C = _block(frame, own, units)
+    A, B, C = _block(system, own, units)
     response = Response(A, B, C, np.zeros((len(C), B.shape[1])))
     if response.modal or not Contour(discrete).encloses(response.poles):
-        return frame
-    # Hidden states get their size from the first frame, or each round would magnify them anew.
+        return system
+    # Hidden states get their size once, or each round would magnify them anew.
     drive, sense = (_with_all_states(matrix) for matrix in (B, C.T))
     for _ in range(_ROUNDS):
-        if (basis := _gramian_basis(frame.floats[0][own, own], drive, sense, discrete)) is None:
+        if (basis := _gramian_basis(system.floats[0][own, own], drive, sense, discrete)) is None:
             break
-        frame, inverse = frame.changed(basis, own.start), np.linalg.inv(basis)
+        system, inverse = system.changed(basis, own.start), np.linalg.inv(basis)
         drive, sense = inverse @ drive, basis.T @ sense
         if np.linalg.norm(basis, axis=0).max() * np.linalg.norm(inverse, axis=1).max() < _BALANCED:
             break
-    return frame
+    return system
 
 
 def _with_all_states(channels: Array) -> Array:
     size = np.linalg.norm(channels) or 1.0
-    return np.c_[channels / size, np.sqrt(_HIDDEN_SHARE) * np.eye(len(channels))]
+    return np.c_[channels / size, np.sqrt(_HIDDEN) * np.eye(len(channels))]
 
 
-def _evened(frame: _Frame, blocks: list[slice], units: tuple[Array, Array]) -> _Frame:
+def _scale_blocks(
+    system: _Realisation, blocks: list[slice], units: tuple[Array, Array]
+) -> _Realisation:
     """Scale each block so that the inputs move it by one unit, or less if it is nearly hidden."""
-    parts = [_block(frame, own, units) for own in blocks]
+    parts = [_block(system, own, units) for own in blocks]
     moved = np.array([np.abs(B).max(initial=0.0) / (np.abs(A).max() or 1.0) for A, B, _ in parts])
     seen = np.array([np.abs(C).max(initial=0.0) for _, _, C in parts])
     if not (moved * seen).any():
-        return frame
-    felt = np.minimum(_FELT * (moved * seen).max() / seen, moved.max())
-    sizes = np.exp2(np.round(np.log2(np.maximum(moved, felt))))
-    return frame.changed(np.diag(np.repeat(sizes, [len(A) for A, _, _ in parts])))
+        return system
+    least = np.minimum(_LEAST_EFFECT * (moved * seen).max() / seen, moved.max())
+    sizes = np.exp2(np.round(np.log2(np.maximum(moved, least))))
+    return system.changed(np.diag(np.repeat(sizes, [len(A) for A, _, _ in parts])))
 
 
 def _gramian_basis(A: Array, drive: Array, sense: Array, discrete: bool) -> Array | None:
@@ -280,7 +295,7 @@ def _gramian_basis(A: Array, drive: Array, sense: Array, discrete: bool) -> Arra
         sizes, directions = np.linalg.eigh((gramian + gramian.T) / 2)
         if not sizes[-1] > 0:
             return None
-        factors.append(directions * np.sqrt(np.maximum(sizes / sizes[-1], _RESOLVED_SHARE)))
+        factors.append(directions * np.sqrt(np.maximum(sizes / sizes[-1], _RESOLVED)))
     _, hankel, right = np.linalg.svd(factors[1].T @ factors[0])
     return factors[0] @ right.T / np.sqrt(hankel / hankel[0])
 

@@ -13,8 +13,10 @@ from ..lti.norms import gramian
 from .frequency import Exchange
 from .problem import Candidate, Problem
 
-# The most cuts that one claim may add, and the most that are kept for the next.
-_MOST_ROUNDS, _KEPT = 60, 150
+# Kelley's cutting-plane method has converged after this many cuts, or is stalling.
+_MOST_ROUNDS = 60
+# This many cuts are kept for the next claim; they stay valid, and each costs the SDP a row.
+_KEPT = 150
 # Kleinman's iteration converges quadratically, from a P that is already near.
 _NEWTON_STEPS = 4
 
@@ -48,11 +50,11 @@ class Cuts:
                 continue
             if storages is False or (found := _least(problem, weights, storages[0])) is None:
                 break
-            least, cut, spare = found
+            least, cut, extra_cost = found
             self._cuts.append(cut)
-            if (room := (allowed - cut) @ weights) > 0:
-                # The least P is not strict, so half of the room goes on moving away from it.
-                P = least + (storages[0] - least) * (room / 2 / max(spare, room / 2))
+            if (slack := (allowed - cut) @ weights) > 0:
+                # The least P is not strict, so half of the slack goes on moving away from it.
+                P = least + (storages[0] - least) * (slack / 2 / max(extra_cost, slack / 2))
                 return replace(candidate, storages=[P, *storages[1:]])
         return Candidate(0.0)
 
@@ -72,11 +74,11 @@ def _least(problem: Problem, weights: Array, start: Array) -> tuple[Array, Array
         if not main.contour.encloses(np.linalg.eigvals(AB @ worst)):
             return None
         jump, direct = (m[:, np.add(noise.sources, n)] for m in problem.whole.realisation())
-        jump[noise.moved :] = 0
-        spread = CD @ worst @ gramian(AB @ worst, jump @ jump.T, discrete) @ (CD @ worst).T
+        jump[noise.states :] = 0
+        covariance = CD @ worst @ gramian(AB @ worst, jump @ jump.T, discrete) @ (CD @ worst).T
     except np.linalg.LinAlgError:
         return None
-    entries = spread[main.form.row, main.form.column] * main.form.coefficient
+    entries = covariance[main.form.row, main.form.column] * main.form.coefficient
     cut = np.bincount(main.form.weight, entries, main.size)
     cut = cut + replace(main, form=noise.form).traces(direct[None])
     return P, cut, float(np.trace(jump.T @ (start - P) @ jump))

@@ -1,4 +1,9 @@
-"""The exchange method: solve for the weights alone, at the frequencies that matter."""
+"""The exchange method for semi-infinite programs, on the frequency-domain inequality.
+
+A small SDP in the weights alone holds the inequality at a few frequencies. Its solution is screened
+on a fine grid, the worst frequencies join the SDP, and so on (Hettich and Kortanek, 1993). P then
+comes from a Riccati equation, so the cost grows only with the cube of the number of states.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,31 +13,35 @@ import numpy as np
 from .._support.arguments import Array
 from ..lti.minima import local_minima, refine_minima
 from .backends import Backend
-from .metric import Envelope, adjoint, reach, with_inputs
+from .metric import Envelope, adjoint, variable_scales, with_inputs
 from .problem import Candidate, Inequality, Problem, slack_units
 from .riccati import Riccati, lyapunov_storage
-from .sdp import least_eigenvalue, widest_point
+from .sdp import least_eigenvalue, most_feasible_point
 
 # An exchange that has not settled by now is cycling on rounding errors.
 _EXCHANGES = 40
-# The lowest local minima that are looked at in each exchange.
+# Each exchange looks at this many of the lowest local minima, so that few exchanges are needed.
 _MINIMA = 24
-# Weights hold if they keep the first share of the SDP's margin everywhere. Frequencies that keep
-# less than the second join the SDP.
-_HOLDS, _JOINS = 0.2, 0.8
-# Added frequencies that are kept for the next problem, however slack.
+# The weights hold if they keep this fraction of the SDP's margin at every frequency.
+_HOLDS = 0.2
+# A frequency that keeps less than this fraction joins the SDP, before it can fail.
+_JOINS = 0.8
+# This many added frequencies are kept for the next problem, which mostly binds at the same ones.
 _KEPT = 12
-# Anchors that any inequality gets, and more for a scalar one, whose samples cost only a row each.
-_ANCHORS, _SCALAR_ANCHORS = 6, 24
-# A grid serves while the rate moves by less than this share of its distance to the poles.
+# Every inequality is held at this many fixed frequencies, which keep the first SDP bounded.
+_ANCHORS = 6
+# A scalar inequality gets this many more, since each costs it only a row.
+_SCALAR_ANCHORS = 24
+# A grid serves while the rate moves by less than this fraction of its distance to the poles.
 _LEEWAY = 1 / 3
-# Shares of the spare margin to keep in reserve, and floors for directions that are hardly reached.
-# A low floor suits a nearly lossless inequality, but makes P large.
+# To make the LMI strict, the Riccati equation is given a fraction of the slack, with a floor on the
+# size of nearly uncontrollable states. These pairs are tried in turn: a low floor suits a nearly
+# lossless inequality, but makes P large.
 _RESERVES = ((0.3, 1e-2), (0.3, 1e-4), (0.1, 1e-6), (1e-3, 1e-3), (0.1, 1e-10))
 
 
 @dataclass(eq=False)
-class _Samples:
+class _Frequencies:
     """The frequencies of one inequality, carried from one problem of a search to the next."""
 
     #: Always in the small SDP; they fix its normalisation.
@@ -51,10 +60,10 @@ class _Samples:
             self.grid = np.union1d(self.grid, frequencies)
 
 
-class _Sampled:
+class _SampledInequality:
     """An inequality on its samples, with each input scaled to the size of its supply there."""
 
-    def __init__(self, inequality: Inequality, samples: _Samples) -> None:
+    def __init__(self, inequality: Inequality, samples: _Frequencies) -> None:
         self.inequality, self.samples = inequality, samples
         self._grid, self._z = samples.grid, inequality.outputs(samples.grid)
         self._envelope = Envelope(inequality, self._z) if inequality.plant else None
@@ -114,7 +123,7 @@ class Exchange:
 
     def __init__(self, backend: Backend, critical: Sequence[float] = ()) -> None:
         self._backend, self._critical = backend, np.array(critical)
-        self._samples: dict[tuple[int, int], _Samples] = {}
+        self._samples: dict[tuple[int, int], _Frequencies] = {}
 
     @property
     def critical(self) -> list[float]:
@@ -122,7 +131,7 @@ class Exchange:
         main = (samples.added for (index, _), samples in self._samples.items() if index == 0)
         return next(main, self._critical).tolist()
 
-    def _samples_of(self, index: int, inequality: Inequality) -> _Samples:
+    def _samples_of(self, index: int, inequality: Inequality) -> _Frequencies:
         contour, key = inequality.contour, (index, inequality.order)
         samples = self._samples.get(key)
         if samples is None or abs(samples.level - contour.level) > samples.leeway:
@@ -134,7 +143,7 @@ class Exchange:
                     _SCALAR_ANCHORS + 2 * unknowns if inputs == 1 else unknowns // inputs
                 )
                 spread = np.unique(np.linspace(0, len(grid) - 1, count).round().astype(int))
-                samples = self._samples[key] = _Samples(grid[spread])
+                samples = self._samples[key] = _Frequencies(grid[spread])
                 if index == 0:
                     samples.add(self._critical)
             samples.grid = np.unique(np.r_[grid, samples.anchors, samples.added])
@@ -150,21 +159,21 @@ class Exchange:
             return Candidate(1.0, np.zeros(0))
         if not problem.main.size:
             return Candidate(-1.0)
-        main = _Sampled(problem.main, self._samples_of(0, problem.main))
+        main = _SampledInequality(problem.main, self._samples_of(0, problem.main))
         anchors = len(main.samples.anchors)
-        influence = np.abs(main.stack()[:anchors]).max(axis=(0, 1, 2), initial=0.0)
+        weight_norms = np.abs(main.stack()[:anchors]).max(axis=(0, 1, 2), initial=0.0)
         sampled = [main]
-        linear = problem.linear * slack_units(problem.linear, influence)[:, None]
+        linear = problem.linear * slack_units(problem.linear, weight_norms)[:, None]
         fixed = [linear[:, None, None]]
         for index, side in enumerate(problem.sides, start=1):
-            side = side.normalised(influence)
+            side = side.normalised(weight_norms)
             if side.order:
-                sampled.append(_Sampled(side, self._samples_of(index, side)))
+                sampled.append(_SampledInequality(side, self._samples_of(index, side)))
             else:
                 fixed.append(-side.quadratics(side.realisation()[1][None]))
         for _ in range(_EXCHANGES):
             stacks = [each.stack() for each in sampled]
-            point = widest_point(stacks + fixed, self._backend, anchors)
+            point = most_feasible_point(stacks + fixed, self._backend, anchors)
             if point.y is None:
                 return Candidate(point.margin, reliable=point.reliable)
             level = min(point.margin, *(least_eigenvalue(s @ point.y) for s in stacks))
@@ -179,10 +188,13 @@ class Exchange:
         return Candidate(0.0, reliable=False)
 
     def storages(
-        self, problem: Problem, weights: Array, hasty: bool = False, least: float = 0.0
+        self, problem: Problem, weights: Array, once: bool = False, least: float = 0.0
     ) -> list[Array] | bool:
-        """Return each inequality's P, or else whether to solve again. For `least` see `reach`."""
-        found, reserves = [], _RESERVES[:1] if hasty else _RESERVES
+        """Return each inequality's P, or else whether new frequencies call for another solve.
+
+        With `once` only the first reserve is tried. For `least` see `variable_scales`.
+        """
+        found, reserves = [], _RESERVES[:1] if once else _RESERVES
         for index, inequality in enumerate([problem.main, *problem.sides]):
             try:
                 P = (
@@ -210,22 +222,22 @@ class Exchange:
             return False if P is None else P
         samples, M = self._samples_of(index, inequality), inequality.form.middle(weights)
 
-        def spare(frequencies: Array) -> Array:
+        def slack(frequencies: Array) -> Array:
             z = inequality.outputs(frequencies)
             return -adjoint(z) @ (M @ z)
 
-        # The largest quadratic form in (state, input) that the inequality can spare on the grid.
-        root = adjoint(np.linalg.inv(np.linalg.cholesky(spare(samples.grid))))
+        # The largest quadratic form in (state, input) that stays below the slack on the grid.
+        root = adjoint(np.linalg.inv(np.linalg.cholesky(slack(samples.grid))))
         responses = with_inputs(inequality.states(samples.grid)) @ root
-        scale, correlation = reach(inequality, responses, least)
-        for share, floor in reserves:
-            reserve = share * np.linalg.inv(correlation + floor * np.eye(len(scale)))
+        scale, correlation = variable_scales(inequality, responses, least)
+        for fraction, floor in reserves:
+            reserve = fraction * np.linalg.inv(correlation + floor * np.eye(len(scale)))
             riccati = Riccati(inequality, weights, scale, reserve)
             if (P := riccati.storage()) is not None:
                 return P
             crossings = riccati.crossings()
             between = np.unique(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
-            failing = [not _is_definite(m) for m in spare(between)] if len(between) else []
+            failing = [not _is_definite(m) for m in slack(between)] if len(between) else []
             if any(failing):
                 samples.add(between[failing])
                 return True

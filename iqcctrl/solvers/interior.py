@@ -20,11 +20,11 @@ from .metric import adjoint
 
 # It converges in 10 to 25 iterations if it does at all.
 _MOST_ITERATIONS = 60
-# The share of the way to the cone's boundary that a step may go.
+# The fraction of the way to the cone's boundary that a step may go.
 _STEP = 0.92
 # Margins are not resolved below this, as in Clarabel's settings.
 _FINEST = 1e-9
-# With more rows than this, multipliers that share a trace of 1 start too far below the few that
+# With more rows than this, dual variables whose traces add up to 1 start too far below the few that
 # bind, and the method runs away; so each starts at about 1.
 _MANY_ROWS = 150
 # Added to the Newton matrix's unit diagonal, in turn, until it factors.
@@ -79,7 +79,7 @@ class Dense:
             np.add.at(total, self._own, found)
 
     def _rows(self, left: Array, right: Array) -> Array:
-        """Return a root of each matrix's share of the Newton matrix, a column for each unknown."""
+        """Return a root of each matrix's part of the Newton matrix, a column for each unknown."""
         if self._size == 1:
             return (left * right).real * self._packed
         count, size, terms = len(left), self._size, self._terms.shape[2]
@@ -152,7 +152,7 @@ class Solution:
     margin: float
     bound: float
     converged: bool
-    #: The multipliers of the cones: the directions in which they bind.
+    #: The dual variables of the cones: the directions in which they bind.
     duals: list[Array]
 
     @property
@@ -168,7 +168,7 @@ def maximise_margin(
 ) -> Solution:
     """Maximise the least eigenvalue over `cones`, with ``normal @ y = 1``, to a relative accuracy.
 
-    A loose `accuracy` stops near the central path, where y has room in every direction.
+    A loose `accuracy` stops near the central path, where y is well inside every cone.
     """
     y = normal / (normal @ normal) if start is None else start / (normal @ start)
     values = [each.at(y) for each in cones]
@@ -187,15 +187,15 @@ def maximise_margin(
         if converged := gap <= max(accuracy * min(abs(margin), abs(margin + gap)), _FINEST):
             break
         try:
-            newton = _Newton(cones, identities, X, Z, normal)
+            newton = _NewtonSystem(cones, identities, X, Z, normal)
             _, dX, dZ, (primal, dual) = newton.step()
             reached = _inner(_moved(X, dX, primal), _moved(Z, dZ, dual)) / _inner(X, Z)
             target = max(reached, 1 - _STEP) ** 2 * _inner(X, Z) / len(spectra)
-            aims = [
+            targets = [
                 (target * one - dx @ dz) @ inverse
                 for one, dx, dz, inverse in zip(identities, dX, dZ, newton.inverses, strict=True)
             ]
-            change, dX, dZ, (primal, dual) = newton.step(aims)
+            change, dX, dZ, (primal, dual) = newton.step(targets)
         except np.linalg.LinAlgError:
             break
         X, Z = _moved(X, dX, primal), _moved(Z, dZ, dual)
@@ -204,7 +204,7 @@ def maximise_margin(
     return Solution(y, float(margin), float(margin + gap), bool(converged), X)
 
 
-class _Newton:
+class _NewtonSystem:
     """The Newton system at one point, factored once for the predictor and the corrector."""
 
     def __init__(
@@ -217,11 +217,13 @@ class _Newton:
     ) -> None:
         self._cones, self._identities, self._X = cones, identities, X
         roots = [_root(x) for x in X]
-        self._unroots = [_inverse(root) for root in roots], [_inverse(_root(z)) for z in Z]
-        self.inverses = [adjoint(unroot) @ unroot for unroot in self._unroots[1]]
+        self._inverse_roots = [_inverse(root) for root in roots], [_inverse(_root(z)) for z in Z]
+        self.inverses = [
+            adjoint(inverse_root) @ inverse_root for inverse_root in self._inverse_roots[1]
+        ]
         self._normal = np.append(normal, 0)
         H = np.zeros((len(normal) + 1,) * 2)
-        for each, left, right in zip(cones, self._unroots[1], roots, strict=True):
+        for each, left, right in zip(cones, self._inverse_roots[1], roots, strict=True):
             each.add_newton(H, left, right)
         H[-1] = H[:, -1] = -self._traces([x @ z for x, z in zip(X, self.inverses, strict=True)])
         self._scale = 1 / np.sqrt(np.where(np.diag(H) > 0, np.diag(H), 1))
@@ -246,10 +248,10 @@ class _Newton:
         return total
 
     def step(
-        self, aims: list[Array] | None = None
+        self, targets: list[Array] | None = None
     ) -> tuple[Array, list[Array], list[Array], list[float]]:
         """Return the change in (y, margin), in X and in Z, and how far each of those may go."""
-        right = np.zeros(len(self._normal)) if aims is None else self._traces(aims)
+        right = np.zeros(len(self._normal)) if targets is None else self._traces(targets)
         right[-1] += 1
         change = self._solve(right)
         change -= self._along * (self._normal @ change) / (self._normal @ self._along)
@@ -261,13 +263,13 @@ class _Newton:
         ]
         dX = []
         for index, (x, dz, inverse) in enumerate(zip(self._X, dZ, self.inverses, strict=True)):
-            whole = (aims[index] if aims else 0) - x @ dz @ inverse
+            whole = (targets[index] if targets else 0) - x @ dz @ inverse
             dX.append((whole + adjoint(whole)) / 2 - x)
-        return change, dX, dZ, list(map(_length, self._unroots, (dX, dZ)))
+        return change, dX, dZ, list(map(_length, self._inverse_roots, (dX, dZ)))
 
 
-def _length(unroots: list[Array], changes: list[Array]) -> float:
-    scaled = (u @ change @ adjoint(u) for u, change in zip(unroots, changes, strict=True))
+def _length(inverse_roots: list[Array], changes: list[Array]) -> float:
+    scaled = (u @ change @ adjoint(u) for u, change in zip(inverse_roots, changes, strict=True))
     fall = -min(_eigenvalues(matrices).min() for matrices in scaled)
     return _STEP / max(fall, _STEP)
 

@@ -1,8 +1,11 @@
-"""The KYP LMI, with P among the unknowns."""
+"""The frequency-domain inequality as an LMI in the weights θ and the storage matrix P.
 
-from collections.abc import Sequence
+By the KYP lemma (Rantzer, "On the Kalman-Yakubovich-Popov lemma", 1996), it holds just if some
+symmetric P makes ``dV/dt + zᵀ M(θ) z`` negative definite in the state x and the input u, with
+V = xᵀPx and z = Cx + Du. In discrete time the difference of V replaces its derivative.
+"""
+
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 from scipy.linalg import null_space
@@ -11,22 +14,23 @@ from .._support.arguments import Array
 from .._support.interruptible import interruptible
 from ..claims import Stability
 from ..multipliers import Form
+from .affine import AffineMatrix, Variable, squares, storage_change, weighted_form
 from .backends import Backend
-from .metric import Envelope, reach, with_inputs
-from .problem import Candidate, Inequality, Problem, Trace, slack_units
-from .sdp import widest_point
+from .metric import Envelope, variable_scales, with_inputs
+from .problem import Candidate, Inequality, NoiseBound, Problem, slack_units
+from .program import Program
+from .sdp import most_feasible_point
 
 #: The solver's memory grows like the fourth power of the LMI's size: about 4 GB here.
 MOST_ROWS = 120
-# Up to this size a dense LMI in well-scaled variables beats a sparse one in badly scaled ones.
-_MIX_ROWS = 48
-# Directions of the state that the inputs hardly reach still get this share of a unit.
-_FLOOR = 1e-3
-# Equalities whose singular values are below this are repeats of others, but for rounding.
-_REPEATED = 1e-12
-# The share of its speed by which an unstable plant is probed off its poles.
-_CLEARANCE = 0.1
-_triangle = cache(np.triu_indices)
+# Up to this size a dense LMI in whitened variables is solved sooner than a sparse one without.
+_MOST_WHITENED_ROWS = 48
+# Whitening gives nearly uncontrollable directions at least this length, to stay invertible.
+_LEAST_LENGTH = 1e-3
+# Equalities with singular values below this repeat others, but for rounding.
+_RANK_TOLERANCE = 1e-12
+# An unstable plant may have a pole on the contour, so its frequencies move by this fraction.
+_FREQUENCY_OFFSET = 0.1
 
 
 def rows(problem: Problem) -> int:
@@ -34,89 +38,83 @@ def rows(problem: Problem) -> int:
     return problem.main.order + problem.main.direct.shape[1]
 
 
-def _symmetric_products(first: Array, second: Array) -> Array:
-    """Return firstᵀ P second + secondᵀ P first, for each entry of P's triangle."""
-    i, j = _triangle(len(first))
-    half = first.T[:, None, i] * second.T[None, :, j]
-    half += first.T[:, None, j] * (second.T[None, :, i] * (i != j))
-    return half + half.transpose(1, 0, 2)
+def kyp_matrix(
+    inequality: Inequality, theta: Variable, P: AffineMatrix, scale: Array, basis: Array
+) -> AffineMatrix:
+    """Return the matrix that has to be negative definite, in ξ for (x, u) = scale * (basis @ ξ).
+
+    Here and below, P acts on the state divided by its `scale`.
+    """
+    AB, CD = inequality.realisation(scale)
+    change = storage_change(P, basis[: len(AB)], AB @ basis, inequality.contour)
+    return change + weighted_form(inequality.form, theta, CD @ basis)
+
+
+def storage_excess(
+    inequality: Inequality, form: Form, theta: Variable, P: AffineMatrix, scale: Array
+) -> AffineMatrix:
+    """Return V minus one of a problem's forms `below_storage`."""
+    CD = inequality.realisation(scale)[1]
+    read = inequality.variables_in(form)  # With the other inputs the matrix would be singular.
+    x = np.eye(inequality.order, len(read))
+    return x.T @ P @ x - weighted_form(form, theta, CD[:, read])
+
+
+def noise_excess(
+    whole: Inequality, noise: NoiseBound, theta: Variable, P: AffineMatrix, scale: Array
+) -> AffineMatrix:
+    """Return the noise power that is allowed, minus what the noise adds to V and the supply.
+
+    The form's variables are a copy of the followers for each source, and then the number 1.
+    """
+    AB, CD = whole.realisation(np.r_[scale[: whole.order], np.ones(whole.direct.shape[1])])
+    AB[noise.states :] = 0
+    count = len(noise.followers)
+    variables = np.eye(count * len(noise.sources) + 1)
+    excess = noise.level * squares(theta[noise.weight], variables[-1:])
+    for k, source in enumerate(noise.sources):
+        columns = np.add([*noise.followers, source], whole.order)
+        u = variables[[*range(k * count, (k + 1) * count), -1]]
+        jump, z = AB[:, columns] @ u, CD[:, columns] @ u
+        excess -= jump.T @ P @ jump + weighted_form(noise.form, theta, z)
+    return excess
 
 
 @dataclass(frozen=True)
-class _Terms:
-    """An LMI's terms in the weights and in P's triangle, each shaped (size, size, variables)."""
+class _Preconditioner:
+    """The `scale` and `basis` for `kyp_matrix` in which every variable is of size 1."""
 
-    supply: Array
-    storage: Array
-    #: P is for the state divided by this.
     scale: Array
-    #: The frequency-domain inequality summed over a grid, where that is known to be definite.
-    total: Array | None
-    #: The terms, in the weights and in P, of each form that the storage has to exceed.
-    below: list[tuple[Array, Array]]
-    #: The size of each variable, the state first.
-    sizes: Array
+    basis: Array
+    #: ``traces @ θ`` is the trace of z* M(θ) z summed over a grid, which solutions make negative.
+    traces: Array | None = None
 
 
-def _terms(
-    inequality: Inequality, mix: bool = True, below: Sequence[Form] = (), noise: Sequence[int] = ()
-) -> _Terms:
-    """Return the LMI in units in which each variable is about as large as it can get.
+def _preconditioner(inequality: Inequality, whiten: bool, omitted: list[int]) -> _Preconditioner:
+    """Scale the variables by their frequency response and, if asked, decorrelate them too.
 
-    The inputs that are `noise` count towards those units, and are then left out.
+    The `omitted` inputs count towards the scales, and are then left out of the basis.
     """
-    contour, order = inequality.contour, inequality.order
-    scale, total = np.ones(order + inequality.direct.shape[1]), None
-    kept = np.setdiff1d(range(len(scale)), np.add(noise, order))
-    basis: Array = np.eye(len(scale))[:, kept]
-    if order and len(scale) > order:
-        poles = inequality.poles
-        mix = mix and contour.encloses(poles)
-        frequencies = contour.grid(poles, step=1.0) if mix else contour.frequencies_of(poles)
-        if not contour.encloses(poles):  # a pole may lie on the contour
-            frequencies = frequencies + _CLEARANCE * (frequencies + (np.abs(poles).max() or 1.0))
-        z, responses = inequality.outputs(frequencies), with_inputs(inequality.states(frequencies))
-        factors = Envelope(inequality, z).scale(z) if inequality.plant and mix else 1.0
-        scale, correlation = reach(inequality, responses * factors)
-        if mix:
-            floored = (correlation + _FLOOR**2 * np.eye(len(scale)))[np.ix_(kept, kept)]
-            basis = basis @ np.linalg.cholesky(floored)
-            total = inequality.traces((z * factors)[:, :, kept[order:] - order])
-    AB, CD = inequality.realisation(scale)
-    state, update, level = basis[:order], AB @ basis, contour.level
-    if contour.discrete:
-        storage = _symmetric_products(update - level * state, (update + level * state) / 2)
-    else:
-        storage = _symmetric_products(update + level * state, state)
-    bounded = []
-    for form in below:
-        # An input that the form does not read would leave the inequality singular.
-        read = np.flatnonzero((np.arange(len(scale)) < order) | CD[form.row].any(axis=0))
-        own = np.eye(order, len(read))
-        terms = replace(inequality, form=form).quadratics(CD[None][:, :, read])[0]
-        bounded.append((terms, _symmetric_products(own, own / 2)))
-    supply = inequality.quadratics((CD @ basis)[None])[0]
-    return _Terms(supply, storage, scale[:order], total, bounded, scale)
-
-
-def trace_terms(whole: Inequality, trace: Trace, scale: Array) -> tuple[Array, Array]:
-    """Return the terms of `trace` in the weights and in P's triangle, as one LMI.
-
-    Its variables are the followers, once for each source, and then the number 1.
-    """
-    AB, CD = whole.realisation(np.r_[scale, np.ones(whole.direct.shape[1])])
-    AB[trace.moved :] = 0
-    count = len(trace.followers)
-    size = count * len(trace.sources) + 1
-    supply = np.zeros((size, size, whole.size))
-    storage = np.zeros((size, size, len(_triangle(whole.order)[0])))
-    for k, source in enumerate(trace.sources):
-        read = np.add([*trace.followers, source], whole.order)
-        own = np.ix_(*[[*range(k * count, (k + 1) * count), size - 1]] * 2)
-        supply[own] += replace(whole, form=trace.form).quadratics(CD[None][:, :, read])[0]
-        storage[own] += _symmetric_products(AB[:, read], AB[:, read] / 2)
-    supply[-1, -1, trace.weight] -= trace.level
-    return supply, storage
+    contour, order, poles = inequality.contour, inequality.order, inequality.poles
+    size = order + inequality.direct.shape[1]
+    kept = np.setdiff1d(range(size), np.add(omitted, order))
+    basis = np.eye(size)[:, kept]
+    if not 0 < order < size:
+        return _Preconditioner(np.ones(size), basis)
+    stable = contour.encloses(poles)
+    if not (whiten and stable):
+        frequencies = contour.frequencies_of(poles)
+        if not stable:
+            frequencies += _FREQUENCY_OFFSET * (frequencies + (np.abs(poles).max() or 1.0))
+        responses = with_inputs(inequality.states(frequencies))
+        return _Preconditioner(variable_scales(inequality, responses)[0], basis)
+    frequencies = contour.grid(poles, step=1.0)
+    z, responses = inequality.outputs(frequencies), with_inputs(inequality.states(frequencies))
+    factors = Envelope(inequality, z).scale(z) if inequality.plant else 1.0
+    scale, correlation = variable_scales(inequality, responses * factors)
+    root = np.linalg.cholesky((correlation + _LEAST_LENGTH**2 * np.eye(size))[np.ix_(kept, kept)])
+    traces = inequality.traces((z * factors)[:, :, kept[order:] - order])
+    return _Preconditioner(scale, basis @ root, traces)
 
 
 def solve(problem: Problem, backend: Backend) -> Candidate:
@@ -125,77 +123,78 @@ def solve(problem: Problem, backend: Backend) -> Candidate:
     unknowns = problem.main.size + problem.main.order * (problem.main.order + 1) // 2
     # The claim and the multipliers may be of the user's classes, unknown to another process.
     numbers = replace(problem, claim=Stability(), constraints=[])
-    return interruptible(unknowns, _solve, numbers, problem.lossless, backend)
+    return interruptible(unknowns, _solve, numbers, problem.null_vectors(), backend)
 
 
-def _solve(problem: Problem, lossless: list[int], backend: Backend) -> Candidate:
-    # Mixing the variables makes the LMI dense, and would hide the rows that have to vanish.
-    mix = rows(problem) <= _MIX_ROWS and not lossless and problem.equalities is None
-    noise = problem.noise
-    main = _terms(problem.whole, mix, problem.below_storage, noise.sources if noise else ())
-    influence = np.abs(main.supply).max(axis=(0, 1), initial=0.0)
-    for terms, _ in main.below:  # some weights act only there
-        acting = np.abs(terms).max(axis=(0, 1)) * (np.abs(main.storage).max(initial=0.0) or 1.0)
-        influence = np.where(influence > 0, influence, acting)
+def _solve(problem: Problem, null_vectors: Array, backend: Backend) -> Candidate:
+    whole, noise, program = problem.whole, problem.noise, Program()
+    theta = program.variable("weights", whole.size)
+    P, *side_storages = (program.symmetric("P", each.order) for each in [whole, *problem.sides])
+
+    def stack(matrix: AffineMatrix) -> Array:
+        """Drop the constant term, as these LMIs are homogeneous. The weights then come first."""
+        return matrix.coefficients(program.size)[None, :, :, 1:]
+
+    def largest(terms: Array) -> Array:
+        return np.abs(terms).max(axis=(0, 1, 2), initial=0.0)
+
+    # Whitening makes the LMI dense, and would hide the rows that have to vanish.
+    whiten = rows(problem) <= _MOST_WHITENED_ROWS and not null_vectors.size
+    main = _preconditioner(whole, whiten, noise.sources if noise else [])
+    dissipation = stack(-kyp_matrix(whole, theta, P, main.scale, main.basis))
+
+    # One margin serves all constraints, so each is scaled to the units of the main one.
+    weight_norms, storage_norms = np.split(largest(dissipation), [whole.size])
+    storage_norm = storage_norms.max(initial=0.0) or 1.0
+    on_storage = [
+        stack(storage_norm * storage_excess(whole, form, theta, P, main.scale))
+        for form in problem.below_storage
+    ]
     if noise:
-        traced, stored = trace_terms(problem.whole, noise, main.scale)
-        unit = (influence[noise.weight] or 1.0) / noise.level
-        influence = np.where(influence > 0, influence, np.abs(traced).max(axis=(0, 1)) * unit)
-    pieces = [main, *(_terms(side.normalised(influence)) for side in problem.sides)]
-    ends = np.cumsum([problem.main.size, *(piece.storage.shape[2] for piece in pieces)])
+        unit = (weight_norms[noise.weight] or 1.0) / noise.level
+        on_storage.append(stack(unit * noise_excess(whole, noise, theta, P, main.scale)))
+    for terms in on_storage:  # Some weights occur only there.
+        weight_norms = np.where(weight_norms > 0, weight_norms, largest(terms)[: whole.size])
+    if problem.theorem == "dissipativity":
+        on_storage.append(stack(storage_norm * P))
+    linear = problem.linear * slack_units(problem.linear, weight_norms)[:, None]
+    stacks = [dissipation, stack(linear @ theta).swapaxes(0, 1), *on_storage]
+    scales = [main.scale[: whole.order]]
+    for side, X in zip(problem.sides, side_storages, strict=True):
+        side = side.normalised(weight_norms)
+        own = _preconditioner(side, True, [])
+        stacks.append(stack(-kyp_matrix(side, theta, X, own.scale, own.basis)))
+        scales.append(own.scale[: side.order])
 
-    def spread(terms: Array, start: int) -> Array:
-        stack = np.zeros((*terms.shape[:-1], ends[-1]))
-        stack[..., start : start + terms.shape[-1]] = terms
-        return stack
-
-    stacks = []
-    for piece, start in zip(pieces, ends, strict=False):
-        stacks.append(spread(-piece.storage[None], start))
-        stacks[-1][..., : ends[0]] = -piece.supply
-    linear = problem.linear * slack_units(problem.linear, influence)[:, None]
-    stacks.append(spread(linear[:, None, None], 0))
-    order = problem.main.order
-    if problem.theorem == "dissipativity" and order:
-        identity = np.eye(order)
-        units = np.abs(main.storage).max()
-        stacks.append(spread(_symmetric_products(identity, identity)[None] * units, ends[0]))
-
-    for terms, storage in main.below:
-        stacks.append(spread(storage[None], ends[0]))
-        stacks[-1][..., : ends[0]] = -terms
-        stacks[-1] *= np.abs(main.storage).max(initial=0.0) or 1.0
-
-    if noise:
-        stacks.append(spread(-stored[None] * unit, ends[0]))
-        stacks[-1][..., : ends[0]] = -traced * unit
-
-    subspace = None
-    if lossless or problem.equalities is not None:  # the LMI has to vanish there
-        variables = np.eye(stacks[0].shape[1])
-        columns = np.add(lossless, order).astype(int)
-        null, kept = variables[:, columns], np.delete(variables, columns, axis=1)
-        if problem.equalities is not None:
-            null = np.c_[null, problem.equalities / main.sizes[:, None]]
-            null = np.linalg.qr(null)[0]
-            kept = null_space(null.T)
-        lengths = np.linalg.norm(stacks[0].reshape(-1, ends[-1]), axis=0)
-        lengths[lengths == 0] = 1
-        equations = np.tensordot(null.T, stacks[0][0], 1).reshape(-1, ends[-1]) / lengths
-        subspace = null_space(equations, rcond=_REPEATED) / lengths[:, None]
-        stacks[0] = np.einsum("ia,ijk,jb->abk", kept, stacks[0][0], kept, optimize=True)[None]
-        stacks = [stack @ subspace for stack in stacks]
-
-    # The trace would let P on an unreachable state stand in for a solution, with a margin of
-    # exactly zero that tells a search nothing. The frequency-domain sum does not.
-    normal = None if main.total is None else spread(-main.total / rows(problem), 0)
-    point = widest_point(stacks, backend, normal=normal)
+    subspace, normal = None, None
+    if null_vectors.size:
+        stacks[0], subspace = _facial_reduction(dissipation, null_vectors / main.scale[:, None])
+        stacks = [terms @ subspace for terms in stacks]
+    elif main.traces is not None:
+        # If the LMI's trace were fixed, P on an uncontrollable state would give a margin of
+        # exactly zero, which tells a bisection nothing. The trace over frequencies has no P.
+        normal = stack(-main.traces @ theta / rows(problem)).ravel()
+    point = most_feasible_point(stacks, backend, normal=normal)
     if point.y is None:
         return Candidate(point.margin, reliable=point.reliable)
-    weights, *triangles = np.split(point.y if subspace is None else subspace @ point.y, ends[:-1])
-    storages = []
-    for piece, triangle in zip(pieces, triangles, strict=True):
-        P = np.zeros((len(piece.scale), len(piece.scale)))
-        P[_triangle(len(P))] = triangle
-        storages.append((P + P.T - np.diag(np.diag(P))) / np.outer(piece.scale, piece.scale))
-    return Candidate(point.margin, weights, storages)
+    y = np.r_[1, point.y if subspace is None else subspace @ point.y]
+    storages = [
+        y[X.index] / np.outer(scale, scale)
+        for X, scale in zip([P, *side_storages], scales, strict=True)
+    ]
+    return Candidate(point.margin, y[theta.index].ravel(), storages)
+
+
+def _facial_reduction(stack: Array, null_vectors: Array) -> tuple[Array, Array]:
+    """Split an LMI that cannot be strict, because it has to vanish on `null_vectors`.
+
+    Return the LMI on their complement, and a basis of the unknowns for which it does vanish.
+    """
+    null = np.linalg.qr(null_vectors)[0]
+    complement, unknowns = null_space(null.T), stack.shape[3]
+    lengths = np.linalg.norm(stack.reshape(-1, unknowns), axis=0)
+    lengths[lengths == 0] = 1
+    equations = np.tensordot(null.T, stack[0], 1).reshape(-1, unknowns) / lengths
+    subspace = null_space(equations, rcond=_RANK_TOLERANCE) / lengths[:, None]
+    reduced = np.einsum("ia,ijk,jb->abk", complement, stack[0], complement, optimize=True)
+    return reduced[None], subspace

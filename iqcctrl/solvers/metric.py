@@ -1,4 +1,4 @@
-"""The units in which a margin is measured.
+"""The units in which the margin of an inequality is measured.
 
 A margin of t should mean the same at every frequency and in every direction of the state.
 Otherwise a lightly damped pole or a large condition number leaves it below rounding error.
@@ -9,27 +9,33 @@ import numpy as np
 from .._support.arguments import Array
 from .problem import Inequality
 
-# Where the supply vanishes, as at infinite frequency, its size counts as this share of the median,
-# or of the peak if even the median is lost in the peak's rounding.
-_OF_MEDIAN, _OF_PEAK = 1e-2, 1e-12
-# The least size of a state beside the largest: P holds squares, and floats hold 16 digits.
-_UNREACHED = 1e-8
+# Where the supply vanishes, as at infinite frequency, it counts as this fraction of its median.
+_FLOOR_OF_MEDIAN = 1e-2
+# It counts as at least this fraction of its peak, since even the median may be lost in rounding.
+_FLOOR_OF_PEAK = 1e-12
+# The least scale of a state beside the largest: P holds squares, and floats hold 16 digits.
+_LEAST_STATE_SCALE = 1e-8
 
 
 def adjoint(matrices: Array) -> Array:
+    """Return the conjugate transpose of each matrix in a stack."""
     return matrices.conj().transpose(0, 2, 1)
 
 
 class Envelope:
-    """The size that the supply can have at a frequency, for each input, with no cancellation."""
+    """The size of z* M z at each frequency and for each input, if none of its terms cancel.
+
+    Each weight counts as the inverse of its largest term in the responses z given at the start.
+    """
 
     def __init__(self, inequality: Inequality, z: Array) -> None:
         self._form = form = inequality.form
         terms, largest = self._terms(z), np.zeros(inequality.size)
         np.maximum.at(largest, form.weight, terms.max(axis=(0, 2), initial=0.0))
-        self._units = 1 / np.where(largest > 0, largest, np.inf)[form.weight]
-        sizes = np.sort(self._units @ terms, axis=0)
-        self._floor = np.maximum(_OF_MEDIAN * sizes[len(sizes) // 2], _OF_PEAK * sizes[-1])
+        self._weights = 1 / np.where(largest > 0, largest, np.inf)[form.weight]
+        sizes = np.sort(self._weights @ terms, axis=0)
+        median, peak = sizes[len(sizes) // 2], sizes[-1]
+        self._floor = np.maximum(_FLOOR_OF_MEDIAN * median, _FLOOR_OF_PEAK * peak)
         self._floor[self._floor == 0] = 1
 
     def _terms(self, z: Array) -> Array:
@@ -38,33 +44,35 @@ class Envelope:
 
     def scale(self, z: Array) -> Array:
         """Return factors for the inputs, shaped to multiply `z`, that make the envelope one."""
-        return 1 / np.sqrt(self._units @ self._terms(z) + self._floor)[:, None]
+        return 1 / np.sqrt(self._weights @ self._terms(z) + self._floor)[:, None]
 
 
 def with_inputs(states: Array) -> Array:
     """Return the response of (state, input) from that of the state."""
     count, _, inputs = states.shape
-    return np.concatenate(
-        [states, np.broadcast_to(np.eye(inputs), (count, inputs, inputs))], axis=1
-    )
+    identities = np.broadcast_to(np.eye(inputs), (count, inputs, inputs))
+    return np.concatenate([states, identities], axis=1)
 
 
-def reach(inequality: Inequality, responses: Array, least: float = 0.0) -> tuple[Array, Array]:
-    """Return the size of each variable over `responses`, and their correlation.
+def variable_scales(
+    inequality: Inequality, responses: Array, least: float = 0.0
+) -> tuple[Array, Array]:
+    """Return the norm of each state and input over `responses`, and their correlation matrix.
 
-    No state counts as smaller than the fraction `least` of the largest. The plant's states are
-    compared with each other, and the filters' in the units of the signals that they read.
+    Together they are a controllability Gramian, summed over a grid of frequencies. No state counts
+    as smaller than the fraction `least` of the largest. The plant's states are compared with each
+    other, and the filters' in the units of the signals that they read.
     """
     flat = responses.transpose(1, 0, 2).reshape(responses.shape[1], -1)
     flat = np.concatenate([flat.real, flat.imag], axis=1)
-    sizes = np.linalg.norm(flat, axis=1)
-    order, fraction = inequality.order, max(least, _UNREACHED)
-    plant, filters, inputs = np.split(sizes, [order - len(inequality.form.A), order])
-    driven, units = inputs.max(initial=0.0) or 1.0, inequality.filter_units
-    plant[:] = np.maximum(plant, fraction * plant.max(initial=0.0) or driven)
-    floor = fraction * (filters / units).max(initial=0.0) or driven
-    filters[:] = np.maximum(filters, max(floor, _UNREACHED * driven) * units)
-    flat /= sizes[:, None]
+    scales = np.linalg.norm(flat, axis=1)
+    order, fraction = inequality.order, max(least, _LEAST_STATE_SCALE)
+    plant, filters, inputs = np.split(scales, [order - len(inequality.form.A), order])
+    input_scale, units = inputs.max(initial=0.0) or 1.0, inequality.filter_units
+    plant[:] = np.maximum(plant, fraction * plant.max(initial=0.0) or input_scale)
+    floor = fraction * (filters / units).max(initial=0.0) or input_scale
+    filters[:] = np.maximum(filters, max(floor, _LEAST_STATE_SCALE * input_scale) * units)
+    flat /= scales[:, None]
     correlation = flat @ flat.T
     np.fill_diagonal(correlation, 1)
-    return sizes, correlation
+    return scales, correlation

@@ -1,8 +1,13 @@
-"""One solver-neutral problem from a loop, its multipliers and a claim."""
+"""The IQC feasibility problem of a loop, its multipliers and a claim, for any method to solve.
+
+Its main part is the frequency-domain inequality of Megretski and Rantzer ("System analysis via
+integral quadratic constraints", 1997), with the multiplier factored as Π = Ψ* M(θ) Ψ.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,37 +19,41 @@ from ..lft.channels import free_inputs
 from ..loop import Loop
 from ..lti.contour import Contour
 from ..lti.response import Response
-from ..multipliers import Form
+from ..multipliers import IQC, Form
 from ..multipliers.selection import Term
 from .scaled_plant import ScaledPlant
 
-# Cones are cheap to satisfy strictly, so they are asked for only this share of the margin.
-_CONE_SHARE = 0.1
-# A feedthrough this small beside the state's terms is the rounding of a zero.
-_UNEXCITED = 1e-13
+# Constraints on the weights alone are easy to meet, so they need only this fraction of the margin.
+_SIDE_MARGIN = 0.1
+# A feedthrough this small beside the state's terms is a zero that has been rounded.
+_ROUNDED_ZERO = 1e-13
 
 
 @dataclass(eq=False)
 class Inequality:
-    """The demand that ``z* M(θ) z < 0`` all along `contour`, for ``z = form(plant(u))``.
+    """The demand that ``z* M(θ) z < 0`` all along `contour`, for every input u.
 
-    By the KYP lemma that is an LMI in θ and a symmetric P. The plant's inputs are ``inputs @ u``;
-    the filter reads the plant's outputs and then ``direct @ u``. Side constraints have no plant.
+    `form` holds M and the filter Ψ whose output is z. The plant's inputs are ``inputs @ u``; the
+    filter reads the plant's outputs and then ``direct @ u``. Side constraints have no plant.
     """
 
     form: Form
     contour: Contour
+    #: The number of weights θ.
     size: int
     direct: Array
     plant: Response | None = None
     inputs: Array | None = None
-    #: For a side constraint: the weights of its IQC that are in the main inequality, and the rest.
-    kin: tuple[Array, Array] | None = None
     #: For each state of the filter, the natural size of its block's input.
     filter_units: Array | float = 1.0
+    #: For a side constraint: the weights of its IQC that occur in the main inequality.
+    main_weights: Sequence[int] = ()
+    #: The IQC's other weights, such as the matrices of a Lyapunov-Krasovskii functional.
+    slack_weights: Sequence[int] = ()
 
     @property
     def order(self) -> int:
+        """The number of states: the plant's, and then the filter's."""
         return len(self.form.A) + (len(self.plant.A) if self.plant else 0)
 
     @cached_property
@@ -55,7 +64,7 @@ class Inequality:
     def poles(self) -> Array:
         return np.r_[self.plant.poles if self.plant else [], self._filter.poles]
 
-    def _drive(self, points: Array) -> Array:
+    def _filter_inputs(self, points: Array) -> Array:
         direct = np.broadcast_to(self.direct, (len(points), *self.direct.shape))
         if self.plant is None:
             return direct
@@ -68,13 +77,13 @@ class Inequality:
     def signals(self, frequencies: Array) -> tuple[Array, Array]:
         """Return the responses of what the filter reads, and of z."""
         points = self.contour.points(frequencies)
-        drive = self._drive(points)
-        return drive, self._filter(points) @ drive
+        read = self._filter_inputs(points)
+        return read, self._filter(points) @ read
 
     def states(self, frequencies: Array) -> Array:
         """Return the response of the plant's and the filter's states."""
         points = self.contour.points(frequencies)
-        filtered = self._filter.states(points) @ self._drive(points)
+        filtered = self._filter.states(points) @ self._filter_inputs(points)
         if self.plant is None:
             return filtered
         return np.concatenate([self.plant.states(points) @ self.inputs, filtered], axis=1)
@@ -82,20 +91,25 @@ class Inequality:
     def realisation(self, scale: Array | None = None) -> tuple[Array, Array]:
         """Return [A B] and [C D] from u to z, for the state and u divided by `scale`."""
         form, plant = self.form, self.plant
-        front = len(plant.A) if plant else 0
-        drive = np.zeros((form.D.shape[1], self.order + self.direct.shape[1]))
-        drive[len(drive) - len(self.direct) :, self.order :] = self.direct
-        AB = np.zeros((self.order, drive.shape[1]))
+        n = len(plant.A) if plant else 0
+        read = np.zeros((form.D.shape[1], self.order + self.direct.shape[1]))
+        read[len(read) - len(self.direct) :, self.order :] = self.direct
+        AB = np.zeros((self.order, read.shape[1]))
         if plant:
-            drive[: len(plant.C), :front] = plant.C
-            drive[: len(plant.C), self.order :] = plant.D @ self.inputs
-            AB[:front, :front], AB[:front, self.order :] = plant.A, plant.B @ self.inputs
-        AB[front:], CD = form.B @ drive, form.D @ drive
-        AB[front:, front : self.order] += form.A
-        CD[:, front : self.order] += form.C
+            read[: len(plant.C), :n] = plant.C
+            read[: len(plant.C), self.order :] = plant.D @ self.inputs
+            AB[:n, :n], AB[:n, self.order :] = plant.A, plant.B @ self.inputs
+        AB[n:], CD = form.B @ read, form.D @ read
+        AB[n:, n : self.order] += form.A
+        CD[:, n : self.order] += form.C
         if scale is None:
             return AB, CD
         return AB * scale / scale[: self.order, None], CD * scale
+
+    def variables_in(self, form: Form) -> Array:
+        """Return the indices in (state, u) of all states, and of the inputs that `form` reads."""
+        CD = self.realisation()[1]
+        return np.flatnonzero((np.arange(CD.shape[1]) < self.order) | CD[form.row].any(axis=0))
 
     def quadratics(self, z: Array) -> Array:
         """Return z* M z for each weight on its own, shaped (len(z), inputs, inputs, weights)."""
@@ -117,47 +131,53 @@ class Inequality:
         entries = (z[:, form.row].conj() * z[:, form.column]).real.sum(axis=(0, 2))
         return np.bincount(form.weight, entries * form.coefficient, self.size)
 
-    def normalised(self, influence: Array) -> "Inequality":
-        """Scale a side constraint so that its slack compares with that of the main inequality."""
-        if self.kin:  # weights that only serve the cone are as large as those that they serve
-            influence = influence.copy()
-            influence[self.kin[1]] = influence[self.kin[0]].max(initial=0.0)
-        own = np.einsum("iik->ik", self.quadratics(self.form.D[None])[0])
-        units = np.sqrt(slack_units(own, influence))
+    def normalised(self, weight_norms: Array) -> "Inequality":
+        """Scale a side constraint's inputs as `slack_units` scales linear constraints."""
+        if self.slack_weights:  # They are about as large as the weights that they constrain.
+            weight_norms = weight_norms.copy()
+            weight_norms[self.slack_weights] = weight_norms[self.main_weights].max(initial=0.0)
+        diagonal = np.einsum("iik->ik", self.quadratics(self.form.D[None])[0])
+        units = np.sqrt(slack_units(diagonal, weight_norms))
         return replace(self, direct=np.diag(units), filter_units=units.min(initial=np.inf))
 
 
-def slack_units(rows: Array, influence: Array) -> Array:
-    """Return factors for linear `rows` in the weights, given each weight's effect on the claim."""
-    effect = ((rows != 0) * influence).max(axis=1, initial=0.0)
+def slack_units(rows: Array, weight_norms: Array) -> Array:
+    """Return factors that put the slacks ``rows @ θ`` in the units of the main inequality.
+
+    `weight_norms` holds the size of the matrix that each weight multiplies in that inequality.
+    """
+    effect = ((rows != 0) * weight_norms).max(axis=1, initial=0.0)
     size = np.abs(rows).max(axis=1, initial=0.0)
-    return np.where(effect > 0, effect / _CONE_SHARE, 1.0) / np.where(size > 0, size, 1.0)
+    return np.where(effect > 0, effect / _SIDE_MARGIN, 1.0) / np.where(size > 0, size, 1.0)
 
 
 @dataclass(eq=False)
-class Trace:
-    """The demand that white noise add less than ``level * θ[weight]`` for each unit of time.
+class NoiseBound:
+    """The trace inequality of docs/theory.md: white noise adds less than ``level * θ[weight]``.
 
-    Each of the `sources` in turn is 1, and the `followers` are anything; both index the inputs of
-    the problem's `whole`. The noise adds `form`, and P on the first `moved` states' update.
+    What it adds per unit of time is a sum over the `sources`, each set to 1 in turn, of `form` and
+    of V at the jump of the state. Inputs are numbered as in the problem's `whole` inequality.
     """
 
     form: Form
     sources: list[int]
+    #: The inputs that the noise reaches through feedthrough. The bound holds for all their values.
     followers: list[int]
-    moved: int
+    #: The number of leading states that the noise drives.
+    states: int
     weight: int
     level: float
 
 
 @dataclass(eq=False)
 class Problem:
-    """Find weights θ in their cone that satisfy every inequality; the first is the claim's."""
+    """Find weights θ that satisfy the main inequality and the multipliers' own constraints."""
 
     claim: Claim
     theorem: Theorem
     constraints: list[Constraint]
     main: Inequality
+    #: The side constraints, which keep each multiplier in its class.
     sides: list[Inequality]
     #: ``linear @ θ`` must be nonnegative.
     linear: Array
@@ -165,7 +185,7 @@ class Problem:
     below_storage: list[Form]
     #: The main inequality with every input, white noise included.
     whole: Inequality
-    noise: Trace | None = None
+    noise: NoiseBound | None = None
     #: Columns in the main inequality's state and inputs, on which it holds with equality.
     equalities: Array | None = None
 
@@ -181,16 +201,16 @@ class Problem:
         if self.main.contour.discrete or not unbounded:
             return []
         assert self.main.inputs is not None
-        form, CD = self.main.form, self.main.realisation()[1]
-        found = []
-        for column in np.flatnonzero(self.main.inputs[unbounded].any(axis=0)):
-            z = CD[:, self.main.order + column]
-            excited = np.abs(z) > _UNEXCITED * np.abs(CD[:, : self.main.order]).max(
-                axis=1, initial=0.0
-            )
-            if not (excited[form.row] & excited[form.column]).any():
-                found.append(int(column))
-        return found
+        form, (C, D) = self.main.form, np.hsplit(self.main.realisation()[1], [self.main.order])
+        feeds = np.abs(D) > _ROUNDED_ZERO * np.abs(C).max(axis=1, initial=0.0)[:, None]
+        has_square = (feeds[form.row] & feeds[form.column]).any(axis=0)
+        return np.flatnonzero(self.main.inputs[unbounded].any(axis=0) & ~has_square).tolist()
+
+    def null_vectors(self) -> Array:
+        """Return the columns in (state, input) on which the main LMI has to vanish."""
+        order, inputs = self.main.order, self.main.direct.shape[1]
+        lossless = np.eye(order + inputs, inputs, -order)[:, self.lossless]
+        return lossless if self.equalities is None else np.c_[lossless, self.equalities]
 
 
 @dataclass(eq=False)
@@ -208,117 +228,132 @@ class Candidate:
     coordinates: Array | None = None
 
 
+class _Placed(NamedTuple):
+    """An IQC, or the claim's supply, with its place in the problem."""
+
+    iqc: IQC
+    #: The signals that its filter reads, numbered as in `ScaledPlant.signals`; hidden ones follow.
+    reads: list[int]
+    first_weight: int
+    #: The natural size of its filter's states.
+    unit: float
+
+
 def build(
     loop: Loop, model: ScaledPlant, terms: Sequence[Term], claim: Claim, theorem: Theorem
 ) -> Problem:
     """Return the problem whose solution proves `claim` by `theorem`."""
     found, blocks = constraints(loop, claim, terms, theorem), claim.blocks(loop)
-    outputs, inputs = model.shift.shape
-    performance = claim.terms(loop, outputs=len(model.C) - inputs)
-    further = auxiliary_inequalities(loop, claim, found, claim.terms(loop))
-    signals, hidden = len(model.signals.C), sum(c.iqc.hidden for c in found)
+    w_count, v_count = model.shift.shape
+    performance = claim.terms(loop, outputs=len(model.C) - v_count)
+    auxiliary = auxiliary_inequalities(loop, claim, found, claim.terms(loop))
     input_units, output_units = model.units(blocks, claim.gain)
+
+    placed, size, signals = [], 0, len(model.signals.C)
     hidden_units: list[float] = []
-    filter_units: list[float] = []
-    pieces, size = [], 0
-    for constraint in [*found, *further.constraints]:
-        iqc, v, start = constraint.iqc, np.array(constraint.v), signals + len(hidden_units)
-        reads = [
-            *v,
-            *np.add(constraint.w, inputs),
-            *(v + inputs + outputs)[: iqc.derivative * inputs],
-        ]
-        pieces.append((iqc.form, [*reads, *range(start, start + iqc.hidden)], size))
+    for constraint in [*found, *auxiliary.constraints]:
+        iqc, v = constraint.iqc, np.array(constraint.v)
+        reads = [*v, *np.add(constraint.w, v_count)]
+        reads += [*(v + v_count + w_count)] if iqc.derivative else []
+        reads += [signals + len(hidden_units) + k for k in range(iqc.hidden)]
+        placed.append(_Placed(iqc, reads, size, output_units[v].min()))
         hidden_units += np.resize(output_units[v], iqc.hidden).tolist()
-        filter_units += [output_units[v].min()] * len(iqc.form.A)
         size += iqc.size
-    cones = [(c.iqc, c.weights) for c in [*found, *further.constraints]]
     if performance:
-        pieces.append((performance.iqc.form, list(range(2 * inputs + outputs, signals)), size))
-        cones.append((performance.iqc, slice(size, size + performance.iqc.size)))
+        reads = list(range(2 * v_count + w_count, signals))
+        placed.append(_Placed(performance.iqc, reads, size, output_units[-1]))
         size += performance.iqc.size
-        filter_units += [output_units[-1]] * len(performance.iqc.form.A)
-    nonnegative = [own.start + i for iqc, own in cones for i in np.flatnonzero(iqc.nonnegative)]
 
-    free = free_inputs(blocks, len(input_units) if performance else outputs)
-    plant_inputs = np.zeros((len(input_units), len(free) + hidden))
-    plant_inputs[free, range(len(free))] = input_units[free]
-    direct = np.eye(hidden, len(free) + hidden, len(free)) * np.array(hidden_units)[:, None]
-    contour = Contour(loop.discrete, claim.rate)
-    joined = _join(pieces, signals + hidden)
-    firsts = np.cumsum([0, *(len(form.C) for form, *_ in pieces)])
+    # The input u is the plant's free inputs and then the hidden signals, each divided by its unit.
+    free = free_inputs(blocks, len(input_units) if performance else w_count)
+    u = np.diag(np.r_[input_units[free], hidden_units])
+    inputs, direct = np.eye(len(input_units))[:, free] @ u[: len(free)], u[len(free) :]
+    contour, psi = Contour(loop.discrete, claim.rate), _Filters(placed, signals + len(direct))
+    elsewhere = range(len(found) + auxiliary.joined, len(found) + len(auxiliary.constraints))
+    supply = psi.sum([(i, each.iqc.form) for i, each in enumerate(placed) if i not in elsewhere])
+    filter_units = np.array([each.unit for each in placed for _ in each.iqc.form.A])
+    main = whole = Inequality(supply, contour, size, direct, model.signals, inputs, filter_units)
 
-    def total(forms: Sequence[tuple[int, Form]], factor: float = 1) -> Form:
-        """Return the sum of forms, each on the filter and weights of one piece."""
-        entries = [np.zeros((4, 0))]
-        for i, f in forms:
-            places = f.weight + pieces[i][2], f.row + firsts[i], f.column + firsts[i]
-            entries.append(np.array([*places, f.coefficient * factor]))
-        return _with_entries(joined, entries)
-
-    aside = range(len(found) + further.joined, len(found) + len(further.constraints))
-    supply = total([(i, piece[0]) for i, piece in enumerate(pieces) if i not in aside])
-    main = whole = Inequality(
-        supply, contour, size, direct, model.signals, plant_inputs, None, np.array(filter_units)
-    )
-
-    sides, linear = [], [np.eye(size)[nonnegative]]
-    for iqc, own in cones:
-        linear.append(np.zeros((len(iqc.linear), size)))
-        linear[-1][:, own] = iqc.linear
-        inner = np.setdiff1d(range(iqc.size), iqc.form.weight) + own.start
-        kin = (np.unique(iqc.form.weight) + own.start, inner) if len(inner) else None
-        for form in iqc.positive:
-            negated = replace(form, weight=form.weight + own.start, coefficient=-form.coefficient)
-            sides.append(Inequality(negated, contour, size, np.eye(form.D.shape[1]), kin=kin))
-
-    below, last = [], len(pieces) - 1
-    for bound, form in zip(
-        further.bounds, performance.below_storage if performance else (), strict=True
+    below_storage = []
+    for bound, own in zip(
+        auxiliary.bounds, performance.below_storage if performance else (), strict=True
     ):
-        parts = total([(last, form), *bound.known]), total(bound.running, 1 / bound.discount)
-        tables = [np.array([f.weight, f.row, f.column, f.coefficient]) for f in parts]
-        below.append(_with_entries(joined, tables))
-    trace = None
-    if noise := further.noise:
+        running = [
+            (i, replace(form, coefficient=form.coefficient / bound.discount))
+            for i, form in bound.running
+        ]
+        below_storage.append(psi.sum([(len(placed) - 1, own), *bound.known, *running]))
+
+    noise_bound = None
+    if noise := auxiliary.noise:
         sources = [free.index(i) for i in noise.sources]
-        ends = np.cumsum([len(free), *(c.iqc.hidden for c in found)])
+        hidden_starts = np.cumsum([len(free), *(c.iqc.hidden for c in found)])
         followers = [free.index(i) for i in noise.followers]
-        followers += [k for i in noise.hidden for k in range(ends[i], ends[i + 1])]
-        trace = Trace(
-            supply if loop.discrete else total(noise.forms),
+        followers += [k for i in noise.hidden for k in range(*hidden_starts[i : i + 2])]
+        noise_bound = NoiseBound(
+            supply if loop.discrete else psi.sum(noise.forms),
             sources,
             followers,
             whole.order if loop.discrete else len(model.A),
-            cones[-1][1].start + noise.weight,
+            placed[-1].first_weight + noise.weight,
             noise.level * input_units[noise.sources[0]] ** 2,
         )
-        quiet = [np.delete(matrix, sources, axis=1) for matrix in (direct, plant_inputs)]
-        main = replace(whole, direct=quiet[0], inputs=quiet[1])
+        direct, inputs = (np.delete(matrix, sources, axis=1) for matrix in (direct, inputs))
+        main = replace(whole, direct=direct, inputs=inputs)
+
     null = None
     if (equalities := claim.equalities(loop)) is not None:
         x, d = np.vsplit(equalities.astype(float), [len(model.A)])
         null = np.zeros((main.order + main.direct.shape[1], x.shape[1]))
         null[: len(x)] = model.correction @ model.coordinates @ x
-        null[main.order + len(free) - len(d) :][: len(d)] = d / input_units[outputs:, None]
-    linear_rows = np.concatenate(linear)
-    return Problem(claim, theorem, found, main, sides, linear_rows, below, whole, trace, null)
+        null[main.order + len(free) - len(d) :][: len(d)] = d / input_units[w_count:, None]
+    sides, linear = _weight_constraints(placed, contour, size)
+    return Problem(
+        claim, theorem, found, main, sides, linear, below_storage, whole, noise_bound, null
+    )
 
 
-def _with_entries(form: Form, tables: list[Array]) -> Form:
-    """Return `form` with the entries of `tables`: weights, rows, columns and coefficients."""
-    table = np.concatenate(tables, axis=1)
-    weight, row, column = table[:3].astype(int)
-    return Form(form.A, form.B, form.C, form.D, weight, row, column, table[3])
+def _weight_constraints(
+    placed: list[_Placed], contour: Contour, size: int
+) -> tuple[list[Inequality], Array]:
+    """Return the side constraints and the linear constraints of all IQCs."""
+    sides, signs, linear = [], [np.zeros((0, size))], []
+    for iqc, _, first, _ in placed:
+        own = np.eye(iqc.size, size, first)
+        signs.append(own[np.flatnonzero(iqc.nonnegative)])
+        linear.append(iqc.linear @ own)
+        for form in iqc.positive:
+            negated = replace(form, weight=form.weight + first, coefficient=-form.coefficient)
+            side = Inequality(negated, contour, size, np.eye(form.D.shape[1]))
+            side.main_weights = (first + np.unique(iqc.form.weight)).tolist()
+            side.slack_weights = (first + np.setdiff1d(range(iqc.size), iqc.form.weight)).tolist()
+            sides.append(side)
+    return sides, np.concatenate(signs + linear)
 
 
-def _join(pieces: list[tuple[Form, list[int], int]], signals: int) -> Form:
-    """Put the filters of forms side by side, given the signals that each reads."""
-    states, outputs = (sum(len(getattr(form, name)) for form, *_ in pieces) for name in "AC")
-    A, B = np.zeros((states, states)), np.zeros((states, signals))
-    C, D = np.zeros((outputs, states)), np.zeros((outputs, signals))
-    x, z, none = slice(0, 0), slice(0, 0), np.zeros(0, dtype=int)
-    for form, reads, _ in pieces:
-        x, z = slice(x.stop, x.stop + len(form.A)), slice(z.stop, z.stop + len(form.C))
-        A[x, x], B[x, reads], C[z, x], D[z, reads] = form.A, form.B, form.C, form.D
-    return Form(A, B, C, D, none, none, none, np.zeros(0))
+class _Filters:
+    """The filters of all IQCs side by side, as one filter Ψ on `signals` signals."""
+
+    def __init__(self, placed: list[_Placed], signals: int) -> None:
+        forms = [each.iqc.form for each in placed]
+        self._placed, self._first_row = placed, np.cumsum([0, *(len(form.C) for form in forms)])
+        states, outputs = sum(len(form.A) for form in forms), self._first_row[-1]
+        A, B = np.zeros((states, states)), np.zeros((states, signals))
+        C, D = np.zeros((outputs, states)), np.zeros((outputs, signals))
+        x = z = slice(0, 0)
+        for form, each in zip(forms, placed, strict=True):
+            x, z = slice(x.stop, x.stop + len(form.A)), slice(z.stop, z.stop + len(form.C))
+            A[x, x], B[x, each.reads], C[z, x], D[z, each.reads] = form.A, form.B, form.C, form.D
+        self._matrices = A, B, C, D
+
+    def sum(self, forms: Sequence[tuple[int, Form]]) -> Form:
+        """Return a sum of forms on Ψ. Each comes with the number of the IQC that it is on."""
+        entries = [np.zeros((4, 0))]
+        for i, form in forms:
+            weight, first = form.weight + self._placed[i].first_weight, self._first_row[i]
+            entries.append(
+                np.array([weight, form.row + first, form.column + first, form.coefficient])
+            )
+        table = np.concatenate(entries, axis=1)
+        weight, row, column = table[:3].astype(int)
+        return Form(*self._matrices, weight, row, column, table[3])

@@ -28,7 +28,7 @@ class Program:
     --------
     By the bounded real lemma, the square of the gain of 3 / (s + 1) is 9.
 
-    >>> from iqcctrl.solvers.affine import ONE, he, squares
+    >>> from iqcctrl.solvers.affine import ONE, he, signals, squares
     >>> x, w = signals(1, 1)
     >>> dx, z = -x + w, 3 * x
     >>> program = Program()
@@ -93,6 +93,10 @@ class Program:
         rows = (column.coefficients(self.size)[:, 0] for column in self.columns)
         return np.vstack([np.zeros((0, self.size)), *rows])
 
+    def occurs(self) -> Array:
+        """Return whether each unknown occurs in any constraint."""
+        return np.any([each.norms(self.size) for each in self.matrices + self.columns], axis=0)
+
     def maximise(
         self,
         objective: AffineMatrix | None,
@@ -150,11 +154,6 @@ class Program:
         problem.set_objective("max", exported(objective))
         problem.options.solver = "cvxopt"
         return problem
-
-
-def signals(*sizes: int) -> list[Array]:
-    """Return the matrices that pick consecutive signals of these sizes from their stack."""
-    return np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1], dtype=int))
 
 
 def _cone(matrix: AffineMatrix, typical: Array, units: Array, factor: float) -> Products:

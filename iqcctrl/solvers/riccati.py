@@ -54,7 +54,7 @@ class Riccati:
     def _hamiltonian(self) -> tuple[Array, Array, Array, Array]:
         """Return the blocks A, G, Q of the Hamiltonian, for the state divided by the last."""
         feedback, gain = (np.linalg.solve(self.R, matrix.T) for matrix in (self.S, self.B))
-        # Fast states have small entries in P; this evens them out.
+        # Fast states have small entries in P; this balances them.
         speeds = np.maximum(np.abs(self.A).max(axis=1), np.abs(self.A).max(axis=0))
         own = np.sqrt(np.maximum(speeds, EPS * speeds.max()))
         A = (self.A - self.B @ feedback) * own / own[:, None]

@@ -22,11 +22,14 @@ from .conditioning import condition
 _PEAK_SAMPLES = 100
 # Frequencies that a sampled plant with real poles would miss, and at which no FIR filter vanishes.
 _MIDBAND = 0.7, 1.9
-# The share of its speed by which an unstable plant is probed off the boundary.
+# The fraction of its speed by which an unstable plant is probed off the boundary.
 _CLEARANCE = 0.1
-# The coupling is divided by this much more than its radius, so that its powers converge; a loop
-# gain below the second number counts as none. A few rounds settle the units within a factor of two.
-_DAMPING, _WEAK_LOOP, _ROUNDS = 1.5, 1e-3, 4
+# The coupling is divided by this much more than its spectral radius, so that its powers converge.
+_DAMPING = 1.5
+# A loop gain below this counts as none, or the units would span too many decades.
+_WEAK_LOOP = 1e-3
+# A few rounds settle the units within a factor of two.
+_ROUNDS = 4
 
 
 @dataclass(eq=False)

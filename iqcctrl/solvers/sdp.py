@@ -1,4 +1,9 @@
-"""Strict feasibility of homogeneous LMIs, to more digits than the solver has."""
+"""Strict feasibility of homogeneous LMIs, to more digits than the solver has.
+
+The *margin* of a point is the least eigenvalue of all the LMIs there. If the best margin is within
+the solver's error, a congruence magnifies the tight directions and the problem is solved again,
+which is iterative refinement.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,14 +19,20 @@ from .metric import adjoint
 
 # Margins below this are within the solver's own error.
 _RESOLUTION = 1e-7
-# Each refinement gains up to five digits, and two reach those of floats.
-_REFINEMENTS, _STRONGEST_ZOOM = 2, 1e-5
-# A refinement magnifies eigenvalues up to this many times the one that failed.
-_ZOOM_REACH = 10
-# How far the mean eigenvalue may exceed the normalisation, and the slack that shows it is not held.
-_CAP, _CAP_SLACK = 30, 0.1
-# A margin is real above the rounding of a sum of products, both as magnified and as it was.
-_ROUNDING_MAGNIFIED, _ROUNDING = 1e-11, 1e-15
+# Two refinements reach the digits of floats.
+_REFINEMENTS = 2
+# Each magnifies by at most the inverse of this, which is well above the solver's error.
+_FINEST_FLOOR = 1e-5
+# It magnifies the eigenvalues up to this many times the one that failed.
+_FLOOR_FACTOR = 10
+# The mean eigenvalue may exceed the normalisation by this factor, which keeps the problem bounded.
+_CAP = 30
+# With more slack than this in that cap, the cap is not what made the problem infeasible.
+_CAP_SLACK = 0.1
+# A margin is real above the rounding of a sum of products.
+_ROUNDING = 1e-15
+# After magnification that rounding is larger.
+_ROUNDING_MAGNIFIED = 1e-11
 # A unit column that adds less than this to the others' span is a combination of them.
 _DEPENDENT = 1e-13
 # Columns of workspace at which LAPACK's blocked routines reach full speed.
@@ -41,7 +52,7 @@ Solve = Callable[[list[Array], Array, bool], tuple[Array | None, float, bool]]
 
 
 @dataclass(frozen=True)
-class Point:
+class FeasiblePoint:
     """The most interior point found, and the least eigenvalue over all constraints."""
 
     y: Array | None
@@ -49,9 +60,9 @@ class Point:
     reliable: bool
 
 
-def widest_point(
+def most_feasible_point(
     stacks: list[Array], backend: Backend, anchors: int = 1, normal: Array | None = None
-) -> Point:
+) -> FeasiblePoint:
     """Find y that makes every matrix in ``stack @ y`` as positive definite as possible.
 
     Each stack is shaped (matrices, size, size, variables), and may be complex. The mean eigenvalue
@@ -61,10 +72,10 @@ def widest_point(
     """
     stacks = [stack for stack in stacks if stack.size]
     if backend is automatic and stacks and _suits_interior(stacks):
-        point = _widest(stacks, _solve_structured, anchors, normal)
+        point = _refined(stacks, _solve_structured, anchors, normal)
         if point.reliable:
             return point
-    return _widest([*map(_real, stacks)], partial(_solve_conic, backend), anchors, normal)
+    return _refined([*map(_real, stacks)], partial(_solve_conic, backend), anchors, normal)
 
 
 def _suits_interior(stacks: list[Array]) -> bool:
@@ -73,32 +84,34 @@ def _suits_interior(stacks: list[Array]) -> bool:
     return unknowns <= _DENSE_LIMIT and (entries * unknowns**2 > _CLARABEL_WORK or wide)
 
 
-def _widest(stacks: list[Array], solve: Solve, anchors: int, normal: Array | None) -> Point:
+def _refined(
+    stacks: list[Array], solve: Solve, anchors: int, normal: Array | None
+) -> FeasiblePoint:
     if not stacks or not all(np.isfinite(stack).all() for stack in stacks):
-        return Point(None, -1.0, not stacks)
+        return FeasiblePoint(None, -1.0, not stacks)
     zoom, estimate = 1.0, 0.0
     if normal is not None and normal.any():
-        room = _CAP * normal - _mean_eigenvalue(stacks[0][:anchors])
-        y, claimed, converged = solve([*stacks, room[None, None, None]], normal, False)
+        cap = _CAP * normal - _mean_eigenvalue(stacks[0][:anchors])
+        y, claimed, converged = solve([*stacks, cap[None, None, None]], normal, False)
         if y is not None and _least(stacks, y) > _RESOLUTION:
-            return Point(y, claimed, True)
+            return FeasiblePoint(y, claimed, True)
         if y is not None and converged and claimed < -_RESOLUTION:
-            if room @ y > _CAP_SLACK:
-                return Point(None, claimed, True)
+            if cap @ y > _CAP_SLACK:
+                return FeasiblePoint(None, claimed, True)
             estimate = claimed  # the cap may be what made it fail
     for attempt in range(_REFINEMENTS + 1):
         mean = _mean_eigenvalue(stacks[0][:anchors])
         y, claimed, converged = solve(stacks, mean, attempt > 0)
         if y is None:
-            return Point(None, estimate if attempt else -1.0, converged or attempt > 0)
+            return FeasiblePoint(None, estimate if attempt else -1.0, converged or attempt > 0)
         least = _least(stacks, y)
         if least > max(_ROUNDING_MAGNIFIED, _ROUNDING / zoom):
-            return Point(y, max(least, claimed) * zoom, True)
+            return FeasiblePoint(y, max(least, claimed) * zoom, True)
         if converged and claimed <= -_RESOLUTION:
-            return Point(None, estimate or claimed * zoom, True)
-        floor = min(max(_ZOOM_REACH * abs(least), _STRONGEST_ZOOM), 1.0)
+            return FeasiblePoint(None, estimate or claimed * zoom, True)
+        floor = min(max(_FLOOR_FACTOR * abs(least), _FINEST_FLOOR), 1.0)
         stacks, zoom = [_magnified(stack, y, floor) for stack in stacks], zoom * floor
-    return Point(None, estimate, converged)
+    return FeasiblePoint(None, estimate, converged)
 
 
 def _mean_eigenvalue(stack: Array) -> Array:
@@ -137,10 +150,10 @@ class Basis:
         self.matrix = matrix[:, self._used] / lengths[self._used]
         if orthogonal:
             # LAPACK directly: SciPy's wrappers cost more than a small problem does.
-            room = _WORKSPACE * (len(self._used) + 1)
-            factors, order, reflections, _, _ = dgeqp3(self.matrix, lwork=room)
+            work = _WORKSPACE * (len(self._used) + 1)
+            factors, order, reflections, _, _ = dgeqp3(self.matrix, lwork=work)
             rank = int((np.abs(np.diag(factors)) > _DEPENDENT).sum())
-            self.matrix = dorgqr(factors[:, :rank], reflections[:rank], lwork=room)[0]
+            self.matrix = dorgqr(factors[:, :rank], reflections[:rank], lwork=work)[0]
             self._triangle, self._used = factors[:rank, :rank], self._used[order[:rank] - 1]
 
     @classmethod

@@ -1,6 +1,6 @@
 """The worst linear members of a class: they bound the truth from the other side."""
 
 from .searches import worst_rate
-from .survey import InteriorSearch, LinearSearch
+from .worst_case import InteriorSearch, LinearSearch
 
 __all__ = ["InteriorSearch", "LinearSearch", "worst_rate"]

@@ -10,8 +10,8 @@ from ..claims import Margin
 from ..claims.worst_case import CAP, Score
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
-from .climb import ascend, corners, nudged, scatter
-from .family import Family
+from .cube import MemberCube
+from .local_search import corners, gradient_ascent, scatter, with_differences
 
 # Corners and scattered members among which an ascent, or a pair of opposite phases, is chosen.
 _STARTS = 32
@@ -25,30 +25,30 @@ _TOL = 1e-4
 _REAL = 1e-11
 
 
-def _members(family: Family) -> Array:
-    return np.r_[corners(family.dimension, _STARTS), scatter(family.dimension, _STARTS)]
+def _members(cube: MemberCube) -> Array:
+    return np.r_[corners(cube.dimension, _STARTS), scatter(cube.dimension, _STARTS)]
 
 
 def _highest(
     objective: Callable[..., Array], starts: Array, frequency: float
 ) -> tuple[Array, float]:
     def with_gradient(point: Array) -> tuple[float, Array]:
-        trials, steps = nudged(point)
+        trials, steps = with_differences(point)
         values = objective(trials, np.full(len(trials), frequency), True)
         return float(values[0]), (values[1:] - values[0]) / steps
 
     values = objective(starts, np.full(len(starts), frequency))
     best = starts[values.argmax()]
-    return ascend(with_gradient, best) if len(best) else (best, float(values.max()))
+    return gradient_ascent(with_gradient, best) if len(best) else (best, float(values.max()))
 
 
 def highest_at(loop: Loop, model: ScaledPlant, score: Score, frequencies: Array) -> Array:
     """Return the highest score found at each frequency."""
-    family, found = Family(model, loop.blocks), []
-    starts = _members(family)
+    cube, found = MemberCube(model, loop.blocks), []
+    starts = _members(cube)
     for frequency in frequencies:
         starts[-1], value = _highest(
-            lambda *at: score(family.responses(*at), at[1]), starts, frequency
+            lambda *at: score(cube.responses(*at), at[1]), starts, frequency
         )
         found.append(value)
     return np.array(found)
@@ -57,11 +57,11 @@ def highest_at(loop: Loop, model: ScaledPlant, score: Score, frequencies: Array)
 def least_factor_at(loop: Loop, model: ScaledPlant, frequencies: Array, scale: float) -> Array:
     """Return the least factor found that puts a pole at each frequency; inf if there is none."""
 
-    def grown(factor: float) -> Family:
-        return Family(model, Margin(factor).blocks(loop))
+    def grown(factor: float) -> MemberCube:
+        return MemberCube(model, Margin(factor).blocks(loop))
 
     unit = grown(1.0)
-    if not unit.phased.any():
+    if not unit.is_complex.any():
         affine = all(block.grows_affinely for block in loop.blocks)
         return np.array([_real_factor(unit, each) if affine else np.inf for each in frequencies])
     starts, found = _members(unit), list[float]()
@@ -70,10 +70,10 @@ def least_factor_at(loop: Loop, model: ScaledPlant, frequencies: Array, scale: f
         factor = found[-1] if found and found[-1] < np.inf else scale
 
         def excess(k: float, at: Array = at) -> float:
-            return float(np.abs(grown(k).phased_roots(starts[-1:], at)[0])) - 1
+            return float(np.abs(grown(k).complex_eigenvalues(starts[-1:], at)[0])) - 1
 
         while rounds < _ROUNDS and factor < CAP * scale:
-            roots = grown(factor).phased_roots
+            roots = grown(factor).complex_eigenvalues
             starts[-1], radius = _highest(lambda *at, f=roots: np.abs(f(*at)), starts, frequency)
             if radius >= 1:
                 factor = best = brentq(excess, 0, factor, rtol=_TOL) * (1 + 2 * _TOL)
@@ -84,21 +84,23 @@ def least_factor_at(loop: Loop, model: ScaledPlant, frequencies: Array, scale: f
     return np.array(found)
 
 
-def _real_factor(family: Family, frequency: float) -> float:
+def _real_factor(cube: MemberCube, frequency: float) -> float:
     """Between members with an eigenvalue above and below the real axis, one has it real."""
-    G = family.model.response(family.contour.points(np.array([frequency])))
+    G = cube.model.response(cube.contour.points(np.array([frequency])))
 
     def root(points: Array) -> Array:
-        roots = np.linalg.eigvals(G @ family.deviations(points, np.full(len(points), frequency)))
+        roots = np.linalg.eigvals(G @ cube.deviations(points, np.full(len(points), frequency)))
         return roots[np.arange(len(roots)), roots.real.argmax(axis=1)]
 
-    points = _members(family)
+    points = _members(cube)
     roots = root(points)
     best = roots.real[np.abs(roots.imag) <= _REAL * np.abs(roots)].max(initial=0.0)
     order = np.argsort(-roots.real)
     above, below = (points[order][sign * roots[order].imag > 0][:_ROUNDS] for sign in (1, -1))
     for a, b in ((a, b) for a in above for b in below):
-        share = brentq(lambda t, a=a, b=b: root((a + t * (b - a))[None])[0].imag, 0, 1, disp=False)
-        value = root((a + share * (b - a))[None])[0]
+        fraction = brentq(
+            lambda t, a=a, b=b: root((a + t * (b - a))[None])[0].imag, 0, 1, disp=False
+        )
+        value = root((a + fraction * (b - a))[None])[0]
         best = max(best, value.real) if abs(value.imag) <= _REAL * abs(value) else best
     return 1 / best if best > 0 else np.inf

@@ -8,64 +8,72 @@ import numpy as np
 
 from .._support.arguments import Array
 from .._support.deadline import heed_deadline, winding_up
-from .climb import ascend
-from .family import Family, Start
+from .cube import MemberCube, Start
+from .local_search import gradient_ascent
 
-# Members whose poles are the starts: so many for each coordinate, and at most.
-_MEMBERS_EACH, _MOST_MEMBERS = 24, 96
+# The starts are the poles of this many members for each coordinate, so that each range is sampled.
+_MEMBERS_EACH = 24
+# More members than this would take longer than the proof.
+_MOST_MEMBERS = 96
 # Their eigenvalue problems together cost no more than one of this order.
 _TOTAL_ORDER = 300
-# The most poles that are followed, and the most entries in all their loop matrices.
-_MOST_POLES, _MOST_ENTRIES = 256, 80_000
+# At most this many poles are followed at once, which takes about a second.
+_MOST_POLES = 256
+# With many channels they are fewer, so that their loop matrices hold at most this many entries.
+_MOST_ENTRIES = 80_000
 # Scoring a start is cheaper than following it, so more are offered for that.
 _MOST_SCORED = 400
 # Steps of the joint ascent. It is Rprop (Riedmiller and Braun, 1993), which needs no line search.
 _STEPS = 14
 # A coordinate's first move, as a fraction of its range.
 _FIRST_MOVE = 0.08
-# A move grows by the first factor while its slope keeps its sign, and else shrinks by the second.
-_LONGER, _SHORTER = 1.3, 0.5
-# Newton's steps after each move, and the relative last step below which the pole counts as found.
-_NEWTON, _FOUND = 3, 1e-3
+# Rprop lengthens a move by this factor while its slope keeps its sign, and otherwise halves it.
+_LONGER = 1.3
+# After each move the pole is corrected by Newton's method, whose predictor leaves few steps to do.
+_NEWTON = 3
+# The pole counts as found if the last step is below this fraction of its real part.
+_FOUND = 1e-3
 # Newton's steps towards a meeting of two resonances, whose frequencies are nearly linear.
 _MEETING_STEPS = 2
-# The relative step of the finite differences.
+# The relative step of the finite differences: about the square root of the rounding error.
 _DIFFERENCE = 1e-7
-# Poles within this relative distance count as one mode, and so many modes are polished.
-_SAME_MODE, _POLISHED = 0.03, 6
+# Poles within this relative distance count as one mode, so that each is refined only once.
+_SAME_MODE = 0.03
+# This many of the least damped modes are refined, as the worst need not be the first.
+_POLISHED = 6
 
 
-def least_damped(family: Family, slowest: bool = False) -> list[Start]:
+def least_damped(cube: MemberCube, slowest: bool = False) -> list[Start]:
     """Return members that each leave one mode least damped, with that mode's frequency.
 
     What counts is the damping ratio, or if `slowest` the decay rate.
     """
-    points, poles = _starts(family, _MOST_POLES)
+    points, poles = _starts(cube, _MOST_POLES)
     if not len(poles):
         return []
     moves, before = np.full(points.shape, _FIRST_MOVE), np.zeros(points.shape)
-    best, best_poles, heights = points.copy(), poles.copy(), np.full(len(poles), -np.inf)
+    best, best_poles, values = points.copy(), poles.copy(), np.full(len(poles), -np.inf)
     for _ in range(_STEPS):
-        poles, slopes, found = _follow(family, points, poles)
-        height, gradients = _heights(poles, slopes, slowest)
-        higher = found & (height > heights)
-        best[higher], best_poles[higher], heights[higher] = (
-            each[higher] for each in (points, poles, height)
+        poles, slopes, found = _follow(cube, points, poles)
+        objective, gradients = _objectives(poles, slopes, slowest)
+        is_better = found & (objective > values)
+        best[is_better], best_poles[is_better], values[is_better] = (
+            each[is_better] for each in (points, poles, objective)
         )
         if winding_up():
             break
         signs = np.sign(gradients)
-        moves *= np.where(signs * before < 0, _SHORTER, _LONGER)
+        moves *= np.where(signs * before < 0, 1 / 2, _LONGER)
         moved = np.clip(points + signs * np.minimum(moves, 1 / 2), 0, 1)
         poles = poles + (slopes * (moved - points)).sum(axis=1)
         points, before = moved, signs
-    chosen = distinct_modes(np.abs(best_poles.imag), heights, _POLISHED)
-    return [polished(family, best[index], best_poles[index], slowest) for index in chosen]
+    chosen = distinct_modes(np.abs(best_poles.imag), values, _POLISHED)
+    return [polished(cube, best[index], best_poles[index], slowest) for index in chosen]
 
 
-def resonances(family: Family) -> list[Start]:
+def resonances(cube: MemberCube) -> list[Start]:
     """Return scattered members, each at the frequency of one of its own poles."""
-    points, poles = _starts(family, _MOST_SCORED)
+    points, poles = _starts(cube, _MOST_SCORED)
     return list(zip(points, poles.imag.tolist(), strict=True))
 
 
@@ -79,25 +87,25 @@ def distinct_modes(frequencies: Array, values: Array, count: int) -> list[int]:
     return chosen
 
 
-def polished(family: Family, point: Array, pole: complex, slowest: bool = False) -> Start:
+def polished(cube: MemberCube, point: Array, pole: complex, slowest: bool = False) -> Start:
     """Push one pole, given in the s-plane, as far out as an ascent from `point` can."""
     last, poles, slopes, highest = point, np.array([pole]), np.zeros((1, len(point))), -np.inf
 
-    def height(trial: Array) -> tuple[float, Array]:
+    def objective(trial: Array) -> tuple[float, Array]:
         nonlocal last, poles, slopes, highest
-        new, new_slopes, found = _follow(family, trial[None], poles + slopes @ (trial - last))
+        new, new_slopes, found = _follow(cube, trial[None], poles + slopes @ (trial - last))
         if not found[0]:
             return -abs(pole) if slowest else -1.0, 0 * trial
-        (value,), (gradient,) = _heights(new, new_slopes, slowest)
+        (value,), (gradient,) = _objectives(new, new_slopes, slowest)
         if value > highest:
             last, poles, slopes, highest = trial, new, new_slopes, value
         return value, gradient
 
-    ascend(height, point, _FIRST_MOVE)
+    gradient_ascent(objective, point, _FIRST_MOVE)
     return last, float(abs(poles[0].imag))
 
 
-def _heights(poles: Array, slopes: Array, slowest: bool) -> tuple[Array, Array]:
+def _objectives(poles: Array, slopes: Array, slowest: bool) -> tuple[Array, Array]:
     """Return minus the damping ratio, or minus the decay rate, and its gradient."""
     if slowest:
         return poles.real, slopes.real
@@ -105,19 +113,19 @@ def _heights(poles: Array, slopes: Array, slowest: bool) -> tuple[Array, Array]:
     return poles.real / np.abs(poles), -turning * (poles.imag / np.abs(poles))[:, None]
 
 
-def hypercube(family: Family) -> Array:
+def hypercube(cube: MemberCube) -> Array:
     """Return a Latin hypercube of members, in which each part of each range occurs."""
-    affordable = max(int((_TOTAL_ORDER / max(len(family.model.A), 1)) ** 3), 1)
-    count = min(_MEMBERS_EACH * int((~family.phased).sum()), _MOST_MEMBERS, affordable)
-    cells = np.tile(np.arange(count)[:, None], family.dimension)
+    affordable = max(int((_TOTAL_ORDER / max(len(cube.model.A), 1)) ** 3), 1)
+    count = min(_MEMBERS_EACH * int((~cube.is_complex).sum()), _MOST_MEMBERS, affordable)
+    cells = np.tile(np.arange(count)[:, None], cube.dimension)
     return (np.random.default_rng(3).permuted(cells, axis=0) + 1 / 2) / max(count, 1)
 
 
-def _starts(family: Family, most: int) -> tuple[Array, Array]:
+def _starts(cube: MemberCube, most: int) -> tuple[Array, Array]:
     """Return scattered members, each paired with one of its complex poles in the s-plane."""
-    most = min(most, 1 + _MOST_ENTRIES // (family.model.D.size or 1))
-    points, poles = _with_poles(family, hypercube(family))
-    meetings = _with_poles(family, _meetings(family, points, poles, most))
+    most = min(most, 1 + _MOST_ENTRIES // (cube.model.D.size or 1))
+    points, poles = _with_poles(cube, hypercube(cube))
+    meetings = _with_poles(cube, _meetings(cube, points, poles, most))
     points, poles = np.r_[points, meetings[0]], np.r_[poles, meetings[1]]
     # Half are the least damped. The others are drawn, since a fixed mode may fill that half.
     order = np.argsort(-poles.real / np.abs(poles))
@@ -126,20 +134,20 @@ def _starts(family: Family, most: int) -> tuple[Array, Array]:
     return points[order], poles[order]
 
 
-def _with_poles(family: Family, members: Array) -> tuple[Array, Array]:
+def _with_poles(cube: MemberCube, members: Array) -> tuple[Array, Array]:
     """Return each member once for each of its complex poles, and those by rising frequency."""
     points, found = [], []
     for point in members:
-        poles = family.poles(point)
+        poles = cube.poles(point)
         poles = np.zeros(0) if poles is None else poles[poles.imag > 0]
-        found += sorted(np.log(poles) if family.model.discrete else poles, key=np.imag)
+        found += sorted(np.log(poles) if cube.model.discrete else poles, key=np.imag)
         points += [point] * len(poles)
         if winding_up():
             break
-    return np.reshape(points, (len(found), family.dimension)), np.array(found, dtype=complex)
+    return np.reshape(points, (len(found), cube.dimension)), np.array(found, dtype=complex)
 
 
-def _meetings(family: Family, points: Array, poles: Array, most: int) -> Array:
+def _meetings(cube: MemberCube, points: Array, poles: Array, most: int) -> Array:
     """Move members to where two neighbouring resonances have one frequency, by Newton's method.
 
     A resonance's damping hardly changes until it is near another, so no ascent leads there.
@@ -149,7 +157,7 @@ def _meetings(family: Family, points: Array, poles: Array, most: int) -> Array:
     pairs = pairs[np.argsort(poles.imag[pairs + 1] / poles.imag[pairs])][: min(members, most)]
     points, both = points[pairs], np.r_[poles[pairs], poles[pairs + 1]]
     for _ in range(_MEETING_STEPS if len(pairs) else 0):
-        both, slopes, _ = _follow(family, np.r_[points, points], both)
+        both, slopes, _ = _follow(cube, np.r_[points, points], both)
         gaps, gradients = (np.subtract(*np.split(each.imag, 2)) for each in (both, slopes))
         lengths = np.square(gradients).sum(axis=1)
         steps = gradients * (gaps / np.where(lengths > 0, lengths, np.inf))[:, None]
@@ -158,17 +166,17 @@ def _meetings(family: Family, points: Array, poles: Array, most: int) -> Array:
     return points
 
 
-def _follow(family: Family, points: Array, poles: Array) -> tuple[Array, Array, Array]:
+def _follow(cube: MemberCube, points: Array, poles: Array) -> tuple[Array, Array, Array]:
     """Return the pole near each guess, its derivative by each coordinate, and whether it is one.
 
     It is Newton's method on the characteristic function: the nominal one times det(I - GΔ).
     """
     heed_deadline()
-    model, (driven, read) = family.model, family.model.shift.shape
+    model, (driven, read) = cube.model, cube.model.shift.shape
 
     def loop_at(poles: Array) -> tuple[Array, Array, Array]:
         places = np.exp(poles) if model.discrete else poles
-        deviations = family.deviations(points, -1j * poles, phased=False)[:, :driven, :read]
+        deviations = cube.deviations(points, -1j * poles, with_complex=False)[:, :driven, :read]
         return places, model.response(places)[:, :read, :driven], deviations
 
     for _ in range(_NEWTON):
@@ -191,5 +199,5 @@ def _follow(family: Family, points: Array, poles: Array) -> tuple[Array, Array, 
         at, poles = poles, np.where(usable, poles - 1 / slope, poles)
         if (found := usable & (np.abs(poles - at) < _FOUND * np.abs(poles.real))).all():
             break
-    slopes = family.trace_slopes(points, -1j * at, inverse @ G) / slope[:, None]
+    slopes = cube.trace_slopes(points, -1j * at, inverse @ G) / slope[:, None]
     return poles, np.where(np.isfinite(slopes), slopes, 0), found

@@ -1,7 +1,7 @@
 """The slowest root of a loop with delays, where that is too fast for their Padé approximants.
 
 A neutral loop has a chain of such roots, which approach a vertical line. A lightly damped mode
-that turns many times within a delay has a few.
+that oscillates many times within a delay has a few.
 """
 
 import math
@@ -38,15 +38,15 @@ def with_fast_roots(loop: Loop, slowest: Witness) -> Witness:
     if slowest.unstable or not 0 < len(loop.system.A) <= _MOST_STATES:
         return slowest
     pairs = zip(loop.blocks, slowest.members, strict=True)
-    reach = min(
+    valid_up_to = min(
         (trusted_speed(member, loop.discrete) for b, member in pairs if b.is_delay),
         default=math.inf,
     )
-    if reach == math.inf:
+    if valid_up_to == math.inf:
         return slowest
     decay = -np.log(slowest.value) if loop.discrete else slowest.value
     closed, found = ClosedLoop(loop, slowest.members), []
-    for guess in _guesses(loop, slowest.members, min(decay, reach), reach):
+    for guess in _guesses(loop, slowest.members, min(decay, valid_up_to), valid_up_to):
         root = closed.newton(np.exp(guess) if loop.discrete else guess)
         if root and root.error < abs(root.growth):
             found.append(root)
@@ -60,7 +60,7 @@ def with_fast_roots(loop: Loop, slowest: Witness) -> Witness:
     return replace(slowest, value=value, frequency=frequency, unstable=root.growth > 0, pole=root)
 
 
-def _guesses(loop: Loop, members: tuple[object, ...], decay: float, reach: float) -> Array:
+def _guesses(loop: Loop, members: tuple[object, ...], decay: float, valid_up_to: float) -> Array:
     """Return values of s, or of log z, near which a root may decay more slowly than `decay`."""
     pieces = []
     w: list[int] = []
@@ -78,9 +78,9 @@ def _guesses(loop: Loop, members: tuple[object, ...], decay: float, reach: float
         return np.zeros(0)
     cut, delays = Response(A, B[:, w], C[v], D[np.ix_(v, w)]), np.array(lengths, dtype=float)
     poles = np.log(cut.poles[cut.poles != 0] + 0j) if loop.discrete else cut.poles
-    top = math.pi if loop.discrete else _BEYOND * max(np.abs(poles).max(), reach)
-    poles = poles[poles.imag >= reach / 2]
-    line = 1j * np.union1d(np.geomspace(reach / 2, top, _POINTS), poles.imag) - decay
+    top = math.pi if loop.discrete else _BEYOND * max(np.abs(poles).max(), valid_up_to)
+    poles = poles[poles.imag >= valid_up_to / 2]
+    line = 1j * np.union1d(np.geomspace(valid_up_to / 2, top, _POINTS), poles.imag) - decay
     around = cut(np.exp(line) if loop.discrete else line) * np.exp(-np.outer(line, delays))[:, None]
     gains = np.abs(np.linalg.eigvals(np.nan_to_num(around))).max(axis=1)
     peaks = np.union1d(local_minima(-gains, _PEAKS), [len(line) - 1]).astype(int)

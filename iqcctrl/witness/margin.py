@@ -1,4 +1,9 @@
-"""The least factor by which the blocks can grow before a member is unstable."""
+"""The least factor by which the blocks can grow before a linear member is unstable.
+
+For real blocks, rays from the centre through the corners are followed to the first crossing of an
+eigenlocus of GΔ (the generalised Nyquist criterion). For complex blocks the factor is that at which
+the spectral radius of MΔ reaches 1. Both then look for a worse member at the factor found.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,36 +19,46 @@ from ..claims import Witness
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
 from .continuation import least_damped, polished
-from .family import Family, Hint, Start
+from .cube import Hint, MemberCube, Start
 from .searches import (
-    MANY,
-    NUDGES,
-    SMALL,
+    MANY_COORDINATES,
+    OVERSHOOTS,
+    SMALL_PLANT,
+    complex_search,
+    confirmed_rate,
     destabilising,
     frequencies_at,
     inner_grid,
-    judged,
     least_stable,
-    phased_search,
     starting_points,
 )
 
-# Rays whose eigenloci are followed, those that are also scanned, and the scan's factors a decade.
-_RAYS, _SCANNED_RAYS, _PER_DECADE = 16, 8, 3
-# Crossings kept on each ray, and trials in all on a plant whose eigenvalues are costly.
-_CROSSINGS, _COSTLY_TRIALS = 6, 12
+# The eigenloci of this many rays are followed, which is all corners of four parameters.
+_RAYS = 16
+# A delay does not scale GΔ, and a grid may miss a crossing, so this many rays are also scanned.
+_SCANNED_RAYS = 8
+# The scan tries this many factors in each decade; an unstable stretch is seldom shorter.
+_PER_DECADE = 3
+# This many crossings are kept on each ray, since some only come from sorting the eigenvalues.
+_CROSSINGS = 6
+# On a large plant only this many are tested in all, as each costs an eigenvalue problem.
+_COSTLY_TRIALS = 12
 # Entries of the matrices whose eigenvalues are found between two looks at the clock.
 _BATCH = 200_000
 # A crossing read from the grid is tried just past its estimate, and then well past.
 _PAST = 1.002, 1.05
-# The first guess at a stable factor below an unstable one; halving takes over if it is wrong.
-_BELOW, _HALVINGS = 1.1, 60
-# Rounds of looking for a worse member; they end once the factor gains less than this share.
-_ROUNDS, _SETTLED = 10, 1e-5
-# Inside the ranges each round gains less, as the values there have to be found again.
-_INNER_ROUNDS = 20
-# The search of free phase starts this far above `least`, and grows by these ratios.
-_START, _STRIDE, _LEAP = 1e3, 1.3, 10
+# A stable factor is first sought this far below an unstable one, since the two are mostly close.
+_BELOW = 1.1
+# Failing that the factor is halved, at most this often, which is beyond the digits of floats.
+_HALVINGS = 60
+# A worse member is sought at each new factor, until that gains less than this fraction.
+_LEAST_PROGRESS = 1e-5
+# That takes a few rounds at the corners; inside the ranges each gains less, and twice this is used.
+_ROUNDS = 10
+# The search of complex members starts this far above `least`, at about the small-gain margin.
+_START = 1e3
+# The factor for fixed members grows by this ratio; a longer step could skip a real instability.
+_GROWTH = 1.3
 
 
 def worst_margin(
@@ -62,22 +77,22 @@ def worst_margin(
     def blocks(factor: float) -> list[Block]:
         return [block.scaled(factor, loop.discrete) for block in loop.blocks]
 
-    def grown(factor: float) -> Family:
-        return Family(model, blocks(factor), hint)
+    def grown(factor: float) -> MemberCube:
+        return MemberCube(model, blocks(factor), hint)
 
     def confirmed(factor: float, judge: Callable[[float], Witness | None]) -> Witness | None:
-        for nudged in (factor * (1 + nudge) for nudge in NUDGES):
-            if (found := judge(nudged)) and found.unstable:
-                return replace(found, value=nudged)
+        for beyond in (factor * (1 + overshoot) for overshoot in OVERSHOOTS):
+            if (found := judge(beyond)) and found.unstable:
+                return replace(found, value=beyond)
         return None
 
     witness = None
     if real := _inner_margin(grown, inside) if inside else _real_margin(grown, least, most):
-        witness = confirmed(real[0], lambda k: judged(loop, grown(k), real[1]))
+        witness = confirmed(real[0], lambda k: confirmed_rate(loop, grown(k), real[1]))
     most = witness.value if witness else most
     first = min(inside[0], most) if inside else min(_START * least, most / _BELOW)
-    if grown(1).phased.any() and (phased := _phased_margin(grown, first, most, bool(inside))):
-        found = confirmed(phased[0], lambda k: destabilising(loop, model, blocks(k), phased[1]))
+    if grown(1).is_complex.any() and (place := _complex_margin(grown, first, most, bool(inside))):
+        found = confirmed(place[0], lambda k: destabilising(loop, model, blocks(k), place[1]))
         witness = found or witness
     return witness
 
@@ -90,52 +105,44 @@ def _first_crossing(excess: Callable[[float], float], stable: float, unstable: f
         stable, unstable = stable / 2, stable
     else:
         return unstable
-    tolerance = NUDGES[0] / 10
-    return brentq(
-        lambda k: math.atan(excess(k)),
-        stable,
-        unstable,
-        xtol=math.ulp(0),
-        rtol=tolerance,
-        disp=False,
-    )
+    options = {"xtol": math.ulp(0), "rtol": OVERSHOOTS[0] / 10, "disp": False}
+    return brentq(lambda k: math.atan(excess(k)), stable, unstable, **options)
 
 
 def _real_margin(
-    grown: Callable[[float], Family], least: float, most: float
+    grown: Callable[[float], MemberCube], least: float, most: float
 ) -> tuple[float, Array] | None:
     """Follow rays from the centre to their first instability, then look for a nearer one."""
     unit = grown(1)
-    if unit.phased.all():
+    if unit.is_complex.all():
         return None
-    small, best = len(unit.model.A) <= SMALL, None
+    small, best = len(unit.model.A) <= SMALL_PLANT, None
     delayed = any(not m.block.grows_affinely and not m.block.memoryless for m in unit.members)
 
     def along(point: Array) -> Callable[[float], float]:
-        return lambda factor: (family := grown(factor)).growth(family.poles(point))
+        return lambda factor: (cube := grown(factor)).growth(cube.poles(point))
 
     trials = []
     for point in starting_points(unit, 0)[:_RAYS]:
         trials += [(k, point) for k in _locus_crossings(unit, point)]
         if remaining() < math.inf and winding_up():
             break
-    many = (~unit.phased).sum() >= MANY
+    many = (~unit.is_complex).sum() >= MANY_COORDINATES
     if (small and not many) or delayed:
         scan = np.geomspace(least, most, 1 + round(_PER_DECADE * math.log10(most / least)))
         trials += [(k, p) for p in starting_points(unit, 0)[:_SCANNED_RAYS] for k in scan]
-    for factor, point in sorted(trials, key=lambda trial: trial[0])[
-        : None if small or delayed or many else _COSTLY_TRIALS
-    ]:
+    trials.sort(key=lambda trial: trial[0])
+    for factor, point in trials if small or delayed or many else trials[:_COSTLY_TRIALS]:
         if factor > most:
             break
         if along(point)(factor) >= 0:
             best = _first_crossing(along(point), factor / _PAST[1], factor), point
             break
-    # Members of free phase are searched together with the others next, and nearly always win.
-    refine = not unit.phased.any() if many else small and (delayed or unit.dimension > 1)
+    # Complex members are searched together with the others next, and nearly always win.
+    refine = not unit.is_complex.any() if many else small and (delayed or unit.dimension > 1)
     for _ in range(_ROUNDS if best and refine else 0):
         assert best is not None
-        factor = best[0] * (1 - _SETTLED)
+        factor = best[0] * (1 - _LEAST_PROGRESS)
         point, growth = least_stable(grown(factor))
         if growth < 0:
             break
@@ -144,47 +151,47 @@ def _real_margin(
 
 
 def _inner_margin(
-    grown: Callable[[float], Family], factors: Sequence[float]
+    grown: Callable[[float], MemberCube], factors: Sequence[float]
 ) -> tuple[float, Array] | None:
     """Find an unstable member at one of the `factors`, and shrink the ranges while one remains."""
 
     def crossing(factor: float, starts: list[Start]) -> tuple[float, Array] | None:
-        family, found = grown(factor), []
+        cube, found = grown(factor), []
         for point, _ in starts:
             # The values inside their ranges are held, so that two resonances stay together.
             def excess(k: float, point: Array = point) -> float:
-                return family.growth(grown(k).poles(family.shrunk(point, k / factor)))
+                return cube.growth(grown(k).poles(cube.shrunk(point, k / factor)))
 
             if excess(factor) >= 0:
                 k = _first_crossing(excess, factor / _BELOW, factor)
-                found.append((k, family.shrunk(point, k / factor)))
+                found.append((k, cube.shrunk(point, k / factor)))
         return min(found, key=lambda each: each[0], default=None)
 
     searched = (crossing(factor, least_damped(grown(factor))) for factor in factors)
     if (best := next(filter(None, searched), None)) is None:
         return None
-    for _ in range(_INNER_ROUNDS):
-        family = grown(factor := best[0] * (1 - _SETTLED))
+    for _ in range(2 * _ROUNDS):
+        cube = grown(factor := best[0] * (1 - _LEAST_PROGRESS))
         if winding_up():
             break
-        poles = family.poles(best[1])
-        pole = 0j if poles is None or not len(poles) else family.outermost(poles)
-        starts = [polished(family, best[1], np.log(pole) if family.model.discrete else pole)]
-        if not (nearer := crossing(factor, starts) or crossing(factor, least_damped(family))):
+        poles = cube.poles(best[1])
+        pole = 0j if poles is None or not len(poles) else cube.outermost(poles)
+        starts = [polished(cube, best[1], np.log(pole) if cube.model.discrete else pole)]
+        if not (nearer := crossing(factor, starts) or crossing(factor, least_damped(cube))):
             break
         best = nearer
     return best
 
 
-def _locus_crossings(family: Family, point: Array) -> list[float]:
+def _locus_crossings(cube: MemberCube, point: Array) -> list[float]:
     """Return factors a little past those at which an eigenlocus crosses the positive real axis."""
-    grid = inner_grid(family)
+    grid = inner_grid(cube)
     grid = np.union1d(grid, (grid[1:] + grid[:-1]) / 2)
     found = []
-    for part in np.array_split(grid, 1 + len(grid) * family.model.D.size // _BATCH):
+    for part in np.array_split(grid, 1 + len(grid) * cube.model.D.size // _BATCH):
         heed_deadline()
-        deviations = family.deviations(np.tile(point, (len(part), 1)), part)
-        G = family.model.response.cached(family.contour.points(part))
+        deviations = cube.deviations(np.tile(point, (len(part), 1)), part)
+        G = cube.model.response.cached(cube.contour.points(part))
         found.append(np.linalg.eigvals(G @ deviations))
     roots = np.sort(np.concatenate(found), axis=1)
     before, after = roots[:-1], roots[1:]
@@ -195,29 +202,29 @@ def _locus_crossings(family: Family, point: Array) -> list[float]:
     return [past / value for value in values if value > 0 for past in _PAST]
 
 
-def _phased_margin(
-    grown: Callable[[float], Family], factor: float, most: float, inside: bool
+def _complex_margin(
+    grown: Callable[[float], MemberCube], factor: float, most: float, inside: bool
 ) -> tuple[float, Array] | None:
     """Alternate between the worst members at one factor and the factor that they need."""
     best, place, moved = None, None, True
     for _ in range(_ROUNDS):
-        family = grown(factor)
-        place = phased_search(family, place, not moved, inside and place is None)[0]
-        frequency = np.array([frequencies_at(inner_grid(family), place[-1])])
+        cube = grown(factor)
+        place = complex_search(cube, place, not moved, inside and place is None)[0]
+        frequency = np.array([frequencies_at(inner_grid(cube), place[-1])])
 
         def excess(k: float, point: Array = place[None, :-1], at: Array = frequency) -> float:
-            return float(abs(grown(k).phased_roots(point, at)[0])) - 1
+            return float(abs(grown(k).complex_eigenvalues(point, at)[0])) - 1
 
         unstable = factor
         while excess(unstable) < 0 and unstable < most:
-            unstable = min(_STRIDE * unstable, most)
+            unstable = min(_GROWTH * unstable, most)
         if excess(unstable) < 0:
             if best or factor >= most / _PAST[0]:
                 break
-            factor = min(_LEAP * factor, most / _PAST[0])
+            factor = min(10 * factor, most / _PAST[0])
             continue
-        needed = _first_crossing(excess, unstable / _STRIDE, unstable)
-        improved = best is None or needed < best[0] * (1 - _SETTLED)
+        needed = _first_crossing(excess, unstable / _GROWTH, unstable)
+        improved = best is None or needed < best[0] * (1 - _LEAST_PROGRESS)
         best = (needed, place) if best is None or needed < best[0] else best
         if not improved:
             break

@@ -29,7 +29,7 @@ class Members:
     """Constant gains in the hull of a block's extremes. Subclasses know larger families."""
 
     #: The members are chosen for one frequency, and have any phase there.
-    free_phase = False
+    is_complex = False
     #: How many starting points a search should spend on each coordinate.
     samples = 7
     #: The coordinate of the block's centre, if the members are linear in their coordinates.
@@ -43,8 +43,8 @@ class Members:
     def gains(self, points: Array) -> Array:
         """Return the gain at each point, shaped (points, outputs, inputs)."""
         gains = np.tile(self._extremes[0], (len(points), 1, 1))
-        for vertex, share in zip(self._extremes[1:], points.T, strict=True):
-            gains = gains + share[:, None, None] * (vertex - gains)
+        for vertex, fraction in zip(self._extremes[1:], points.T, strict=True):
+            gains = gains + fraction[:, None, None] * (vertex - gains)
         return gains
 
     def responses(self, points: Array, frequencies: Array) -> Array:
@@ -53,7 +53,7 @@ class Members:
     def realisation(self, point: Array, frequency: float | None) -> Matrices:
         return static(self.gains(point[None])[0])
 
-    def reach(self, point: Array) -> float:
+    def valid_up_to(self, point: Array) -> float:
         """Return the speed up to which `realisation` is true to the member."""
         return math.inf
 
@@ -81,12 +81,12 @@ class Gains(Members):
             self.centre = float(block.centre[0, 0] - self._lower) / block.width
 
     def gains(self, points: Array) -> Array:
-        share = points[:, self._owner] if self.dimension else np.zeros((len(points), 1))
+        fraction = points[:, self._owner] if self.dimension else np.zeros((len(points), 1))
         if math.isinf(self._upper):
-            diagonal = self._lower + self.unit * np.sinh(_UNBOUNDED_FOLDS * share)
+            diagonal = self._lower + self.unit * np.sinh(_UNBOUNDED_FOLDS * fraction)
         else:
             diagonal = np.clip(
-                (1 - share) * self._lower + share * self._upper, self._lower, self._upper
+                (1 - fraction) * self._lower + fraction * self._upper, self._lower, self._upper
             )
         return diagonal[:, None] * np.eye(len(self._owner))
 
@@ -108,11 +108,11 @@ class Delays(Members):
         self.samples = 7 + round(_SAMPLES_PER_FOLD * self._warp)
 
     def _lengths(self, points: Array) -> Array:
-        shares = points[:, 0]
+        fractions = points[:, 0]
         if self._warp:
-            shares = np.minimum(np.sinh(self._warp * shares) / np.sinh(self._warp), 1)
+            fractions = np.minimum(np.sinh(self._warp * fractions) / np.sinh(self._warp), 1)
         # The only time-invariant sampler is the one that never holds.
-        lengths = shares * self.block.max_delay * (not self.block.is_sampler)
+        lengths = fractions * self.block.max_delay * (not self.block.is_sampler)
         return lengths.round() if self.discrete else lengths
 
     def responses(self, points: Array, frequencies: Array) -> Array:
@@ -125,7 +125,7 @@ class Delays(Members):
             return delay(length, self.block.size, self.discrete)
         return inverse_cayley(delay(length, self.block.size, False), 2)
 
-    def reach(self, point: Array) -> float:
+    def valid_up_to(self, point: Array) -> float:
         return trusted_speed(self._lengths(point[None])[0], self.discrete)
 
     def member(self, point: Array, frequency: float | None) -> Any:
@@ -136,7 +136,7 @@ class Delays(Members):
 class AllPasses(Members):
     """Rank-one systems of the largest norm allowed, each entry a first-order all-pass."""
 
-    free_phase = True
+    is_complex = True
     block: NormBounded
 
     def __init__(self, block: NormBounded, discrete: bool, unit: float) -> None:
@@ -191,5 +191,5 @@ class AllPasses(Members):
 def members_of(block: Block, contour: Contour, unit: float) -> Members:
     """Return the family to search; `unit` is a typical gain, or for a delay a speed."""
     kinds = ((Interval | Passive, Gains), (Delay, Delays), (NormBounded, AllPasses))
-    family = next((family for kind, family in kinds if isinstance(block, kind)), Members)
-    return family(block, contour.discrete, unit)  # type: ignore[arg-type]
+    cube = next((cube for kind, cube in kinds if isinstance(block, kind)), Members)
+    return cube(block, contour.discrete, unit)  # type: ignore[arg-type]

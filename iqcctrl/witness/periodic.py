@@ -1,4 +1,4 @@
-"""Periodic sampling as a witness: over one period the loop is a matrix."""
+"""Periodic sampling as a witness: the loop is stable only if its map over one period is."""
 
 import math
 from dataclasses import replace
@@ -15,8 +15,8 @@ from ..loop import Loop
 from ..lti.connect import IllPosedError, feed_back, side_by_side, static
 from .confirm import realisation
 
-# The shares of the longest interval that are tried.
-_SHARES = np.linspace(0.125, 1, 8)
+# The fractions of the longest interval that are tried.
+_FRACTIONS = np.linspace(0.125, 1, 8)
 # A spectral radius this far above 1 is not the rounding of an exponential and its eigenvalues.
 _SURELY = 1e-6
 # A margin's factor grows by this ratio until a period fails; longer steps skip unstable periods.
@@ -79,7 +79,9 @@ def with_periodic_sampling(loop: Loop, slowest: Witness) -> Witness:
     """Return `slowest`, or its members with periodic sampling if that is slower still."""
     if slowest.unstable or not has_sampler(loop):
         return slowest
-    found = [_at(loop, slowest.members, share * _longest(loop.blocks)) for share in _SHARES]
+    found = [
+        _at(loop, slowest.members, fraction * _longest(loop.blocks)) for fraction in _FRACTIONS
+    ]
     sign = 1 if loop.discrete else -1
     return max([slowest, *filter(None, found)], key=lambda witness: sign * witness.value)
 

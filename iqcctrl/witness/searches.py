@@ -1,4 +1,8 @@
-"""Searches for the member with the worst rate, or the worst frequency response."""
+"""Searches for the linear member with the slowest pole, or with the worst frequency response.
+
+Each tabulates corners and scattered members, and then climbs from the best of them. For complex
+blocks that gives the usual lower bound of μ, the greatest spectral radius of MΔ that is found.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,55 +19,74 @@ from ..claims.worst_case import Score
 from ..loop import Loop
 from ..lti.minima import local_minima
 from ..solvers.scaled_plant import ScaledPlant
-from .climb import ascend, climb, corners, nudged, scatter
 from .confirm import ClosedLoop
 from .continuation import distinct_modes, hypercube, least_damped, resonances
+from .cube import Hint, MemberCube, Start
 from .delay_roots import with_fast_roots
-from .family import Family, Hint, Start
+from .local_search import corners, gradient_ascent, pattern_search, scatter, with_differences
 
-# Lengths of the climb's moves; a pole search takes every other one, as each trial is costly.
-_COARSE_STEPS = 0.25 ** np.arange(1, 9, 2)
-_FINE_STEPS = 0.25 ** np.arange(1, 9)
-# With more states than this, each eigenvalue problem costs too much for a local search.
-SMALL = 40
-# From this many coordinates on, gradients find a maximum sooner than trial moves do.
-MANY = 5
-# The peaks, or outermost poles, from which an ascent then starts, and the responses in its table.
-_ASCENTS, _SMALL_TABLE = 6, 2000
+#: With more states than this, each eigenvalue problem costs too much for a local search.
+SMALL_PLANT = 40
+#: From this many coordinates on, gradients find a maximum sooner than a pattern search does.
+MANY_COORDINATES = 5
+#: How far past a crossing a witness is put, in turn, until the user's matrices confirm it.
+OVERSHOOTS = (1e-9, 1e-7, 1e-5, 1e-3, 1e-2)
+# The lengths of a pattern search's moves, down to the accuracy that is printed.
+_STEPS = 0.25 ** np.arange(1, 9)
+# A pole search starts from this many corners, which is all of them for up to six coordinates.
+_CORNERS = 64
+#: On a large plant it can afford only this many.
+LARGE_PLANT_CORNERS = 4
+# It also starts from this many scattered points, since the worst member may lie inside.
+_SCATTERED = 40
+# Each of its moves costs an eigenvalue problem, so it takes only this many.
+_POLE_ROUNDS = 12
+# A gradient ascent is local, so it starts from this many peaks or poles.
+_ASCENTS = 6
+# A frequency search tabulates this many corners, and half as many other points a coordinate.
+_TABLE_CORNERS = 16
+# The table holds about this many responses, which take a few hundredths of a second.
+_TABLE = 12_000
+# An ascent needs only rough starts, so its table is smaller.
+_ASCENT_TABLE = 2000
+# However long the grid, a table has this many members: the corners of two parameters.
+_LEAST_MEMBERS = 4
+# On a grid this long, those few are enough for one or two coordinates.
+_LONG_GRID = 300
+# A pattern search is slower than an ascent, so it starts from only this many peaks.
+_PEAKS = 3
+# A peak that is lower than the highest by more than this fraction seldom climbs above it.
+_CONTENDER = 0.4
+# The search takes this many moves for each coordinate, and twice as many for the frequency.
+_ROUNDS_EACH = 10
 # A whole range moves a resonance by about this many cells of the grid.
 _CELLS = 4
-# Corners and scattered points from which a pole search starts, and the rounds of its climb.
-_CORNERS, _LARGE_PLANT_CORNERS, _SCATTERED, _CLIMBS = 64, 4, 40, 12
-# The same for a frequency search: points for each coordinate and at most, and the fewest members.
-_SWEPT_CORNERS, _SWEPT_EACH, _SWEPT_MOST, _SWEPT_LEAST = 16, 8, 48, 4
-# Responses in its first table. One or two coordinates on a grid this long need only the fewest.
-_TABLE, _LONG_GRID = 12_000, 300
-# It climbs from this many peaks, if they come within this share of the highest.
-_PEAKS, _CONTENDER = 3, 0.4
-# The rounds of that climb: some for the frequency, and more for each coordinate.
-_BASE_ROUNDS, _ROUNDS_EACH = 20, 10
-# The grid reaches this near to the ends of the axis, and has evenly spaced points for delays.
-_NEAR_END, _EVEN_POINTS = 1e-4, 24
+# The grid comes this near to the ends of the axis, where no real system has a phase.
+_NEAR_END = 1e-4
+# A sampled delay turns evenly with frequency, so the grid also has this many evenly spaced points.
+_EVEN_POINTS = 24
 # A pole this near the boundary, relative to the fastest, may be on it: rounding splits a double
 # pole by the square root of its own size.
 _SUSPECT = 1e-7
-# How far past a crossing a witness is put, in turn, until the user's matrices confirm it.
-NUDGES = (1e-9, 1e-7, 1e-5, 1e-3, 1e-2)
 
 
-def judged(
-    loop: Loop, family: Family, point: Array, frequency: float | None = None, accurate: bool = False
+def confirmed_rate(
+    loop: Loop,
+    cube: MemberCube,
+    point: Array,
+    frequency: float | None = None,
+    accurate: bool = False,
 ) -> Witness:
     """Return the members at `point` with their rate, as far as the user's matrices confirm it."""
-    members, poles = family.witness(loop, point, frequency), family.poles(point, frequency)
+    members, poles = cube.witness(loop, point, frequency), cube.poles(point, frequency)
     if poles is None:
         members = tuple(
             0 * m if b.is_delay else m for b, m in zip(loop.blocks, members, strict=True)
         )
         return Witness(_rate(loop, math.inf), members, None, True, True)
     if not len(poles):
-        return Witness(_rate(loop, family.growth(poles)), members)
-    place, growth = family.outermost(poles), family.growth(poles)
+        return Witness(_rate(loop, cube.growth(poles)), members)
+    place, growth = cube.outermost(poles), cube.growth(poles)
     pole, size = None, 1.0 if loop.discrete else np.abs(poles).max()
     if accurate or growth >= -_SUSPECT * size:
         pole = ClosedLoop(loop, members).pole(place, accurate)
@@ -76,66 +99,72 @@ def _rate(loop: Loop, growth: float) -> float:
     return 1 + growth if loop.discrete else 0.0 - growth
 
 
-def starting_points(family: Family, count: int) -> Array:
-    """Return corners and scattered points; members of free phase do not count as dimensions."""
-    active = ~family.phased
-    size, small = int(active.sum()), len(family.model.A) <= SMALL
+def starting_points(cube: MemberCube, count: int) -> Array:
+    """Return corners and scattered points; complex members do not count as dimensions."""
+    active = ~cube.is_complex
+    size, small = int(active.sum()), len(cube.model.A) <= SMALL_PLANT
     inner = np.r_[
-        corners(size, _CORNERS if small else _LARGE_PLANT_CORNERS),
+        corners(size, _CORNERS if small else LARGE_PLANT_CORNERS),
         scatter(size, count if small else 0),
     ]
-    points = np.zeros((len(inner), family.dimension))
+    points = np.zeros((len(inner), cube.dimension))
     points[:, active] = inner
-    if size >= MANY:  # too many corners to try, so go where the poles are pushed furthest
-        pushed = family.pole_slopes(np.full(family.dimension, 1 / 2), len(family.model.A))
+    if (
+        size >= MANY_COORDINATES
+    ):  # too many corners to try, so go where the poles are pushed furthest
+        pushed = cube.pole_slopes(np.full(cube.dimension, 1 / 2), len(cube.model.A))
         chosen = (pushed[1] > 0).astype(float) if pushed else points[:0]
-        points = np.r_[chosen[: 2 * _ASCENTS], points[: _LARGE_PLANT_CORNERS + _ASCENTS]]
-    return np.r_[family.hinted[0][None], points] if family.hinted else points
+        points = np.r_[chosen[: 2 * _ASCENTS], points[: LARGE_PLANT_CORNERS + _ASCENTS]]
+    return np.r_[cube.hinted[0][None], points] if cube.hinted else points
 
 
-def least_stable(family: Family, enough: float = math.inf) -> tuple[Array, float]:
+def least_stable(cube: MemberCube, enough: float = math.inf) -> tuple[Array, float]:
     """Return the point whose poles lie furthest out, or any whose growth exceeds `enough`."""
-    active = ~family.phased
+    active = ~cube.is_complex
 
     def growths(points: Array) -> Array:
-        return np.array([family.growth(family.poles(point)) for point in points])
+        return np.array([cube.growth(cube.poles(point)) for point in points])
 
     def on_active(inner: Array) -> Array:
-        points = np.zeros((len(inner), family.dimension))
+        points = np.zeros((len(inner), cube.dimension))
         points[:, active] = inner
         return growths(points)
 
-    wanted = sum(m.samples * m.dimension for m in family.members if not m.free_phase)
+    wanted = sum(m.samples * m.dimension for m in cube.members if not m.is_complex)
     points = starting_points(
-        family, min(wanted, max([_SCATTERED, *(m.samples for m in family.members)]))
+        cube, min(wanted, max([_SCATTERED, *(m.samples for m in cube.members)]))
     )
     values = growths(points)
     point, value = points[values.argmax()], float(values.max())
-    if active.sum() >= MANY and value < enough:
-        outermost = partial(_growth_and_slopes, family)
+    if active.sum() >= MANY_COORDINATES and value < enough:
+        outermost = partial(_growth_and_slopes, cube)
         starts = points[np.argsort(-values)[: _ASCENTS // 2]]
-        return max((ascend(outermost, start) for start in starts), key=lambda pair: pair[1])
-    if len(family.model.A) <= SMALL and value < enough:
-        point[active], value = climb(on_active, point[active], value, _CLIMBS, _COARSE_STEPS)
+        return max(
+            (gradient_ascent(outermost, start) for start in starts), key=lambda pair: pair[1]
+        )
+    if len(cube.model.A) <= SMALL_PLANT and value < enough:
+        point[active], value = pattern_search(
+            on_active, point[active], value, _POLE_ROUNDS, _STEPS[::2]
+        )
     return point, value
 
 
-def _outermost_from(family: Family, starts: Sequence[Start]) -> Array:
+def _outermost_from(cube: MemberCube, starts: Sequence[Start]) -> Array:
     """Return the point whose poles lie furthest out, after ascents from the best starts."""
-    points = [*(point for point, _ in starts), *hypercube(family)]
-    points.sort(key=lambda point: -family.growth(family.poles(point)))
-    count = _ASCENTS if len(family.model.A) <= SMALL else 1
-    found = (ascend(partial(_growth_and_slopes, family), point) for point in points[:count])
+    points = [*(point for point, _ in starts), *hypercube(cube)]
+    points.sort(key=lambda point: -cube.growth(cube.poles(point)))
+    count = _ASCENTS if len(cube.model.A) <= SMALL_PLANT else 1
+    found = (gradient_ascent(partial(_growth_and_slopes, cube), point) for point in points[:count])
     return max(found, key=lambda pair: pair[1])[0]
 
 
-def _growth_and_slopes(family: Family, point: Array) -> tuple[float, Array]:
-    found = family.pole_slopes(point)
-    return (found[0][0], found[1][0]) if found else (family.growth(family.poles(point)), 0 * point)
+def _growth_and_slopes(cube: MemberCube, point: Array) -> tuple[float, Array]:
+    found = cube.pole_slopes(point)
+    return (found[0][0], found[1][0]) if found else (cube.growth(cube.poles(point)), 0 * point)
 
 
 def _frequency_search(
-    family: Family,
+    cube: MemberCube,
     objective: Callable[..., Array],
     start: Array | None = None,
     local: bool = False,
@@ -145,22 +174,20 @@ def _frequency_search(
 
     Given members from `inside` the ranges, it starts from the best of those and not from corners.
     """
-    grid = inner_grid(family)
+    grid = inner_grid(cube)
     if inside:
-        return _from_inside(family, objective, grid, inside)
+        return _from_inside(cube, objective, grid, inside)
 
     def located(points: Array) -> Array:
         return objective(points[:, :-1], frequencies_at(grid, points[:, -1]))
 
-    size = family.dimension
-    if size >= MANY:
-        return _frequency_ascent(family, objective, grid, start, local)
-    members = np.r_[
-        corners(size, _SWEPT_CORNERS), scatter(size, min(_SWEPT_EACH * size, _SWEPT_MOST))
-    ]
+    size = cube.dimension
+    if size >= MANY_COORDINATES:
+        return _frequency_ascent(cube, objective, grid, start, local)
+    members = np.r_[corners(size, _TABLE_CORNERS), scatter(size, _TABLE_CORNERS // 2 * size)]
     budget = _TABLE if size > 2 or len(grid) < _LONG_GRID else 0
-    members = members[: max(_SWEPT_LEAST, budget // len(grid))]
-    members[:, family.phased] = _inward(members[:, family.phased])
+    members = members[: max(_LEAST_MEMBERS, budget // len(grid))]
+    members[:, cube.is_complex] = _inward(members[:, cube.is_complex])
     places = np.linspace(0, 1, len(grid))
     points = np.c_[np.repeat(members, len(grid), axis=0), np.tile(places, len(members))]
     table = objective(points[:, :-1], np.tile(grid, len(members))).reshape(len(members), -1)
@@ -168,71 +195,67 @@ def _frequency_search(
     peaks = peaks if len(peaks) else np.zeros(1, dtype=int)  # every score is -inf
     peaks = peaks[table.max(axis=0)[peaks] >= table.max() - _CONTENDER * abs(table.max())]
     starts = [points[table[:, peak].argmax() * len(grid) + peak] for peak in peaks]
-    if family.hinted:
-        starts.append(np.append(family.hinted[0], np.interp(family.hinted[1], grid, places)))
+    if cube.hinted:
+        starts.append(np.append(cube.hinted[0], np.interp(cube.hinted[1], grid, places)))
     best = starts[0], -math.inf
     for point in starts if start is None else [start, starts[0]]:
-        wander = 2 * size if size > 2 or family.phased.any() else 0
-        found = climb(
-            located,
-            point,
-            located(point[None])[0],
-            _BASE_ROUNDS + _ROUNDS_EACH * size,
-            _FINE_STEPS,
-            wander,
-        )
+        random_directions = 2 * size if size > 2 or cube.is_complex.any() else 0
+        value, rounds = located(point[None])[0], _ROUNDS_EACH * (size + 2)
+        found = pattern_search(located, point, value, rounds, _STEPS, random_directions)
         best = max(best, found, key=lambda pair: pair[1])
     return best
 
 
 def _from_inside(
-    family: Family, objective: Callable[..., Array], grid: Array, starts: Sequence[Start]
+    cube: MemberCube, objective: Callable[..., Array], grid: Array, starts: Sequence[Start]
 ) -> tuple[Array, float]:
     points, frequencies = (np.array(each) for each in zip(*starts, strict=True))
-    points[:, family.phased] = _inward(points[:, family.phased])
+    points[:, cube.is_complex] = _inward(points[:, cube.is_complex])
     values = np.nan_to_num(objective(points, frequencies), nan=-np.inf)
     places = np.c_[points, np.interp(frequencies, grid, np.linspace(0, 1, len(grid)))]
     chosen = distinct_modes(frequencies, values, _ASCENTS)
-    found = (_frequency_ascent(family, objective, grid, places[i], True) for i in chosen)
+    found = (_frequency_ascent(cube, objective, grid, places[i], True) for i in chosen)
     return max(found, key=lambda pair: pair[1], default=(places[0], -math.inf))
 
 
 def _inward(phases: Array) -> Array:
-    """Keep to the middle turn of two, so that a phase is free to move either way."""
+    """A phase coordinate spans two turns. Start in the middle, so that it can move either way."""
     return (1 + 2 * phases) / 4
 
 
 def _frequency_ascent(
-    family: Family, objective: Callable[..., Array], grid: Array, start: Array | None, local: bool
+    cube: MemberCube, objective: Callable[..., Array], grid: Array, start: Array | None, local: bool
 ) -> tuple[Array, float]:
     """Ascend from the highest peaks of a few members, or if `local` from `start` alone."""
     places = np.linspace(0, 1, len(grid))
 
     def with_gradient(point: Array) -> tuple[float, Array]:
-        trials, steps = nudged(point)
+        trials, steps = with_differences(point)
         values = objective(trials[:, :-1], frequencies_at(grid, trials[:, -1]), True)
         return float(values[0]), (values[1:] - values[0]) / steps
 
-    units = np.append(np.ones(family.dimension), _CELLS / len(grid))
+    units = np.append(np.ones(cube.dimension), _CELLS / len(grid))
     if local and start is not None:
-        return ascend(with_gradient, start, units)
-    members = starting_points(family, 0)[: max(_SWEPT_LEAST, _SMALL_TABLE // len(grid))]
-    members[:, family.phased] = _inward(
-        scatter(family.dimension + 1, len(members))[:, 1:][:, family.phased]
+        return gradient_ascent(with_gradient, start, units)
+    members = starting_points(cube, 0)[: max(_LEAST_MEMBERS, _ASCENT_TABLE // len(grid))]
+    members[:, cube.is_complex] = _inward(
+        scatter(cube.dimension + 1, len(members))[:, 1:][:, cube.is_complex]
     )
     table = np.array([objective(np.tile(member, (len(grid), 1)), grid) for member in members])
     peaks = local_minima(-table.max(axis=0), _ASCENTS if start is None else _PEAKS)
     starts = [np.append(members[table[:, peak].argmax()], places[peak]) for peak in peaks]
     starts += [] if start is None else [start]
-    if family.hinted:
-        starts.append(np.append(family.hinted[0], np.interp(family.hinted[1], grid, places)))
-    return max((ascend(with_gradient, point, units) for point in starts), key=lambda pair: pair[1])
+    if cube.hinted:
+        starts.append(np.append(cube.hinted[0], np.interp(cube.hinted[1], grid, places)))
+    return max(
+        (gradient_ascent(with_gradient, point, units) for point in starts), key=lambda pair: pair[1]
+    )
 
 
-def inner_grid(family: Family) -> Array:
-    """Return a grid that stops just short of both ends, where no real system has a phase."""
-    grid = family.contour.grid(family.model.response.poles)
-    if family.model.discrete:
+def inner_grid(cube: MemberCube) -> Array:
+    """Return a grid that stops just short of both ends."""
+    grid = cube.contour.grid(cube.model.response.poles)
+    if cube.model.discrete:
         grid = np.union1d(grid, np.linspace(0, math.pi, _EVEN_POINTS))
         return np.r_[_NEAR_END * grid[1], grid[1:-1], math.pi - _NEAR_END * (math.pi - grid[-2])]
     inner = grid[1:-1] if len(grid) > 2 else np.ones(1)
@@ -247,37 +270,37 @@ def frequencies_at(grid: Array, places: Any) -> Any:
     return np.interp(places, np.linspace(0, 1, len(grid)), grid)
 
 
-def phased_search(
-    family: Family, start: Array | None = None, local: bool = False, inside: bool = False
+def complex_search(
+    cube: MemberCube, start: Array | None = None, local: bool = False, inside: bool = False
 ) -> tuple[Array, float]:
-    starts = resonances(family) + least_damped(family) if inside else None
+    starts = resonances(cube) + least_damped(cube) if inside else None
     return _frequency_search(
-        family, lambda *at: np.abs(family.phased_roots(*at)), start, local, starts
+        cube, lambda *at: np.abs(cube.complex_eigenvalues(*at)), start, local, starts
     )
 
 
 def destabilising(
     loop: Loop, model: ScaledPlant, blocks: list[Block], place: Array
 ) -> Witness | None:
-    """Scale and turn the members of free phase so that they put a pole just past the axis."""
-    family = Family(model, blocks)
-    frequency = float(frequencies_at(inner_grid(family), place[-1]))
-    root = family.phased_roots(place[None, :-1], np.array([frequency]))[0]
+    """Scale and rotate the complex members so that they put a pole just past the axis."""
+    cube = MemberCube(model, blocks)
+    frequency = float(frequencies_at(inner_grid(cube), place[-1]))
+    root = cube.complex_eigenvalues(place[None, :-1], np.array([frequency]))[0]
     # Whether more gain or less moves the pole outward depends on the slope of the phase.
-    wanted = (1 + sign * nudge for nudge in NUDGES[1:] for sign in (1, -1))
-    for share in dict.fromkeys(min(1.0, size / abs(root)) for size in wanted):
-        scaled = [b.scaled(share) if isinstance(b, NormBounded) else b for b in blocks]
-        family = Family(model, scaled)
-        point = family.turned(place[:-1], -float(np.angle(root)))
-        if (found := judged(loop, family, point, frequency)).unstable:
-            return replace(found, frequency=_reported(family, place[-1]))
+    wanted = (1 + sign * overshoot for overshoot in OVERSHOOTS[1:] for sign in (1, -1))
+    for fraction in dict.fromkeys(min(1.0, size / abs(root)) for size in wanted):
+        scaled = [b.scaled(fraction) if isinstance(b, NormBounded) else b for b in blocks]
+        cube = MemberCube(model, scaled)
+        point = cube.rotated(place[:-1], -float(np.angle(root)))
+        if (found := confirmed_rate(loop, cube, point, frequency)).unstable:
+            return replace(found, frequency=_reported(cube, place[-1]))
     return None
 
 
-def _reported(family: Family, place: float) -> float:
+def _reported(cube: MemberCube, place: float) -> float:
     """Return the frequency at a place in the grid, whose ends stand for those of the axis."""
-    ends = {0.0: 0.0, 1.0: family.contour.top}
-    return ends.get(place, float(frequencies_at(inner_grid(family), place)))
+    ends = {0.0: 0.0, 1.0: cube.contour.top}
+    return ends.get(place, float(frequencies_at(inner_grid(cube), place)))
 
 
 def worst_rate(
@@ -292,11 +315,11 @@ def worst_rate(
     Instability is always confirmed, and the rate of a stable member if `accurate`. Given members
     from `inside` the ranges, it starts from those.
     """
-    family = Family(model, loop.blocks, hint)
-    point = _outermost_from(family, inside) if inside else least_stable(family)[0]
-    slowest = with_fast_roots(loop, judged(loop, family, point, accurate=accurate))
-    if not slowest.unstable and model.stable and family.phased.any():
-        place, radius = phased_search(family, inside=bool(inside))
+    cube = MemberCube(model, loop.blocks, hint)
+    point = _outermost_from(cube, inside) if inside else least_stable(cube)[0]
+    slowest = with_fast_roots(loop, confirmed_rate(loop, cube, point, accurate=accurate))
+    if not slowest.unstable and model.stable and cube.is_complex.any():
+        place, radius = complex_search(cube, inside=bool(inside))
         if radius >= 1:
             return destabilising(loop, model, list(loop.blocks), place) or slowest
     return slowest
@@ -313,12 +336,12 @@ def worst_response(
     slowest = worst_rate(loop, model, hint=hint, inside=inside)
     if slowest.unstable:
         return replace(slowest, value=math.inf)
-    family = Family(model, loop.blocks, hint)
-    starts = [*inside, *resonances(family)] if inside else None
+    cube = MemberCube(model, loop.blocks, hint)
+    starts = [*inside, *resonances(cube)] if inside else None
     place, value = _frequency_search(
-        family, lambda *at: score(family.responses(*at), at[1]), inside=starts
+        cube, lambda *at: score(cube.responses(*at), at[1]), inside=starts
     )
-    frequency = float(frequencies_at(inner_grid(family), place[-1]))
-    members = family.witness(loop, place[:-1], frequency)
+    frequency = float(frequencies_at(inner_grid(cube), place[-1]))
+    members = cube.witness(loop, place[:-1], frequency)
     value = ClosedLoop(loop, members).score(score, frequency, value)
-    return Witness(value, members, _reported(family, place[-1]))
+    return Witness(value, members, _reported(cube, place[-1]))

@@ -41,7 +41,7 @@ def margin():
 
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("reach", [0.01, 0.5, 1.4, 30])
-def test_every_band_form_holds_for_the_members_and_on_the_way_to_them(reach, discrete):
+def test_every_band_form_holds_for_the_members_and_on_the_way_to_them(valid_up_to, discrete):
     rng = np.random.default_rng(0)
     blocks = (
         iqc.RealParameter(-1, 2, size=2),
@@ -49,7 +49,7 @@ def test_every_band_form_holds_for_the_members_and_on_the_way_to_them(reach, dis
         iqc.Delay(3, size=2),
     )
     for block in blocks:
-        form = band_form([block], [0], reach, Setting(discrete))
+        form = band_form([block], [0], valid_up_to, Setting(discrete))
         for _ in range(100):
             weights = rng.normal(size=form.size)
             for indices in (indices for indices, definite in form.matrices if definite):
@@ -58,7 +58,7 @@ def test_every_band_form_holds_for_the_members_and_on_the_way_to_them(reach, dis
                 weights[indices] = np.triu(X.real) + np.tril(X.imag, -1)
             share, v = min(rng.uniform(0, 1.3), 1), rng.normal(size=(2, 2)) @ [1, 1j]
             if isinstance(block, iqc.Delay):
-                lag = share * 3 * (2 * math.atan(reach) if discrete else reach)
+                lag = share * 3 * (2 * math.atan(valid_up_to) if discrete else valid_up_to)
                 w = v + min(rng.uniform(0, 2), 1) * (np.exp(-1j * lag) - 1) * v
             elif isinstance(block, iqc.LTIDynamics):
                 w = [2 * share * np.linalg.norm(v) * np.exp(1j * rng.uniform(0, 7))]

@@ -8,7 +8,7 @@ from scipy.special import lambertw
 import iqcctrl as iqc
 from iqcctrl._support.quiet import quietly
 from iqcctrl.analysis.regions import orbits as fates
-from iqcctrl.analysis.regions.vector_field import Flow
+from iqcctrl.analysis.regions.vector_field import VectorField
 from iqcctrl.claims import Witness
 from iqcctrl.witness.delay_roots import with_fast_roots
 
@@ -70,7 +70,9 @@ def test_the_fate_of_a_start(name, monkeypatch):
     monkeypatch.setattr(fates, "_MOST_EVALUATIONS", 5000)
     loop, start, expected = CASES[name]
     with quietly():
-        seen = fates.fate(Flow(loop, [None]), np.array(start, float), 100 * np.eye(len(start)))
+        seen = fates.fate(
+            VectorField(loop, [None]), np.array(start, float), 100 * np.eye(len(start))
+        )
     assert seen == expected
 
 

@@ -145,8 +145,8 @@ def test_the_loop_closes_on_a_delay_that_has_grown():
     assert loop.close([member]).nstates == 2 + 3
 
 
-def slower(delay, share):
-    return VaryingDelay(delay.times, delay.values * share, delay.dt)
+def slower(delay, fraction):
+    return VaryingDelay(delay.times, delay.values * fraction, delay.dt)
 
 
 @pytest.mark.parametrize("block", [iqc.Delay(3, **FAST), iqc.Delay(3, max_rate=1), iqc.Sampling(4)])

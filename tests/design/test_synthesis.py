@@ -13,7 +13,7 @@ import iqcctrl as iqc
 from campaigns import design as campaign
 from iqcctrl._support.deadline import OutOfTime
 from iqcctrl._support.progress import Progress
-from iqcctrl.design import alternation, proving
+from iqcctrl.design import best_design, dk_iteration
 
 s = ct.tf("s")
 SIGNALS = {"inputs": ["push", "noise", "u"], "outputs": ["x", "effort", "y"]}
@@ -82,9 +82,9 @@ def test_the_optimum_is_eased_so_that_the_controller_is_not_stiff():
         (1 / (s - 1) * iqc.element("lag", iqc.Delay(1), multipliers=iqc.DelayScaling(2)), 2, 0.7),
     ],
 )
-def test_margins_come_near_the_limits_of_feedback(plant, optimum, share):
+def test_margins_come_near_the_limits_of_feedback(plant, optimum, fraction):
     design = iqc.synthesize(opened(plant), "y", "u", objective="margin")
-    assert share * optimum < design.value < optimum and design.certificate.verify()
+    assert fraction * optimum < design.value < optimum and design.certificate.verify()
 
 
 # More measurements than controls, a repeated parameter, and each kind of flaw.
@@ -237,8 +237,8 @@ def test_ranges_that_nothing_survives_get_the_share_that_does():
 )
 @pytest.mark.parametrize("sensed", [False, True])
 def test_a_hidden_mode_is_named(dt, A, place, sensed):
-    reach, view = np.array([[1, 0], [1, 1]]), np.ones((2, 2))
-    B, C = (view, reach.T) if sensed else (reach, view)
+    ranges, view = np.array([[1, 0], [1, 1]]), np.ones((2, 2))
+    B, C = (view, ranges.T) if sensed else (ranges, view)
     design = iqc.synthesize(ct.ss(A, B, C, [[0, 1], [1, 0]], dt, states=["drift", "lag"]), 1, 1)
     assert design.controller is None and f"{place}(in drift)" in design.reason
     assert ("cannot be detected" if sensed else "cannot be stabilised") in design.reason
@@ -261,11 +261,11 @@ def test_the_best_design_is_never_lost(stop, monkeypatch):
     def fail(*arguments):
         raise stop
 
-    def offer(self, trial, original=proving.Record.offer, **options):
+    def offer(self, trial, original=best_design.BestDesign.offer, **options):
         original(self, trial, **options)
-        monkeypatch.setattr(alternation, "strongest_controller", fail)
+        monkeypatch.setattr(dk_iteration, "optimal_controller", fail)
 
-    monkeypatch.setattr(proving.Record, "offer", offer)
+    monkeypatch.setattr(best_design.BestDesign, "offer", offer)
     try:
         design = iqc.synthesize(two_parameters(), 1, 2)
     except KeyboardInterrupt as interrupt:
@@ -280,7 +280,7 @@ def test_a_worse_iteration_is_not_kept(monkeypatch):
         *dynamics, direct = trial.controller
         return replace(trial, controller=(*dynamics, 3 * direct))
 
-    monkeypatch.setattr(alternation.Alternation, "_polished", spoil)
+    monkeypatch.setattr(dk_iteration.DKIteration, "_polished", spoil)
     design = iqc.synthesize(two_parameters(), 1, 2)
     assert design.value == min(design.history) < design.history[-1]
 

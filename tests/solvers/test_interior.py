@@ -16,7 +16,7 @@ def test_margin_is_clarabels(size, unknowns, offset):
     terms = terms + terms.conj().swapaxes(1, 2)
     terms[..., 0] += offset * size * np.eye(size)
     normal = np.einsum("kiia->a", terms).real / (4 * size)
-    expected = sdp.widest_point([terms], backend("clarabel"), anchors=4).margin
+    expected = sdp.most_feasible_point([terms], backend("clarabel"), anchors=4).margin
     found = maximise_margin([Dense(terms)], normal, 1e-6)
     assert found.margin == pytest.approx(expected, rel=1e-4) and found.converged
     assert np.linalg.eigvalsh(terms @ found.y).min() >= found.margin

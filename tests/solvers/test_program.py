@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from iqcctrl.lti.contour import Contour
-from iqcctrl.solvers.affine import ONE, he, squares, storage_change
+from iqcctrl.solvers.affine import ONE, he, signals, squares, storage_change
 from iqcctrl.solvers.interior import Products
-from iqcctrl.solvers.program import Program, signals
+from iqcctrl.solvers.program import Program
 
 
 def test_expressions_agree_with_numpy():

@@ -1,25 +1,34 @@
-"""Covering the axis with bands: solve in the middle of a gap, and see how far that holds."""
+"""Covering the frequency axis with bands: solve in the middle of a gap, and see how far that holds.
+
+Distances are counted in cells of a grid that is fine near lightly damped poles. A delay is bounded
+by a chord of the unit circle, which is valid only up to some frequency.
+"""
 
 import heapq
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._support.arguments import Array
 from ...solvers.metric import adjoint
-from .scalings import BandProblem, Scaling, Slack
+from .scalings import BandProblem, BandSlack, LocalScaling
 
-# A band ends where this share of the slack at its centre is left, which the check then needs.
+# A band ends where this fraction of the slack at its centre is left, which the check then needs.
 _LEFT = 0.1
-# Distances in cells at which a band is first probed, and then the cells that it advances by.
-_NEAR, _STRIDE = 8.0 ** np.arange(-5, 0), 6
-# Probes that narrow down a band's end.
+# A band may be much narrower than a cell, so it is first probed at these distances.
+_NEAR = 8.0 ** np.arange(-5, 0)
+# Beyond those it is probed this many half cells at a time, which costs little more than one.
+_BATCH = 6
+# So many probes then narrow down its end.
 _REFINING = 4
-# A delay's chord is made to hold this many cells ahead, at most and at least. The least is as good
-# as none, and decides whether a frequency can be covered at all. The last shortens it on failure.
-_LONGEST_CHORD, _SHORTEST_CHORD, _SHORTER = 8.0, 1e-5, 4
+# A delay's chord is made to hold at most this many cells ahead; a longer one is too conservative.
+_LONGEST_CHORD = 8.0
+# A chord this short is as good as exact, and decides whether a frequency can be covered at all.
+_SHORTEST_CHORD = 1e-5
+# A chord that fails is shortened by this factor.
+_SHORTER = 4
 
 #: An interval of places on the axis.
 Gap = tuple[float, float]
@@ -52,12 +61,12 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Scalings that seem to hold between two places, and were made for a third."""
+    """A band: scalings that were solved for at `centre`, and seem to hold from low to high."""
 
     low: float
     high: float
     centre: float
-    scaling: Scaling
+    scaling: LocalScaling
 
 
 @dataclass(eq=False)
@@ -68,34 +77,36 @@ class Cover:
     axis: Axis
     shared: Array
     #: Places that are always probed, since a check has found the inequality tight there.
-    suspects: Sequence[float] = ()
+    dips: Sequence[float] = ()
     patches: list[Patch] = field(default_factory=list)
 
-    def reach(self, place: float, cells: float = _SHORTEST_CHORD) -> float:
+    def valid_up_to(self, place: float, cells: float = _SHORTEST_CHORD) -> float:
         """Return the frequency up to which the form at `place` has to hold."""
         return self.axis.frequency(place + cells if self.problem.has_delay else self.axis.end)
 
-    def solve(self, place: float, wanted: float) -> Scaling:
+    def solve(self, place: float, wanted: float) -> LocalScaling:
         """Return scalings at `place`, with a chord that holds `wanted` cells ahead if it can."""
         frequency, shortest = self.axis.frequency(place), None
         nearest = min(self.patches, key=lambda patch: abs(patch.centre - place), default=None)
         cells = min(wanted * (1 + _SHORTEST_CHORD), _LONGEST_CHORD)
         if nearest and abs(nearest.centre - place) < 1:
             cells = min(cells, _SHORTER * (nearest.high - nearest.low))
-        while self.reach(place, cells) > self.reach(place):
-            found = self.problem.solve(frequency, self.reach(place, cells), self.shared)
+        while self.valid_up_to(place, cells) > self.valid_up_to(place):
+            found = self.problem.solve(frequency, self.valid_up_to(place, cells), self.shared)
             if found.margin > 0:
                 return found
-            shortest = shortest or self.problem.solve(frequency, self.reach(place), self.shared)
+            shortest = shortest or self.problem.solve(
+                frequency, self.valid_up_to(place), self.shared
+            )
             if shortest.margin <= 0:
                 break
             cells /= _SHORTER
-        return shortest or self.problem.solve(frequency, self.reach(place), self.shared)
+        return shortest or self.problem.solve(frequency, self.valid_up_to(place), self.shared)
 
     def keep(self, patches: Iterable[Patch]) -> None:
         """Take over those bands of an earlier problem that hold for this one too."""
         for patch in patches:
-            if len(patch.scaling.weights) == self.problem.form(patch.scaling.reach).size:
+            if len(patch.scaling.weights) == self.problem.form(patch.scaling.valid_up_to).size:
                 places = np.r_[self._probes(patch.low, patch.high), patch.low]
                 holds = self._test(self.problem.slack(patch.scaling, self.shared), patch.centre)
                 if holds and holds(places, _LEFT / 2).all():
@@ -132,49 +143,49 @@ class Cover:
             ):
                 self.patches.append(patch)
             else:
-                failed = Scaling(
-                    min(scaling.margin, 0), scaling.reach, scaling.weights, scaling.blur
-                )
+                failed = replace(scaling, margin=min(scaling.margin, 0))
                 patch = Patch(max(low, place - skip), min(high, place + skip), place, failed)
             gaps += [(a - b, a, b) for a, b in ((low, patch.low), (patch.high, high)) if a < b]
             heapq.heapify(gaps)
             yield patch
 
-    def _test(self, slack: Slack, centre: float) -> Callable[..., Array] | None:
-        """Return a test of whether a share of the slack at `centre` is left at other places."""
+    def _test(self, slack: BandSlack, centre: float) -> Callable[..., Array] | None:
+        """Return a test of whether a fraction of the slack at `centre` is left at other places."""
         try:
             root = np.linalg.cholesky(slack(self.axis.frequencies(np.array([centre]))))
         except np.linalg.LinAlgError:
             return None
-        unroot = np.linalg.inv(root)
+        inverse_root = np.linalg.inv(root)
 
-        def holds(places: Array, share: float = _LEFT) -> Array:
-            relative = unroot @ slack(self.axis.frequencies(places)) @ adjoint(unroot)
-            return np.linalg.eigvalsh(relative)[:, 0] > share
+        def holds(places: Array, fraction: float = _LEFT) -> Array:
+            relative = inverse_root @ slack(self.axis.frequencies(places)) @ adjoint(inverse_root)
+            return np.linalg.eigvalsh(relative)[:, 0] > fraction
 
         return holds
 
     def _probes(self, start: float, end: float) -> Array:
-        """Return half cells and suspects from `start` on, in order, and then `end`."""
+        """Return half cells and known dips from `start` on, in order, and then `end`."""
         low, high = sorted((start, end))
-        inner = np.r_[np.arange(math.ceil(2 * low), 2 * high) / 2, self.suspects, (low + high) / 2]
+        inner = np.r_[np.arange(math.ceil(2 * low), 2 * high) / 2, self.dips, (low + high) / 2]
         inner = np.unique(inner[(low < inner) & (inner < high)])
         return np.r_[inner if start < end else inner[::-1], end]
 
-    def _extended(self, scaling: Scaling, centre: float, low: float, high: float) -> Patch | None:
+    def _extended(
+        self, scaling: LocalScaling, centre: float, low: float, high: float
+    ) -> Patch | None:
         holds = self._test(self.problem.slack(scaling, self.shared), centre)
         if holds is None:
             return None
-        reach = self.axis.place(scaling.reach)
-        while self.axis.frequency(reach) > scaling.reach:
-            reach = math.nextafter(reach, 0)
+        last = self.axis.place(scaling.valid_up_to)
+        while self.axis.frequency(last) > scaling.valid_up_to:
+            last = math.nextafter(last, 0)
         ends = []
-        for limit in (low, min(high, reach)):
+        for limit in (low, min(high, last)):
             sign, places = math.copysign(1, limit - centre), self._probes(centre, limit)
             near = centre + sign * _NEAR[abs(places[0] - centre) > _NEAR]
             good, bad = centre, None
             for batch in np.split(
-                np.r_[near, places], range(len(near) + 1, len(near) + len(places), _STRIDE)
+                np.r_[near, places], range(len(near) + 1, len(near) + len(places), _BATCH)
             ):
                 passed = np.logical_and.accumulate(holds(batch))
                 good = batch[passed][-1] if passed.any() else good
@@ -183,7 +194,7 @@ class Cover:
                     break
             if bad is not None:
                 far = abs(bad - centre)
-                steps = np.geomspace(abs(good - centre) or far / _STRIDE**2, far, _REFINING + 2)[
+                steps = np.geomspace(abs(good - centre) or far / _BATCH**2, far, _REFINING + 2)[
                     1:-1
                 ]
                 passed = np.logical_and.accumulate(holds(centre + sign * steps))

@@ -1,4 +1,4 @@
-"""The inequality at single frequencies, with band scalings of its own at each."""
+"""The upper bound of μ at single frequencies, as an LMI in the scalings D and G."""
 
 import math
 from collections.abc import Sequence
@@ -23,8 +23,8 @@ from ...solvers.sdp import Basis
 _G_BOUNDS = 100.0, 1e4
 # Stopping this early leaves the scalings well centred, which makes their band wide.
 _CENTRED = 0.5
-# The accuracy of a margin that a bracket follows.
-_GUIDING = 0.03
+# The accuracy of a margin that the bisection follows.
+_ACCURACY = 0.03
 # The least size of a signal beside the others of its channel; it may vanish at one frequency.
 _VANISHING = 1e-3
 
@@ -37,14 +37,14 @@ def warped(frequency: float, discrete: bool) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling:
-    """Weights for the band form that holds up to the frequency `reach`."""
+class LocalScaling:
+    """Weights for the band form that holds up to the frequency `valid_up_to`."""
 
     margin: float
-    reach: float
+    valid_up_to: float
     weights: Array
-    #: By block, how much of what binds comes from taking a parameter as more than one number.
-    blur: dict[int, float]
+    #: By parameter, its variance under the dual solution; 0 if the bound is tight for it.
+    variances: dict[int, float]
 
 
 class BandProblem:
@@ -56,29 +56,31 @@ class BandProblem:
         self.has_delay = any(blocks[index].is_delay for index in used)
         self._forms: dict[float, BandForm] = {}
 
-    def form(self, reach: float) -> BandForm:
-        if reach not in self._forms:
+    def form(self, valid_up_to: float) -> BandForm:
+        if valid_up_to not in self._forms:
             discrete = self.contour.discrete
-            form = band_form(self.blocks, self.used, warped(reach, discrete), Setting(discrete))
-            self._forms[reach] = form
-        return self._forms[reach]
+            form = band_form(
+                self.blocks, self.used, warped(valid_up_to, discrete), Setting(discrete)
+            )
+            self._forms[valid_up_to] = form
+        return self._forms[valid_up_to]
 
     def outputs(self, form: BandForm, frequencies: Array) -> tuple[Array, Array]:
         """Return the responses of the band form's signals and of the shared form's."""
-        drive, shared = self.problem.main.signals(frequencies)
-        return form.rows @ drive[:, : form.rows.shape[1]], shared
+        read, shared = self.problem.main.signals(frequencies)
+        return form.rows @ read[:, : form.rows.shape[1]], shared
 
-    def slack(self, scaling: Scaling, shared: Array) -> "Slack":
-        form = self.form(scaling.reach)
-        return Slack(
+    def slack(self, scaling: LocalScaling, shared: Array) -> "BandSlack":
+        form = self.form(scaling.valid_up_to)
+        return BandSlack(
             self, form, form.middle(scaling.weights), self.problem.main.form.middle(shared)
         )
 
     def solve(
-        self, frequency: float, reach: float, shared: Array, guiding: bool = False
-    ) -> Scaling:
+        self, frequency: float, valid_up_to: float, shared: Array, is_accurate: bool = False
+    ) -> LocalScaling:
         """Return the best-centred scalings at one frequency, beside the weights `shared`."""
-        sample = _Sample(self, frequency, reach, self.problem.main.form.middle(shared))
+        sample = _Sample(self, frequency, valid_up_to, self.problem.main.form.middle(shared))
         form, count = sample.form, sample.form.size
         # The shared form is one more term, whose weight is divided out afterwards.
         values, vectors = np.linalg.eigh(adjoint(sample.shared[None])[0] @ sample.M @ sample.shared)
@@ -91,15 +93,15 @@ class BandProblem:
             np.r_[form.column, kept + len(sample.z)],
             -np.r_[form.coefficient * sample.units[form.weight], values[kept] / size],
         )
-        found = interruptible(count, _best_scalings, entries, form, bool(len(kept)), guiding)
+        found = interruptible(count, _best_scalings, entries, form, bool(len(kept)), is_accurate)
         weights = found.y[:count] * sample.units * (size / found.y[-1] if len(kept) else 1)
-        blur = sample.blur(found.y[:count] * sample.units, found.duals[0][0], self.blocks)
-        return Scaling(found.estimate, reach, weights, blur)
+        variances = sample.variances(found.y[:count] * sample.units, found.duals[0][0], self.blocks)
+        return LocalScaling(found.estimate, valid_up_to, weights, variances)
 
     def solve_shared(
         self, places: Sequence[tuple[float, float]], guess: Array | None
     ) -> tuple[float, Array]:
-        """Return the margin and the shared weights that suit these (frequency, reach) together."""
+        """Return the margin and the shared weights for all pairs (frequency, valid_up_to)."""
         problem, main = self.problem, self.problem.main
         if guess is None:
             # Terms are sized without cancellation: v times dv/dt has a real part of rounding size.
@@ -108,9 +110,9 @@ class BandProblem:
             guess = 1 / np.where(sizes > 0, sizes, np.inf)
         samples = [_Sample(self, *place, main.form.middle(guess)) for place in places]
         terms = -main.quadratics(np.array([sample.shared for sample in samples]))
-        influence = np.abs(terms).max(axis=(0, 1, 2))
-        linear = problem.linear * slack_units(problem.linear, influence)[:, None]
-        sides = [side.normalised(influence) for side in problem.sides]
+        weight_norms = np.abs(terms).max(axis=(0, 1, 2))
+        linear = problem.linear * slack_units(problem.linear, weight_norms)[:, None]
+        sides = [side.normalised(weight_norms) for side in problem.sides]
         fixed = [linear[:, None, None], *(-s.quadratics(s.realisation()[1][None]) for s in sides)]
         basis, (terms, *fixed) = Basis.of([terms, *fixed])
         count, cones = terms.shape[3], [Dense(stack) for stack in _merged(fixed)]
@@ -129,12 +131,12 @@ class BandProblem:
                 cones.append(Dense(np.tile(stack, (len(own), 1, 1, 1)), own.repeat(len(stack), 0)))
             normal.append(np.einsum("kiia->ka", local).real.ravel())
         total = np.concatenate(normal) / (len(samples) * terms.shape[1])
-        found = maximise_margin(cones, total, _GUIDING)
+        found = maximise_margin(cones, total, _ACCURACY)
         return found.estimate, basis.original(found.y[:count])
 
 
 @dataclass(frozen=True, eq=False)
-class Slack:
+class BandSlack:
     """Minus the whole form, for fixed weights, as a function of frequency."""
 
     problem: BandProblem
@@ -150,8 +152,10 @@ class Slack:
 class _Sample:
     """One frequency, with inputs and weights in the units that balance the loop there."""
 
-    def __init__(self, problem: BandProblem, frequency: float, reach: float, M: Array) -> None:
-        self.form = form = problem.form(reach)
+    def __init__(
+        self, problem: BandProblem, frequency: float, valid_up_to: float, M: Array
+    ) -> None:
+        self.form = form = problem.form(valid_up_to)
         z, shared = (each[0] for each in problem.outputs(form, np.array([frequency])))
         # Each channel is a part with a unit of its own, and all that is shared is the last part.
         parts, row_part = np.unique(form.part, return_inverse=True)
@@ -184,7 +188,7 @@ class _Sample:
         np.add.at(terms, form.weight, left[:, :, None] * self.z[form.column][:, None])
         return -terms.transpose(1, 2, 0)
 
-    def blur(self, weights: Array, dual: Array, blocks: Sequence[Block]) -> dict[int, float]:
+    def variances(self, weights: Array, dual: Array, blocks: Sequence[Block]) -> dict[int, float]:
         """Return, for each parameter, the variance of its value under the binding directions."""
         moments, M, found = self.z @ dual @ self.z.conj().T, self.form.middle(weights), {}
         for index in np.unique(self.form.block).tolist():
@@ -200,14 +204,14 @@ class _Sample:
 
 
 def _best_scalings(
-    entries: tuple[Array, ...], form: BandForm, extra: bool, guiding: bool
+    entries: tuple[Array, ...], form: BandForm, extra: bool, is_accurate: bool
 ) -> Solution:
     """Maximise the margin of the `Products` with these entries; `extra` adds the shared weight."""
     main, free = Products(*entries), any(not definite for _, definite in form.matrices)
-    for bound in _G_BOUNDS[-1:] if guiding or not free else _G_BOUNDS:
+    for bound in _G_BOUNDS[-1:] if is_accurate or not free else _G_BOUNDS:
         stacks, normal = _cones(form, bound, extra)
         cones: list[Cones] = [main, *map(Dense, stacks)]
-        found = maximise_margin(cones, normal, _GUIDING if guiding else _CENTRED)
+        found = maximise_margin(cones, normal, _ACCURACY if is_accurate else _CENTRED)
         if found.margin > 0:
             break
     return found

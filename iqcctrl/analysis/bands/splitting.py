@@ -1,4 +1,4 @@
-"""Closing the gap by halving the parameter box, at the frequencies where the whole box fails."""
+"""Branch and bound: halve the parameter box at the frequencies where the whole box fails."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -43,15 +43,15 @@ class _Node:
 
 
 @dataclass(frozen=True)
-class Obstacle:
+class FailingPiece:
     """A small piece of the box that still fails at a frequency, and so may hold a worse member."""
 
     #: By block, where the piece's middle lies in the parameter's range, from 0 to 1.
-    shares: dict[int, float]
+    fractions: dict[int, float]
     frequency: float
 
 
-def split(prover: BandProver, claim: Claim, executor: Any) -> Certificate | Obstacle | None:
+def split(prover: BandProver, claim: Claim, executor: Any) -> Certificate | FailingPiece | None:
     """Return a checked proof of `claim` on a box that is halved as often as it needs to be."""
     whole = prover.problem(claim)
     if whole is None or not whole.used:
@@ -60,7 +60,7 @@ def split(prover: BandProver, claim: Claim, executor: Any) -> Certificate | Obst
     root, count = _Node(whole.blocks, [(0.0, prover.axis.end)], {}), 0
     first = Cover(whole, prover.axis, shared)
     first.keep(prover.cover.patches if prover.cover else [])
-    root.patches, suspects, waiting = first.patches, list[float](), [root]
+    root.patches, dips, waiting = first.patches, list[float](), [root]
     for _ in range(_MENDINGS):
         while waiting:
             covers = (
@@ -68,7 +68,7 @@ def split(prover: BandProver, claim: Claim, executor: Any) -> Certificate | Obst
                     BandProblem(whole.problem, node.blocks, whole.used),
                     prover.axis,
                     shared,
-                    suspects,
+                    dips,
                     node.patches,
                 )
                 for node in waiting
@@ -82,14 +82,14 @@ def split(prover: BandProver, claim: Claim, executor: Any) -> Certificate | Obst
                 node.patches, count = patches, count + 1
                 if failures and (count > MOST_PIECES or not _halve(node, failures)):
                     worst = min(failures, key=lambda patch: patch.scaling.margin)
-                    return Obstacle(
-                        _shares(whole.blocks, node.blocks), prover.axis.frequency(worst.centre)
+                    return FailingPiece(
+                        _fractions(whole.blocks, node.blocks), prover.axis.frequency(worst.centre)
                     )
                 waiting += node.halves if failures else []
         try:
             return issue(prover.proof(claim, shared, _piece(prover, root)))
         except BandFlaw as flaw:
-            suspects += prover.suspect(frequency for _, frequency in flaw.failures)
+            dips += prover.note_dips(frequency for _, frequency in flaw.failures)
             waiting = _reopened(root, {id(band.weights) for band, _ in flaw.failures})
         except Flaw:
             return None
@@ -104,18 +104,18 @@ def _fill(cover: Cover, wanted: Sequence[Gap], seconds: float) -> tuple[list[Pat
 
 
 def _halve(node: _Node, failures: Sequence[Patch]) -> bool:
-    """Halve the parameter that the scalings blur most at the worst failure, if that can help."""
-    blur = min(failures, key=lambda patch: patch.scaling.margin).scaling.blur
-    if not blur:
+    """Halve the parameter whose bound is least tight at the worst failure, if that can help."""
+    variances = min(failures, key=lambda patch: patch.scaling.margin).scaling.variances
+    if not variances:
         return False
-    node.split = index = max(blur, key=blur.__getitem__)
+    node.split = index = max(variances, key=variances.__getitem__)
     depths = node.depths | {index: node.depths.get(index, 0) + 1}
     wanted = without(node.wanted, node.patches)
     node.halves = [_Node(half, wanted, depths) for half in halved(node.blocks, index)]
     return depths[index] <= _MOST_HALVINGS
 
 
-def _shares(whole: Sequence[Block], piece: Sequence[Block]) -> dict[int, float]:
+def _fractions(whole: Sequence[Block], piece: Sequence[Block]) -> dict[int, float]:
     return {
         index: ((part.lower + part.upper) / 2 - block.lower) / block.width
         for index, (block, part) in enumerate(zip(whole, piece, strict=True))

@@ -1,4 +1,9 @@
-"""From a claim to a checked proof, with one family of multipliers."""
+"""From a claim to a checked proof, with one family of multipliers.
+
+The IQC theorem of Megretski and Rantzer (1997) is used where its homotopy applies, and otherwise
+dissipativity with hard IQCs. The weights come from one LMI, or from the exchange method in the
+frequency domain; docs/performance.md has the timings behind that choice.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._support.progress import log
 from ...blocks import Block
 from ...certificate import Certificate, issue
 from ...check.flaw import Flaw
@@ -25,25 +31,28 @@ from ...solvers.backends import backend
 from ...solvers.frequency import Exchange
 from ...solvers.problem import Candidate, Problem, build
 from ...solvers.scaled_plant import ScaledPlant, prepare
+from .bisection import Proved
 
-# Up to this size a failed candidate is worth a second try by the other method or solver.
+# Up to this many rows an LMI takes under a second, so a failure is worth a second solver.
 _RETRY_ROWS = 32
-# On the cone of a functional with more weights than this, CVXOPT takes minutes.
-_RETRY_INNER_WEIGHTS = 150
-# Each recovery adds the frequencies that the grid missed; more than a few means a breakdown.
-_RECOVERIES = 8
-# The LMI wins with this many inputs, up to these sizes; docs/performance.md has the timings.
-_LMI_INPUTS, _LMI_ROWS_PER_INPUT, _LMI_ROWS = 4, 4, 40
+# On a Lyapunov-Krasovskii functional with more weights than this, that solver takes minutes.
+_RETRY_SLACK_WEIGHTS = 150
+# Each Riccati solve adds the frequencies that the grid missed; more than a few mean a breakdown.
+_MOST_RICCATI_SOLVES = 8
+# With this many inputs, and at most this many rows for each, the LMI is the faster method.
+_LMI_INPUTS = 4
+# Beyond this many rows it is the slower one, whatever the inputs.
+_LMI_ROWS = 40
 # Where P has to be an unknown, more filter states than this make each solve take seconds.
 _MOST_FILTER_STATES = 24
 # Stability takes few solves, so such a family is given up only beyond this many rows.
 _RICH_LMI_ROWS = 42
-# Beyond this many states of the plant, cuts bound the noise sooner than the LMI does.
+# Beyond this many states of the plant, cutting planes bound the noise sooner than the LMI does.
 _NOISE_LMI_STATES = 16
-# Shares of the largest state by which rounding is taken to move a hidden one, in turn.
+# Rounding the model may move a hidden state by these fractions of the largest; each is tried.
 _MOVED_BY_ROUNDING = 1e-4, 1e-2
-# A premise is tried at these multiples of the nominal gain: any bound will do.
-_PREMISE_ROOM = 1e2, 1e5
+# A claim's premise is a finite gain, so it is tried at these loose multiples of the nominal one.
+_PREMISE_FACTORS = 1e2, 1e5
 
 
 @dataclass(eq=False)
@@ -84,7 +93,7 @@ class Prover:
         #: Weights times squared inputs: the size of one frequency in the last problem.
         self.cost = 0
         #: Why the numerics, and not the multipliers, stopped the last proof.
-        self.trouble: str | None = None
+        self.numerical_failure: str | None = None
         #: Why the homotopy theorem could not be used, if it could not.
         self.obstacle: str | None = None
 
@@ -117,13 +126,17 @@ class Prover:
             self.cost += 2 * problem.main.order**2
         return Attempt(problem, self._solve(problem, method), method, self.well_posedness(claim)[1])
 
+    def decide(self, claim: Claim) -> Proved | None:
+        attempt = self.attempt(claim)
+        proof = self.prove(attempt) if attempt.margin > 0 else None
+        return Proved(0, proof, attempt.method) if proof else None
+
     def _prove_premise(self, question: Claim) -> Certificate | None:
         if not self._premise:
             prover = Prover(self.loop, self.model, self.terms, self._solver, self._method)
             gain = self.model.peaks[len(self.loop.outputs) :, len(self.loop.inputs) :].max() or 1.0
-            attempts = (prover.attempt(question.at(float(gain * r))) for r in _PREMISE_ROOM)
-            proofs = (prover.prove(attempt) for attempt in attempts if attempt.margin > 0)
-            self._premise = [next(filter(None, proofs), None)]
+            found = (prover.decide(question.at(float(gain * r))) for r in _PREMISE_FACTORS)
+            self._premise = [next((each.proof for each in found if each), None)]
         return self._premise[0]
 
     def _choose(self, problem: Problem) -> str:
@@ -140,8 +153,12 @@ class Prover:
             if rows > lmi.MOST_ROWS or is_rich:
                 raise TooLargeError(rows, problem.claim.name)
             return "lmi"
-        # Each exchange would solve the cone of a functional again, which is most of the work.
-        if self._method == "auto" and rows <= _LMI_ROWS and any(s.kin for s in problem.sides):
+        # Each exchange would solve a functional's own LMIs again, which are most of the work.
+        if (
+            self._method == "auto"
+            and rows <= _LMI_ROWS
+            and any(s.slack_weights for s in problem.sides)
+        ):
             return "lmi"
         # Only the LMI can ask for a positive P, or for equalities.
         needs_storage = problem.theorem == "dissipativity" and rows <= lmi.MOST_ROWS
@@ -149,48 +166,49 @@ class Prover:
             raise TooLargeError(rows)
         inputs = problem.main.direct.shape[1]
         small = self._method == "auto" and inputs >= _LMI_INPUTS
-        small = small and rows <= min(_LMI_ROWS_PER_INPUT * inputs, _LMI_ROWS)
+        small = small and rows <= min(_LMI_INPUTS * inputs, _LMI_ROWS)
         return "lmi" if self._method == "lmi" or needs_storage or small else "frequency"
 
     def _solve(self, problem: Problem, method: str) -> Candidate:
         if method == "frequency" and problem.constrains_storage:
             return self._cuts.solve(problem) if cuts.applies(problem) else gramian.solve(problem)
-        if (
-            not lmi.rows(problem) and not problem.noise
-        ):  # a static loop of fixed gains: nothing is left to prove
+        if not lmi.rows(problem) and not problem.noise:  # The loop is static, with fixed gains.
             return Candidate(1.0, np.zeros(0), [np.zeros((0, 0))])
         if method == "lmi":
             candidate = lmi.solve(problem, self._backend)
         else:
             candidate = self._exchange.solve(problem)
         if not candidate.reliable:
-            self.trouble = "the solver did not converge"
-            return self._second_opinion(problem) or candidate
+            self.numerical_failure = "the solver did not converge"
+            return self._solve_by_cvxopt(problem) or candidate
         return candidate
 
-    def _second_opinion(self, problem: Problem) -> Candidate | None:
+    def _solve_by_cvxopt(self, problem: Problem) -> Candidate | None:
         if self._solver is not None or lmi.rows(problem) > _RETRY_ROWS:
             return None
         if self._method == "frequency" and problem.theorem == "homotopy":
             return None
-        if problem.main.size > _RETRY_INNER_WEIGHTS and any(side.kin for side in problem.sides):
+        if problem.main.size > _RETRY_SLACK_WEIGHTS and any(
+            side.slack_weights for side in problem.sides
+        ):
             return None
+        log.info("%s, so CVXOPT solves the LMI", self.numerical_failure)
         candidate = lmi.solve(problem, backend("cvxopt"))
         return candidate if candidate.reliable else None
 
     def prove(self, attempt: Attempt, retry: bool = True) -> Certificate | None:
         """Return the proof that `attempt` promises, if it passes the check.
 
-        A small problem gets other reserves, methods and solvers too, unless `retry` is false.
+        A small problem is also tried by the other method and solver, unless `retry` is false.
         """
         problem, candidate = attempt.problem, attempt.candidate
         small = lmi.rows(problem) <= _RETRY_ROWS
-        for _ in range(_RECOVERIES):
+        for _ in range(_MOST_RICCATI_SOLVES):
             if candidate.weights is None or candidate.storages is not None:
                 break
-            found = self._exchange.storages(problem, candidate.weights, hasty=small and not retry)
+            found = self._exchange.storages(problem, candidate.weights, once=small and not retry)
             if found is False:
-                self.trouble = "the Riccati equation was too ill-conditioned"
+                self.numerical_failure = "the Riccati equation was too ill-conditioned"
                 break
             candidate = (
                 self._exchange.solve(problem)
@@ -199,20 +217,22 @@ class Prover:
             )
         if candidate.weights is None and candidate.reliable:
             return None
-        proof = self._checked(attempt, candidate) or self._past_rounding(attempt, candidate)
+        proof = self._checked(attempt, candidate) or self._allowing_for_rounding(attempt, candidate)
         if proof or not retry:
             return proof
         if small and self._method == "auto" and attempt.method == "frequency":
+            log.info("%s, so the LMI replaces the frequency method", self.numerical_failure)
             attempt.method = "lmi"
             proof = self._checked(attempt, lmi.solve(problem, self._backend))
-        return proof or self._checked(attempt, self._second_opinion(problem))
+        return proof or self._checked(attempt, self._solve_by_cvxopt(problem))
 
-    def _past_rounding(self, attempt: Attempt, candidate: Candidate) -> Certificate | None:
+    def _allowing_for_rounding(self, attempt: Attempt, candidate: Candidate) -> Certificate | None:
         """Try storages that allow for the model's rounding to move its nearly hidden states."""
         problem, weights = attempt.problem, candidate.weights
         if not self.loop.system.rounding or weights is None or problem.constrains_storage:
             return None
         for least in _MOVED_BY_ROUNDING:
+            log.info("trying a P that lets rounding move hidden states by %g", least)
             found = self._exchange.storages(problem, weights, least=least)
             if isinstance(found, bool):
                 break
@@ -235,14 +255,14 @@ class Prover:
             proof = replace(proof, premise=self._prove_premise(question))
         if problem.theorem == "homotopy":
             # The direct proof needs fewer hypotheses, so it is preferred where it applies.
-            if "dissipativity" in problem.claim.theorems and _is_direct(problem, P):
+            if "dissipativity" in problem.claim.theorems and _may_be_dissipative(problem, P):
                 with suppress(Flaw):
                     return issue(proof)
             proof = replace(proof, theorem="homotopy", well_posedness=attempt.well_posedness)
         try:
             return issue(proof)
         except Flaw as flaw:
-            self.trouble = f"the solver's answer failed the check ({flaw})"
+            self.numerical_failure = f"the solver's answer failed the check ({flaw})"
             return None
 
     def well_posedness(self, claim: Claim) -> tuple[bool, Certificate | None]:
@@ -288,7 +308,7 @@ def _star_shaped(problem: Problem) -> bool:
     )
 
 
-def _is_direct(problem: Problem, P: np.ndarray) -> bool:
+def _may_be_dissipative(problem: Problem, P: np.ndarray) -> bool:
     """Whether the same numbers may be a proof by dissipativity."""
     if not all(constraint.iqc.hard for constraint in problem.constraints):
         return False

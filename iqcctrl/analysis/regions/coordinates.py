@@ -1,4 +1,4 @@
-"""The loop and its filters as rows of floats, in variables that are all of about unit size."""
+"""A change of variables for the regional LMIs, after which all are of about unit size."""
 
 import contextlib
 import math
@@ -14,7 +14,7 @@ from ...loop import Loop
 from ...lti.connect import close_gain
 from ...solvers.equilibration import natural_units
 from ..linearisation import small_signal_dynamics, small_signal_gain
-from .signal_bounds import Intervals
+from .signal_bounds import SignalBounds
 
 # A sector counts as at least this wide, relative to the function's slopes, when units are chosen.
 _THINNEST = 1e-5
@@ -41,7 +41,7 @@ def first_storage(loop: Loop) -> Array:
     return (P + P.T) / np.outer(scale, scale) / np.trace(P)
 
 
-class Frame:
+class Coordinates:
     """The variables are the state, on which `storage` is the identity, then (w, d), then hidden.
 
     Each w is measured from the middle of its sector, in units of that sector's width.
@@ -53,24 +53,24 @@ class Frame:
         claim: Regional,
         paths: FeedthroughPaths,
         found: list[LocalIQC],
-        intervals: Intervals,
+        bounds: SignalBounds,
         storage: Array,
     ) -> None:
-        self._loop, self._paths, self._facts = loop, paths, found
+        self._loop, self._paths, self._iqcs = loop, paths, found
         self._matrices = A, B, C, D = loop.matrices(claim.performance)
         states, inputs = B.shape
-        self.order = order = states + sum(len(fact.iqc.form.A) for fact in found)
-        gain, widths = self._sectors(intervals)
+        self.order = order = states + sum(len(each.iqc.form.A) for each in found)
+        gain, widths = self._sectors(bounds)
         A, B, C, D = close_gain((A, B, C, D), gain)
         feedback, solved = gain @ C, np.eye(inputs) + gain @ D
         root = np.linalg.inv(np.linalg.cholesky(storage)).T
-        motion = (A - loop.discrete * np.eye(states)) @ root[:states]
+        velocity = (A - loop.discrete * np.eye(states)) @ root[:states]
         # Each row is made of unit length, or the states' units would decide the rank.
         lengths = np.linalg.norm(root[:states], axis=1)
         inverse = np.linalg.pinv(root[:states] / lengths[:, None]) / lengths
-        speed = np.linalg.norm(inverse @ motion, 2) or 1.0
-        pushes = np.linalg.norm(inverse @ B, axis=0)
-        units = speed / np.where(pushes > 0, pushes, speed)
+        speed = np.linalg.norm(inverse @ velocity, 2) or 1.0
+        input_gains = np.linalg.norm(inverse @ B, axis=0)
+        units = speed / np.where(input_gains > 0, input_gains, speed)
         direct = np.linalg.norm(C @ root[:states], axis=1)
         natural, sizes = units.copy(), direct
         units[: paths.driven] = 0
@@ -80,11 +80,11 @@ class Frame:
         units = np.where(units > 0, units, natural)
         if len(root) < order:
             both = np.maximum(np.abs(gain) @ sizes, units)
-            root = block_diag(root, *(self._filter_units(fact, sizes, both) for fact in found))
+            root = block_diag(root, *(self._filter_units(each, sizes, both) for each in found))
         hidden = [
-            sizes[fact.v].max() or 1.0
-            for fact in found
-            for _ in range(fact.iqc.hidden * (fact.limit is None))
+            sizes[each.v].max() or 1.0
+            for each in found
+            for _ in range(each.iqc.hidden * (each.limit is None))
         ]
         #: The user's variables, and the filters', in terms of these.
         self.basis = block_diag(root, solved * units, np.diag(hidden))
@@ -97,8 +97,8 @@ class Frame:
         self.inverse = np.linalg.inv(self.root)
         self.speed = speed
 
-    def _sectors(self, intervals: Intervals) -> tuple[Array, Array]:
-        """Return the middle gain from outputs to inputs, and how far w strays per unit of v."""
+    def _sectors(self, bounds: SignalBounds) -> tuple[Array, Array]:
+        """Return the middle gain from outputs to inputs, and the sectors' widths."""
         paths, D = self._paths, self._matrices[3]
         gain, widths = np.zeros(D.shape[::-1]), np.zeros((paths.driven, paths.read))
         gain[: paths.driven, : paths.read] = small_signal_gain(self._loop)
@@ -106,15 +106,15 @@ class Frame:
             width = block.width if 0 < block.width < math.inf else 0.0
             widths[np.ix_(w, v)] = width * (np.eye(len(w)) if len(w) == len(v) else 1)
         for i, (_, _, j) in paths.known.items():
-            lower, upper = intervals.local[i].sector
-            if math.isfinite(upper - lower) and math.isfinite(intervals.reach[i]):
+            lower, upper = bounds.local[i].sector
+            if math.isfinite(upper - lower) and math.isfinite(bounds.radii[i]):
                 gain[j, i] = (lower + upper) / 2
                 widths[j, i] = max(upper - lower, _THINNEST * (widths[j, i] or abs(lower) or 1))
         return gain, widths
 
-    def _filter_units(self, fact: LocalIQC, outputs: Array, inputs: Array) -> Array:
-        form = fact.iqc.form
-        signals = np.r_[outputs[fact.v], inputs[fact.w]]
+    def _filter_units(self, each: LocalIQC, outputs: Array, inputs: Array) -> Array:
+        form = each.iqc.form
+        signals = np.r_[outputs[each.v], inputs[each.w]]
         sizes = np.abs(form.B[:, : len(signals)]) @ signals
         with contextlib.suppress(np.linalg.LinAlgError):
             sizes = np.abs(np.linalg.inv(form.A - self._loop.discrete * np.eye(len(sizes)))) @ sizes
@@ -126,13 +126,13 @@ class Frame:
         state, hidden = len(A), self.order + B.shape[1]
         x, inputs = basis[:state], basis[self.order : hidden]
         outputs, updates, filtered = C @ x + D @ inputs, [A @ x + B @ inputs], []
-        for fact in self._facts:
-            form, count = fact.iqc.form, fact.iqc.hidden * (fact.limit is None)
+        for each in self._iqcs:
+            form, count = each.iqc.form, each.iqc.hidden * (each.limit is None)
             own = basis[state : state + len(form.A)]
-            reads = [outputs[fact.v], inputs[fact.w]]
-            reads += [C[fact.v] @ updates[0]] * fact.iqc.derivative
+            reads = [outputs[each.v], inputs[each.w]]
+            reads += [C[each.v] @ updates[0]] * each.iqc.derivative
             signals = np.vstack(
-                [*reads, basis[hidden : hidden + count] if fact.limit is None else x]
+                [*reads, basis[hidden : hidden + count] if each.limit is None else x]
             )
             updates.append(form.A @ own + form.B @ signals)
             filtered.append(form.C @ own + form.D @ signals)

@@ -14,14 +14,14 @@ from ...lft.channels import channels
 from ...loop import Loop
 from ...lti.connect import close_gain
 from .orbits import ESCAPED, Fate, fate
-from .vector_field import Flow, levels
+from .vector_field import VectorField, levels
 
 # A scan picks the starts that are worth an accurate simulation, in at most this many steps.
 _MOST_STEPS = 500
 # Starts are tried out to this multiple of the proved ones.
 _FARTHEST = 1e3
 # The first scan has this many distances, and the second divides one of its steps as finely.
-_RUNGS = 20
+_RADII = 20
 # The directions that are scanned around a ball.
 _DIRECTIONS = 16
 # Of the user's points, those this many that are nearest to the region's boundary are scanned.
@@ -44,13 +44,13 @@ class FailingStart:
     members: tuple[Any, ...]
 
 
-def _stays_out(flow: Flow, starts: Array, Q: Array) -> Array:
+def _stays_out(field: VectorField, starts: Array, Q: Array) -> Array:
     """Return which starts are still outside the region after a short simulation."""
     x, left, out = starts, np.arange(len(starts)), np.zeros(len(starts), dtype=bool)
     far = ESCAPED**2 * np.maximum(levels(starts, Q), 1)
-    for _ in range(min(flow.steps, _MOST_STEPS)):
+    for _ in range(min(field.steps, _MOST_STEPS)):
         heed_deadline()
-        now = levels(x := flow.advanced(x), Q)
+        now = levels(x := field.advanced(x), Q)
         out[left[~(now < far[left])]] = True
         going = (now > 1) & (now < far[left])
         x, left = x[going], left[going]
@@ -92,7 +92,7 @@ def failing_start(loop: Loop, Q: Array, contains: Any) -> FailingStart | None:
     for gains in constant_members(loop):
         farthest = best.multiple if best else proved * _FARTHEST
         try:
-            found = _first_failure(Flow(loop, gains), Q, directions, proved, farthest)
+            found = _first_failure(VectorField(loop, gains), Q, directions, proved, farthest)
         except np.linalg.LinAlgError:  # these gains are ill-posed
             continue
         if found:
@@ -103,27 +103,27 @@ def failing_start(loop: Loop, Q: Array, contains: Any) -> FailingStart | None:
 
 
 def _first_failure(
-    flow: Flow, Q: Array, directions: Array, low: float, high: float
+    field: VectorField, Q: Array, directions: Array, low: float, high: float
 ) -> tuple[float, Array, Fate] | None:
-    def suspects(scales: Array, among: Array) -> tuple[Array, Array]:
+    def staying_out(scales: Array, among: Array) -> tuple[Array, Array]:
         starts = (scales[:, None, None] * among).reshape(-1, len(Q))
-        return np.nonzero(_stays_out(flow, starts, Q).reshape(len(scales), -1))  # type: ignore[return-value]
+        return np.nonzero(_stays_out(field, starts, Q).reshape(len(scales), -1))  # type: ignore[return-value]
 
-    # The rungs are close near the proved region, where a tight proof has its witness.
-    scales = low * (high / low) ** (np.arange(_RUNGS + 1) / _RUNGS) ** 2
-    rungs, ways = suspects(scales[1:], directions)
-    if not len(rungs):
+    # The radii are close near the proved region, where a tight proof has its witness.
+    scales = low * (high / low) ** (np.arange(_RADII + 1) / _RADII) ** 2
+    rings, rays = staying_out(scales[1:], directions)
+    if not len(rings):
         return None
     fine, among = (
-        np.linspace(scales[rungs[0]], scales[rungs[0] + 1], _RUNGS + 1)[1:],
-        directions[ways[rungs == rungs[0]]],
+        np.linspace(scales[rings[0]], scales[rings[0] + 1], _RADII + 1)[1:],
+        directions[rays[rings == rings[0]]],
     )
-    trials = [(fine[k], among[j]) for k, j in zip(*suspects(fine, among), strict=True)][:1]
-    # A slow start may look like one that fails, so some that are farther out stand by.
-    spaced = np.unique(np.linspace(0, 1, _MOST_CONFIRMED - 1) ** 2 * (len(rungs) - 1)).astype(int)
-    trials += [(scales[rungs[k] + 1], directions[ways[k]]) for k in spaced]
+    trials = [(fine[k], among[j]) for k, j in zip(*staying_out(fine, among), strict=True)][:1]
+    # A slow start may look like one that fails, so some that are farther out are tried next.
+    spaced = np.unique(np.linspace(0, 1, _MOST_CONFIRMED - 1) ** 2 * (len(rings) - 1)).astype(int)
+    trials += [(scales[rings[k] + 1], directions[rays[k]]) for k in spaced]
     for scale, direction in trials:
-        if seen := fate(flow, scale * direction, Q):
+        if seen := fate(field, scale * direction, Q):
             return float(scale), scale * direction, seen
     return None
 

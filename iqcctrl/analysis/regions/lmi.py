@@ -1,4 +1,9 @@
-"""The LMIs of the regional theorem, for fixed intervals and near a previous solution."""
+"""The LMIs of the regional theorem (docs/regions.md), for given bounds on the blocks' inputs.
+
+The region is V = xᵀPx <= 1. Saturations use the generalised sector condition of Gomes da Silva and
+Tarbouriech (2005), which holds where |h x| is below the limit. With its weight t that is bilinear,
+so each solve linearises t² at the previous solution, as in the convex-concave procedure.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,68 +17,78 @@ from ...check.regions.local_iqcs import LocalIQC, local_iqcs, read_by_output
 from ...check.regions.paths import FeedthroughPaths
 from ...claims.regional import Regional
 from ...loop import Loop
+from ...lti.contour import Contour
 from ...multipliers.selection import Term
-from ...solvers.terms import Terms, optimise
-from .coordinates import Frame
-from .signal_bounds import Intervals
+from ...solvers.affine import (
+    AffineMatrix,
+    Variable,
+    bordered,
+    squares,
+    storage_change,
+    weighted_form,
+)
+from ...solvers.program import Program
+from .coordinates import Coordinates
+from .signal_bounds import SignalBounds
 
 #: Any solution; the largest region; the largest input; or the least gain.
-Goal = Literal["inside", "region", "size", "gain"]
+Objective = Literal["feasible", "region", "size", "gain"]
 # In one solve the unknowns may grow by this factor on average, which keeps the problem bounded.
-_GROWTH = 1e3
-# P[i, i] times the same entry of the inverse stays below this, so floats can hold the margin; one
-# that is already beyond it may grow by the second factor.
-_CONDITION, _CREEP = 1e7, 1.2
-# A weight that the last solve hardly used is still expected at this share of its natural size.
-_FLOOR = 1e-3
-# A bold solve expects t at no more than this many times its natural size.
-_BOLD = 3.0
-# Weights of their expected size cost this share of the accuracy that is asked.
-_PRICE = 0.3
-# While a size is sought they cost this share of it. P may have to shrink by decades, and weights
-# that stay behind set the margin of strictness, which then holds P up.
-_PRICE_FOR_SIZE = 0.02
-# A first solution only has to have room in every direction.
-_ROUGHLY = 0.3
+_MOST_GROWTH = 1e3
+# P[i, i] times the same entry of the inverse stays below this, so that floats can hold the margin.
+_MOST_CONDITION = 1e7
+# A P that is already beyond that may grow by this factor, which keeps the last solution feasible.
+_CONDITION_SLACK = 1.2
+# A weight that the last solve hardly used is still expected at this fraction of its natural size.
+_LEAST_WEIGHT = 1e-3
+# A t far above its natural size pins h x to v, so it is linearised at no more than this multiple.
+_MOST_T = 3.0
+# Weights are penalised by this fraction of the accuracy, or idle ones would grow solve by solve.
+_PENALTY = 0.3
+# The least penalty while inputs are enlarged. P may then have to shrink by decades, and weights
+# that stay behind would set the margin of strictness, which holds P up.
+_LEAST_PENALTY = 0.02
+# A first solution only has to be well inside the cones, so a coarse accuracy will do.
+_FEASIBILITY_ACCURACY = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class RegionalSolution:
     """Numbers that may be a proof. A gain's last three weights are μ, ν and η."""
 
-    intervals: Intervals
+    bounds: SignalBounds
     storage: Array
     weights: Array
     sides: tuple[Array, ...] = ()
     basis: Array | None = None
     feasible: bool = False
-    #: The least factor on all of it with which each h x keeps within its limit.
-    steering: float = 0.0
+    #: The greatest (h x / limit)² over the region, which has to be below 1.
+    limit_ratio: float = 0.0
     #: The factors by which the weights are expected to change in the next solve.
     trend: Array | None = None
-    #: With a trend, a t far above its natural size is expected to drop at once: it pins h x to v.
-    bold: bool = False
+    #: Whether that prediction is capped by `_MOST_T`.
+    caps_t: bool = False
 
     def times(self, factor: float) -> Self:
         """Return the same solution of the homogeneous LMIs, for a smaller set V <= 1."""
-        sides, steering = tuple(side * factor for side in self.sides), self.steering / factor
+        sides, ratio = tuple(side * factor for side in self.sides), self.limit_ratio / factor
         storage, weights = self.storage * factor, self.weights * factor
-        return replace(self, storage=storage, weights=weights, sides=sides, steering=steering)
+        return replace(self, storage=storage, weights=weights, sides=sides, limit_ratio=ratio)
 
     def extent(self, states: int) -> Array:
         """Return E such that V <= 1 keeps the plant's state in ``xᵀ E⁻¹ x <= 1``."""
         return np.linalg.inv(self.storage)[:states, :states]
 
 
-def spread(claim: Regional, Q: Array) -> float:
-    """Return the greatest xᵀQx over what a region is to hold."""
+def highest_level(claim: Regional, Q: Array) -> float:
+    """Return the greatest xᵀQx over the claim's points, or else over the unit ball."""
     if (points := claim.points) is None:
         return float(np.linalg.eigvalsh(Q)[-1])
     return float(np.einsum("ij,jk,ik->i", points, Q, points).max())
 
 
 class RegionalProblem:
-    """Unknown 0 is the number 1; then come the weights, and then the matrices."""
+    """One semidefinite program, in coordinates in which the `near` solution has P = I."""
 
     def __init__(
         self,
@@ -81,231 +96,172 @@ class RegionalProblem:
         claim: Regional,
         terms: Sequence[Term],
         paths: FeedthroughPaths,
-        intervals: Intervals,
-        near: Candidate,
-        goal: Goal,
+        bounds: SignalBounds,
+        near: RegionalSolution,
+        objective: Objective,
     ) -> None:
-        self._loop, self._claim, self._intervals, self._goal = loop, claim, intervals, goal
-        self._facts = found = local_iqcs(loop, claim, terms, paths, intervals.local)
-        self._frame = frame = Frame(loop, claim, paths, found, intervals, near.storage)
-        self._weights = sum(fact.iqc.size for fact in found) + 3 * claim.performance
-        self._near, self._count = near, 1 + self._weights
-        self._known = len(near.weights) == self._weights
-        self._scalars: list[dict[int, float]] = []
-        self._expected: dict[int, float] = {0: 1.0}
-        self._objective: dict[int, float] = {}
-        self._P = self._symmetric(frame.order)
-        self._state = state = np.eye(frame.order, len(frame.basis))
-        self._main, positive = Terms(len(frame.basis)), Terms(frame.order)
-        positive.add_quadratic(self._P, np.eye(frame.order))
-        self._matrices = [self._main, positive]
-        update, filtered, z, d = frame.rows(frame.basis)
-        self._subtract_change(self._main, self._P, state, frame.inverse @ update)
-        #: For each side constraint: the unknowns of its storage and of its weights, and its A.
-        self._sides: list[tuple[Array, Array, Array]] = []
-        for fact, signals in zip(found, filtered, strict=True):
-            if not fact.for_peak:
-                self._add_fact(self._main, fact, signals)
-        self._aside: Terms | None = None
-        self._keep_conditioned()
+        self._loop, self._claim, self._bounds, self._near = loop, claim, bounds, near
+        self._iqcs = iqcs = local_iqcs(loop, claim, terms, paths, bounds.local)
+        self._xi = xi = Coordinates(loop, claim, paths, iqcs, bounds, near.storage)
+        self._program, self._contour = Program(), Contour(loop.discrete, claim.rate)
+        count = sum(each.iqc.size for each in iqcs) + 3 * claim.performance
+        self._theta, self._signed = self._program.variable("weights", count), np.zeros(count, bool)
+        self._kind, self._objective = objective, AffineMatrix((1, 1))
+        self._near_identity: list[Variable] = []
+        self._P = P = self._symmetric("P", xi.order)
+        #: For each side constraint: its storage, its weights, and its filter's A.
+        self._sides: list[tuple[Variable, Variable, Array]] = []
+        update, filtered, z, d = xi.rows(xi.basis)
+        x = np.eye(xi.order, len(xi.basis))
+        self._main = -storage_change(P, x, xi.inverse @ update, self._contour)
+        self._main -= self._supply(filtered, for_peak=False)
+        self._peak = AffineMatrix((0, 0))
+        # P could grow without end where no signal goes, as between two copies of a filter.
+        now = np.square(xi.inverse).sum(axis=0)
+        most = np.maximum(_MOST_CONDITION / np.square(xi.root).sum(axis=1), _CONDITION_SLACK * now)
+        self._program.require_nonnegative(most - (xi.inverse.T @ P @ xi.inverse).diagonal())
         if claim.performance:
             self._add_gain(paths, z, d)
-        elif goal == "region":
+        elif objective == "region":
             self._add_contents()
-        if intervals.rows is not None:
-            self._add_ranges(intervals.rows)
+        if bounds.rows is not None and bounds.rows.any():
+            self._add_signal_bounds(bounds.rows)
+        for matrix in self._main, P, self._peak:
+            self._program.require_definite(matrix)
 
-    def _symmetric(self, size: int, diagonal: float = 1.0) -> Array:
-        unknowns, upper = np.zeros((size, size), dtype=int), np.triu_indices(size)
-        unknowns[upper] = unknowns.T[upper] = self._count + np.arange(len(upper[0]))
-        self._count += len(upper[0])
-        self._expected |= dict.fromkeys(np.diag(unknowns).tolist(), diagonal)
-        return unknowns
+    def _symmetric(self, name: str, size: int) -> Variable:
+        self._near_identity.append(X := self._program.symmetric(name, size))
+        return X
 
-    def _keep_conditioned(self) -> None:
-        """P is free to grow where no signal goes, as between copies of a filter; stop that."""
-        upper = np.triu_indices(self._frame.order)
-        for column, row in zip(self._frame.inverse.T, self._frame.root, strict=True):
-            most = max(_CONDITION / (row @ row), _CREEP * column @ column)
-            products = (np.outer(column, column) * (np.eye(len(row)) - 2))[upper]
-            self._scalars.append({0: most, **dict(zip(self._P[upper], products, strict=True))})
+    def _supply(self, filtered: list[Array], for_peak: bool) -> AffineMatrix:
+        """Return the sum of the IQCs' forms, and add the constraints on their weights."""
+        total, program = AffineMatrix((1, 1)), self._program
+        for local, z in zip(self._iqcs, filtered, strict=True):
+            if local.for_peak != for_peak:
+                continue
+            iqc, theta = local.iqc, self._theta[local.weights]
+            if local.limit is not None and not self._bounds.uses_h:  # With h = 0 only t is left.
+                form = weighted_form(iqc.form, theta, z, only=iqc.form.weight == 0)
+            else:
+                form = weighted_form(iqc.form, theta, z)
+            total += form
+            self._signed[local.weights] = iqc.nonnegative
+            program.require_nonnegative(iqc.linear[iqc.linear.any(axis=1)] @ theta)
+            for side in iqc.positive:
+                X, AB = program.symmetric("X", len(side.A)), np.c_[side.A, side.B]
+                change = storage_change(X, np.eye(*AB.shape), AB, self._contour)
+                program.require_definite(weighted_form(side, theta, np.c_[side.C, side.D]) - change)
+                self._sides.append((X, theta[side.weight], side.A))
+            if local.limit is not None and self._bounds.rows is not None:
+                self._add_limit(local, local.limit, form.norms(program.size)[theta.index[0, 0]])
+        return total
 
-    def _subtract_change(self, terms: Terms, P: Array, state: Array, update: Array) -> None:
-        rate = self._claim.rate
-        if self._loop.discrete:  # as a product, which does not cancel when sampling is fast
-            terms.add_cross(P, update - state * (rate or 1), update + state * (rate or 1), -0.5)
-        else:
-            terms.add_cross(P, update + state * (rate or 0), state, -1)
+    def _add_limit(self, local: LocalIQC, limit: float, norm: float) -> None:
+        """Keep |h x| < limit: (t h) P⁻¹ (t h)ᵀ < t² limit², where t² lies above its tangent."""
+        near, theta, natural = self._near, self._theta[local.weights], self._xi.speed / norm
+        t0 = near.weights[local.weights.start]
+        if near.trend is not None:
+            t0 *= near.trend[local.weights.start]
+            t0 = min(t0, _MOST_T * natural) if near.caps_t else t0
+        if not np.ptp(near.bounds.local[local.v[0]].sector):
+            # The function was linear within the last bounds, so its t was arbitrary. The tangent
+            # keeps t above t0 / 2, and a large t would spoil the sector.
+            t0 = min(t0, _LEAST_WEIGHT * natural)
+        th = theta[1:].H @ self._xi.root[: local.iqc.hidden] / (t0 * limit)
+        self._program.require_definite(bordered(self._P, th, 2 * theta[0] / t0 - 1))
 
-    def _add_fact(self, terms: Terms, fact: LocalIQC, signals: Array) -> None:
-        iqc, form, first = fact.iqc, fact.iqc.form, 1 + fact.weights.start
-        used = (form.weight == 0) | (fact.limit is None or self._intervals.steered)
-        entries = first + form.weight[used], form.row[used], form.column[used]
-        terms.add_form(signals, *entries, -form.coefficient[used])
-        self._scalars += [{first + k: 1.0} for k in np.flatnonzero(iqc.nonnegative).tolist()]
-        self._scalars += [dict(enumerate(row, first)) for row in iqc.linear if row.any()]
-        for side in iqc.positive:
-            own, P = Terms(sum(side.B.shape)), self._symmetric(len(side.A), 0.0)
-            z, update = np.c_[side.C, side.D], np.c_[side.A, side.B]
-            own.add_form(z, first + side.weight, side.row, side.column, side.coefficient)
-            self._subtract_change(own, P, np.eye(*update.shape), update)
-            self._sides.append((P, first + side.weight, side.A))
-            self._matrices.append(own)
-        if fact.limit is not None and self._intervals.rows is not None:
-            # |h x| < limit is (t h) P⁻¹ (t h)ᵀ < t² limit², and t² lies above its tangent.
-            order, t = self._frame.order, self._near.weights[first - 1]
-            natural = self._frame.speed / terms.sizes(self._count)[first]
-            if self._near.trend is not None:
-                t *= self._near.trend[first - 1]
-                t = min(t, _BOLD * natural) if self._near.bold else t
-            if self._is_linear(fact, self._near.intervals):
-                # Then t meant nothing. The tangent keeps half of it, which would spoil the sector.
-                t = min(t, _FLOOR * natural)
-            own, one = Terms(order + 1), np.eye(order + 1)
-            own.add_quadratic(self._P, one[:order])
-            x = np.c_[self._frame.root[: iqc.hidden], np.zeros(iqc.hidden)] / (t * fact.limit)
-            own.add_cross(first + 1 + np.arange(iqc.hidden)[None], one[order:], x)
-            own.add_square(first, one[order:], 2 / t)
-            own.add_square(0, one[order:], -1)
-            self._matrices.append(own)
-
-    @staticmethod
-    def _is_linear(fact: LocalIQC, intervals: Intervals) -> bool:
-        lower, upper = intervals.local[fact.v[0]].sector
-        return lower == upper
-
-    def _add_ranges(self, rows: Array) -> None:
+    def _add_signal_bounds(self, rows: Array) -> None:
         """Keep ``|rows @ x| <= 1``, through one matrix W above the inverse of P on their span."""
-        if not rows.any():
-            return
-        order, rows = self._frame.order, rows @ self._frame.root[: rows.shape[1]]
+        rows = rows @ self._xi.root[: rows.shape[1]]
         span = np.linalg.svd(rows, full_matrices=False)[2][: len(self._loop.system.A)]
-        W, own = self._symmetric(len(span)), Terms(order + len(span))
-        one = np.eye(order + len(span))
-        own.add_quadratic(self._P, one[:order])
-        own.add_quadratic(W, one[order:])
-        own.add_cross(np.eye(len(span), dtype=int) - 1, span @ one[:order], one[order:])
-        self._matrices.append(own)
-        upper = np.triu_indices(len(span))
-        for row in rows @ span.T:
-            products = np.outer(row, row) * (np.eye(len(span)) - 2)
-            self._scalars.append({0: 1.0, **dict(zip(W[upper], products[upper], strict=True))})
+        W, rows = self._symmetric("W", len(span)), rows @ span.T
+        self._program.require_definite(bordered(self._P, span, W))
+        self._program.require_nonnegative(1 - (rows @ W @ rows.T).diagonal())
 
     def _add_contents(self) -> None:
-        states = len(self._loop.system.A)
-        x, level = self._frame.inverse[:, :states], int(self._symmetric(1)[0, 0])
-        x = x / math.sqrt(spread(self._claim, x.T @ x))
-        self._objective = {0: 2.0, level: -1.0}
+        """Minimise V over the claim's points, or over the unit ball."""
+        x, level = self._xi.inverse[:, : len(self._loop.system.A)], self._symmetric("level", 1)
+        x = x / math.sqrt(highest_level(self._claim, x.T @ x))
+        self._objective = 2 - level
         if (points := self._claim.points) is None:
-            self._matrices.append(own := Terms(states))
-            own.add_square(level, np.eye(states))
-            own.add_quadratic(self._P, x, -1)
-            return
-        upper = np.triu_indices(len(x))
-        moved, unknowns = np.array(points) @ x.T, self._P[upper].tolist()
-        products = moved[:, upper[0]] * moved[:, upper[1]] * (np.eye(len(x)) - 2)[upper]
-        self._scalars += [
-            {level: 1.0, **dict(zip(unknowns, row, strict=True))} for row in products.tolist()
-        ]
+            self._program.require_definite(squares(level, np.eye(x.shape[1])) - x.T @ self._P @ x)
+        else:
+            x = x @ np.transpose(points)
+            self._program.require_nonnegative(level - (x.T @ self._P @ x).diagonal())
 
     def _add_gain(self, paths: FeedthroughPaths, z: Array, d: Array) -> None:
-        claim, frame, discrete = self._claim, self._frame, self._loop.discrete
-        supplied, charged, direct = range(self._weights - 2, self._weights + 1)
-        forgetting = (
-            1.0 if claim.rate is None else 1 - claim.rate**2 if discrete else 2 * claim.rate
-        )
-        self._main.add_square(supplied, d, forgetting)
-        self._scalars.append({supplied: 1.0})
-        if self._goal == "size":
-            self._objective = {0: 2.0, supplied: -1 / self._near.weights[-3]}
-        if self._goal != "gain":
+        """V grows by at most μ|d|². It pays for ν|z|², in energy or, with η|d|², at each time."""
+        claim, xi, rate = self._claim, self._xi, self._claim.rate
+        mu, nu, eta = (self._theta[k] for k in (-3, -2, -1))
+        forgetting = 1.0 if rate is None else 1 - rate**2 if self._loop.discrete else 2 * rate
+        self._main += forgetting * squares(mu, d)
+        self._signed[-3] = True
+        if self._kind == "size":
+            self._objective = 2 - mu / self._near.weights[-3]
+        if self._kind != "gain":
             return
-        self._scalars += [{0: 1.0, supplied: -(self._intervals.size**2)}, {charged: 1.0}]
+        self._signed[-2] = True
+        self._program.require_nonnegative(1 - mu * self._bounds.size**2)
         if not claim.peak:
-            self._main.add_square(charged, z, -1)
+            self._main -= squares(nu, z)
             return
-        read = [*range(frame.order), *(frame.order + i for i in read_by_output(paths))]
-        basis = np.zeros((len(frame.basis), len(read)))
-        basis[read] = frame.basis[np.ix_(read, read)]
-        _, filtered, z, d = frame.rows(basis)
-        self._aside = own = Terms(len(read))
-        own.add_quadratic(self._P, np.eye(frame.order, len(read)))
-        own.add_square(charged, z, -1)
-        if d.any():
-            own.add_square(direct if claim.rated else supplied, d, float(claim.rated or discrete))
-            self._scalars += [{direct: 1.0}] * claim.rated
-        for fact, signals in zip(self._facts, filtered, strict=True):
-            if fact.for_peak:
-                self._add_fact(own, fact, signals)
-        self._matrices.append(own)
+        read = [*range(xi.order), *(xi.order + i for i in read_by_output(paths))]
+        basis = np.zeros((len(xi.basis), len(read)))
+        basis[read] = xi.basis[np.ix_(read, read)]
+        (_, filtered, z, d), x = xi.rows(basis), np.eye(xi.order, len(read))
+        self._peak = x.T @ self._P @ x - squares(nu, z) - self._supply(filtered, for_peak=True)
+        if d.any() and (claim.rated or self._loop.discrete):
+            self._peak += squares(eta if claim.rated else mu, d)
+            self._signed[-1] = claim.rated
 
-    def _dense(self, rows: list[dict[int, float]]) -> Array:
-        dense = np.zeros((len(rows), self._count))
-        for row, entries in zip(dense, rows, strict=True):
-            row[list(entries)] = list(entries.values())
-        return dense
-
-    def _expectations(self, scalars: Array) -> tuple[Array, Array, Array]:
-        """Return a typical solution, a unit for each unknown, and which weights occur at all."""
-        own = slice(1, 1 + self._weights)
-        sizes = self._main.sizes(self._count)[own] / self._frame.speed
-        if self._aside:
-            sizes = np.where(sizes > 0, sizes, self._aside.sizes(self._count)[own])
-        typical, units = self._dense([self._expected])[0], np.ones(self._count)
-        units[own] = 1 / np.where(sizes > 0, sizes, 1)
-        signed = np.zeros(self._count, dtype=bool)
-        signed[[next(iter(row)) for row in self._scalars if len(row) == 1]] = True
-        if self._known:
-            last = self._near.weights
-            floor = np.where(last != 0, _FLOOR, 1.0) * units[own] * signed[own]
-            typical[own] = np.where(signed[own], np.maximum(last, floor), last)
-            units[own] = np.maximum(np.abs(last), np.where(sizes > 0, units[own], 0))
-            units[units == 0] = 1
-        else:
-            typical[own] = units[own] * signed[own]
-        for P, weights, A in self._sides:
+    def _scales(self) -> tuple[Array, Array]:
+        """Return a typical value of each unknown, and its unit."""
+        program, theta, last = self._program, self._theta, self._near.weights
+        own = theta.index.ravel()
+        norms = self._main.norms(program.size)[own] / self._xi.speed
+        norms = np.where(norms > 0, norms, self._peak.norms(program.size)[own])
+        unit = 1 / np.where(norms > 0, norms, 1)
+        typical = unit * self._signed
+        if len(last) == len(own):
+            floor = np.where(last != 0, _LEAST_WEIGHT, 1.0) * unit
+            typical = np.where(self._signed, np.maximum(last, floor), last)
+            unit = np.maximum(np.abs(last), unit * (norms > 0))
+        units = program.point({theta: np.where(unit > 0, unit, 1)}, default=1.0)
+        for X, weights, A in self._sides:
             speed = np.abs(A - self._loop.discrete * np.eye(len(A))).max(initial=0.0)
-            units[P] = units[weights].max() / (speed or 1.0)
-        occurs = (sizes > 0) | scalars[:, own].any(axis=0)
-        for each in self._matrices[2:]:
-            occurs |= each.sizes(self._count)[own] > 0
-        return typical, units, occurs
+            units[X.index] = units[weights.index].max() / (speed or 1.0)
+        identities = {X: np.eye(X.shape[0]) for X in self._near_identity}
+        return program.point({theta: typical, **identities}), units
 
-    def solve(self, accuracy: float) -> Candidate:
-        scalars, near = self._dense(self._scalars), self._near
-        typical, units, occurs = self._expectations(scalars)
-        if self._goal == "gain":  # the gain is (μ + η) / ν, linearised
-            charged, total = (
-                near.weights[-2] or typical[self._weights - 1],
-                near.weights[-3::2].sum(),
-            )
-            self._objective = {0: 1.0, self._weights - 1: 1 / charged}
-            if occurs[-1]:
-                self._objective[self._weights] = -1 / total
-        positive = np.flatnonzero(typical > 0)[1:].tolist()
-        counted = [k for k in positive if k > self._weights or {k: 1.0} in self._scalars]
-        cap = {0: _GROWTH * len(counted), **{k: -1 / units[k] for k in counted}}
-        limits = [cap]
-        if self._goal == "inside":  # all else is homogeneous, so this sets the scale
-            limits.append({0: 2.0 * len(self._P), **dict.fromkeys(np.diag(self._P).tolist(), -1.0)})
-        objective = self._dense([self._objective])[0] if self._objective else None
-        if objective is not None:  # a slight price stops idle weights from growing solve by solve
-            priced = [k for k in counted if k <= self._weights and not objective[k]]
-            price = max(_PRICE * accuracy, _PRICE_FOR_SIZE * (self._goal == "size"))
-            objective[priced] -= price / max(len(priced), 1) / units[priced]
-        scalars = np.vstack([scalars, self._dense(limits)])
-        accuracy = accuracy if self._objective else _ROUGHLY
-        y, feasible = optimise(self._matrices, scalars, objective, typical, units, accuracy)
-        frame, weights = self._frame, y[1 : 1 + self._weights] * occurs
-        P = frame.inverse.T @ y[self._P] @ frame.inverse
-        sides = tuple(y[side] for side, *_ in self._sides)
-        found = Candidate(self._intervals, (P + P.T) / 2, weights, sides, frame.basis, feasible)
-        return replace(found, steering=self._steering(found)) if feasible else found
+    def solve(self, accuracy: float) -> RegionalSolution:
+        program, theta, near, P = self._program, self._theta, self._near, self._P
+        program.require_nonnegative(signed := theta[self._signed])
+        occurs = program.occurs()[theta.index.ravel()]
+        (typical, units), objective = self._scales(), self._objective
+        if self._kind == "gain":  # The squared gain is (μ + η) / ν, which is linearised.
+            objective = 1 + theta[-2] / (near.weights[-2] or typical[theta.index[-2, 0]])
+            objective -= theta[-1] * (occurs[-1] / near.weights[-3::2].sum())
+        sizes = [signed, *(X.diagonal() for X in self._near_identity)]
+        total = sum((1 / units[each.index.ravel()] @ each for each in sizes), AffineMatrix((1, 1)))
+        program.require_nonnegative(_MOST_GROWTH * sum(each.shape[0] for each in sizes) - total)
+        if self._kind == "feasible":  # All else is homogeneous, so this sets the scale.
+            program.require_nonnegative(2 * P.shape[0] - P.trace())
+            y, feasible = program.maximise(None, typical, _FEASIBILITY_ACCURACY, units)
+        else:
+            others = theta[self._signed & (objective.norms(program.size)[theta.index.ravel()] == 0)]
+            penalty = max(_PENALTY * accuracy, _LEAST_PENALTY * (self._kind == "size"))
+            objective -= penalty / max(others.shape[0], 1) / units[others.index.ravel()] @ others
+            y, feasible = program.maximise(objective, typical, accuracy, units)
+        xi, weights = self._xi, y[theta.index.ravel()] * occurs
+        storage = xi.inverse.T @ y[P.index] @ xi.inverse
+        storage, sides = (storage + storage.T) / 2, tuple(y[X.index] for X, *_ in self._sides)
+        found = RegionalSolution(self._bounds, storage, weights, sides, xi.basis, feasible)
+        return replace(found, limit_ratio=self._limit_ratio(found)) if feasible else found
 
-    def _steering(self, found: Candidate) -> float:
-        extent, factors = found.extent(len(self._loop.system.A)), [0.0]
-        for fact in self._facts:
-            if fact.limit is not None:
-                t, row = found.weights[fact.weights][0], found.weights[fact.weights][1:]
-                factors.append(float(row @ extent @ row) / (t * fact.limit) ** 2)
-        return max(factors)
+    def _limit_ratio(self, found: RegionalSolution) -> float:
+        extent, ratios = found.extent(len(self._loop.system.A)), [0.0]
+        for local in self._iqcs:
+            if local.limit is not None:
+                t, th = found.weights[local.weights][0], found.weights[local.weights][1:]
+                ratios.append(float(th @ extent @ th) / (t * local.limit) ** 2)
+        return max(ratios)

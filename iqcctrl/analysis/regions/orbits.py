@@ -15,7 +15,7 @@ from scipy.linalg import eig
 from ..._support.arguments import Array
 from ..._support.deadline import heed_deadline
 from ..._support.lsoda import using_lsoda
-from .vector_field import Flow, levels
+from .vector_field import VectorField, levels
 
 Fate = Literal["diverges", "settles elsewhere", "keeps oscillating"]
 
@@ -27,7 +27,7 @@ _ESCAPED_SLOWLY = 1e40
 _RISE = 1e3
 # The rate is not falling if the last rise took at most this many times as long as the one before.
 _SLOWING = 1.5
-# An orbit also diverges if this many swings in a row each reach twice as far as the one before.
+# An orbit also diverges if this many swings in a row are each twice as wide as the one before.
 _SWINGS = 4
 # A simulation ends after this many evaluations of the loop's equations.
 _MOST_EVALUATIONS = 20_000
@@ -48,7 +48,7 @@ _VISIBLE_GROWTH = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Orbit:
+class Trajectory:
     """The states of one simulation, a row for each time, and their sizes in the region's norm."""
 
     times: Array
@@ -66,50 +66,50 @@ class Orbit:
         return np.array([states.min(axis=0), states.max(axis=0)])
 
 
-def fate(flow: Flow, start: Array, Q: Array) -> Fate | None:
+def fate(field: VectorField, start: Array, Q: Array) -> Fate | None:
     """Return how `start` is seen to fail; None if it enters ``xᵀQx <= 1`` or nothing is seen."""
-    end = flow.steps * flow.step * (_PATIENCE if flow.discrete else _LONG_PATIENCE)
-    orbit = _simulated(flow, start, Q, end)
+    end = field.steps * field.step * (_PATIENCE if field.discrete else _LONG_PATIENCE)
+    orbit = _simulated(field, start, Q, end)
     if not orbit.sizes[-1] > 1 or len(orbit.times) < 2:
         return None
-    if _has_escaped(orbit.times, orbit.sizes) or _swings_out(orbit) or _has_free_mode(flow, orbit):
+    if _has_escaped(orbit.times, orbit.sizes) or _swings_out(orbit) or _has_free_mode(field, orbit):
         return "diverges"
     scales = np.diag(Q) ** -0.5
-    if flow.piecewise_linear and _is_at_rest(flow, orbit.states[-1], scales):
+    if field.piecewise_linear and _is_at_rest(field, orbit.states[-1], scales):
         return "settles elsewhere"
     last = orbit.ranges(3 / 4, 1)
     tolerance = _SAME_RANGE * np.maximum(np.abs(last).max(axis=0), _NEGLIGIBLE * scales)
     if (np.abs(orbit.ranges(1 / 2, 3 / 4) - last) > tolerance).any():
         return None
     # A slow approach looks steady too, but it does not come back out when it is pulled in.
-    again = _simulated(flow, _PULLED_IN * orbit.states[-1], Q, orbit.times[-1] / 2)
+    again = _simulated(field, _PULLED_IN * orbit.states[-1], Q, orbit.times[-1] / 2)
     if not again.sizes[-1] > 1 or (np.abs(again.ranges(1 / 2, 1) - last) > 2 * tolerance).any():
         return None
     return "settles elsewhere" if (last[1] - last[0] <= tolerance).all() else "keeps oscillating"
 
 
-def _steps(flow: Flow, start: Array, Q: Array) -> Iterator[tuple[float, Array]]:
-    if flow.discrete:
+def _steps(field: VectorField, start: Array, Q: Array) -> Iterator[tuple[float, Array]]:
+    if field.discrete:
         for count in range(1, _MOST_EVALUATIONS):
-            yield count, (start := flow(start[None])[0])
+            yield count, (start := field(start[None])[0])
         return
-    accuracy = {"rtol": 1e-7, "atol": 1e-9 * np.diag(Q) ** -0.5, "first_step": flow.step / 100}
-    solver = LSODA(lambda t, x: flow(x[None])[0], 0, start, math.inf, **accuracy)
+    accuracy = {"rtol": 1e-7, "atol": 1e-9 * np.diag(Q) ** -0.5, "first_step": field.step / 100}
+    solver = LSODA(lambda t, x: field(x[None])[0], 0, start, math.inf, **accuracy)
     while solver.nfev < _MOST_EVALUATIONS and solver.step() is None:
         yield solver.t, solver.y
 
 
 @using_lsoda()
-def _simulated(flow: Flow, start: Array, Q: Array, end: float) -> Orbit:
+def _simulated(field: VectorField, start: Array, Q: Array, end: float) -> Trajectory:
     """Simulate until the orbit enters the region or escapes, or is past `end` and not growing."""
     times, states, sizes = [0.0], [start], [math.sqrt(levels(start[None], Q)[0])]
     watched = ESCAPED * sizes[0]
-    for time, state in _steps(flow, start, Q):
+    for time, state in _steps(field, start, Q):
         heed_deadline()
         times.append(time)
         states.append(state)
         sizes.append(math.sqrt(abs(state @ Q @ state)))
-        if not sizes[-1] > 1 or (time >= end and (flow.discrete or sizes[-1] < _RISE * sizes[0])):
+        if not sizes[-1] > 1 or (time >= end and (field.discrete or sizes[-1] < _RISE * sizes[0])):
             break
         if sizes[-1] >= watched:
             watched = 10 * sizes[-1]
@@ -117,7 +117,7 @@ def _simulated(flow: Flow, start: Array, Q: Array, end: float) -> Orbit:
                 break
         if time > _ESCAPED_SLOWLY * end:
             break
-    return Orbit(np.array(times), np.array(states), np.array(sizes))
+    return Trajectory(np.array(times), np.array(states), np.array(sizes))
 
 
 def _has_escaped(times: Array, sizes: Array) -> bool:
@@ -129,7 +129,7 @@ def _has_escaped(times: Array, sizes: Array) -> bool:
     return bool(last <= _SLOWING * before)
 
 
-def _swings_out(orbit: Orbit) -> bool:
+def _swings_out(orbit: Trajectory) -> bool:
     """Whether some state has swung ever further to the end, as behind three integrators."""
     for state in orbit.states.T:
         turns = np.flatnonzero(np.diff(np.sign(state))) + 1
@@ -141,17 +141,17 @@ def _swings_out(orbit: Orbit) -> bool:
     return False
 
 
-def _has_free_mode(flow: Flow, orbit: Orbit) -> bool:
+def _has_free_mode(field: VectorField, orbit: Trajectory) -> bool:
     """Whether a mode that is unstable far out already grows at about its own rate.
 
     That shows a slowly growing oscillation behind a saturation long before it has escaped.
     """
     far = np.diag(ESCAPED * np.abs(orbit.states).max(axis=0) + np.finfo(float).tiny)
-    A, mirrored = (flow(side).T / np.diag(side) for side in (far, -far))
+    A, mirrored = (field(side).T / np.diag(side) for side in (far, -far))
     if not (np.isfinite(A).all() and np.allclose(A, mirrored)):
         return False
     poles, left, _ = eig(A, left=True)
-    rates = np.log(np.abs(poles) + np.finfo(float).tiny) if flow.discrete else poles.real
+    rates = np.log(np.abs(poles) + np.finfo(float).tiny) if field.discrete else poles.real
     middle = len(orbit.times) // 2
     expected = rates * (orbit.times[-1] - orbit.times[middle])
     before, after = np.abs(orbit.states[[middle, -1]] @ left.conj()) + np.finfo(float).tiny
@@ -159,7 +159,7 @@ def _has_free_mode(flow: Flow, orbit: Orbit) -> bool:
     return bool(((expected > _VISIBLE_GROWTH) & (np.abs(seen - expected) < expected / 3)).any())
 
 
-def _is_at_rest(flow: Flow, state: Array, scales: Array) -> bool:
+def _is_at_rest(field: VectorField, state: Array, scales: Array) -> bool:
     """Whether `state` is an equilibrium, which on a flat piece of a function attracts nothing."""
-    change = flow(state[None])[0] - flow.discrete * state
-    return bool((np.abs(change) <= _ROUNDING * (np.abs(state) + scales) @ np.abs(flow.A)).all())
+    change = field(state[None])[0] - field.discrete * state
+    return bool((np.abs(change) <= _ROUNDING * (np.abs(state) + scales) @ np.abs(field.A)).all())

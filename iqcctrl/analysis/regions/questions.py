@@ -53,7 +53,7 @@ def region_of_attraction(
         Up to 10,000 points in the plant's states, one a row. The region is to hold the greatest
         multiple of them, and by default of the unit ball.
     tol : float
-        The search ends when a step gains less than this share.
+        The search ends when a step gains less than this fraction.
     solver, method : optional
         Only the defaults, or ``method="lmi"``: a region has a solver of its own.
     time_limit : float, optional
@@ -147,7 +147,7 @@ def _answer(
 
         def run() -> Result:
             if not (reason := _obstacle(search)):
-                progress.detail = "searching"
+                progress.announce("searching")
                 search.run()
             return result(reason, OUT_OF_TIME if winding_up() else None)
 
@@ -155,7 +155,7 @@ def _answer(
 
 
 def _obstacle(search: RegionalSearch) -> str | None:
-    loop, claim, paths = search.loop, search.claim, search.ranges.paths
+    loop, claim, paths = search.loop, search.claim, search.propagation.paths
     if loop.system.doubt:
         return f"could not decide: {loop.system.doubt}"
     if reason := small_signal_obstacle(loop):
@@ -170,14 +170,14 @@ def _obstacle(search: RegionalSearch) -> str | None:
 
 
 def _too_weak(search: RegionalSearch) -> str:
-    paths = search.ranges.paths
+    paths = search.propagation.paths
     reason = "no proof was found even for small signals"
     if any(block.width != 0 and not block.known_function for block in search.loop.blocks):
         reason += "; the uncertain blocks' ranges may be too large, or their hard IQCs too weak"
-    if wild := [block for i, (block, _, _) in paths.known.items() if paths.unbounded[i]]:
+    if unbounded := [block for i, (block, _, _) in paths.known.items() if paths.unbounded[i]]:
         reason += (
-            f". The input of {wild[0]} has no bound at one instant, because an algebraic loop, a "
-            "dynamic block or an input of bounded energy reaches it directly; filter it"
+            f". The input of {unbounded[0]} has no bound at one instant, because an algebraic "
+            "loop, a dynamic block or an input of bounded energy reaches it directly; filter it"
         )
     if not any(block.known_function for block in search.loop.blocks):
         reason += ". No block is a known function, such as saturation(limit), so none gains locally"
@@ -222,4 +222,4 @@ def _small_signal_gain(loop: Loop, question: Claim) -> float | None:
     except (IllPosedError, ValueError):  # no multiplier, or too many channels, for that question
         return None
     search._refutation()
-    return search.findings.witness.value if search.findings.witness else None
+    return search.builder.witness.value if search.builder.witness else None

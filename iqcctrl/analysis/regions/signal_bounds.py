@@ -1,4 +1,4 @@
-"""How far each block's input ranges over an ellipsoid, in floats, for the search."""
+"""Interval bound propagation: how large each block's input can get over an ellipsoid."""
 
 import math
 from dataclasses import dataclass
@@ -11,27 +11,27 @@ from ...check.regions.paths import FeedthroughPaths
 from ...claims.regional import Regional
 from ...loop import Loop
 
-#: A reach so small that a function's bounds are those of its tangent, whatever the units.
+#: A bound so small that a function's bounds are those of its tangent, whatever the units.
 VANISHING = 1e-60
 # Each interval is this much wider than the signal's range, to hold the ellipsoid strictly.
 _CLEARANCE = 1 + 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Intervals:
-    """A bound on each |v|, and what then holds for the known functions."""
+class SignalBounds:
+    """A radius for each |v|, and the sectors and slopes that then hold for the known functions."""
 
-    reach: Array
+    radii: Array
     local: dict[int, Local]
     #: The size of d that they allow for.
     size: float = 0.0
     #: V <= 1 has to keep ``|rows @ x| <= 1``. With None, that is left out of the problem.
     rows: Array | None = None
-    #: Whether the generalised sector condition may use the state.
-    steered: bool = True
+    #: Whether the generalised sector condition may use its term h x, which makes a proof local.
+    uses_h: bool = True
 
 
-class Ranges:
+class BoundPropagation:
     """Chooses which signals to bound, and bounds them layer by layer."""
 
     def __init__(self, loop: Loop, claim: Regional) -> None:
@@ -43,38 +43,38 @@ class Ranges:
             # For a limit on the state alone, the generalised sector condition says all.
             wanted[i] = not block.has_limits or paths.inputs[i].any()
         wanted &= ~paths.unbounded
-        self.kept = left = wanted | paths.earlier[wanted].any(axis=0)
+        self.is_bounded = left = wanted | paths.earlier[wanted].any(axis=0)
         self._layers = []
         while left.any():
             self._layers.append(np.flatnonzero(left & ~paths.earlier[:, left].any(axis=1)))
             left = left & ~np.isin(np.arange(paths.read), self._layers[-1])
         self._everywhere = paths.local(np.full(paths.read, math.inf))
 
-    def everywhere(self) -> Intervals:
+    def everywhere(self) -> SignalBounds:
         """Return no bounds at all, with which a proof is global."""
-        return Intervals(np.full(self.paths.read, math.inf), self._everywhere, steered=False)
+        return SignalBounds(np.full(self.paths.read, math.inf), self._everywhere, uses_h=False)
 
-    def vanishing(self) -> Intervals:
-        reach = np.where(self.kept, VANISHING, math.inf)
-        return Intervals(reach, self.paths.local(reach))
+    def vanishing(self) -> SignalBounds:
+        radii = np.where(self.is_bounded, VANISHING, math.inf)
+        return SignalBounds(radii, self.paths.local(radii))
 
-    def over(self, extent: Array, size: float) -> Intervals:
+    def over(self, extent: Array, size: float) -> SignalBounds:
         """Return the least intervals for the ellipsoid ``xᵀ extent⁻¹ x <= 1`` and d of `size`."""
         paths, states = self.paths, self._states
-        reach, local = np.full(paths.read, math.inf), dict(self._everywhere)
+        radii, local = np.full(paths.read, math.inf), dict(self._everywhere)
         gains, rows = self._outputs.copy(), [np.zeros((0, states))]
         w = slice(states, states + paths.driven)
         for layer in self._layers:
-            L, residuals = paths.lines(reach, local)
-            done = np.isfinite(reach)
+            L, residuals = paths.lines(radii, local)
+            done = np.isfinite(radii)
             gains[layer] += self._outputs[layer, w] @ L[:, done] @ gains[done]
             own, on_x = gains[layer], gains[layer, :states]
             rest = np.abs(own[:, w]) @ np.where(np.isfinite(residuals), residuals, 0)
             rest += np.linalg.norm(own[:, w.stop :], axis=1) * size
             linear = np.sqrt(np.abs(np.einsum("ij,jk,ik->i", on_x, extent, on_x)))
-            reach[layer] = (linear + rest) * _CLEARANCE + VANISHING
-            rows.append(on_x / (reach[layer] - rest)[:, None])
+            radii[layer] = (linear + rest) * _CLEARANCE + VANISHING
+            rows.append(on_x / (radii[layer] - rest)[:, None])
             for i in paths.known.keys() & layer.tolist():
                 block, channel, _ = paths.known[i]
-                local[i] = block.local(channel, float(reach[i]))
-        return Intervals(reach, local, size, np.vstack(rows))
+                local[i] = block.local(channel, float(radii[i]))
+        return SignalBounds(radii, local, size, np.vstack(rows))

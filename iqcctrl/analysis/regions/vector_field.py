@@ -21,7 +21,7 @@ _MOST_PASSES = 200
 _RESIDUAL = 1e-10
 
 
-class Flow:
+class VectorField:
     """The loop with no input, a constant gain for each other block, and many states at a time."""
 
     def __init__(self, loop: Loop, gains: Sequence[Array | None]) -> None:
@@ -65,9 +65,9 @@ class Flow:
             w[moved] = math.nan
         return x @ self.A + w @ self._B
 
-    def advanced(self, x: Array, share: float = 1.0) -> Array:
-        """Return the states one sample later, or after this share of a Runge-Kutta step."""
-        first, h = self(x), self.step * share
+    def advanced(self, x: Array, fraction: float = 1.0) -> Array:
+        """Return the states one sample later, or after this fraction of a Runge-Kutta step."""
+        first, h = self(x), self.step * fraction
         if self.discrete:
             return first
         second = self(x + h / 2 * first)

@@ -16,13 +16,16 @@ from ..._support.arguments import Array
 from ..._support.deadline import heed_deadline
 from ..arithmetic import UndecidedError, rational
 
-# The polynomial's degrees: the first serves a piece over which the pencil changes by this little,
-# and the last is for a response that is a small difference of large terms.
-_DEGREES, _LITTLE = (2, 4, 9), 0.02
-# A piece is tried only if the pencil changes over it by less than this share of itself.
-_CHANGE = 0.4
-# Rounds of the iteration that suggests an error bound, and the room that each adds for rounding.
-_ROUNDS, _ROOM = 100, 1.05
+# The polynomial's degrees, in turn. The last is for a response that is a difference of large terms.
+_DEGREES = 2, 4, 9
+# The first degree serves an interval over which the pencil changes by less than this fraction.
+_SMALL_CHANGE = 0.02
+# Beyond this fraction the error bound would not contract, so the interval is halved at once.
+_MOST_CHANGE = 0.4
+# A fixed-point iteration suggests the error bound. It contracts, so this many rounds are plenty.
+_ROUNDS = 100
+# Each round inflates the bound by this factor, so that it holds strictly despite rounding.
+_INFLATION = 1.05
 # Keeps that bound positive; far above underflow, and far below any margin.
 _TINY = 1e-150
 # Halvings of a piece that the polynomial resolves, before the inequality counts as not shown.
@@ -109,10 +112,10 @@ class Pencil:
         inverse = np.linalg.inv((first + last)[:, :n] / 2)
         change = inverse @ (last - first)[:, :n] / 2
         change = np.abs(change.real) + np.abs(change.imag)
-        if (radius := float(np.abs(np.linalg.eigvals(change)).max(initial=0.0))) > _CHANGE:
+        if (radius := float(np.abs(np.linalg.eigvals(change)).max(initial=0.0))) > _MOST_CHANGE:
             return None
         nodes, interpolate = _interpolation(
-            _DEGREES[min(failures + (radius > _LITTLE), len(_DEGREES) - 1)]
+            _DEGREES[min(failures + (radius > _SMALL_CHANGE), len(_DEGREES) - 1)]
         )
         pencils = first + nodes[:, None, None] * (last - first)
         states = -np.linalg.solve(pencils[:, :, :n], pencils[:, :, n:])
@@ -145,17 +148,19 @@ class Pencil:
             sizes(_both_sizes(_largest(weighted, inputs))),
             sizes(np.ones((2 * inputs, 1))),
         )
-        spread = error @ ones
+        row_sums = error @ ones
         # Row sums of a bound on what the error adds to the form.
-        doubt = error.T @ (largest @ ones + sizes(M.magnitude()) @ spread) + largest.T @ spread
-        doubt = sizes(np.diag(doubt.magnitude()[:, 0]))
+        error_bound = (
+            error.T @ (largest @ ones + sizes(M.magnitude()) @ row_sums) + largest.T @ row_sums
+        )
+        error_bound = sizes(np.diag(error_bound.magnitude()[:, 0]))
         degree = y.shape[1] // inputs - 1
         own = [np.s_[:, k * inputs : (k + 1) * inputs] for k in range(degree + 1)]
         gram = Matrix.join([_both(outputs[k]) for k in own], 1).T @ weighted
         for k in range(2 * degree + 1):
             pairs = range(max(0, k - degree), min(k, degree) + 1)
             terms = [gram[2 * inputs * i : 2 * inputs * (i + 1)][own[k - i]] for i in pairs]
-            form = _both(sum(terms[1:], terms[0])) + doubt * float(math.comb(2 * degree, k))
+            form = _both(sum(terms[1:], terms[0])) + error_bound * float(math.comb(2 * degree, k))
             try:
                 if not (-form).is_positive_definite():
                     return False
@@ -178,18 +183,16 @@ class Pencil:
         step, source = change.astype(float), residual.astype(float) + _TINY
         bound = source
         for _ in range(_ROUNDS):
-            reached = source + step @ bound
-            if (reached * math.sqrt(_ROOM) < bound).all():
+            image = source + step @ bound
+            if (image * math.sqrt(_INFLATION) < bound).all():
                 break
-            bound = _ROOM * reached
+            bound = _INFLATION * image
         if not np.isfinite(bound).all():
             return None
         error = Matrix.of(bound)
-        reached = (Matrix.of(residual) + Matrix.of(change) @ error).magnitude()
+        image = (Matrix.of(residual) + Matrix.of(change) @ error).magnitude()
         return (
-            error
-            if (reached < (bound if reached.dtype == float else rational(bound))).all()
-            else None
+            error if (image < (bound if image.dtype == float else rational(bound))).all() else None
         )
 
 

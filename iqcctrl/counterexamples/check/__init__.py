@@ -8,7 +8,7 @@ import numpy as np
 from ...claims import Claim
 from ...claims.base import is_built_in
 from ..members import Curve, Curves, Instants, Schedule, VaryingDelay
-from . import exact, integration, past
+from . import exact, integration, varying_delay
 from .membership import outsider
 
 
@@ -71,4 +71,4 @@ def _false_motion(found: Any) -> str | None:
     if loop.discrete:
         return exact.false_growth(found, rate)
     delayed = any(isinstance(member, VaryingDelay) for member in members)
-    return (past if delayed else integration).false_growth(found, -rate * found.period)
+    return (varying_delay if delayed else integration).false_growth(found, -rate * found.period)

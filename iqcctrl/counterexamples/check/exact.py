@@ -47,11 +47,11 @@ def false_orbit(found: Any) -> str | None:
     moved = False
     for sample in samples:
         w = _column(sample)
-        v, bent = C * x + D * w, [Fraction(0)] * len(sample)
+        v, saturated = C * x + D * w, [Fraction(0)] * len(sample)
         for member, (driven, read) in zip(found.members, channels(loop.blocks), strict=True):
             for curve, i, j in zip(curves_of(member, len(read)), driven, read, strict=False):
-                bent[i] = _value(curve, v[j, 0])
-        if w != c * own + d * v + _column(bent):
+                saturated[i] = _value(curve, v[j, 0])
+        if w != c * own + d * v + _column(saturated):
             return "the members do not give the orbit's w"
         moved |= any(x.entries())
         x, own = A * x + B * w, a * own + b * v

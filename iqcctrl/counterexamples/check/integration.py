@@ -16,20 +16,24 @@ from ...lft.channels import channels
 from ..members import Curve, Instants, Schedule, curves_of
 from .linear import opened
 
-#: Each result is computed at both tolerances, and has to clear this many times their difference.
-TOLERANCES, SAFETY = (1e-9, 1e-11), 4
-# An orbit closes if Newton's method would move it by less than this share of its swing.
+#: Each result is computed at both tolerances, whose difference estimates its error.
+TOLERANCES = 1e-9, 1e-11
+#: It has to clear this many times that estimate.
+SAFETY = 4
+# An orbit closes if Newton's method would move it by less than this fraction of its swing.
 _CLOSED = 1e-5
-# It swings by at least this share of its size, or it is a moment of some slower motion.
+# It swings by at least this fraction of its size, or it is a moment of some slower motion.
 _SWING = 1e-3
-# A state that swings by less than this share of the widest is measured against that share.
+# A state that swings by less than this fraction of the widest is measured against that fraction.
 _STILL = 1e-6
-# Times that differ by this share of the period differ by rounding.
+# Times that differ by this fraction of the period differ by rounding.
 SAME_TIME = 1e-12
 # Beyond this many time constants in one span, an explicit method is too slow.
 _STIFF = 500
-# Newton's steps on an algebraic loop, and the relative miss at which it counts as solved.
-_NEWTON, _SOLVED = 50, 1e-13
+# Newton's method on an algebraic loop takes a step for each piece of a curve that it crosses.
+_NEWTON = 50
+# The loop is solved when the relative miss is this small, which is well below the tolerances.
+_SOLVED = 1e-13
 
 
 def _integrate(rates: Callable[..., Array], span: Any, start: Array, A: Array, tol: float) -> Array:

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator
 
 from ..counterexample import Counterexample
-from . import amplifying, delays, orbits, oscillations, pumping, sampling, switching
-from .stage import Goal, Wanted
+from . import amplifying, delays, orbits, oscillations, parametric_resonance, sampling, switching
+from .partly_closed import Target, Wanted
 
 #: For each search, the blocks that it can vary, and its finds, best first.
-SEARCHES: list[tuple[Callable[[Goal], Wanted], Callable[[Goal], Iterator[Counterexample]]]] = [
-    (pumping.wanted, pumping.periodic_pumping),
+SEARCHES: list[tuple[Callable[[Target], Wanted], Callable[[Target], Iterator[Counterexample]]]] = [
+    (parametric_resonance.wanted, parametric_resonance.periodic_gains),
     (switching.wanted, switching.switching_sequences),
     (sampling.wanted, sampling.sampling_patterns),
     (delays.wanted, delays.varying_delays),
@@ -17,4 +17,4 @@ SEARCHES: list[tuple[Callable[[Goal], Wanted], Callable[[Goal], Iterator[Counter
     (amplifying.wanted, amplifying.amplified_inputs),
 ]
 
-__all__ = ["SEARCHES", "Goal"]
+__all__ = ["SEARCHES", "Target"]

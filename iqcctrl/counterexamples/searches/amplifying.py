@@ -14,52 +14,55 @@ from ..check import measures_energy
 from ..counterexample import Counterexample
 from ..members import VaryingGain
 from .modes import is_varying_gain
-from .pumping import trials, waves
-from .stage import MOST_STATES, Goal, Stage, Wanted
+from .parametric_resonance import trials, waves
+from .partly_closed import MOST_STATES, PartlyClosedLFT, Target, Wanted
 
-# The input may take this many periods of the gain to repeat, and has at most this many samples.
-_REPEATS, _MOST_SAMPLES = 12, 2000
+# The input may take this many periods of the gain to repeat, which gives it seven frequencies.
+_REPEATS = 12
+# It has at most this many samples, for the sake of the check.
+_MOST_SAMPLES = 2000
 # In continuous time the input is held over this many steps in each period of the gain.
 _STEPS = 20
-# The shares of the estimate that are given up, in turn, until the check agrees.
+# The fractions of the estimate that are given up, in turn, until the check agrees.
 _DISCOUNTS = {True: (1e-10, 1e-6), False: (1e-3, 5e-3, 0.02, 0.05)}
+# Each trial costs a lifted loop, so only this many are made.
 _MOST_TRIALS = 300
 
 
-def wanted(goal: Goal) -> Wanted:
-    return lambda block: is_varying_gain(block) and measures_energy(goal.result.claim)
+def wanted(target: Target) -> Wanted:
+    return lambda block: is_varying_gain(block) and measures_energy(target.result.claim)
 
 
-def amplified_inputs(goal: Goal) -> Iterator[Counterexample]:
-    stage, best = Stage(goal, is_varying_gain), None
-    tried = trials(stage) if len(stage.plant[0]) <= MOST_STATES else []
+def amplified_inputs(target: Target) -> Iterator[Counterexample]:
+    lft, best = PartlyClosedLFT(target, is_varying_gain), None
+    tried = trials(lft) if len(lft.plant[0]) <= MOST_STATES else []
     for pair, shape in tried[:_MOST_TRIALS]:
         if winding_up():
             break
-        members = waves(pair, shape, stage)
-        found = _worst_input(stage, members)
+        members = waves(pair, shape, lft)
+        found = _worst_input(lft, members)
         if found and (best is None or found[0] > best[0]):
             best = *found, members
     if best is None:
         return
     gain, state, inputs, repeats, members = best
-    example = stage.found(members, state, members[0].period * repeats)
-    for discount in _DISCOUNTS[bool(stage.dt)]:
+    example = lft.found(members, state, members[0].period * repeats)
+    for discount in _DISCOUNTS[bool(lft.dt)]:
         yield replace(example, value=gain * (1 - discount), disturbance=inputs)
 
 
-def _lifted(stage: Stage, members: Sequence[VaryingGain]) -> tuple[Array, Array]:
+def _lifted(lft: PartlyClosedLFT, members: Sequence[VaryingGain]) -> tuple[Array, Array]:
     """Return the next state, and all of z, over one period, from the state and all of d."""
-    period, m, p = members[0].period, len(stage.w), len(stage.v)
-    count, n = int(period) if stage.dt else _STEPS, len(stage.plant[0])
-    q = stage.whole[1].shape[1] - m
+    period, m, p = members[0].period, len(lft.w), len(lft.v)
+    count, n = int(period) if lft.dt else _STEPS, len(lft.plant[0])
+    q = lft.whole[1].shape[1] - m
     state, *inputs = np.split(np.eye(n + count * q), n + q * np.arange(count))
     outputs = []
     for k, d in enumerate(inputs):
-        middle = (k + 0.5) * (stage.dt or period / count)
-        A, B, C, D = close_gain(stage.whole, stage.gain([x.at(middle) for x in members]))
+        middle = (k + 0.5) * (lft.dt or period / count)
+        A, B, C, D = close_gain(lft.whole, lft.gain([x.at(middle) for x in members]))
         move, both = np.c_[A, B[:, m:]], np.r_[state, d]
-        if not stage.dt:  # z is read in the middle of the step
+        if not lft.dt:  # z is read in the middle of the step
             half = expm(np.r_[move, np.zeros((q, n + q))] * period / count / 2)
             move, both = half[:n], half @ both
         outputs.append(np.c_[C[p:], D[p:, m:]] @ both)
@@ -68,13 +71,13 @@ def _lifted(stage: Stage, members: Sequence[VaryingGain]) -> tuple[Array, Array]
 
 
 def _worst_input(
-    stage: Stage, members: Sequence[VaryingGain]
+    lft: PartlyClosedLFT, members: Sequence[VaryingGain]
 ) -> tuple[float, Array, Array, int] | None:
     """Return the gain, the periodic state, the input, and how many periods that takes."""
-    n, q = len(stage.plant[0]), stage.goal.loop.performance_shape[1]
-    if q * (members[0].period if stage.dt else _STEPS) * _REPEATS > _MOST_SAMPLES:
+    n, q = len(lft.plant[0]), lft.target.loop.performance_shape[1]
+    if q * (members[0].period if lft.dt else _STEPS) * _REPEATS > _MOST_SAMPLES:
         return None
-    state, outputs = _lifted(stage, members)
+    state, outputs = _lifted(lft, members)
     if not np.isfinite(state).all() or np.abs(np.linalg.eigvals(state[:, :n])).max() >= 1:
         return None
     turns = np.arange(_REPEATS // 2 + 1)

@@ -6,7 +6,7 @@ from typing import Any
 
 from ...blocks import Block, Gradient, SectorBounded, SlopeRestricted
 from ..members import Curve, Curves
-from .stage import Stage
+from .partly_closed import PartlyClosedLFT
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,13 @@ def is_nonlinear(block: Block) -> bool:
     return type(block) in (SlopeRestricted, SectorBounded, Gradient) and block.width > 0
 
 
-def functions(stage: Stage) -> list[Function]:
+def functions(lft: PartlyClosedLFT) -> list[Function]:
     """A gradient is taken to be that of a sum of functions of one coordinate each."""
     found = []
-    for number, (group, head) in enumerate(zip(stage.groups, stage.heads, strict=True)):
-        count = 1 if getattr(head, "repeated", False) else head.size
-        channels = [channel for index in group for channel in stage.places[index][0]]
-        sloped, odd = not isinstance(head, SectorBounded), head.odd
+    for number, (group, block) in enumerate(zip(lft.groups, lft.open_blocks, strict=True)):
+        count = 1 if getattr(block, "repeated", False) else block.size
+        channels = [channel for index in group for channel in lft.places[index][0]]
+        sloped, odd = not isinstance(block, SectorBounded), block.odd
         found += [Function(number, channels[i::count], sloped, odd) for i in range(count)]
     return found
 

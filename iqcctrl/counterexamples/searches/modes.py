@@ -12,14 +12,18 @@ from ..._support.arguments import Array
 from ...blocks import Block, Polytopic, RealParameter, SectorBounded
 from ...lti.connect import close_gain
 from ..members import Schedule
-from .stage import Stage
+from .partly_closed import PartlyClosedLFT
 
 #: Of more combinations than this, a seeded sample is tried.
 MOST_MODES = 48
-# Gauss's nodes for Magnus's fourth-order method, and its steps on each ramp.
-_NODES, _RAMP_STEPS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6, 12
+# Gauss's nodes, for Magnus's fourth-order method.
+_NODES = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
+# This many of its steps follow a ramp, which lasts no more than a few periods of a pole.
+_RAMP_STEPS = 12
 # Poles within this ratio share their trial periods.
-_ALIKE, _MOST_SPEEDS = 1.5, 4
+_ALIKE = 1.5
+# Only this many of the least damped poles are tried, since those are the easiest to excite.
+_MOST_SPEEDS = 4
 
 
 def is_varying_gain(block: Any) -> bool:
@@ -33,11 +37,11 @@ def rate_of(block: Block) -> float:
     return block.max_rate if block.is_delay else block.max_rate or math.inf
 
 
-def corners(stage: Stage, block: Any) -> list[Any]:
+def corners(lft: PartlyClosedLFT, block: Any) -> list[Any]:
     """Return the extreme members: numbers, diagonals or matrices."""
     if isinstance(block, Polytopic):
         return list(block.vertices)
-    ends = stage.ends(block)
+    ends = lft.ends(block)
     if len(block.functions) == 1:
         return list(ends)
     return [np.where(choice, ends[1], ends[0]) for choice in combinations([2] * block.size)]
@@ -63,19 +67,19 @@ def speeds(matrices: Sequence[Array], discrete: bool) -> list[float]:
     return found[:_MOST_SPEEDS] or [1.0]
 
 
-def step(stage: Stage, values: Sequence[Any], depth: int = 0) -> Array:
+def step(lft: PartlyClosedLFT, values: Sequence[Any], depth: int = 0) -> Array:
     """Return one discrete step on the state and `depth` past values of the delayed signals."""
-    if not depth and not any(head.is_delay for head in stage.heads):
-        return stage.closed(stage.gain(values))
-    A, B, C, D = stage.plant
-    pairs = list(zip(stage.heads, values, strict=True))
-    gain = stage.gain([float(not x) if head.is_delay else x for head, x in pairs])
+    if not depth and not any(block.is_delay for block in lft.open_blocks):
+        return lft.closed(lft.gain(values))
+    A, B, C, D = lft.plant
+    pairs = list(zip(lft.open_blocks, values, strict=True))
+    gain = lft.gain([float(not x) if block.is_delay else x for block, x in pairs])
     taps = [
         (w, v, int(age))
-        for group, (head, age) in zip(stage.groups, pairs, strict=True)
-        if head.is_delay
+        for group, (block, age) in zip(lft.groups, pairs, strict=True)
+        if block.is_delay
         for index in group
-        for w, v in zip(*stage.places[index], strict=True)
+        for w, v in zip(*lft.places[index], strict=True)
     ]
     n = len(A)
     state = np.eye(n + depth * len(taps))
@@ -88,20 +92,20 @@ def step(stage: Stage, values: Sequence[Any], depth: int = 0) -> Array:
     return np.r_[A @ state[:n] + B @ driven, read, state[n:]][: len(state)]
 
 
-def flow(stage: Stage, schedules: Sequence[Schedule]) -> Array:
+def flow(lft: PartlyClosedLFT, schedules: Sequence[Schedule]) -> Array:
     """Return the matrix of one period of continuous-time gains."""
-    matrix = np.eye(len(stage.plant[0]))
+    matrix = np.eye(len(lft.plant[0]))
     for start, end in pairwise(np.unique(np.concatenate([each.times for each in schedules]))):
         early, late = (
-            stage.gain([each.at(start + share * (end - start)) for each in schedules])
-            for share in (0.25, 0.75)
+            lft.gain([each.at(start + fraction * (end - start)) for each in schedules])
+            for fraction in (0.25, 0.75)
         )
         if np.array_equal(early, late):
-            matrix = expm(stage.closed(early) * (end - start)) @ matrix
+            matrix = expm(lft.closed(early) * (end - start)) @ matrix
             continue
-        shares = (np.arange(_RAMP_STEPS)[:, None] + _NODES) / _RAMP_STEPS
-        gains = early + (2 * shares - 0.5)[..., None, None] * (late - early)
-        closed = np.array([[close_gain(stage.plant, gain)[0] for gain in pair] for pair in gains])
+        fractions = (np.arange(_RAMP_STEPS)[:, None] + _NODES) / _RAMP_STEPS
+        gains = early + (2 * fractions - 0.5)[..., None, None] * (late - early)
+        closed = np.array([[close_gain(lft.plant, gain)[0] for gain in pair] for pair in gains])
         first, second = closed.transpose(1, 0, 2, 3) * (end - start) / _RAMP_STEPS
         twist = math.sqrt(3) / 12 * (second @ first - first @ second)
         for piece in expm((first + second) / 2 + twist):

@@ -17,25 +17,33 @@ from ..._support.arguments import Array, Matrices
 from ..._support.deadline import heed_deadline, winding_up
 from ...lti.connect import close_gain
 from ..counterexample import Counterexample
-from .descent import least_factor
+from .exact_orbit import centred, exact_orbit
 from .functions import functions, is_nonlinear
-from .repair import centred, exact_orbit
-from .stage import MOST_STATES, Goal, Stage, Wanted
+from .least_factor import least_factor
+from .partly_closed import MOST_STATES, PartlyClosedLFT, Target, Wanted
 
-# Every rational frequency is tried up to this period, and then single turns of these periods.
-_EVERY, _LONG = 32, (36, 40, 45, 50, 56, 63, 72, 80, 90, 100, 120)
-# On several channels, the most samples of all of them together.
+# Sinusoids of every rational frequency are tried up to this period; known orbits are shorter.
+_EVERY = 32
+# A fast-sampled plant has longer ones, so one turn in each of these periods is tried too.
+_LONG = 36, 40, 45, 50, 56, 63, 72, 80, 90, 100, 120
+# On several channels there are at most this many samples in all, since each is an unknown.
 _MOST_SAMPLES = 64
-# Random orders are tried this often, on periods up to this.
-_RANDOM, _SHORT = 300, 12
-# Orders whose factor is within this ratio of the best are kept, and this many of them improved.
-_PROMISING, _IMPROVED = 1.1, 6
-# A factor is found to the first share while orders are compared, and to the second in the end.
-_ROUGH, _FINE = 3e-5, 1e-7
-# The factor rises by these shares until the orbit has room for its rounding.
-_ROOM = (2e-7, 1e-5, 1e-3)
-# Within this share of the proof, only the proof's own tolerance is left to gain.
-_PINNED = 2e-4
+# This many random signals are tried too, as an orbit need not resemble a sinusoid.
+_RANDOM = 300
+# Their periods go up to this, beyond which a random order is hardly ever right.
+_SHORT = 12
+# An order whose factor is within this ratio of the best may still win once it is improved.
+_PROMISING = 1.1
+# This many of those are improved by exchanging samples.
+_IMPROVED = 6
+# Orders are compared at this accuracy of their factor, which is finer than a proof's.
+_ROUGH = 3e-5
+# The best factor is found to the seven digits that are printed.
+_FINE = 1e-7
+# The factor then rises by these fractions, until the orbit survives its rounding to rationals.
+_SLACKS = (2e-7, 1e-5, 1e-3)
+# Within this fraction of the proof, only the proof's own tolerance is left to gain.
+_TIGHT = 2e-4
 
 
 @dataclass(frozen=True)
@@ -46,52 +54,54 @@ class Order:
     sign: int = 1
 
 
-def wanted(goal: Goal) -> Wanted:
+def wanted(target: Target) -> Wanted:
     return is_nonlinear
 
 
-def periodic_orbits(goal: Goal) -> Iterator[Counterexample]:
-    cells = _Cells(goal)
-    if len(cells.stage.plant[0]) > MOST_STATES:
+def periodic_orbits(target: Target) -> Iterator[Counterexample]:
+    inequalities = _OrbitInequalities(target)
+    if len(inequalities.lft.plant[0]) > MOST_STATES:
         return
-    if not goal.grows:
-        for order in cells.seeds():
-            yield from cells.orbit(order, 1.0)
+    if not target.grows:
+        for order in inequalities.seeds():
+            yield from inequalities.orbit(order, 1.0)
         return
     pool: list[tuple[float, Order]] = []
-    bar = goal.ceiling
-    for order in cells.seeds():
-        if cells.holds(order, bar):
-            pool.append((least_factor(partial(cells.holds, order), bar, _ROUGH), order))
-            bar = min(bar, _PROMISING * pool[-1][0])
+    to_beat = target.ceiling
+    for order in inequalities.seeds():
+        if inequalities.holds(order, to_beat):
+            pool.append((least_factor(partial(inequalities.holds, order), to_beat, _ROUGH), order))
+            to_beat = min(to_beat, _PROMISING * pool[-1][0])
     # Of orders that do equally well, the shortest comes first.
     pool.sort(key=lambda each: each[0] * (1 + 2 * _ROUGH * math.log2(len(each[1].signal))))
-    if pool and pool[0][0] > (1 + _PINNED) * (goal.result.value or 0):
-        pool = sorted((cells.improved(*each) for each in pool[:_IMPROVED]), key=lambda x: x[0])
+    if pool and pool[0][0] > (1 + _TIGHT) * (target.result.value or 0):
+        pool = sorted(
+            (inequalities.improved(*each) for each in pool[:_IMPROVED]), key=lambda x: x[0]
+        )
     for factor, order in pool[:_IMPROVED]:
-        factor = least_factor(partial(cells.holds, order), factor, _FINE)
-        for room in _ROOM:
-            yield from cells.orbit(order, factor * (1 + room))
+        factor = least_factor(partial(inequalities.holds, order), factor, _FINE)
+        for slack in _SLACKS:
+            yield from inequalities.orbit(order, factor * (1 + slack))
 
 
-class _Cells:
+class _OrbitInequalities:
     """The inequalities of each order, at any factor."""
 
-    def __init__(self, goal: Goal) -> None:
-        self.goal, self.stage = goal, Stage(goal, is_nonlinear)
-        stage = self.stage
-        self.parts, self.width = functions(stage), len(stage.w)
-        anchors = [goal.result.claim.anchor(goal.loop.blocks[g[0]])[0, 0] for g in stage.groups]
-        self.anchors = np.diag(stage.gain(anchors))
-        ends = np.array([stage.ends(head) for head in stage.heads])
-        self._ends = np.array([np.diag(stage.gain(end)) for end in ends.T]) - self.anchors
-        self._moves = goal.grows and any(stage.blocks[i].width for i in stage.linear)
+    def __init__(self, target: Target) -> None:
+        self.target, self.lft = target, PartlyClosedLFT(target, is_nonlinear)
+        lft = self.lft
+        self.parts, self.width = functions(lft), len(lft.w)
+        anchors = [target.result.claim.anchor(target.loop.blocks[g[0]])[0, 0] for g in lft.groups]
+        self.anchors = np.diag(lft.gain(anchors))
+        ends = np.array([lft.ends(block) for block in lft.open_blocks])
+        self._ends = np.array([np.diag(lft.gain(end)) for end in ends.T]) - self.anchors
+        self._moves = target.grows and any(lft.blocks[i].width for i in lft.linear)
         self._maps: dict[tuple[int, int, float], Array] = {}
         self._plants: dict[float, Matrices] = {}
 
     def _response(self, points: Array, factor: float) -> Array:
         if factor not in self._plants:
-            plant = Stage(self.goal, is_nonlinear, factor).plant
+            plant = PartlyClosedLFT(self.target, is_nonlinear, factor).plant
             self._plants[factor] = close_gain(plant, np.diag(self.anchors))
         A, B, C, D = self._plants[factor]
         return C @ np.linalg.solve(np.multiply.outer(points, np.eye(len(A))) - A, B[None]) + D
@@ -103,19 +113,19 @@ class _Cells:
             if self._moves:
                 self._maps.clear()
             angles = np.pi * (2 * np.arange(count) + (sign < 0)) / count
-            G = self._response(np.exp(1j * angles) * bool(self.stage.dt), key[2])
+            G = self._response(np.exp(1j * angles) * bool(self.lft.dt), key[2])
             lags = np.arange(1 - count, count)
             kernel = np.tensordot(np.exp(1j * np.outer(lags, angles)), G, 1).real / count
             blocks = kernel[np.subtract.outer(np.arange(count), np.arange(count)) + count - 1]
             self._maps[key] = blocks.transpose(0, 2, 1, 3).reshape((count * self.width,) * 2)
         return self._maps[key]
 
-    def _floats(self, order: Order) -> bool:
+    def _may_shift(self, order: Order) -> bool:
         """Whether the curves need not meet the origin, since they can be shifted there."""
         free = all(p.sloped and not p.odd and len(p.channels) == 1 for p in self.parts)
         return free and order.sign > 0 and len(order.signal) > 1
 
-    def _links(self, order: Order) -> tuple[Array, Array, Array]:
+    def _chain(self, order: Order) -> tuple[Array, Array, Array]:
         """Return each sample that lies above another, that other, and the sign of every sample.
 
         The origin is one more sample, after the last.
@@ -126,7 +136,7 @@ class _Cells:
             own = np.arange(origin).reshape(order.signal.shape)[:, part.channels].ravel()
             if part.odd or order.sign < 0 or not part.sloped:
                 signs[own] = np.where(flat[own] < 0, -1, 1)
-            chain = own if self._floats(order) else np.r_[origin, own]
+            chain = own if self._may_shift(order) else np.r_[origin, own]
             chain = chain[np.argsort((signs * flat)[chain], kind="stable")]
             above.append(chain[1:])
             below.append(chain[:-1] if part.sloped else np.full(len(own), origin))
@@ -135,7 +145,7 @@ class _Cells:
     def solve(self, order: Order, factor: float) -> Array | None:
         """Return a u that meets every inequality strictly, by least-distance programming."""
         heed_deadline()
-        above, below, signs = self._links(order)
+        above, below, signs = self._chain(order)
         size = order.signal.size
         links = signs[:, None] * np.eye(size + 1, size)
         du = links[above] - links[below]
@@ -163,10 +173,10 @@ class _Cells:
             yield order
 
     def _seeds(self, rng: np.random.Generator) -> Iterator[Order]:
-        m, factor = self.width, self.goal.floor if self._moves else 1.0
+        m, factor = self.width, self.target.floor if self._moves else 1.0
         for _ in range(min(_RANDOM, 4**m) if m > 1 else 0):
             yield self._random(rng, 1, 1, factor)
-        if not self.stage.dt:
+        if not self.lft.dt:
             return
         odd = any(part.odd for part in self.parts)
         for period in (*range(2, _EVERY + 1), *_LONG):
@@ -188,7 +198,7 @@ class _Cells:
             for phase in np.array([-1, 1]) * np.pi / (5 * count):  # on each side of a tie
                 wave = np.outer(np.exp(1j * (angle * np.arange(count) + phase)), direction)
                 yield (order := Order(wave.real, sign))
-                if not (self._floats(order) or any(part.odd for part in self.parts)):
+                if not (self._may_shift(order) or any(part.odd for part in self.parts)):
                     yield Order(wave.real + np.abs(direction) / 2)
 
     def _random(self, rng: np.random.Generator, count: int, sign: int, factor: float) -> Order:
@@ -196,23 +206,25 @@ class _Cells:
         v = rng.standard_normal(count * self.width)
         lower, upper = np.tile(self._ends, count)
         for _ in range(rng.integers(4)):
-            bent = np.maximum(v, 0) if rng.integers(2) else np.clip(v, *np.quantile(v, [0.3, 0.7]))
-            v = self._map(count, sign, factor) @ (lower * v + (upper - lower) * bent)
+            saturated = (
+                np.maximum(v, 0) if rng.integers(2) else np.clip(v, *np.quantile(v, [0.3, 0.7]))
+            )
+            v = self._map(count, sign, factor) @ (lower * v + (upper - lower) * saturated)
             v /= np.abs(v).max() or 1
         return Order(v.reshape(count, -1), sign)
 
     def improved(self, factor: float, order: Order) -> tuple[float, Order]:
         """Exchange neighbouring samples for as long as that lowers the factor."""
         while not winding_up():
-            bar = factor * (1 - 2 * _ROUGH)
-            better = next((o for o in self._neighbours(order) if self.holds(o, bar)), None)
+            to_beat = factor * (1 - 2 * _ROUGH)
+            better = next((o for o in self._neighbours(order) if self.holds(o, to_beat)), None)
             if better is None:
                 break
-            factor, order = least_factor(partial(self.holds, better), bar, _ROUGH), better
+            factor, order = least_factor(partial(self.holds, better), to_beat, _ROUGH), better
         return factor, order
 
     def _neighbours(self, order: Order) -> Iterator[Order]:
-        above, below, signs = self._links(order)
+        above, below, signs = self._chain(order)
         for i, j in zip(np.minimum(above, below), np.maximum(above, below), strict=True):
             flat = order.signal.flatten()
             if j == len(flat):  # across the origin, and no further
@@ -224,9 +236,11 @@ class _Cells:
     def orbit(self, order: Order, factor: float) -> Iterator[Counterexample]:
         if (u := self.solve(order, factor)) is None:
             return
-        if self._floats(order):
+        if self._may_shift(order):
             v = (self._map(len(u), 1, factor) @ u.ravel()).reshape(u.shape)
             u = centred(u, v, self._map(1, 1, factor))
         u = u if order.sign > 0 else np.r_[u, -u]
-        if found := exact_orbit(Stage(self.goal, is_nonlinear, factor), self.anchors, u):
+        if found := exact_orbit(
+            PartlyClosedLFT(self.target, is_nonlinear, factor), self.anchors, u
+        ):
             yield found

@@ -10,40 +10,42 @@ from ..._support.arguments import Array
 from ...blocks import Sampling
 from ..counterexample import Counterexample
 from ..members import Instants
-from .descent import Cycle, Pattern, descend, exponent
-from .stage import Goal, Stage, Wanted
-from .switching import SPARE
-from .words import fastest_word
+from .beam_search import fastest_sequence
+from .least_factor import Pattern, Period, exponent, worst_patterns
+from .partly_closed import PartlyClosedLFT, Target, Wanted
+from .switching import LEAST_GROWTH
 
-# The shares of the longest interval that are tried, and the longest pattern.
-_SHARES, _LONGEST = np.linspace(1, 0, 24, endpoint=False), 10
-
-
-def wanted(goal: Goal) -> Wanted:
-    return lambda block: type(block) is Sampling and block.width > 0 and not goal.loop.discrete
+# The intervals that are tried, as fractions of the longest; unstable ones lie in narrow stretches.
+_FRACTIONS = np.linspace(1, 0, 24, endpoint=False)
+# Known unstable patterns have two or three intervals, so none longer than this is tried.
+_LONGEST = 10
 
 
-def sampling_patterns(goal: Goal) -> Iterator[Counterexample]:
-    return descend(goal, wanted(goal), _best, SPARE[False])
+def wanted(target: Target) -> Wanted:
+    return lambda block: type(block) is Sampling and block.width > 0 and not target.loop.discrete
 
 
-def _steps(stage: Stage, shares: Array) -> tuple[Array, Array]:
+def sampling_patterns(target: Target) -> Iterator[Counterexample]:
+    return worst_patterns(target, wanted(target), _best, LEAST_GROWTH[False])
+
+
+def _steps(lft: PartlyClosedLFT, fractions: Array) -> tuple[Array, Array]:
     """Return the intervals and their matrices. All samplers act at the same instants."""
-    A, B, C, _ = stage.plant
-    intervals = shares * min(head.max_interval for head in stage.heads)
+    A, B, C, _ = lft.plant
+    intervals = fractions * min(block.max_interval for block in lft.open_blocks)
     held = np.r_[np.c_[A, B], np.zeros((len(C), len(A) + len(C)))]
     return intervals, expm(held * intervals[:, None, None])[:, : len(A)] @ np.r_[np.eye(len(A)), C]
 
 
-def _best(stage: Stage) -> Pattern | None:
-    if stage.plant[3].any():  # a sample would depend on what is being held
+def _best(lft: PartlyClosedLFT) -> Pattern | None:
+    if lft.plant[3].any():  # a sample would depend on what is being held
         return None
-    word = fastest_word(_steps(stage, _SHARES)[1], _SHARES, _LONGEST)
-    patterns = [partial(_cycle, _SHARES[each]) for each in ([0], word) if each]
-    return max(patterns, key=lambda pattern: exponent(pattern, stage))
+    sequence = fastest_sequence(_steps(lft, _FRACTIONS)[1], _FRACTIONS, _LONGEST)
+    patterns = [partial(_period, _FRACTIONS[each]) for each in ([0], sequence) if each]
+    return max(patterns, key=lambda pattern: exponent(pattern, lft))
 
 
-def _cycle(shares: Array, stage: Stage) -> Cycle:
-    intervals, steps = _steps(stage, shares)
-    members = [Instants(intervals)] * len(stage.groups)
-    return Cycle(members, sum(intervals.tolist()), reduce(np.matmul, steps[::-1]))
+def _period(fractions: Array, lft: PartlyClosedLFT) -> Period:
+    intervals, steps = _steps(lft, fractions)
+    members = [Instants(intervals)] * len(lft.groups)
+    return Period(members, sum(intervals.tolist()), reduce(np.matmul, steps[::-1]))

@@ -8,7 +8,7 @@ import numpy as np
 from ..._support.arguments import Array, exact_array, is_vector, real_array, real_matrix
 from ...blocks import Elu, Hardtanh, Relu, Sigmoid, Tanh
 from ...blocks.activations import Activation
-from .layers import Activated, Layers, Model, require_neurons
+from .layers import Activated, Layers, ReadNetwork, require_neurons
 
 #: The weights, the biases and the activation.
 Layer = tuple[Array, Array, Activation | None]
@@ -39,7 +39,7 @@ def is_torch(value: Any, kind: str) -> bool:
     )
 
 
-def from_arrays(weights: Any, biases: Any, activation: Any) -> Model:
+def from_arrays(weights: Any, biases: Any, activation: Any) -> ReadNetwork:
     listed = checked_layers(weights, biases, activation)
     layers = Layers(listed[0][0].shape[1])
     outputs = appended(layers, layers.inputs, listed)
@@ -57,7 +57,7 @@ def from_arrays(weights: Any, biases: Any, activation: Any) -> Model:
             y = function._plain(y) if function else y
         return [y]
 
-    return Model("the network", layers, outputs, forward)
+    return ReadNetwork("the network", layers, outputs, forward)
 
 
 def checked_layers(weights: Any, biases: Any, activation: Any) -> list[Layer]:
@@ -154,7 +154,7 @@ def _function(given: Any) -> Activation | None:
     )
 
 
-def require_activations(model: Model, activation: Any) -> None:
+def require_activations(model: ReadNetwork, activation: Any) -> None:
     """Refuse an `activation` that says something else than the model does."""
     own: list[Activation] = []
     hidden: list[Activation] = []

@@ -5,7 +5,7 @@ import numpy as np
 from ..._support.arguments import Array
 from ...blocks import Elu
 from ..wiring import Loop
-from .layers import Activated, Model
+from .layers import Activated, ReadNetwork
 
 # The sizes of the test inputs, in units that move the first layer by about 1. Most lie where the
 # activations bend.
@@ -16,7 +16,7 @@ _ROUNDINGS = 32
 _LEAST_ERROR = 1e-12
 
 
-def require_same_output(loop: Loop, model: Model) -> None:
+def require_same_output(loop: Loop, model: ReadNetwork) -> None:
     """Refuse the model unless the loop gives ``N(y) - N(0)``, up to the model's own rounding."""
     y = _points(loop)
     found, error = _output(loop, y), _rounding_error(model, y)
@@ -24,7 +24,7 @@ def require_same_output(loop: Loop, model: Model) -> None:
         _require_close(model, y, own, found, error)
 
 
-def _require_close(model: Model, y: Array, own: Array, found: Array, error: Array) -> None:
+def _require_close(model: ReadNetwork, y: Array, own: Array, found: Array, error: Array) -> None:
     if own.shape != found.shape:
         raise ValueError(
             f"{model.name} has {own.shape[1]} outputs, but {found.shape[1]} were read; give its "
@@ -71,7 +71,7 @@ def _output(loop: Loop, y: Array) -> Array:
     return np.asarray(signals @ D[count:].T)
 
 
-def _rounding_error(model: Model, y: Array) -> Array:
+def _rounding_error(model: ReadNetwork, y: Array) -> Array:
     """Estimate the rounding error of the model's own outputs, layer by layer.
 
     Errors from different neurons add as squares. A worst-case bound would grow so fast with the

@@ -13,10 +13,10 @@ from ...blocks.activations import Activation
 from ...blocks.known import BITS, Known, above
 from ..diagram import Diagram, Row, Sheet, combined
 from ..uncertainty import Uncertainty
-from .layers import Activated, Model
+from .layers import Activated, ReadNetwork
 
 
-def drawn(model: Model) -> Diagram:
+def drawn(model: ReadNetwork) -> Diagram:
     """Return the diagram, with each neuron about an enclosure of its operating point for y = 0."""
     sheet = Sheet(len(model.layers.inputs))
     # Each signal is its value at y = 0, plus a row in the inputs and the outputs of the blocks.

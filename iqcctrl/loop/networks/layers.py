@@ -20,13 +20,13 @@ _ROOT_BITS = 104
 _ROOTS = Assumed("30 digits are enough for the square roots of a network's batch normalisation")
 
 
-class TooLargeError(ValueError):
+class NetworkTooLargeError(ValueError):
     """The network is past the limit on its size."""
 
 
 def require_neurons(count: int) -> None:
     if count > MOST_NEURONS:
-        raise TooLargeError(
+        raise NetworkTooLargeError(
             f"weights has more than {MOST_NEURONS} neurons, counting inputs and outputs, which is "
             "the limit; give the controller alone, or distil it into a smaller network"
         )
@@ -128,7 +128,7 @@ def fractions(numbers: Any) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class ReadNetwork:
     """What a reader found, and the user's own function to compare it with."""
 
     name: str

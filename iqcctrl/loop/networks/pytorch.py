@@ -24,7 +24,7 @@ from torch.nn.utils.weight_norm import WeightNorm
 
 from ..._support.arguments import Array, integer
 from ..._support.limits import MOST_NEURONS
-from .layers import Model, TooLargeError, require_neurons
+from .layers import NetworkTooLargeError, ReadNetwork, require_neurons
 from .tracing import Trace, UnsupportedError, class_name
 
 # These hooks only compute a layer's weight again before each call.
@@ -35,7 +35,7 @@ _MODULES_PER_NEURON = 4
 _BOOKKEEPING = set(vars(nn.Module())) - {"training"}
 
 
-def from_torch(given: nn.Module, inputs: Any) -> Model:
+def from_torch(given: nn.Module, inputs: Any) -> ReadNetwork:
     _check_layers(given)
     with torch.inference_mode(False), torch.no_grad():
         try:
@@ -67,8 +67,8 @@ def from_torch(given: nn.Module, inputs: Any) -> Model:
             raise ValueError(f"{class_name(given)} fails on numbers, though its copy was traced")
         return outputs
 
-    underflow = max(torch.finfo(dtype).tiny, Model.underflow)
-    return Model(
+    underflow = max(torch.finfo(dtype).tiny, ReadNetwork.underflow)
+    return ReadNetwork(
         class_name(given), trace.layers, trace.outputs, forward, trace.precision, underflow
     )
 
@@ -252,7 +252,7 @@ def _first_that_runs(module: nn.Module, dtype: torch.dtype, widths: list[int]) -
         trace = Trace(dtype, shape)
         try:
             trace.run(module)
-        except (UnsupportedError, TooLargeError) as error:
+        except (UnsupportedError, NetworkTooLargeError) as error:
             raise ValueError(str(error)) from None
         except Exception as error:  # The user's own code may raise anything.
             reason = (str(error).strip().splitlines() or [""])[-1]

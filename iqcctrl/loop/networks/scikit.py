@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._support.arguments import Array, real_array
 from .arrays import appended, checked_layers, from_arrays
-from .layers import Layers, Model, fractions
+from .layers import Layers, ReadNetwork, fractions
 
 _SCALERS = ("StandardScaler", "RobustScaler", "MaxAbsScaler", "MinMaxScaler")
 _KNOWN = ("MLPRegressor", "Pipeline", "TransformedTargetRegressor", *_SCALERS)
@@ -24,7 +24,7 @@ def is_scikit(value: Any) -> bool:
     return hasattr(value, "coefs_") or hasattr(value, "get_params")
 
 
-def from_scikit(model: Any) -> Model:
+def from_scikit(model: Any) -> ReadNetwork:
     name = type(model).__name__
     if not hasattr(model, "predict") and hasattr(model, "coefs_"):
         # It is a record of a regressor's arrays, with no code of its own.
@@ -43,7 +43,7 @@ def from_scikit(model: Any) -> Model:
             x = appended(layers, x, checked_layers(*_arrays(step)))
         else:
             x = _scaled(layers, x, kind, step, inverted)
-    return Model(name, layers, x, lambda y: [np.reshape(model.predict(y), (len(y), -1))])
+    return ReadNetwork(name, layers, x, lambda y: [np.reshape(model.predict(y), (len(y), -1))])
 
 
 def _arrays(model: Any) -> tuple[Any, Any, Any]:

@@ -1,6 +1,6 @@
 """Recording a PyTorch module as it runs on a tensor that stands for any input.
 
-Every operation on that tensor reaches `Signal.__torch_dispatch__`, from Python and TorchScript
+Every operation on that tensor reaches its `__torch_dispatch__`, from Python and TorchScript
 alike, and is recorded or refused. The tensor shows no values, so no branch can depend on them.
 Operations on constants, such as the normalisation of a weight, run as they always do.
 """
@@ -17,7 +17,7 @@ from torch import nn
 from ..._support.arguments import Array
 from ...blocks import Elu, Relu, Sigmoid, Tanh
 from ...blocks.activations import Activation
-from .layers import Layers, TooLargeError, fractions
+from .layers import Layers, NetworkTooLargeError, fractions
 
 # These only move entries about, so they act on the numbers of the signals in the same way.
 _MOVES = {
@@ -44,7 +44,7 @@ def class_name(module: Any) -> str:
     return str(getattr(module, "original_name", type(module).__name__))  # TorchScript's is there.
 
 
-class Signal(torch.Tensor):
+class TracedTensor(torch.Tensor):
     """A tensor whose entries are signals. `numbers` says which, and is shared between views."""
 
     numbers: torch.Tensor
@@ -58,7 +58,7 @@ class Signal(torch.Tensor):
         kwargs = kwargs or {}
         given = [*args, *kwargs.values()]
         flat = [x for each in given for x in (each if isinstance(each, list | tuple) else [each])]
-        signals = [x for x in flat if isinstance(x, Signal)]
+        signals = [x for x in flat if isinstance(x, TracedTensor)]
         return signals[0].recorder.apply(operator, args, kwargs, signals)
 
     def _read(self, *args: Any, **kwargs: Any) -> NoReturn:
@@ -89,7 +89,11 @@ class Trace:
             # TorchScript wraps an exception in its own, and the user's code may catch one.
             if self._refusal:
                 raise self._refusal
-        if not isinstance(result, Signal) or result.recorder is not self or not result.numel():
+        if (
+            not isinstance(result, TracedTensor)
+            or result.recorder is not self
+            or not result.numel()
+        ):
             what = "a constant" if torch.is_tensor(result) else f"a {type(result).__name__}"
             raise UnsupportedError(
                 f"{class_name(module)} returns {what}; give a module that returns one tensor, "
@@ -108,7 +112,7 @@ class Trace:
         )
         raise self._refusal
 
-    def apply(self, operator: Any, args: Any, kwargs: Any, signals: list[Signal]) -> Any:
+    def apply(self, operator: Any, args: Any, kwargs: Any, signals: list[TracedTensor]) -> Any:
         """Record one of PyTorch's elementary operations, and return its result."""
         full = operator.overloadpacket.__name__
         name, dtype = full.removesuffix("_"), signals[0].dtype
@@ -134,11 +138,11 @@ class Trace:
                     return result
         if record is None or "out" in kwargs:
             self.refuse(_READS_VALUES if "scalar" in name else f"it applies {full}; {_SUPPORTED}")
-        if name != full and not isinstance(args[0], Signal):
+        if name != full and not isinstance(args[0], TracedTensor):
             self.refuse("it writes a signal into another tensor; use torch.cat, or a = a + b")
         try:
             numbers = record(*args, **kwargs)
-        except TooLargeError as error:
+        except NetworkTooLargeError as error:
             self._refusal = error
             raise
         if name != full:
@@ -147,11 +151,11 @@ class Trace:
         result = self._signal(numbers, kwargs.get("dtype") or dtype)
         return (result, torch.empty(0), torch.empty(0)) if "batch_norm" in name else result
 
-    def _signal(self, numbers: torch.Tensor, dtype: torch.dtype) -> Signal:
+    def _signal(self, numbers: torch.Tensor, dtype: torch.dtype) -> TracedTensor:
         # Code that got at the values after all would find NaN, which no layer accepts.
         values = torch.full((numbers.untyped_storage().size() // 8,), math.nan, dtype=dtype)
         values = values.as_strided(numbers.shape, numbers.stride(), numbers.storage_offset())
-        signal = torch.Tensor._make_subclass(Signal, values)
+        signal = torch.Tensor._make_subclass(TracedTensor, values)
         signal.numbers, signal.recorder = numbers, self
         return signal
 
@@ -161,7 +165,7 @@ class Trace:
 
     def _values(self, constant: Any, shape: Any = None, infinite: bool = False) -> Array:
         """Return a constant as floats; if there is a `shape`, one for each entry of that."""
-        if isinstance(constant, Signal):
+        if isinstance(constant, TracedTensor):
             self.refuse(f"it has a signal where a constant is needed; {_SUPPORTED}")
         if torch.is_tensor(constant):
             if type(constant) not in (torch.Tensor, nn.Parameter) or constant.is_complex():
@@ -176,11 +180,13 @@ class Trace:
         """Broadcast the operands. Return the shape, and the signals of each, None if constant."""
         shape = np.broadcast_shapes(*(getattr(each, "shape", ()) for each in operands))
         return shape, [
-            x.numbers.expand(shape).flatten().numpy().copy() if isinstance(x, Signal) else None
+            x.numbers.expand(shape).flatten().numpy().copy()
+            if isinstance(x, TracedTensor)
+            else None
             for x in operands
         ]
 
-    def _activated(self, x: Signal, function: Activation) -> torch.Tensor:
+    def _activated(self, x: TracedTensor, function: Activation) -> torch.Tensor:
         shape, (signals,) = self._spread(x)
         return self._numbers(self.layers.activated(signals, function), shape)
 
@@ -199,25 +205,25 @@ class Trace:
 
     # The operations, under the names and with the arguments that PyTorch gives them.
 
-    def _on_tanh(self, x: Signal) -> torch.Tensor:
+    def _on_tanh(self, x: TracedTensor) -> torch.Tensor:
         return self._activated(x, Tanh())
 
-    def _on_sigmoid(self, x: Signal) -> torch.Tensor:
+    def _on_sigmoid(self, x: TracedTensor) -> torch.Tensor:
         return self._activated(x, Sigmoid())
 
-    def _on_relu(self, x: Signal) -> torch.Tensor:
+    def _on_relu(self, x: TracedTensor) -> torch.Tensor:
         return self._activated(x, Relu())
 
-    def _on_leaky_relu(self, x: Signal, slope: float = 0.01) -> torch.Tensor:
+    def _on_leaky_relu(self, x: TracedTensor, slope: float = 0.01) -> torch.Tensor:
         return self._activated(x, Relu(leak=slope))
 
-    def _on_elu(self, x: Signal, alpha: float = 1, scale: float = 1, inner: float = 1) -> Any:
+    def _on_elu(self, x: TracedTensor, alpha: float = 1, scale: float = 1, inner: float = 1) -> Any:
         if inner != 1:
             self.refuse(f"it scales the input of an ELU; {_SUPPORTED}")
         y = self._activated(x, Elu(alpha=alpha))
         return y if scale == 1 else self._weighted((scale, self._signal(y, x.dtype)))
 
-    def _on_hardtanh(self, x: Signal, low: float = -1, high: float = 1) -> torch.Tensor:
+    def _on_hardtanh(self, x: TracedTensor, low: float = -1, high: float = 1) -> torch.Tensor:
         return self._on_clamp(x, low, high)
 
     def _on_clamp(self, x: Any, low: Any = None, high: Any = None) -> torch.Tensor:
@@ -227,10 +233,10 @@ class Trace:
         return self._numbers(self.layers.clipped(signals, low, high), shape)
 
     def _on_clamp_min(self, x: Any, low: Any) -> torch.Tensor:
-        return self._on_clamp(x, low) if isinstance(x, Signal) else self._on_clamp(low, x)
+        return self._on_clamp(x, low) if isinstance(x, TracedTensor) else self._on_clamp(low, x)
 
     def _on_clamp_max(self, x: Any, high: Any) -> torch.Tensor:
-        x, high = (x, high) if isinstance(x, Signal) else (high, x)
+        x, high = (x, high) if isinstance(x, TracedTensor) else (high, x)
         return self._on_clamp(x, None, high)
 
     _on_maximum, _on_minimum = _on_clamp_min, _on_clamp_max
@@ -244,11 +250,11 @@ class Trace:
     def _on_rsub(self, a: Any, b: Any, alpha: float = 1) -> torch.Tensor:
         return self._weighted((-alpha, a), (1, b))
 
-    def _on_neg(self, x: Signal) -> torch.Tensor:
+    def _on_neg(self, x: TracedTensor) -> torch.Tensor:
         return self._weighted((-1, x))
 
     def _on_mul(self, a: Any, b: Any) -> torch.Tensor:
-        x, gain = (a, b) if isinstance(a, Signal) else (b, a)
+        x, gain = (a, b) if isinstance(a, TracedTensor) else (b, a)
         shape, (signals, _) = self._spread(x, gain)
         return self._numbers(self.layers.summed([(self._values(gain, shape), signals)]), shape)
 
@@ -265,7 +271,7 @@ class Trace:
         left, right = (-1, a.shape[-1]), (b.shape[0], -1)
         shape = (*a.shape[:-1], *b.shape[1:])
         table = self._values(bias, shape).reshape(math.prod(a.shape[:-1]), -1)
-        if isinstance(a, Signal):
+        if isinstance(a, TracedTensor):
             W, rows = self._values(b).reshape(right).T, a.numbers.reshape(left).numpy().copy()
             y = np.array([self.layers.dense(x, W, c) for x, c in zip(rows, table, strict=True)])
         else:
@@ -276,14 +282,21 @@ class Trace:
     _on_mv = _on_dot = _on_mm
 
     def _on_addmm(self, bias: Any, a: Any, b: Any, beta: float = 1, alpha: float = 1) -> Any:
-        if not isinstance(bias, Signal) and beta == alpha == 1:
+        if not isinstance(bias, TracedTensor) and beta == alpha == 1:
             return self._on_mm(a, b, bias)
         return self._weighted((beta, bias), (alpha, self._signal(self._on_mm(a, b), self.dtype)))
 
     _on_addmv = _on_addmm
 
     def _on_native_batch_norm(
-        self, x: Signal, gain: Any, bias: Any, mean: Any, variance: Any, training: bool, *rest: Any
+        self,
+        x: TracedTensor,
+        gain: Any,
+        bias: Any,
+        mean: Any,
+        variance: Any,
+        training: bool,
+        *rest: Any,
     ) -> torch.Tensor:
         if training:
             self.refuse("it depends on its batch; call model.eval() first")
@@ -309,17 +322,19 @@ class Trace:
         return torch.stack(list(map(self._as_numbers, pieces)), axis)
 
     def _as_numbers(self, x: torch.Tensor) -> torch.Tensor:
-        if isinstance(x, Signal):
+        if isinstance(x, TracedTensor):
             return x.numbers
         return self._numbers(self.layers.constant(self._values(x).ravel()), x.shape)
 
-    def _on_zeros_like(self, x: Signal, **options: Any) -> torch.Tensor:
+    def _on_zeros_like(self, x: TracedTensor, **options: Any) -> torch.Tensor:
         return self._as_numbers(torch.zeros(x.shape))
 
-    def _on_copy(self, target: Signal, source: Any, non_blocking: bool = False) -> torch.Tensor:
+    def _on_copy(
+        self, target: TracedTensor, source: Any, non_blocking: bool = False
+    ) -> torch.Tensor:
         return self._as_numbers(source).clone()
 
-    def _on_to_copy(self, x: Signal, dtype: torch.dtype | None = None, **place: Any) -> Any:
+    def _on_to_copy(self, x: TracedTensor, dtype: torch.dtype | None = None, **place: Any) -> Any:
         if dtype not in (None, self.dtype, torch.float32, torch.float64):
             self.refuse(f"it rounds a signal to {dtype}; keep signals as floats")
         self.precision = max(self.precision, torch.finfo(dtype or x.dtype).eps)

@@ -9,25 +9,27 @@ from ..._support.arguments import Array
 from ..notes import PoleErrorBound
 from ..rounding import ROUNDING, nearest
 from .copies import NEEDED_CHANGE, OPTIONAL_CHANGE, Cluster
-from .forms import Part
+from .forms import Subsystem
 from .ratios import Ratio, boundary_points
 
 #: Where an entry rolls off or has a zero, it is a difference of far larger terms. There it may be
-#: wrong by this share of those terms, which covers the rounding of sums of a few dozen of them...
+#: wrong by this fraction of those terms, which covers the rounding of sums of a few dozen of them...
 _OF_TERMS = 64 * ROUNDING
-#: ...but by no more than this share of its peak, or the terms are too large to be of use.
+#: ...but by no more than this fraction of its peak, or the terms are too large to be of use.
 _OF_PEAK = 1e-9
-#: Within this share of its gap from a merged pole on the boundary, any rounding changes everything.
-#: `blurs` says how far in the realisation still holds.
+#: Within this fraction of its gap from a merged pole on the boundary, any rounding changes everything.
+#: `pole_error_bounds` says how far in the realisation still holds.
 _CLEARANCE = 0.3
 #: The response is smooth on the scale of the distance to the poles, so this many points serve.
 _PER_DECADE = 5
-#: Shares of that clearance at which the comparison goes on inwards, and the error that ends it.
-_INWARD, _BLURRED = 3.0 ** -np.arange(40), 10 * NEEDED_CHANGE
+#: The comparison goes on towards such a pole, at these fractions of the clearance.
+_INWARD = 3.0 ** -np.arange(40)
+#: The pole's error bound is the distance at which the relative error exceeds this.
+_MOST_ERROR = 10 * NEEDED_CHANGE
 
 
 def agrees(
-    parts: Sequence[Part], entries: Sequence[Ratio], merged: Sequence[Cluster], discrete: bool
+    parts: Sequence[Subsystem], entries: Sequence[Ratio], merged: Sequence[Cluster], discrete: bool
 ) -> bool:
     """Say whether the parts and the feedthrough add up to the entries, and elsewhere to zero."""
     poles = np.concatenate([entry.points for entry in entries])
@@ -59,8 +61,8 @@ def agrees(
     return all((np.abs(x) <= _OF_TERMS * size.real).all() for x, size in made.values())
 
 
-def blurs(
-    parts: Sequence[Part], entries: Sequence[Ratio], merged: Sequence[Cluster], discrete: bool
+def pole_error_bounds(
+    parts: Sequence[Subsystem], entries: Sequence[Ratio], merged: Sequence[Cluster], discrete: bool
 ) -> list[PoleErrorBound]:
     """Follow the comparison in towards each pole merged on the boundary, until it fails."""
     found = []
@@ -68,13 +70,15 @@ def blurs(
         assert cluster.pole is not None
         pole, gap = cluster.pole, min(copy.gap for copy in cluster.copies)
         distances = _CLEARANCE * gap * _INWARD
-        distances = distances[distances > ROUNDING * abs(pole) / _BLURRED]
+        distances = distances[distances > ROUNDING * abs(pole) / _MOST_ERROR]
         points = pole * np.exp(1j * distances) if discrete else pole + 1j * distances
         made, wrong = _responses(parts, points), np.zeros(len(points), dtype=bool)
         for entry in entries:
             true, direct = _true(entry, points), nearest(entry.feedthrough)
             value, size = made.get((entry.row, entry.column), np.zeros((2, len(points))))
-            wrong |= np.abs(value + direct - true) > _BLURRED * np.abs(true) + _OF_TERMS * size.real
+            wrong |= (
+                np.abs(value + direct - true) > _MOST_ERROR * np.abs(true) + _OF_TERMS * size.real
+            )
         if wrong.any():
             radius = float(distances[wrong].max() / _INWARD[1])
             shown = f"{pole if pole.imag else pole.real:.4g}"
@@ -91,7 +95,7 @@ def _true(entry: Ratio, points: Array) -> Array:
     return np.array([complex(num(ball) / den(ball)) for ball in map(acb, points.tolist())])
 
 
-def _responses(parts: Sequence[Part], points: Array) -> dict[tuple[int, int], Array]:
+def _responses(parts: Sequence[Subsystem], points: Array) -> dict[tuple[int, int], Array]:
     """Return each entry's values, and the sizes of the terms that they are sums of."""
     made: dict[tuple[int, int], Array] = {}
     for part in parts:
@@ -122,7 +126,7 @@ def _grid(poles: Array, discrete: bool) -> Array:
     return points[~np.isin(points, poles)]
 
 
-def _states(part: Part, points: Array) -> Array:
+def _states(part: Subsystem, points: Array) -> Array:
     """Return (sI - A)^-1 B for a quasi-triangular A. Substitution is accurate in any units."""
     A = part.A
     states, end = np.zeros((len(points), *part.B.shape), dtype=complex), len(A)

@@ -16,8 +16,10 @@ from .ratios import Ratio, boundary_points, rounded, side
 #: Up to this many times more is too much to put down to rounding, but too little to rule it out.
 GREY = 1e4
 #: The most that merging may change a response, even where rounding explains more. Copies of a
-#: stable pole can stay at no cost to a proof. The others must go, at up to the default `tol`.
-OPTIONAL_CHANGE, NEEDED_CHANGE = 1e-8, 1e-4
+#: stable pole can stay at no cost to a proof, so for them it is small.
+OPTIONAL_CHANGE = 1e-8
+#: Copies of any other pole have to go, so for them it is the default `tol`.
+NEEDED_CHANGE = 1e-4
 
 
 def errors(exact: Any, speed: float) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from flint import arb, arb_poly, fmpq_poly
 
 from ..._support.arguments import Array
-from ..rounding import Lost, nearest, rational
+from ..rounding import Residuals, nearest, rational
 from .ratios import boundary_points, middle, rounded, side
 
 #: A companion form is used if a relative change of its coefficients grows by no more than this on
@@ -18,7 +18,7 @@ _WELL_CONDITIONED = 1e6
 
 
 @dataclass(frozen=True)
-class Part:
+class Subsystem:
     """Some of the states, which are coupled to no others, and the channels that they touch."""
 
     A: Array
@@ -26,12 +26,12 @@ class Part:
     C: Array
     rows: Sequence[int]
     columns: Sequence[int]
-    #: What rounding took; for merged modes, `twin` finds that if it can.
-    lost: Lost = field(default_factory=dict)
+    #: What rounding took; for merged modes, `exact_residuals` finds that if it can.
+    lost: Residuals = field(default_factory=dict)
 
-    def transposed(self) -> "Part":
+    def transposed(self) -> "Subsystem":
         lost = {(j, i): each for (i, j), each in self.lost.items()}
-        return Part(self.A.T, self.C.T, self.B.T, self.columns, self.rows, lost)
+        return Subsystem(self.A.T, self.C.T, self.B.T, self.columns, self.rows, lost)
 
 
 def companion(nums: Sequence[Any], den: Any) -> tuple[Array, Array, Array]:
@@ -107,7 +107,7 @@ def _section(pole: Any, unit: float, discrete: bool) -> Array:
     stable = side(pole, discrete) < 0
     square = middle(pole.imag**2)
     if discrete:
-        room = 1 - rational(point.real) ** 2
-        if (rational(square) < room) != stable:
-            square = math.nextafter(nearest(room), 0 if stable else 2)
+        slack = 1 - rational(point.real) ** 2
+        if (rational(square) < slack) != stable:
+            square = math.nextafter(nearest(slack), 0 if stable else 2)
     return np.array([[point.real, unit], [-square / unit, point.real]])

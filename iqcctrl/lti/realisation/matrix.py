@@ -14,14 +14,14 @@ from ..._support.limits import MOST_FACTORED_ORDER, MOST_TAPS
 from ..._support.precision import bits
 from ..matrices import require_states
 from ..notes import COPIES_OF_A_POLE, Merged
-from ..rounding import Lost, nearest, rational
+from ..rounding import Residuals, nearest, rational
 from .comparison import agrees
 from .copies import errors
-from .forms import Part, cascade, companion, fits_floats, suits_companion
-from .losses import of_cascade, of_companion
+from .exact import residuals_of_merged
+from .forms import Subsystem, cascade, companion, fits_floats, suits_companion
 from .ratios import Ratio, polynomial, precision
-from .sharing import Shared, share
-from .twin import of_merged
+from .residuals import residuals_of_cascade, residuals_of_companion
+from .sharing import MergedModes, merge_shared_poles
 
 _REMEDY = "give a state-space model"
 
@@ -33,7 +33,7 @@ class Realised:
     matrices: Matrices | Sequence[Any]
     notes: tuple[str, ...] = ()
     doubt: str | None = None
-    lost: Lost = field(default_factory=dict)
+    lost: Residuals = field(default_factory=dict)
 
 
 def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realised:
@@ -57,22 +57,30 @@ def from_polynomials(nums: Any, dens: Any, discrete: bool, name: str) -> Realise
         require_states(sum(max(entry.order for entry in group) for group in groups), name)
         _require_taps(sum(max(entry.zero_poles for entry in group) for group in groups), name)
         parts = [_exact(group, by_rows, discrete, name) for group in groups]
-        shared = share(dynamic, groups, parts, discrete) if len(groups) > 1 else Shared(parts)
+        shared = (
+            merge_shared_poles(dynamic, groups, parts, discrete)
+            if len(groups) > 1
+            else MergedModes(parts)
+        )
         matrices = _assemble(shared.parts, entries, shape)
-        twin: Lost | None = {}
+        exact_residuals: Residuals | None = {}
         if shared.parts is not parts:
-            twin = None if shared.blurs else of_merged(matrices, shared.parts, dynamic)
+            exact_residuals = (
+                None
+                if shared.pole_error_bounds
+                else residuals_of_merged(matrices, shared.parts, dynamic)
+            )
     notes, name = [], name.removeprefix("the ")
     if count := sum(entry.order for entry in dynamic) - len(matrices[0]):
         modes = "1 mode was" if count == 1 else f"{count} modes were"
         note = f"{modes} merged: a pole that entries of the {name} share is taken as one"
-        notes.append(note if twin is not None else Merged(f"{note}, up to rounding"))
+        notes.append(note if exact_residuals is not None else Merged(f"{note}, up to rounding"))
     if shared.copies_stay:
         notes.append(COPIES_OF_A_POLE.format(name))
     doubt = shared.doubt or (None if discrete else _padding(dynamic))
     doubt = doubt and f"{doubt}; {_REMEDY}"
-    lost = {**_lost(shared.parts, entries), **(twin or {})}
-    return Realised(matrices, (*notes, *shared.blurs), doubt, lost)
+    lost = {**_lost(shared.parts, entries), **(exact_residuals or {})}
+    return Realised(matrices, (*notes, *shared.pole_error_bounds), doubt, lost)
 
 
 def from_roots(zeros: Any, poles: Any, gain: Any, discrete: bool, name: str) -> Realised:
@@ -162,7 +170,7 @@ def _groups(entries: Sequence[Ratio]) -> tuple[list[list[Ratio]], bool]:
     return min(choices, key=lambda choice: sum(max(e.order for e in g) for g in choice[0]))
 
 
-def _exact(group: Sequence[Ratio], by_rows: bool, discrete: bool, name: str) -> Part:
+def _exact(group: Sequence[Ratio], by_rows: bool, discrete: bool, name: str) -> Subsystem:
     """Realise a group with no mode dropped or moved."""
     longest = max(group, key=lambda entry: entry.order)
     column = [
@@ -187,20 +195,20 @@ def _exact(group: Sequence[Ratio], by_rows: bool, discrete: bool, name: str) -> 
     return part.transposed() if by_rows else part
 
 
-def _companion(column: Sequence[Ratio]) -> Part:
+def _companion(column: Sequence[Ratio]) -> Subsystem:
     nums, first = [entry.num for entry in column], column[0]
     A, B, C = companion(nums, first.den)
-    lost = of_companion(A, C, nums, first.den)
-    return Part(A, B, C, [entry.row for entry in column], [first.column], lost)
+    lost = residuals_of_companion(A, C, nums, first.den)
+    return Subsystem(A, B, C, [entry.row for entry in column], [first.column], lost)
 
 
-def _cascade(column: Sequence[Ratio], discrete: bool, name: str) -> Part:
+def _cascade(column: Sequence[Ratio], discrete: bool, name: str) -> Subsystem:
     nums, first = [entry.num for entry in column], column[0]
     for reverse in (False, True):
         matrices = cascade(nums, first.poles, discrete, reverse)
-        part = Part(*matrices, [entry.row for entry in column], [first.column])
+        part = Subsystem(*matrices, [entry.row for entry in column], [first.column])
         if agrees([part], column, [], discrete):
-            return replace(part, lost=of_cascade(*matrices, nums, first.den))
+            return replace(part, lost=residuals_of_cascade(*matrices, nums, first.den))
     rests = (entry.num - entry.feedthrough * entry.den for entry in column)
     if all(map(fits_floats, (first.den, *rests))) or suits_companion(first.den, discrete):
         return _companion(column)
@@ -224,7 +232,7 @@ def _padding(entries: Sequence[Ratio]) -> str | None:
     return "a factor s/s in the entries may be a hidden mode, or padding by control.tf"
 
 
-def _lost(parts: Sequence[Part], entries: Sequence[Ratio]) -> Lost:
+def _lost(parts: Sequence[Subsystem], entries: Sequence[Ratio]) -> Residuals:
     """Return what rounding took from the matrices of `_assemble`."""
     states, start = sum(len(part.A) for part in parts), 0
     lost: dict[tuple[int, int], Any] = {}
@@ -238,7 +246,9 @@ def _lost(parts: Sequence[Part], entries: Sequence[Ratio]) -> Lost:
     return lost
 
 
-def _assemble(parts: Sequence[Part], entries: Sequence[Ratio], shape: tuple[int, int]) -> Matrices:
+def _assemble(
+    parts: Sequence[Subsystem], entries: Sequence[Ratio], shape: tuple[int, int]
+) -> Matrices:
     states, start = sum(len(part.A) for part in parts), 0
     A, B, C = np.zeros((states, states)), np.zeros((states, shape[1])), np.zeros((shape[0], states))
     for part in parts:

@@ -11,10 +11,10 @@ from flint import acb, acb_poly, arb_poly
 from ..._support.arguments import Array
 from ..rounding import ROUNDING
 from .copies import GREY, Cluster, Copy, errors
-from .forms import Part, cascade
+from .forms import Subsystem, cascade
 from .ratios import Ratio
 
-#: A pivot that keeps more than this share of its entry is no leftover of a cancellation.
+#: A pivot that keeps more than this fraction of its entry is no leftover of a cancellation.
 _CANCELLED = 1e-3
 
 
@@ -22,7 +22,7 @@ _CANCELLED = 1e-3
 class Mode:
     """A shared pole, realised."""
 
-    part: Part
+    part: Subsystem
     #: Terms[k][i, j] is what `part` has over (s - pole)^(k + 1), in its own rows and columns.
     terms: Array
     #: Whether a state was kept that may be no more than rounding.
@@ -77,7 +77,7 @@ class Split:
             error += copy.slack * (weighted.sum() - weighted.cumsum()) / copy.gap**steps
         return [series[k] for k in reversed(range(count))], error[::-1]
 
-    def remainder(self, modes: dict[Cluster, Mode], absorb: bool, discrete: bool) -> Part:
+    def remainder(self, modes: dict[Cluster, Mode], absorb: bool, discrete: bool) -> Subsystem:
         """Realise what the shared poles leave.
 
         With `absorb`, the entry's own poles make up for what merging changed, as far as they can.
@@ -97,7 +97,7 @@ class Split:
                 * (1 + bool(cluster.pole.imag))
             )
         quotient = _real(num) // _real(acb_poly.from_roots(self.shared))
-        return Part(*cascade([quotient], self.own, discrete), [entry.row], [entry.column])
+        return Subsystem(*cascade([quotient], self.own, discrete), [entry.row], [entry.column])
 
 
 def _real(poly: Any) -> Any:
@@ -135,7 +135,7 @@ def merge(cluster: Cluster, splits: Sequence[Split]) -> Mode:
         A = np.kron(A.real, np.eye(2)) + np.kron(A.imag, [[0, -1], [1, 0]])
         B = np.kron(B.real, [[1], [0]]) + np.kron(B.imag, [[0], [1]])
         C = np.kron(C.real, [[2, 0]]) + np.kron(C.imag, [[0, -2]])
-    return Mode(Part(A.real, B, C, rows, columns), made, unsure and len(N) > depth)
+    return Mode(Subsystem(A.real, B, C, rows, columns), made, unsure and len(N) > depth)
 
 
 def _chains(terms: Array, noise: Array) -> tuple[Array, Array, Array, bool]:

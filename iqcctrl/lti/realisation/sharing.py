@@ -9,28 +9,31 @@ import numpy as np
 from ..._support.limits import MOST_FACTORED_ORDER, MOST_MERGED_POLES, MOST_REPEATS
 from ..notes import PoleErrorBound
 from ..rounding import nearest
-from .comparison import agrees, blurs
+from .comparison import agrees, pole_error_bounds
 from .copies import Cluster, find_clusters
-from .forms import Part
+from .forms import Subsystem
 from .merging import Mode, Split, merge
 from .ratios import Ratio, side
 
-#: A change below this share of a copy's slack is what one rounding of each coefficient makes.
+#: A change below this fraction of a copy's slack is what one rounding of each coefficient makes.
 _LAST_PLACE = 1 / 16
 
 
 @dataclass(frozen=True)
-class Shared:
-    parts: list[Part]
+class MergedModes:
+    parts: list[Subsystem]
     doubt: str | None = None
     #: Whether the parts may hold a pole more often than they need to.
     copies_stay: bool = False
-    blurs: Sequence[PoleErrorBound] = ()
+    pole_error_bounds: Sequence[PoleErrorBound] = ()
 
 
-def share(
-    entries: Sequence[Ratio], groups: Sequence[Sequence[Ratio]], exact: list[Part], discrete: bool
-) -> Shared:
+def merge_shared_poles(
+    entries: Sequence[Ratio],
+    groups: Sequence[Sequence[Ratio]],
+    exact: list[Subsystem],
+    discrete: bool,
+) -> MergedModes:
     """Improve on `exact`, which has one part for each group, where that passes the comparison."""
     if (
         sum(entry.order for entry in entries) > MOST_MERGED_POLES
@@ -38,7 +41,7 @@ def share(
     ):
         alone = sum(not _plainly_stable(group[0], discrete) for group in groups) < 2
         too_many = "the entries have too many poles to tell which ones they share"
-        return Shared(exact, None if alone else too_many, True)
+        return MergedModes(exact, None if alone else too_many, True)
     clusters, doubts = find_clusters(entries, discrete)
     group_of = {entry: index for index, group in enumerate(groups) for entry in group}
 
@@ -78,8 +81,11 @@ def share(
         pole = unsettled[0]
         shown = f"{pole if abs(pole.imag) > 1e-4 * abs(pole) else pole.real:.4g}"
         doubt = f"the entries' poles near {shown} may or may not be one mode"
-    return Shared(
-        parts, doubt, not all(map(settled, clusters)), blurs(parts, entries, merged, discrete)
+    return MergedModes(
+        parts,
+        doubt,
+        not all(map(settled, clusters)),
+        pole_error_bounds(parts, entries, merged, discrete),
     )
 
 
@@ -111,7 +117,9 @@ def _expand(
     return splits, {cluster: merge(cluster, splits) for cluster in clusters}
 
 
-def _attempt(splits: Sequence[Split], modes: dict[Cluster, Mode], discrete: bool) -> list[Part]:
+def _attempt(
+    splits: Sequence[Split], modes: dict[Cluster, Mode], discrete: bool
+) -> list[Subsystem]:
     """Return the shared modes and what they leave of each entry, if that passes the comparison."""
     for absorb in (False, True):
         parts = [mode.part for mode in modes.values()]
@@ -121,5 +129,5 @@ def _attempt(splits: Sequence[Split], modes: dict[Cluster, Mode], discrete: bool
     return []
 
 
-def _order(parts: Sequence[Part]) -> int:
+def _order(parts: Sequence[Subsystem]) -> int:
     return sum(len(part.A) for part in parts)

@@ -1,7 +1,7 @@
-"""Maximisation on the unit cube: by trial moves in a few dimensions, and by gradients in many.
+"""Local maximisation on the unit cube: Hooke and Jeeves's pattern search, and L-BFGS-B.
 
-SciPy's derivative-free minimisers take one point a call, and one call scores hundreds here for the
-same cost.
+The first is for few dimensions. SciPy's derivative-free minimisers take one point a call, and one
+call scores hundreds here for the same cost.
 """
 
 from collections.abc import Callable
@@ -17,12 +17,14 @@ Objective = Callable[[Array], Array]
 
 # Points are drawn this far outside the cube and clipped, since the worst is mostly on a face.
 _OVERHANG = 0.25
-# The last few moves are continued by these multiples, which follows a ridge.
-_MEMORY, _CARRY = 3, (0.5, 1, 3)
+# Pattern moves continue the progress of up to this many steps, which follows a ridge.
+_MEMORY = 3
+# They are tried at these multiples of that progress, since a ridge may bend or run on.
+_PATTERN_LENGTHS = 0.5, 1, 3
 # A smaller relative gain is rounding.
 _PROGRESS = 1e-8
 # The step of a finite difference: about the square root of the rounding error.
-_NUDGE = 1e-7
+_DIFFERENCE = 1e-7
 # A quasi-Newton ascent that has not settled by now is creeping along a ridge.
 _MOST_EVALUATIONS = 120
 
@@ -30,9 +32,7 @@ _MOST_EVALUATIONS = 120
 def corners(dimension: int, most: int) -> Array:
     """Return the corners of the cube, or a fixed sample of them with both ends."""
     if 2**dimension <= most:
-        return np.array(list(product((1.0, 0.0), repeat=dimension))).reshape(
-            2**dimension, dimension
-        )
+        return np.array(list(product((1.0, 0.0), repeat=dimension)))
     sample = np.random.default_rng(0).integers(2, size=(most, dimension)).astype(float)
     sample[0], sample[1] = 1, 0
     return sample
@@ -47,16 +47,25 @@ def scatter(dimension: int, count: int) -> Array:
     )
 
 
-def climb(
-    objective: Objective, point: Array, value: float, rounds: int, steps: Array, wander: int = 0
+def pattern_search(
+    objective: Objective,
+    point: Array,
+    value: float,
+    rounds: int,
+    steps: Array,
+    random_directions: int = 0,
 ) -> tuple[Array, float]:
     """Improve `point` by moves of several lengths along the axes and along recent progress."""
-    rng, axes, trail = np.random.default_rng(2), np.eye(len(point)), [point]
+    rng, axes, history = np.random.default_rng(2), np.eye(len(point)), [point]
     for _ in range(rounds if len(point) else 0):
-        directions = np.r_[axes, rng.normal(size=(wander, len(point))) / np.sqrt(len(point))]
+        directions = np.r_[
+            axes, rng.normal(size=(random_directions, len(point))) / np.sqrt(len(point))
+        ]
         moves = (np.r_[directions, -directions][:, None] * steps[:, None]).reshape(-1, len(point))
         momentum = [
-            (point - past) * factor for past in trail[-1 - _MEMORY : -1] for factor in _CARRY
+            (point - past) * factor
+            for past in history[-1 - _MEMORY : -1]
+            for factor in _PATTERN_LENGTHS
         ]
         trials = np.clip(point + np.array([*moves, *momentum]), 0, 1)
         trials = trials[(trials != point).any(axis=1)]
@@ -64,22 +73,22 @@ def climb(
         if not values.max() > value + _PROGRESS * abs(value) or winding_up():
             break
         point, value = trials[values.argmax()], float(values.max())
-        trail.append(point)
+        history.append(point)
     return point, value
 
 
-def nudges(points: Array) -> Array:
+def difference_steps(points: Array) -> Array:
     """Return the step of a finite difference in each coordinate, which stays inside the cube."""
-    return np.where(points > 1 / 2, -_NUDGE, _NUDGE)
+    return np.where(points > 1 / 2, -_DIFFERENCE, _DIFFERENCE)
 
 
-def nudged(point: Array) -> tuple[Array, Array]:
+def with_differences(point: Array) -> tuple[Array, Array]:
     """Return `point` and then its neighbours along each axis, inside the cube, with their steps."""
-    steps = nudges(point)
+    steps = difference_steps(point)
     return np.r_[point[None], point + np.diag(steps)], steps
 
 
-def ascend(
+def gradient_ascent(
     objective: Callable[[Array], tuple[float, Array]], point: Array, units: Array | float = 1.0
 ) -> tuple[Array, float]:
     """Improve `point`, given the value and gradient; `units` are the natural lengths of moves."""

@@ -1,4 +1,9 @@
-"""A loop closed with linear members: its poles, and its response at one frequency."""
+"""The linear members of all blocks, as the points of one unit cube, and the loops that they close.
+
+As in μ analysis, a block is *complex* if its members can have any phase at a given frequency, like
+`LTIDynamics`. The others are real gains or delays. The plant is already closed with a nominal gain,
+its `shift`. A pole's *growth* is its real part, or in discrete time its modulus minus 1.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,16 +22,16 @@ from ..lti.connect import IllPosedError, feed_back, side_by_side
 from ..lti.contour import Contour
 from ..lti.reading import as_system
 from ..solvers.scaled_plant import ScaledPlant
-from .climb import nudged, nudges
+from .local_search import difference_steps, with_differences
 from .members import members_of
 
-#: Where to look as well: by block, a share of a parameter's range; and a frequency.
+#: Where to look as well: by block, a fraction of a parameter's range; and a frequency.
 Hint = tuple[dict[int, float], float]
-#: A point of a family's cube, and a frequency.
+#: A point of the cube, and a frequency.
 Start = tuple[Array, float]
 
 
-class Family:
+class MemberCube:
     """The members of all blocks together, indexed by a point of one cube."""
 
     def __init__(
@@ -49,34 +54,31 @@ class Family:
         ends = np.cumsum([0, *(m.dimension * (first[i] == i) for i, m in enumerate(self.members))])
         self._own = [slice(ends[i], ends[i + 1]) for i in first]
         self.dimension = int(ends[-1])
-        #: The coordinates that belong to members of free phase, and those members' channels.
-        self.phased = np.repeat([m.free_phase for m in self.members], np.diff(ends)).astype(bool)
-        self._phased_w, self._phased_v = (
-            np.repeat([m.free_phase for m in self.members], [b.shape[axis] for b in blocks]).astype(
-                bool
-            )
+        #: The coordinates that belong to complex members, and those members' channels.
+        kinds = np.array([members.is_complex for members in self.members], dtype=bool)
+        self.is_complex = np.repeat(kinds, np.diff(ends))
+        self._complex_w, self._complex_v = (
+            np.flatnonzero(np.repeat(kinds, [block.shape[axis] for block in blocks]))
             for axis in (0, 1)
         )
-        self._scalable = np.repeat(
-            [not b.is_delay for b in blocks], [block.shape[0] for block in blocks]
-        ).astype(bool)
+        self._scalable = np.repeat([not b.is_delay for b in blocks], [b.shape[0] for b in blocks])
         self.hinted: tuple[Array, float] | None = None
         if hint:
             self.hinted = np.full(self.dimension, 1 / 2), hint[1]
-            for index, share in hint[0].items():
-                self.hinted[0][self._own[index]] = share
+            for index, fraction in hint[0].items():
+                self.hinted[0][self._own[index]] = fraction
 
     def poles(self, point: Array, frequency: float | None = None) -> Array | None:
         """Return the closed loop's poles, or None if it is ill-posed here or nearer the shift.
 
-        With no `frequency`, the members of free phase are zero. Poles too fast for a delay's
+        With no `frequency`, the complex members are zero. Poles too fast for a delay's
         approximant are left out.
         """
         closed = self._closed_loop(point, frequency)
         if closed is None:
             return None
         poles = interruptible(len(closed[0]), np.linalg.eigvals, closed[0])
-        return poles[self._is_true(point, poles)]
+        return poles[self._is_resolved(point, poles)]
 
     def _closed_loop(self, point: Array, frequency: float | None) -> Matrices | None:
         model = self.model
@@ -94,9 +96,9 @@ class Family:
         except IllPosedError:
             return None
 
-    def _is_true(self, point: Array, poles: Array) -> Array:
-        reach = min((m.reach(point[own]) for m, own in self._pairs()), default=np.inf)
-        return np.abs(np.log(poles + 0j) if self.model.discrete else poles) <= reach
+    def _is_resolved(self, point: Array, poles: Array) -> Array:
+        valid_up_to = min((m.valid_up_to(point[own]) for m, own in self._pairs()), default=np.inf)
+        return np.abs(np.log(poles + 0j) if self.model.discrete else poles) <= valid_up_to
 
     def outermost(self, poles: Array) -> complex:
         """Return the pole furthest past the stability boundary."""
@@ -113,27 +115,27 @@ class Family:
     def _pairs(self) -> Any:
         return zip(self.members, self._own, strict=True)
 
-    def deviations(self, points: Array, frequencies: Array, phased: bool = True) -> Array:
+    def deviations(self, points: Array, frequencies: Array, with_complex: bool = True) -> Array:
         """Return Δ minus the shift at each point and frequency, padded to the plant's size.
 
-        The members of free phase are zero unless `phased`.
+        The complex members are zero unless `with_complex`.
         """
         found = np.zeros((len(points), *self.model.D.shape[::-1]), dtype=complex)
         for (members, own), (w, v) in zip(self._pairs(), self._places, strict=True):
             place = np.s_[w[0] : w[-1] + 1, v[0] : v[-1] + 1]
-            if phased or not members.free_phase:
+            if with_complex or not members.is_complex:
                 found[:, *place] = members.responses(points[:, own], frequencies)
             found[:, *place] -= self.model.shift[place]
         return found
 
     def trace_slopes(self, points: Array, frequencies: Array, weights: Array) -> Array:
-        """Return the gradient of trace(weights @ Δ) at each point; free phases count as fixed."""
+        """Return the gradient of trace(weights @ Δ) at each point; complex members are fixed."""
         slopes = np.zeros(points.shape, dtype=complex)
         for (members, own), (w, v) in zip(self._pairs(), self._places, strict=True):
-            if members.free_phase:
+            if members.is_complex:
                 continue
             inner, part = points[:, own], weights[:, v[0] : v[-1] + 1, w[0] : w[-1] + 1]
-            here, steps = members.responses(inner, frequencies), nudges(inner)
+            here, steps = members.responses(inner, frequencies), difference_steps(inner)
             for axis, unit in enumerate(np.eye(members.dimension)):
                 change = members.responses(inner + steps * unit, frequencies) - here
                 slopes[:, own.start + axis] += (
@@ -157,13 +159,13 @@ class Family:
         poles, modes = interruptible(len(closed[0]), np.linalg.eig, closed[0])
         discrete, (driven, read) = self.model.discrete, self.model.shift.shape
         growths = np.abs(poles) - 1 if discrete else poles.real
-        usable = np.flatnonzero(self._is_true(point, poles) & (poles.imag >= 0))
+        usable = np.flatnonzero(self._is_resolved(point, poles) & (poles.imag >= 0))
         chosen = usable[np.argsort(-growths[usable])[:count]]
         try:
             into = np.linalg.solve(modes, closed[1][:, :driven])
         except np.linalg.LinAlgError:
             return None
-        trials, steps = nudged(point)
+        trials, steps = with_differences(point)
         slopes = []
         for index in chosen:
             frequency = np.angle(poles[index]) if discrete else poles[index].imag
@@ -174,7 +176,7 @@ class Family:
                 @ into[index]
             )
             outward = np.exp(-1j * frequency) if discrete else 1
-            slopes.append((moves * outward).real / steps * ~self.phased)
+            slopes.append((moves * outward).real / steps * ~self.is_complex)
         return (growths[chosen], np.array(slopes)) if slopes else None
 
     def _closed(
@@ -211,23 +213,23 @@ class Family:
         deviations = self.deviations(points, frequencies)
         return self._closed(deviations, frequencies, np.s_[read:], np.s_[driven:], nearby)
 
-    def phased_roots(self, points: Array, frequencies: Array, nearby: bool = False) -> Array:
-        """Return the largest eigenvalue around the members of free phase, the others closed."""
+    def complex_eigenvalues(self, points: Array, frequencies: Array, nearby: bool = False) -> Array:
+        """Return the largest eigenvalue of MΔ for the complex members, with the others closed."""
         deviations = self.deviations(points, frequencies)
-        w, v = np.flatnonzero(self._phased_w), np.flatnonzero(self._phased_v)
-        phased = deviations[:, w][:, :, v]
+        w, v = self._complex_w, self._complex_v
+        members = deviations[:, w][:, :, v]
         deviations[:, w] = 0
-        around = self._closed(deviations, frequencies, v, w, nearby) @ phased
+        around = self._closed(deviations, frequencies, v, w, nearby) @ members
         roots = around[:, 0] if len(v) == 1 else np.linalg.eigvals(around)
         return roots[np.arange(len(roots)), np.abs(roots).argmax(axis=1)]
 
-    def turned(self, point: Array, angle: float) -> Array:
-        """Return `point` with every member of free phase turned by `angle`."""
-        turned = point.copy()
+    def rotated(self, point: Array, angle: float) -> Array:
+        """Return `point` with every complex member rotated by `angle`."""
+        rotated = point.copy()
         for members, own in self._pairs():
-            if members.free_phase:
-                turned[own.start] = (point[own.start] + angle / (4 * np.pi)) % 0.5
-        return turned
+            if members.is_complex:
+                rotated[own.start] = (point[own.start] + angle / (4 * np.pi)) % 0.5
+        return rotated
 
     def witness(self, loop: Loop, point: Array, frequency: float | None) -> tuple[Any, ...]:
         found = [members.member(point[own], frequency) for members, own in self._pairs()]

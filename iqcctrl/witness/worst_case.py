@@ -10,9 +10,9 @@ from ..claims.worst_case import Measure, Score
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
 from .continuation import least_damped
-from .costliest import worst_system
-from .family import Family, Hint, Start
+from .cube import Hint, MemberCube, Start
 from .margin import worst_margin
+from .norms import worst_system
 from .periodic import first_unstable_period, has_sampler, with_periodic_sampling
 from .searches import worst_rate, worst_response
 
@@ -25,15 +25,15 @@ _PAST_THE_PROOF = 1.25
 
 
 class LinearSearch:
-    """A `claims.Survey` over the linear time-invariant members of a loop's blocks."""
+    """A `WorstCaseSearch` over the linear time-invariant members of a loop's blocks."""
 
     def __init__(self, loop: Loop, model: ScaledPlant, hint: Hint | None = None) -> None:
         self.loop, self._model, self._hint = loop, model, hint
         self._slowest: dict[tuple[float | None, bool], Witness] = {}
 
-    def near(self, shares: dict[int, float], frequency: float) -> "LinearSearch":
-        """Return a survey that also looks at these shares of the ranges, at this frequency."""
-        return LinearSearch(self.loop, self._model, (shares, frequency))
+    def near(self, fractions: dict[int, float], frequency: float) -> "LinearSearch":
+        """Return a search that also looks at these fractions of the ranges, at this frequency."""
+        return LinearSearch(self.loop, self._model, (fractions, frequency))
 
     @property
     def speed(self) -> float:
@@ -81,7 +81,7 @@ class _NoStartError(Exception):
 
 
 class InteriorSearch(LinearSearch):
-    """A slower survey, of the members inside the ranges that leave a resonance least damped."""
+    """A slower search, of the members inside the ranges that leave a resonance least damped."""
 
     def __init__(
         self, loop: Loop, model: ScaledPlant, known: Witness | None, proved: float | None
@@ -103,12 +103,14 @@ class InteriorSearch(LinearSearch):
 
     @cached_property
     def _starts(self) -> list[Start]:
-        return least_damped(Family(self._model, self.loop.blocks))
+        return least_damped(MemberCube(self._model, self.loop.blocks))
 
     def _find_slowest(self, factor: float | None, accurate: bool) -> Witness:
         if factor is not None:
             return super()._find_slowest(factor, accurate)
-        starts = least_damped(Family(self._model, self.loop.blocks), slowest=True) + self._starts
+        starts = (
+            least_damped(MemberCube(self._model, self.loop.blocks), slowest=True) + self._starts
+        )
         found = worst_rate(self.loop, self._model, accurate, inside=starts)
         return with_periodic_sampling(self.loop, found)
 

@@ -14,26 +14,29 @@ from ..loop.operators import named
 from ..lti.system import System
 from ..report.layout import rounded
 from ..result import Result
-from .poles import tailored
+from .poles import with_design_poles
 from .result import Design
-from .scalings import AMPLE_MARGIN
-from .systems import surviving
+from .scalings import MOST_MARGIN
+from .systems import ignoring_breakdown
 from .trial import Trial
 
-# The accuracy of an iteration's proof, and of the last, which is the questions' default.
-_ROUGH, _FINE = 1e-2, 1e-4
-# Scalings with the design's own poles prove it several times faster than a search for others, up to
-# this many weights. That search follows in the end, unless the witness is within the next share.
-_MOST_WEIGHTS, _TIGHT = 80, 5e-3
-# A search whose bounds fall to this share of the best has gone where its estimates are worthless.
+# An iteration's proof only has to rank its controller, so this accuracy will do.
+_ROUGH = 1e-2
+# The last proof has the questions' default accuracy.
+_FINE = 1e-4
+# Up to this many weights, scalings with the design's own poles prove it sooner than the default.
+_MOST_WEIGHTS = 80
+# The default scalings are tried in the end too, unless the witness is within this fraction.
+_TIGHT = 5e-3
+# If a proof falls to this fraction of the best, the iteration's estimates have become worthless.
 _BEHIND = 0.5
-# A proof that falls short of this share of the estimate is sought again, with other poles.
+# A proof that falls short of this fraction of the estimate is sought again, with other poles.
 _AS_EXPECTED = 0.95
-# The progress display has room for so many bounds, of so many digits.
-_SHOWN, _DIGITS = 6, 5
+# The progress display has one line, which holds this many bounds.
+_SHOWN = 6
 
 
-class Record:
+class BestDesign:
     """Keeps the best design, which is ready to be returned at every moment."""
 
     def __init__(
@@ -54,11 +57,11 @@ class Record:
 
     def announce(self, step: str) -> None:
         bounds = (
-            rounded(bound, _DIGITS, self._upper) if 0 < bound < math.inf else "none"
+            rounded(bound, 5, self._upper) if 0 < bound < math.inf else "none"
             for bound in self._history[-_SHOWN:]
         )
         proved = f"{self._claim.name} {', '.join(bounds)}; " * bool(self._history)
-        self._progress.detail = proved + step
+        self._progress.announce(proved + step)
 
     def offer(self, trial: Trial | None, *, last: bool = False) -> None:
         """End an iteration, and keep its controller if more is proved for it than for any other."""
@@ -70,7 +73,7 @@ class Record:
         if self._best is None or (not self._result and trial.beats(self._best[0])):
             self._best = trial, None
         if last or trial.is_robust:
-            with _at_its_own_pace() if last else nullcontext():
+            with _with_all_time_left() if last else nullcontext():
                 self._prove(trial, tol := _FINE if last else _ROUGH, own=True)
                 if trial.value and self._is_behind(self._history[-1], trial.value, _AS_EXPECTED):
                     self._prove(trial, tol, own=False)
@@ -80,12 +83,12 @@ class Record:
         if self._best is None:
             return
         trial = self._best[0]
-        with _at_its_own_pace():
+        with _with_all_time_left():
             self._prove(trial, _FINE, own=True)
             if not self._is_tight():
                 self._prove(trial, _FINE, own=False)
             if not self._result and self._claim.performance and self._loop.blocks:
-                with surviving():
+                with ignoring_breakdown():
                     self._survived = _answer(self._closed(trial), Margin(), None, _ROUGH).value
 
     @property
@@ -93,8 +96,8 @@ class Record:
         """Whether far less is proved for the last controller than for the best."""
         return self._is_behind(self._history[-1], self._bound(self._result), _BEHIND)
 
-    def _is_behind(self, bound: float, other: float, share: float) -> bool:
-        return other < share * bound if self._upper else bound < share * other
+    def _is_behind(self, bound: float, other: float, fraction: float) -> bool:
+        return other < fraction * bound if self._upper else bound < fraction * other
 
     @property
     def _result(self) -> Result | None:
@@ -126,14 +129,16 @@ class Record:
         band = trial.scalings.band
         if band is None or len(trial.scalings.weights) > _MOST_WEIGHTS:
             return None
-        return tailored(closed, band * trial.plant.units.frequency, not self._claim.performance)
+        return with_design_poles(
+            closed, band * trial.plant.units.frequency, not self._claim.performance
+        )
 
     def _prove(self, trial: Trial, tol: float, own: bool) -> None:
         if (trial, tol, own) in self._asked:
             return
         self._asked.add((trial, tol, own))
         self.announce("proving")
-        with surviving():
+        with ignoring_breakdown():
             closed = self._closed(trial)
             multipliers = self._own_multipliers(trial, closed)
             if not own and multipliers is None:  # the first proof was with the automatic ones
@@ -170,8 +175,8 @@ class Record:
         repeats = [note for note in result.notes if cut and note.startswith(cut)]
         notes = (*(note for note in result.notes if note not in repeats), *self.notes)
         reason = result.reason
-        if not self._upper and self._bound(result) >= AMPLE_MARGIN:
-            notes += (f"a design seeks no margin above {AMPLE_MARGIN:g}; state wider ranges",)
+        if not self._upper and self._bound(result) >= MOST_MARGIN:
+            notes += (f"a design seeks no margin above {MOST_MARGIN:g}; state wider ranges",)
         if cut and result:
             notes += (f"{cut}; this is the best design proved by then",)
         elif self._survived is not None and self._survived < 1:
@@ -185,7 +190,7 @@ class Record:
 
 
 @contextmanager
-def _at_its_own_pace() -> Iterator[None]:
+def _with_all_time_left() -> Iterator[None]:
     """Give a proof all the time that is left, although the search for controllers is winding up."""
     left = remaining()
     with lifted(), within(left):

@@ -9,17 +9,21 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._support.arguments import Array, Matrices
 from ..._support.wide import exact, narrow
-from ..rounding import Lost
-from .forms import Part
+from ..rounding import Residuals
+from .forms import Subsystem
 from .ratios import Ratio, roots
 
-# A twin that is further from the floats, for their size, would cost proofs that rounding does not.
+# An exact realisation further from the floats than this fraction would make proofs fail.
 _NEAR = 1e-11
-# With more states that are tied together, or a larger Hankel matrix, the rationals get long.
-_MOST_STATES, _MOST_ROWS = 24, 100
+# With more states that are tied together, the rationals get too long.
+_MOST_STATES = 24
+# So they do with a Hankel matrix of more rows than this.
+_MOST_ROWS = 100
 
 
-def of_merged(matrices: Matrices, parts: Sequence[Part], entries: Sequence[Ratio]) -> Lost | None:
+def residuals_of_merged(
+    matrices: Matrices, parts: Sequence[Subsystem], entries: Sequence[Ratio]
+) -> Residuals | None:
     """Return what `matrices` lack of a realisation of `entries`; None if none is near.
 
     The roots of one irreducible factor have no rational realisation apart. Other states stay
@@ -78,7 +82,7 @@ def _hankel(entries: Sequence[Ratio], den: Any, shape: tuple[int, int]) -> Array
 
 
 def _differences(A: Array, B: Array, C: Array, hankel: Array) -> list[fmpq_mat] | None:
-    """Realise `hankel` so that its independent columns reach the same states as in the floats."""
+    """Realise `hankel` so that its independent columns give the same states as in the floats."""
     (order, inputs), (echelon, rank) = B.shape, exact(hankel).rref()
     if rank != order:  # the poles or the ranks agree only up to rounding, or a mode is hidden
         return None

@@ -13,12 +13,12 @@ from .._support.arguments import Array, Matrices
 from ..lti.matrices import unstacked
 from .hinfinity import Weighted
 from .open_loop import OpenLoop
-from .scalings import BLENDS, Part, Scalings
-from .systems import balanced, surviving
+from .scalings import BLENDS, BlockScaling, Scalings
+from .systems import balanced, ignoring_breakdown
 
 
 def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:
-    """Return the weighted plant as a function of the strength."""
+    """Return the weighted plant as a function of the margin."""
     parts, (controls, sensors) = scalings.parts, plant.shape
     factors = [
         _factor(part, scalings.weights[own])
@@ -39,8 +39,8 @@ def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:
     inputs = np.r_[(np.arange(B.shape[1] - controls)[:, None] == driven) @ w, u]
     update, outputs = A @ x + B @ inputs, C @ x + D @ inputs
 
-    def at(strength: float) -> Matrices:
-        scale = np.concatenate([np.full(len(p.outputs), p.factor(strength)) for p in parts])
+    def at(margin: float) -> Matrices:
+        scale = np.concatenate([np.full(len(p.outputs), p.factor(margin)) for p in parts])
         signals = np.zeros((len(is_read), len(variables)))
         signals[is_read], signals[~is_read] = scale[:, None] * outputs[read], w
         passed = c @ filters + d @ signals
@@ -52,14 +52,14 @@ def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:
     return at
 
 
-def _factor(part: Part, weights: Array) -> Matrices:
+def _factor(part: BlockScaling, weights: Array) -> Matrices:
     form, read = part.form, len(part.outputs)
     size = part.magnitude(weights)
     disk = np.diag(np.r_[np.full(read, part.width**2), -np.ones(len(part.inputs))])
     A, B, C, D = balanced((form.A, form.B, form.C, form.D))
     for blend in BLENDS:  # with as much of |v|² - |w|², for a multiplier that is singular
         M = form.middle(part.blended(weights, blend) / size)
-        with surviving():
+        with ignoring_breakdown():
             factor = _spectral(A, B, C.T @ M @ C, C.T @ M @ D, D.T @ M @ D + blend * disk, read)
             return balanced((A, B, np.sqrt(size) * factor[0], np.sqrt(size) * factor[1]))
     raise ArithmeticError("a multiplier has no stable factor")

@@ -1,4 +1,8 @@
-"""What a search has to beat, and the plant that it sees once the other blocks are closed."""
+"""What a search has to beat, and the LFT that it works on.
+
+A search varies some kinds of blocks. Those stay open, and the others are closed with the linear
+witness's members. For a margin, all blocks are first grown by a factor.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,24 +25,24 @@ from ..counterexample import Counterexample
 
 Wanted = Callable[[Block], bool]
 
-#: A member has to beat the best so far by this share, or it may be the linear one in disguise.
-CLEARLY = 1e-5
+#: A member has to beat the best so far by this fraction, or it may be the linear one in disguise.
+LEAST_IMPROVEMENT = 1e-5
 # With no linear limit, factors are tried up to this multiple of the proved one.
-_REACH = 2.0**12
+_FACTOR_RANGE = 2.0**12
 # A half-line is cut off at this multiple of the gain that starts to move the plant's poles.
 _UNBOUNDED = 1e3
-# A witness on the edge of a norm ball is drawn in by this share, for the sake of its rounding.
+# A witness on the edge of a norm ball is shrunk by this fraction, for the sake of its rounding.
 _INSIDE = 1e-7
 # The exact check, and the eigenvalues at each step, take seconds beyond this order.
 MOST_STATES = 100
 
 
 @dataclass(frozen=True)
-class Goal:
+class Target:
     """A result, and the value in its measure that has to be beaten."""
 
     result: Result
-    bar: float
+    to_beat: float
 
     @classmethod
     def of(cls, result: Result) -> Self | None:
@@ -60,37 +64,41 @@ class Goal:
         return self.result.claim.grows
 
     @property
-    def is_spent(self) -> bool:
-        return self.bar == self.result.claim.worst_possible(self.loop.discrete)
+    def is_exhausted(self) -> bool:
+        return self.to_beat == self.result.claim.worst_possible(self.loop.discrete)
 
     @property
     def floor(self) -> float:
         """The factor that is proved, or else a small one."""
-        return self.result.value or min(self.bar, 1.0) / math.sqrt(_REACH)
+        return self.result.value or min(self.to_beat, 1.0) / math.sqrt(_FACTOR_RANGE)
 
     @property
     def ceiling(self) -> float:
         """The greatest factor that is worth trying."""
-        return self.bar * (1 - 2 * CLEARLY) if self.bar < math.inf else self.floor * _REACH
+        return (
+            self.to_beat * (1 - 2 * LEAST_IMPROVEMENT)
+            if self.to_beat < math.inf
+            else self.floor * _FACTOR_RANGE
+        )
 
     def is_beaten_by(self, value: float) -> bool:
         if self.result.claim.is_upper_bound(self.loop.discrete):
-            return value > self.bar * (1 + math.copysign(CLEARLY, self.bar))
-        return value < self.bar * (1 - math.copysign(CLEARLY, self.bar))
+            return value > self.to_beat * (1 + math.copysign(LEAST_IMPROVEMENT, self.to_beat))
+        return value < self.to_beat * (1 - math.copysign(LEAST_IMPROVEMENT, self.to_beat))
 
 
-class Stage:
+class PartlyClosedLFT:
     """The blocks at one factor. Those that are `wanted` are open, in groups that share a member."""
 
-    def __init__(self, goal: Goal, wanted: Wanted, factor: float = 1.0) -> None:
-        loop, claim = goal.loop, goal.result.claim
-        self.goal, self.factor, self.dt = goal, factor, loop.system.dt or 0
+    def __init__(self, target: Target, wanted: Wanted, factor: float = 1.0) -> None:
+        loop, claim = target.loop, target.result.claim
+        self.target, self.factor, self.dt = target, factor, loop.system.dt or 0
         self.blocks = (claim.at(factor) if claim.grows else claim).blocks(loop)
         groups: dict[Any, list[int]] = {}
         for index, block in enumerate(loop.blocks):
             groups.setdefault(block.alias or index, []).append(index)
         self.groups = [g for g in groups.values() if all(wanted(loop.blocks[i]) for i in g)]
-        self.heads: list[Any] = [self.blocks[group[0]] for group in self.groups]
+        self.open_blocks: list[Any] = [self.blocks[group[0]] for group in self.groups]
         opened = sorted(index for group in self.groups for index in group)
         self.linear = {i: self._linear(i) for i in range(len(self.blocks)) if i not in opened}
         #: The channels of each open block in `plant`, and all of them in the loop.
@@ -99,24 +107,24 @@ class Stage:
         self.w, self.v = ([c for i in opened for c in places[i][side]] for side in (0, 1))
 
     def _linear(self, index: int) -> Any:
-        """Return the witness's member, drawn in as far as the block has shrunk."""
-        block, witness = self.blocks[index], self.goal.result._witness
+        """Return the witness's member, shrunk as far as the block has been."""
+        block, witness = self.blocks[index], self.target.result._witness
         known = witness is not None and bool(witness.members)
         member = witness.members[index] if witness and known else block.centre
-        share = 1.0
-        if witness and known and self.goal.grows and block.width < math.inf:
-            share = min(self.factor / witness.value, 1.0)
+        fraction = 1.0
+        if witness and known and self.target.grows and block.width < math.inf:
+            fraction = min(self.factor / witness.value, 1.0)
         if isinstance(block, Delay):  # a continuous one has no exact realisation
             usable = known and self.dt and not hasattr(block, "max_interval")
-            return min(int(member * share), int(block.max_delay)) if usable else 0
+            return min(int(member * fraction), int(block.max_delay)) if usable else 0
         if isinstance(member, System):
-            share *= 1 - _INSIDE
-            return replace(member, C=member.C * share, D=member.D * share)
+            fraction *= 1 - _INSIDE
+            return replace(member, C=member.C * fraction, D=member.D * fraction)
         gain = member if np.ndim(member) else member * np.eye(*block.shape)
         if isinstance(block, NormBounded):
-            return gain * share * (1 - _INSIDE)
-        centre = self.goal.loop.blocks[index].centre
-        gain = gain if share == 1 else centre + share * (gain - centre)
+            return gain * fraction * (1 - _INSIDE)
+        centre = self.target.loop.blocks[index].centre
+        gain = gain if fraction == 1 else centre + fraction * (gain - centre)
         if isinstance(block, Polytopic):  # only a vertex is sure to lie in the hull
             return min(block.vertices, key=lambda vertex: np.abs(vertex - gain).sum())
         if isinstance(block, Interval):
@@ -137,13 +145,15 @@ class Stage:
 
     @cached_property
     def _balanced(self) -> tuple[Matrices, Array]:
-        loop = self.goal.loop
+        loop = self.target.loop
         A, B, C, D = feed_back(loop.matrices(True), self.closure())
         w = [*self.w, *range(len(loop.inputs), B.shape[1])]
         v = [*self.v, *range(len(loop.outputs), len(C))]
         B, C, D = B[:, w], C[v], D[v][:, w]
         around = np.abs(B[:, : len(self.w)]).sum(1)[:, None] * np.abs(C[: len(self.v)]).sum(0)
-        width = min(max((head.width for head in self.heads), default=0), 1 / (around.max() or 1))
+        width = min(
+            max((block.width for block in self.open_blocks), default=0), 1 / (around.max() or 1)
+        )
         scale = matrix_balance(np.abs(A) + width * around, permute=False, separate=True)[1][0]
         return (A * scale / scale[:, None], B / scale[:, None], C * scale, D), scale
 
@@ -178,7 +188,7 @@ class Stage:
         self, members: Sequence[Any], state: Array, period: float, exponent: float = 0.0
     ) -> Counterexample:
         """Return a member for each group, whose balanced `state` grows with this exponent."""
-        claim, value = self.goal.result.claim, self.factor
+        claim, value = self.target.result.claim, self.factor
         if claim.performance:
             value = claim.worst_possible(bool(self.dt))
         elif not claim.grows:
@@ -188,4 +198,4 @@ class Stage:
         scale = self._balanced[1]
         listed = tuple(every[i] for i in range(len(self.blocks)))
         state = state[: len(scale)] * scale
-        return Counterexample(self.goal.result, float(value), listed, state, period)
+        return Counterexample(self.target.result, float(value), listed, state, period)

@@ -1,4 +1,4 @@
-"""Periodic pumping: gains swing between two corners, as fast as their rates allow."""
+"""Parametric resonance: gains swing between two corners, as fast as their rates allow."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,56 +13,61 @@ from scipy.optimize import minimize
 from ..._support.deadline import winding_up
 from ..counterexample import Counterexample
 from ..members import VaryingGain
-from .descent import Cycle, Pattern, descend, exponent
+from .least_factor import Pattern, Period, exponent, worst_patterns
 from .modes import combinations, corners, flow, is_varying_gain, rate_of, speeds
-from .stage import Goal, Stage, Wanted
-from .switching import SPARE
+from .partly_closed import PartlyClosedLFT, Target, Wanted
+from .switching import LEAST_GROWTH
 
 # Trial periods, in half-periods of a pole: its parametric resonances, and what lies around them.
 _HALF_PERIODS = (0.3, 0.6, 0.8, 0.9, 1, 1.1, 1.25, 1.5, 2, 3, 4)
-_MOST_PAIRS, _MOST_STEPS, _REFINEMENTS = 6, 120, 80
-# A ramp is this share slower than allowed, for the sake of its rounding.
+# Only this many pairs of corners are tried, those furthest apart, as they excite the most.
+_MOST_PAIRS = 6
+# A discrete period of more steps than this takes the exact check too long.
+_MOST_STEPS = 120
+# The best trial's three numbers are refined by this many steps of the simplex method.
+_REFINEMENTS = 80
+# A ramp is this fraction slower than allowed, for the sake of its rounding.
 _SLOWER = 1e-9
 
 #: For each group, the indices of its two corners.
 Pair = tuple[tuple[int, ...], tuple[int, ...]]
 
 
-def wanted(goal: Goal) -> Wanted:
+def wanted(target: Target) -> Wanted:
     return is_varying_gain
 
 
-def periodic_pumping(goal: Goal) -> Iterator[Counterexample]:
-    return descend(goal, is_varying_gain, _best, SPARE[goal.loop.discrete])
+def periodic_gains(target: Target) -> Iterator[Counterexample]:
+    return worst_patterns(target, is_varying_gain, _best, LEAST_GROWTH[target.loop.discrete])
 
 
-def trials(stage: Stage) -> list[tuple[Pair, tuple[float, float, float]]]:
+def trials(lft: PartlyClosedLFT) -> list[tuple[Pair, tuple[float, float, float]]]:
     """Return pairs of corners, each with the logarithm of a period, a duty and a level."""
-    levels = [corners(stage, head) for head in stage.heads]
+    levels = [corners(lft, block) for block in lft.open_blocks]
     gains = {
-        mode: stage.gain([own[i] for own, i in zip(levels, mode, strict=True)])
+        mode: lft.gain([own[i] for own, i in zip(levels, mode, strict=True)])
         for mode in combinations([len(own) for own in levels])
     }
     apart = sorted(pairs_of(gains, 2), key=lambda p: -np.abs(gains[p[0]] - gains[p[1]]).sum())
-    slow = any(rate_of(head) < math.inf for head in stage.heads)
+    slow = any(rate_of(block) < math.inf for block in lft.open_blocks)
     shapes = [(0.5, 0.5), (0.5, 0.0), (0.5, 1.0)] if slow else [(0.5, 0), (0.2, 0), (0.8, 0)]
     found = []
     for pair in apart[:_MOST_PAIRS]:
         first, second = (gains[mode] for mode in pair)
-        closed = [stage.closed(gain) for gain in ((first + second) / 2, first, second)]
-        periods = np.outer(math.pi / np.array(speeds(closed, bool(stage.dt))), _HALF_PERIODS)
-        if stage.dt:
+        closed = [lft.closed(gain) for gain in ((first + second) / 2, first, second)]
+        periods = np.outer(math.pi / np.array(speeds(closed, bool(lft.dt))), _HALF_PERIODS)
+        if lft.dt:
             periods = np.unique(np.clip(periods.round(), 2, _MOST_STEPS))
         found += [(pair, (math.log(T), *shape)) for T, shape in product(periods.ravel(), shapes)]
     return found
 
 
-def _best(stage: Stage) -> Pattern | None:
+def _best(lft: PartlyClosedLFT) -> Pattern | None:
     def loss(pair: Pair, shape: Sequence[float]) -> float:
-        pattern = partial(_cycle, pair, shape)
-        return math.inf if winding_up() else -exponent(pattern, stage, SPARE[bool(stage.dt)])
+        pattern = partial(_period, pair, shape)
+        return math.inf if winding_up() else -exponent(pattern, lft, LEAST_GROWTH[bool(lft.dt)])
 
-    if not (tried := trials(stage)):
+    if not (tried := trials(lft)):
         return None
     pair, start = min(tried, key=lambda trial: loss(*trial))
     inward = np.diag([0.05, 0.1, 0.2 if start[2] < 1 else -0.2])
@@ -73,19 +78,19 @@ def _best(stage: Stage) -> Pattern | None:
         bounds=[(start[0] - 1, start[0] + 1), (0, 1), (0, 1)],
         options={"maxfev": _REFINEMENTS, "initial_simplex": np.r_[[start], start + inward]},
     )
-    return partial(_cycle, pair, refined.x)
+    return partial(_period, pair, refined.x)
 
 
-def waves(pair: Pair, shape: Sequence[float], stage: Stage) -> list[VaryingGain]:
-    period = min(max(round(math.exp(shape[0])), 2), _MOST_STEPS) if stage.dt else math.exp(shape[0])
+def waves(pair: Pair, shape: Sequence[float], lft: PartlyClosedLFT) -> list[VaryingGain]:
+    period = min(max(round(math.exp(shape[0])), 2), _MOST_STEPS) if lft.dt else math.exp(shape[0])
     members = []
-    for head, first, second in zip(stage.heads, *pair, strict=True):
-        own = corners(stage, head)
-        wave = _trapezium(own[first], own[second], rate_of(head), period, *shape[1:])
-        if stage.dt:
+    for block, first, second in zip(lft.open_blocks, *pair, strict=True):
+        own = corners(lft, block)
+        wave = _trapezium(own[first], own[second], rate_of(block), period, *shape[1:])
+        if lft.dt:
             values = np.array([wave.at(k) for k in range(int(period))])
             values = np.clip(values, wave.values.min(0), wave.values.max(0))
-            wave = VaryingGain(np.arange(len(values)), values, stage.dt)
+            wave = VaryingGain(np.arange(len(values)), values, lft.dt)
         members.append(wave)
     return members
 
@@ -106,10 +111,10 @@ def _trapezium(
     return VaryingGain(times, np.array([first, first, second, second, first]), 0)
 
 
-def _cycle(pair: Pair, shape: Sequence[float], stage: Stage) -> Cycle:
-    members = waves(pair, shape, stage)
-    if not stage.dt:
-        return Cycle(members, members[0].period, flow(stage, members))
+def _period(pair: Pair, shape: Sequence[float], lft: PartlyClosedLFT) -> Period:
+    members = waves(pair, shape, lft)
+    if not lft.dt:
+        return Period(members, members[0].period, flow(lft, members))
     modes = zip(*(member.values for member in members), strict=True)
-    steps = [stage.closed(stage.gain(mode)) for mode in modes]
-    return Cycle(members, len(steps), reduce(np.matmul, steps[::-1]))
+    steps = [lft.closed(lft.gain(mode)) for mode in modes]
+    return Period(members, len(steps), reduce(np.matmul, steps[::-1]))

@@ -1,4 +1,4 @@
-"""The search for the member whose whole closed loop measures most."""
+"""The search for the member whose closed loop has the largest norm, such as H2 or peak-to-peak."""
 
 import math
 from collections.abc import Sequence
@@ -13,15 +13,20 @@ from ..claims.worst_case import Measure
 from ..loop import Loop
 from ..lti.connect import IllPosedError, feed_back, side_by_side
 from ..solvers.scaled_plant import ScaledPlant
-from .climb import climb, corners, scatter
 from .confirm import realisation
-from .family import Family, Start
-from .searches import SMALL, frequencies_at, inner_grid, judged
+from .cube import MemberCube, Start
+from .local_search import corners, pattern_search, scatter
+from .searches import LARGE_PLANT_CORNERS, SMALL_PLANT, confirmed_rate, frequencies_at, inner_grid
 
-# Starting corners, and points for each coordinate; then the rounds and the moves of the climb.
-_CORNERS, _LARGE_PLANT_CORNERS, _SCATTERED, _ROUNDS = 32, 4, 6, 10
+# The search starts from this many corners, which is all of them for up to five coordinates.
+_CORNERS = 32
+# It also starts from this many scattered points for each coordinate.
+_SCATTERED = 6
+# Each point costs a norm, so the pattern search takes only this many moves.
+_ROUNDS = 10
+# For the same reason it tries few lengths; a norm is flat near its maximum.
 _STEPS = 0.25 ** np.array([1, 2, 4])
-# A continuous delay is cut into this many approximants, and then into twice as many.
+# A continuous delay is cut into this many Padé approximants, and then into twice as many.
 _SECTIONS = 4
 
 
@@ -32,20 +37,21 @@ def worst_system(
 
     Given members from `inside` the ranges, it starts from those and not from corners.
     """
-    family = Family(model, loop.blocks)
-    phased = bool(family.phased.any())  # then a last coordinate says where the phase is taken
-    grid, size = inner_grid(family)[2:-2] if phased else np.ones(0), family.dimension + phased
+    cube = MemberCube(model, loop.blocks)
+    # With complex members, a last coordinate is the frequency at which they have their phase.
+    is_complex = bool(cube.is_complex.any())
+    grid, size = inner_grid(cube)[2:-2] if is_complex else np.ones(0), cube.dimension + is_complex
     grid = grid if len(grid) else np.ones(1)
 
     def split(point: Array) -> tuple[Array, float | None]:
-        return (point[:-1], float(frequencies_at(grid, point[-1]))) if phased else (point, None)
+        return (point[:-1], float(frequencies_at(grid, point[-1]))) if is_complex else (point, None)
 
     def value(point: Array) -> float:
-        if family.growth(family.poles(*split(point))) >= 0:
-            return math.inf if judged(loop, family, *split(point)).unstable else -math.inf
+        if cube.growth(cube.poles(*split(point))) >= 0:
+            return math.inf if confirmed_rate(loop, cube, *split(point)).unstable else -math.inf
         inner, frequency = split(point)
-        shares = np.split(inner, np.cumsum([members.dimension for members in family.members]))
-        pairs = zip(family.members, shares, strict=False)
+        fractions = np.split(inner, np.cumsum([members.dimension for members in cube.members]))
+        pairs = zip(cube.members, fractions, strict=False)
         a, b, c, d = side_by_side([members.realisation(own, frequency) for members, own in pairs])
         plant = model.A, model.B, model.C, model.D
         return _measured(measure, plant, (a, b, c, d - model.shift), loop.discrete)
@@ -53,9 +59,9 @@ def worst_system(
     def values(points: Array) -> Array:
         return np.array([value(point) for point in points])
 
-    small = len(model.A) <= SMALL
+    small = len(model.A) <= SMALL_PLANT
     points = np.r_[
-        corners(size, _CORNERS if small else _LARGE_PLANT_CORNERS),
+        corners(size, _CORNERS if small else LARGE_PLANT_CORNERS),
         scatter(size, _SCATTERED * size * small),
     ]
     if inside:
@@ -64,10 +70,10 @@ def worst_system(
     found = values(points)
     point, estimate = points[found.argmax()], float(found.max())
     if small and math.isfinite(estimate):
-        point, estimate = climb(values, point, estimate, _ROUNDS, _STEPS)
-    if estimate == math.inf and (worst := judged(loop, family, *split(point))).unstable:
+        point, estimate = pattern_search(values, point, estimate, _ROUNDS, _STEPS)
+    if estimate == math.inf and (worst := confirmed_rate(loop, cube, *split(point))).unstable:
         return replace(worst, value=math.inf)
-    members = family.witness(loop, *split(point))
+    members = cube.witness(loop, *split(point))
     return Witness(max(_confirmed(loop, members, measure, estimate), 0.0), members)
 
 

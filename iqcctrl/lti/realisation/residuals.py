@@ -1,4 +1,4 @@
-"""What the floats of a realisation lack of one that has the user's fractions exactly."""
+"""Rounding residuals: the exact realisation of a transfer function, minus that in floats."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,20 +7,22 @@ import numpy as np
 from flint import fmpq, fmpq_poly
 
 from ..._support.arguments import Array
-from ..rounding import Lost, rational
+from ..rounding import Residuals, rational
 
 
-def of_companion(A: Array, C: Array, nums: Sequence[Any], den: Any) -> Lost:
+def residuals_of_companion(A: Array, C: Array, nums: Sequence[Any], den: Any) -> Residuals:
     """Compare the coefficients with their floats."""
     order = len(A)
     rows = [(0, A[0], -den)]
     rows += [(order + i, C[i], num - num[order] * den) for i, num in enumerate(nums)]
     return dict(
-        loss for i, row, exact in rows for loss in _losses(i, row, exact.coeffs()[:order], True)
+        residual
+        for i, row, exact in rows
+        for residual in _residuals(i, row, exact.coeffs()[:order], True)
     )
 
 
-def of_cascade(A: Array, B: Array, C: Array, nums: Sequence[Any], den: Any) -> Lost:
+def residuals_of_cascade(A: Array, B: Array, C: Array, nums: Sequence[Any], den: Any) -> Residuals:
     """Put all that the poles lost into the row that the input enters, which keeps it rational.
 
     The other rows make each state a polynomial in s times the first, of one degree more than the
@@ -34,7 +36,11 @@ def of_cascade(A: Array, B: Array, C: Array, nums: Sequence[Any], den: Any) -> L
     rows = [(order - 1, A[-1], states[-1].left_shift(1) - den * lead)]
     gain = lead / rational(B[-1, 0])
     rows += [(order + i, C[i], (num - num[order] * den) * gain) for i, num in enumerate(nums)]
-    return dict(loss for i, row, exact in rows for loss in _losses(i, row, _digits(exact, states)))
+    return dict(
+        residual
+        for i, row, exact in rows
+        for residual in _residuals(i, row, _digits(exact, states))
+    )
 
 
 def _digits(exact: Any, basis: Sequence[Any]) -> list[fmpq]:
@@ -45,7 +51,7 @@ def _digits(exact: Any, basis: Sequence[Any]) -> list[fmpq]:
     return digits[::-1]
 
 
-def _losses(
+def _residuals(
     i: int, row: Array, exact: Sequence[fmpq], descending: bool = False
 ) -> Iterator[tuple[tuple[int, int], fmpq]]:
     for k, entry in enumerate(exact):

@@ -14,11 +14,13 @@ from ..members import Instants, Schedule, VaryingDelay
 from .integration import clears
 from .linear import opened
 
-# Steps in the longest delay on the coarsest grid, and the most phase of a pole in one of them.
-_STEPS, _PHASE = 40, 0.25
+# The coarsest grid has this many steps in the longest delay, so that it is finer than the search's.
+_STEPS = 40
+# A step spans at most this many radians of an oscillation, for the trapezoidal rule to converge.
+_PHASE = 0.25
 # A past of more values than this takes too long.
 _MOST_VALUES = 1500
-# The delay is read this share inside each step, and so on the step's own side of a jump.
+# The delay is read this fraction inside each step, and so on the step's own side of a jump.
 _INSET = 1e-6
 
 
@@ -60,8 +62,8 @@ def _growth(found: Any, step: float, split: int) -> float:
         for channel, delay in enumerate(delays):
             then = t - delay(t)
             i = int(np.clip(np.searchsorted(clock, then), 1, now))
-            share = (then - clock[i - 1]) / (clock[i] - clock[i - 1])
-            rows.append((1 - share) * past[i - 1, channel] + share * past[i, channel])
+            fraction = (then - clock[i - 1]) / (clock[i] - clock[i - 1])
+            rows.append((1 - fraction) * past[i - 1, channel] + fraction * past[i, channel])
         return np.array(rows)
 
     for now, (start, end) in enumerate(pairwise(times), depth + 1):
