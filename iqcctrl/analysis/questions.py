@@ -137,7 +137,7 @@ def stability_margin(
     solver, method, time_limit : optional
         As for `analyze`.
     gap : float, optional
-        Split the box of the constant parameters until `attained` is within this fraction of `value`.
+        Split the box of constant parameters until `attained` is within this fraction of `value`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where the pieces of the box are solved; by default here. It is left open.
 
@@ -194,7 +194,7 @@ def l2_gain(
     solver, method, time_limit : optional
         As for `analyze`.
     gap : float, optional
-        Split the box of the constant parameters until `attained` is within this fraction of `value`.
+        Split the box of constant parameters until `attained` is within this fraction of `value`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where the pieces of the box are solved; by default here. It is left open.
 

@@ -19,7 +19,7 @@ from ..blocks import Block, Delay, Sampling
 _PIECES = 8
 # Each has this many coefficients; a higher degree would make the simulation stiff.
 _COEFFICIENTS = 6
-# A hold tracks its next sample at this rate over the time left, so the error vanishes like its cube.
+# A hold tracks its next sample at this rate over the time left, so the error falls like its cube.
 _PURSUIT = 3
 # This fraction of the interval is added to the time left, to keep that rate finite.
 _LATE = 1e-4

@@ -40,7 +40,7 @@ def margin():
 
 
 @pytest.mark.parametrize("discrete", [False, True])
-@pytest.mark.parametrize("reach", [0.01, 0.5, 1.4, 30])
+@pytest.mark.parametrize("valid_up_to", [0.01, 0.5, 1.4, 30])
 def test_every_band_form_holds_for_the_members_and_on_the_way_to_them(valid_up_to, discrete):
     rng = np.random.default_rng(0)
     blocks = (

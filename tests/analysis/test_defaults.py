@@ -22,7 +22,7 @@ def test_a_fast_sampler_beside_many_parameters():
 
 def test_a_margin_where_no_member_is_ever_unstable(monkeypatch):
     """A quadratic with positive coefficients is stable, and these ranges grow only upwards."""
-    monkeypatch.setattr(band_prover, "_CROWDED", 0)  # the bands give out sooner
+    monkeypatch.setattr(band_prover, "_MOST_EXTRA_BANDS", 0)  # the bands give out sooner
     m, c, k = (iqc.parameter(name, 2, bounds=(2, 3)) for name in "mck")
     result = iqc.stability_margin(1 / (m * s**2 + c * s + k))
     assert result.value > 3 and result.attained == np.inf and result.certificate.verify()

@@ -72,7 +72,7 @@ def test_the_optimum_is_eased_so_that_the_controller_is_not_stiff():
 
 
 @pytest.mark.parametrize(
-    ("plant", "optimum", "share"),
+    ("plant", "optimum", "fraction"),
     [
         # The least norm of K S is twice the pole (Glover, 1986).
         (1 / (s - 1) + iqc.element("error", iqc.LTIDynamics(1)), 0.5, 0.99),

@@ -13,11 +13,11 @@ from .forms import Subsystem
 from .ratios import Ratio, boundary_points
 
 #: Where an entry rolls off or has a zero, it is a difference of far larger terms. There it may be
-#: wrong by this fraction of those terms, which covers the rounding of sums of a few dozen of them...
+#: wrong by this fraction of those terms, which covers the rounding of a few dozen of them.
 _OF_TERMS = 64 * ROUNDING
-#: ...but by no more than this fraction of its peak, or the terms are too large to be of use.
+#: It may not be wrong by more than this fraction of its peak, however large the terms are.
 _OF_PEAK = 1e-9
-#: Within this fraction of its gap from a merged pole on the boundary, any rounding changes everything.
+#: Within this fraction of its gap from a merged pole on the boundary, rounding changes everything.
 #: `pole_error_bounds` says how far in the realisation still holds.
 _CLEARANCE = 0.3
 #: The response is smooth on the scale of the distance to the poles, so this many points serve.
