@@ -34,7 +34,7 @@ from iqcctrl.analysis.bands.cover import Cover
 from iqcctrl.analysis.bands.scalings import BandProblem
 from iqcctrl.analysis.bands.splitting import split
 from iqcctrl.analysis.search import Search
-from iqcctrl.check.proof import Piece, Proof
+from iqcctrl.check.proof import Piece
 from iqcctrl.check.verdict import flaw
 from iqcctrl.claims import Gain, Margin
 from iqcctrl.multipliers.band_scaling import halved
@@ -101,10 +101,9 @@ def prove(loop, claim, splitting):
         return found.proof
     try:
         with within(PATIENCE):
-            outcome = split(prover, claim, None) if splitting else None
+            return split(prover, claim, None) if splitting else None
     except OutOfTime:
         return None
-    return outcome if isinstance(outcome, Proof) else None
 
 
 def in_halves(loop, claim):

@@ -2,11 +2,16 @@
 
 import ast
 import re
+import sys
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import iqcctrl
+from iqcctrl.check.reading import read
+from iqcctrl.check.verdict import check
 from iqcctrl.claims.base import catalogue, is_built_in
 
 PACKAGE = Path(iqcctrl.__file__).parent
@@ -75,6 +80,59 @@ def test_the_check_imports_only_definitions():
             found.add(path)
             waiting += files_imported_by(path)
             assert not re.search(rf"^\s*(from|import) .*({banned})", path.read_text("utf-8"), re.M)
+
+
+def trusted_files():
+    """Return the files and the stated size of each row of the architecture page's table."""
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text("utf-8")
+    rows = re.findall(r"\| (`[^|]*\.py`) \| ([\d,]+) \|", page)
+    return [
+        ({path for name in re.findall("`(.*?)`", names) for path in PACKAGE.glob(name)}, size)
+        for names, size in rows
+    ]
+
+
+def lines(paths):
+    return sum(path.read_text("utf-8").count("\n") for path in paths)
+
+
+def test_the_stated_sizes_of_the_trusted_files_are_about_right():
+    assert len(trusted_files()) == 7
+    for paths, size in trusted_files():
+        assert lines(paths) == pytest.approx(int(size.replace(",", "")), rel=0.1)
+
+
+@pytest.mark.parametrize("path", sorted(Path(__file__).with_name("certificates").glob("*.json")))
+def test_a_saved_proof_is_checked_by_the_trusted_files_alone(path):
+    called, before = set(), sys.getprofile()
+    sys.setprofile(lambda frame, *_: called.add(frame.f_code.co_filename))
+    try:
+        check(read(path))
+    finally:
+        sys.setprofile(before)
+    used = {file for file in map(Path, called) if PACKAGE in file.parents}
+    others = used.difference(*(paths for paths, _ in trusted_files()))
+    assert {file.parent.name for file in others} <= {"blocks", "multipliers", "claims"}
+    assert not {file.stem for file in others} & {"defaults", "selection", "constructors"}
+    assert lines(used) < 5500
+
+
+def test_only_one_file_makes_a_certificate():
+    makers = {
+        path.name
+        for path in PACKAGE.rglob("*.py")
+        if re.search(r"(?<!class )\b(Regional)?Certificate\)?\(", path.read_text("utf-8"))
+    }
+    assert makers == {"certificate.py"}
+
+
+def test_each_constant_has_its_own_line_and_each_class_its_own_name():
+    classes = []
+    for path in PACKAGE.rglob("*.py"):
+        text = path.read_text("utf-8")
+        assert not re.search(r"^_?[A-Z][A-Z_]*, _?[A-Z][A-Z_, ]* =", text, re.M), path
+        classes += re.findall(r"^class _?(\w+)", text, re.M)
+    assert len(set(classes)) == len(classes)
 
 
 def test_the_check_of_a_counterexample_shares_nothing_with_its_searches():

@@ -19,7 +19,6 @@ from .._support.cutting_short import OUT_OF_TIME, run_or_cut_short
 from .._support.deadline import hurried, lifted, winding_up
 from .._support.progress import Progress, log
 from .._support.scalar_search import best_fraction
-from ..certificate import Certificate
 from ..check.plant import unresolved_pole
 from ..claims import BisectionRange, Claim, Witness
 from ..lti.connect import IllPosedError
@@ -31,7 +30,7 @@ from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import InteriorSearch, LinearSearch
 from . import reasons
 from .bands.prover import BandProver
-from .bands.splitting import MOST_PIECES, FailingPiece, split
+from .bands.splitting import MOST_PIECES, split
 from .families import METHODS, Families
 from .proving.bisection import COSTLY, VERY_COSTLY, Proved, strongest
 from .proving.prover import Prover, TooLargeError
@@ -336,11 +335,9 @@ class Search:
             self._progress.announce(
                 f"splitting the box, trying {interval.claim(objective).value:.6g}"
             )
-            outcome = split(prover, interval.claim(objective), executor)
-            if isinstance(outcome, Certificate):
-                self.best = Proved(objective, outcome, "bands")
-            elif outcome is None or not self._finds_worse(outcome):
+            if (proof := split(prover, interval.claim(objective), executor)) is None:
                 break
+            self.best = Proved(objective, proof, "bands")
         if self.best and self._gap() > gap:
             self.builder.notes.append(
                 f"gap={gap:g} was not reached: what is left does not come from the ranges of "
@@ -351,17 +348,6 @@ class Search:
         if not self.best or not self.builder.witness:
             return math.inf
         return self.best.proof.claim.gap(self.builder.witness.value, self.loop.discrete)
-
-    def _finds_worse(self, piece: FailingPiece) -> bool:
-        """Look for a worse witness where a small piece of the box fails."""
-        before, kept = self._interval().limit, self.builder.witness
-        self.builder.witness = self.claim.worst_member(
-            self.worst_case.near(piece.fractions, piece.frequency)
-        )
-        if self.builder.witness and self._interval().limit < (1 - self._tol) * before:
-            return True
-        self.builder.witness = kept
-        return False
 
     def _cut_short(self, why: str) -> Result:
         self.builder.cut_short = True

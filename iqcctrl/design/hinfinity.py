@@ -16,6 +16,7 @@ from slycot import sb10fd
 
 from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
+from .._support.progress import log
 from .._support.scalar_search import Bracket
 from ..lti.connect import close_gain
 from .regularising import Regularisation, feedthroughs, has_full_feedthroughs, in_units, regularised
@@ -91,15 +92,15 @@ def optimal_controller(
     plain = search(None, guess, guess * _WEAKEST) if is_full else None
     if plain and plain.is_tight and speed(plain.controller[0]) <= fastest:
         return plain
+    log.info("the H∞ problem is singular or stiff, so it is regularised")
     best, idle = None, 0
     for size in _REGULARISATIONS:
         start = best.margin * (1 + _BACK_OFF + _ACCURACY) if best else guess
         if start > most:
             break
         step = search((size, size), start, start if best else guess * _WEAKEST)
-        if (
-            best and best.regularisation and not step
-        ):  # a mode on the axis may need more than a control
+        # A mode on the axis may need a larger signal than the feedthroughs do.
+        if best and best.regularisation and not step:
             step = search((size, best.regularisation[1]), start, start)
         idle = 0 if step or not best else idle + 1
         is_stiff = step and speed(step.controller[0]) > fastest

@@ -13,8 +13,8 @@ from .._support.arguments import Array, Matrices
 from ..lti.matrices import unstacked
 from .hinfinity import Weighted
 from .open_loop import OpenLoop
-from .scalings import BLENDS, BlockScaling, Scalings
-from .systems import balanced, ignoring_breakdown
+from .scalings import BlockScaling, Scalings
+from .systems import balanced
 
 
 def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:
@@ -54,15 +54,10 @@ def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:
 
 def _factor(part: BlockScaling, weights: Array) -> Matrices:
     form, read = part.form, len(part.outputs)
-    size = part.magnitude(weights)
-    disk = np.diag(np.r_[np.full(read, part.width**2), -np.ones(len(part.inputs))])
     A, B, C, D = balanced((form.A, form.B, form.C, form.D))
-    for blend in BLENDS:  # with as much of |v|² - |w|², for a multiplier that is singular
-        M = form.middle(part.blended(weights, blend) / size)
-        with ignoring_breakdown():
-            factor = _spectral(A, B, C.T @ M @ C, C.T @ M @ D, D.T @ M @ D + blend * disk, read)
-            return balanced((A, B, np.sqrt(size) * factor[0], np.sqrt(size) * factor[1]))
-    raise ArithmeticError("a multiplier has no stable factor")
+    M = form.middle(weights / (size := part.magnitude(weights)))
+    factor = _spectral(A, B, C.T @ M @ C, C.T @ M @ D, D.T @ M @ D, read)
+    return balanced((A, B, np.sqrt(size) * factor[0], np.sqrt(size) * factor[1]))
 
 
 def _spectral(A: Array, B: Array, Q: Array, S: Array, R: Array, read: int) -> tuple[Array, Array]:
@@ -79,5 +74,5 @@ def _spectral(A: Array, B: Array, Q: Array, S: Array, R: Array, read: int) -> tu
     X = solve_continuous_are(A, B, (Q + Q.T) / 2, np.diag(signs), s=S)
     C = signs[:, None] * (B.T @ X + S.T)
     if not (np.linalg.eigvals(A - B @ C).real < 0).all():
-        raise ArithmeticError
+        raise ArithmeticError("a multiplier has no stable factor")
     return C, root

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from .._support.arguments import Array, Matrices
+from .._support.progress import log
 from ..lti.matrices import stacked, unstacked
 from ..lti.norms import gramian
 from .spectral_factor import weighted_plant
@@ -80,6 +81,7 @@ class Truncations:
         found = self._reduced(order, self._weighted)[0]
         if growth(self._plant, found) < 0:
             return found
+        log.info("the controller of order %d is unstable; repair=%s", order, repair)
         return _stabilised(self._plant, self._ranked, found) if repair else None
 
     def _reduced(self, order: int, weighted: Matrices) -> tuple[Matrices, float]:

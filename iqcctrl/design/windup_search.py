@@ -39,7 +39,7 @@ class Suggestion:
 
 
 def suggestions(synthesis: Synthesis, size: float) -> Iterator[Suggestion]:
-    """Yield the best gain for inputs up to `size`, and then others in case its proof fails."""
+    """Yield the best gain for inputs up to `size`, and a slower one in case its proof fails."""
     fitted, aggressive = _most_aggressive(synthesis, size)
     if aggressive is None:
         return
@@ -53,8 +53,6 @@ def suggestions(synthesis: Synthesis, size: float) -> Iterator[Suggestion]:
     tightest = Caps(_SPEEDS[-1], _RETURN_DIFFERENCES[-1])
     if caps != tightest and (slowest := synthesis.solve(moderate, "gain", tightest, fitted)):
         yield suggested(slowest)
-    if moderate is not aggressive:
-        yield suggested(aggressive)
 
 
 def _most_aggressive(synthesis: Synthesis, size: float) -> tuple[float, Iterate | None]:

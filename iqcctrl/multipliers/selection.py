@@ -1,13 +1,11 @@
 """Which multiplier goes on which block."""
 
-import logging
 from collections.abc import Sequence
 from typing import Any
 
+from .._support.progress import log
 from ..blocks import Block
 from .base import BuiltIn, Hints, IQCMultiplier, Term
-
-_log = logging.getLogger(__name__)
 
 
 def assign(
@@ -83,7 +81,7 @@ def _automatic(
             f"multipliers: no built-in multiplier describes {block}; give your own IQCMultiplier"
         )
     if chosen := [term for term in valid if not term.objection(block, dt, rated)]:
-        _log.info("default multipliers for %s: %s", block, chosen[::-1])
+        log.info("default multipliers for %s: %s", block, chosen[::-1])
         return chosen[::-1]
     raise ValueError(
         f"cannot prove a convergence rate for {block}: {valid[0].objection(block, dt, rated)}; "

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._support.arguments import Array
+from .._support.progress import log
 from ..lti.minima import local_minima, refine_minima
 from .backends import Backend
 from .metric import Envelope, adjoint, variable_scales, with_inputs
@@ -235,6 +236,7 @@ class Exchange:
             riccati = Riccati(inequality, weights, scale, reserve)
             if (P := riccati.storage()) is not None:
                 return P
+            log.debug("the Riccati equation failed with the reserve %s", (fraction, floor))
             crossings = riccati.crossings()
             between = np.unique(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
             failing = [not _is_definite(m) for m in slack(between)] if len(between) else []

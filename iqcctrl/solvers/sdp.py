@@ -72,9 +72,7 @@ def most_feasible_point(
     """
     stacks = [stack for stack in stacks if stack.size]
     if backend is automatic and stacks and _suits_interior(stacks):
-        point = _refined(stacks, _solve_structured, anchors, normal)
-        if point.reliable:
-            return point
+        return _refined(stacks, _solve_structured, anchors, normal)
     return _refined([*map(_real, stacks)], partial(_solve_conic, backend), anchors, normal)
 
 

@@ -25,8 +25,6 @@ from ..solvers.scaled_plant import ScaledPlant
 from .local_search import difference_steps, with_differences
 from .members import members_of
 
-#: Where to look as well: by block, a fraction of a parameter's range; and a frequency.
-Hint = tuple[dict[int, float], float]
 #: A point of the cube, and a frequency.
 Start = tuple[Array, float]
 
@@ -34,9 +32,7 @@ Start = tuple[Array, float]
 class MemberCube:
     """The members of all blocks together, indexed by a point of one cube."""
 
-    def __init__(
-        self, model: ScaledPlant, blocks: Sequence[Block], hint: Hint | None = None
-    ) -> None:
+    def __init__(self, model: ScaledPlant, blocks: Sequence[Block]) -> None:
         self.model, self.contour = model, Contour(model.discrete)
         self._places = channels(blocks)
         # Powers of two near the outputs' natural sizes, in which the loop is closed.
@@ -62,11 +58,6 @@ class MemberCube:
             for axis in (0, 1)
         )
         self._scalable = np.repeat([not b.is_delay for b in blocks], [b.shape[0] for b in blocks])
-        self.hinted: tuple[Array, float] | None = None
-        if hint:
-            self.hinted = np.full(self.dimension, 1 / 2), hint[1]
-            for index, fraction in hint[0].items():
-                self.hinted[0][self._own[index]] = fraction
 
     def poles(self, point: Array, frequency: float | None = None) -> Array | None:
         """Return the closed loop's poles, or None if it is ill-posed here or nearer the shift.

@@ -19,7 +19,7 @@ from ..claims import Witness
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
 from .continuation import least_damped, polished
-from .cube import Hint, MemberCube, Start
+from .cube import MemberCube, Start
 from .searches import (
     MANY_COORDINATES,
     OVERSHOOTS,
@@ -35,7 +35,7 @@ from .searches import (
 
 # The eigenloci of this many rays are followed, which is all corners of four parameters.
 _RAYS = 16
-# A delay does not scale GΔ, and a grid may miss a crossing, so this many rays are also scanned.
+# A delay does not scale GΔ as it grows, so with one this many rays are scanned factor by factor.
 _SCANNED_RAYS = 8
 # The scan tries this many factors in each decade; an unstable stretch is seldom shorter.
 _PER_DECADE = 3
@@ -66,7 +66,6 @@ def worst_margin(
     model: ScaledPlant,
     least: float,
     most: float,
-    hint: Hint | None = None,
     inside: Sequence[float] = (),
 ) -> Witness | None:
     """Return the least factor found, up to `most`, at which a member is not stable.
@@ -78,7 +77,7 @@ def worst_margin(
         return [block.scaled(factor, loop.discrete) for block in loop.blocks]
 
     def grown(factor: float) -> MemberCube:
-        return MemberCube(model, blocks(factor), hint)
+        return MemberCube(model, blocks(factor))
 
     def confirmed(factor: float, judge: Callable[[float], Witness | None]) -> Witness | None:
         for beyond in (factor * (1 + overshoot) for overshoot in OVERSHOOTS):
@@ -128,7 +127,7 @@ def _real_margin(
         if remaining() < math.inf and winding_up():
             break
     many = (~unit.is_complex).sum() >= MANY_COORDINATES
-    if (small and not many) or delayed:
+    if delayed:
         scan = np.geomspace(least, most, 1 + round(_PER_DECADE * math.log10(most / least)))
         trials += [(k, p) for p in starting_points(unit, 0)[:_SCANNED_RAYS] for k in scan]
     trials.sort(key=lambda trial: trial[0])

@@ -21,7 +21,7 @@ from ..lti.minima import local_minima
 from ..solvers.scaled_plant import ScaledPlant
 from .confirm import ClosedLoop
 from .continuation import distinct_modes, hypercube, least_damped, resonances
-from .cube import Hint, MemberCube, Start
+from .cube import MemberCube, Start
 from .delay_roots import with_fast_roots
 from .local_search import corners, gradient_ascent, pattern_search, scatter, with_differences
 
@@ -39,8 +39,6 @@ _CORNERS = 64
 LARGE_PLANT_CORNERS = 4
 # It also starts from this many scattered points, since the worst member may lie inside.
 _SCATTERED = 40
-# Each of its moves costs an eigenvalue problem, so it takes only this many.
-_POLE_ROUNDS = 12
 # A gradient ascent is local, so it starts from this many peaks or poles.
 _ASCENTS = 6
 # A frequency search tabulates this many corners, and half as many other points a coordinate.
@@ -115,38 +113,20 @@ def starting_points(cube: MemberCube, count: int) -> Array:
         pushed = cube.pole_slopes(np.full(cube.dimension, 1 / 2), len(cube.model.A))
         chosen = (pushed[1] > 0).astype(float) if pushed else points[:0]
         points = np.r_[chosen[: 2 * _ASCENTS], points[: LARGE_PLANT_CORNERS + _ASCENTS]]
-    return np.r_[cube.hinted[0][None], points] if cube.hinted else points
+    return points
 
 
-def least_stable(cube: MemberCube, enough: float = math.inf) -> tuple[Array, float]:
-    """Return the point whose poles lie furthest out, or any whose growth exceeds `enough`."""
-    active = ~cube.is_complex
-
-    def growths(points: Array) -> Array:
-        return np.array([cube.growth(cube.poles(point)) for point in points])
-
-    def on_active(inner: Array) -> Array:
-        points = np.zeros((len(inner), cube.dimension))
-        points[:, active] = inner
-        return growths(points)
-
-    wanted = sum(m.samples * m.dimension for m in cube.members if not m.is_complex)
-    points = starting_points(
-        cube, min(wanted, max([_SCATTERED, *(m.samples for m in cube.members)]))
-    )
-    values = growths(points)
-    point, value = points[values.argmax()], float(values.max())
-    if active.sum() >= MANY_COORDINATES and value < enough:
-        outermost = partial(_growth_and_slopes, cube)
-        starts = points[np.argsort(-values)[: _ASCENTS // 2]]
-        return max(
-            (gradient_ascent(outermost, start) for start in starts), key=lambda pair: pair[1]
-        )
-    if len(cube.model.A) <= SMALL_PLANT and value < enough:
-        point[active], value = pattern_search(
-            on_active, point[active], value, _POLE_ROUNDS, _STEPS[::2]
-        )
-    return point, value
+def least_stable(cube: MemberCube) -> tuple[Array, float]:
+    """Return the point whose poles lie furthest out, and their growth."""
+    real = [members for members in cube.members if not members.is_complex]
+    wanted = sum(members.samples * members.dimension for members in real)
+    points = starting_points(cube, min(wanted, max([_SCATTERED, *(m.samples for m in real)])))
+    values = np.array([cube.growth(cube.poles(point)) for point in points])
+    found, coordinates = [(points[values.argmax()], float(values.max()))], (~cube.is_complex).sum()
+    if coordinates >= (1 if len(cube.model.A) <= SMALL_PLANT else MANY_COORDINATES):
+        starts = points[np.argsort(-values)[: _ASCENTS // 2 if values.max() < math.inf else 0]]
+        found += [gradient_ascent(partial(_growth_and_slopes, cube), start) for start in starts]
+    return max(found, key=lambda pair: pair[1])
 
 
 def _outermost_from(cube: MemberCube, starts: Sequence[Start]) -> Array:
@@ -195,8 +175,6 @@ def _frequency_search(
     peaks = peaks if len(peaks) else np.zeros(1, dtype=int)  # every score is -inf
     peaks = peaks[table.max(axis=0)[peaks] >= table.max() - _CONTENDER * abs(table.max())]
     starts = [points[table[:, peak].argmax() * len(grid) + peak] for peak in peaks]
-    if cube.hinted:
-        starts.append(np.append(cube.hinted[0], np.interp(cube.hinted[1], grid, places)))
     best = starts[0], -math.inf
     for point in starts if start is None else [start, starts[0]]:
         random_directions = 2 * size if size > 2 or cube.is_complex.any() else 0
@@ -245,8 +223,6 @@ def _frequency_ascent(
     peaks = local_minima(-table.max(axis=0), _ASCENTS if start is None else _PEAKS)
     starts = [np.append(members[table[:, peak].argmax()], places[peak]) for peak in peaks]
     starts += [] if start is None else [start]
-    if cube.hinted:
-        starts.append(np.append(cube.hinted[0], np.interp(cube.hinted[1], grid, places)))
     return max(
         (gradient_ascent(with_gradient, point, units) for point in starts), key=lambda pair: pair[1]
     )
@@ -307,7 +283,6 @@ def worst_rate(
     loop: Loop,
     model: ScaledPlant,
     accurate: bool = False,
-    hint: Hint | None = None,
     inside: Sequence[Start] = (),
 ) -> Witness:
     """Return the slowest member found, with its spectral radius or its decay rate.
@@ -315,7 +290,7 @@ def worst_rate(
     Instability is always confirmed, and the rate of a stable member if `accurate`. Given members
     from `inside` the ranges, it starts from those.
     """
-    cube = MemberCube(model, loop.blocks, hint)
+    cube = MemberCube(model, loop.blocks)
     point = _outermost_from(cube, inside) if inside else least_stable(cube)[0]
     slowest = with_fast_roots(loop, confirmed_rate(loop, cube, point, accurate=accurate))
     if not slowest.unstable and model.stable and cube.is_complex.any():
@@ -329,14 +304,13 @@ def worst_response(
     loop: Loop,
     model: ScaledPlant,
     score: Score,
-    hint: Hint | None = None,
     inside: Sequence[Start] = (),
 ) -> Witness:
     """Return the member of highest score found at any frequency; inf if it is unstable."""
-    slowest = worst_rate(loop, model, hint=hint, inside=inside)
+    slowest = worst_rate(loop, model, inside=inside)
     if slowest.unstable:
         return replace(slowest, value=math.inf)
-    cube = MemberCube(model, loop.blocks, hint)
+    cube = MemberCube(model, loop.blocks)
     starts = [*inside, *resonances(cube)] if inside else None
     place, value = _frequency_search(
         cube, lambda *at: score(cube.responses(*at), at[1]), inside=starts

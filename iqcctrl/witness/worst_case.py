@@ -10,7 +10,7 @@ from ..claims.worst_case import Measure, Score
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
 from .continuation import least_damped
-from .cube import Hint, MemberCube, Start
+from .cube import MemberCube, Start
 from .margin import worst_margin
 from .norms import worst_system
 from .periodic import first_unstable_period, has_sampler, with_periodic_sampling
@@ -27,13 +27,9 @@ _PAST_THE_PROOF = 1.25
 class LinearSearch:
     """A `WorstCaseSearch` over the linear time-invariant members of a loop's blocks."""
 
-    def __init__(self, loop: Loop, model: ScaledPlant, hint: Hint | None = None) -> None:
-        self.loop, self._model, self._hint = loop, model, hint
+    def __init__(self, loop: Loop, model: ScaledPlant) -> None:
+        self.loop, self._model = loop, model
         self._slowest: dict[tuple[float | None, bool], Witness] = {}
-
-    def near(self, fractions: dict[int, float], frequency: float) -> "LinearSearch":
-        """Return a search that also looks at these fractions of the ranges, at this frequency."""
-        return LinearSearch(self.loop, self._model, (fractions, frequency))
 
     @property
     def speed(self) -> float:
@@ -59,16 +55,16 @@ class LinearSearch:
         if factor is not None:
             blocks = Margin(factor).blocks(loop)
             loop = Loop(loop.system, blocks, inputs=loop.inputs, outputs=loop.outputs)
-        return with_periodic_sampling(loop, worst_rate(loop, self._model, accurate, self._hint))
+        return with_periodic_sampling(loop, worst_rate(loop, self._model, accurate))
 
     def first_unstable(self, least: float, most: float) -> Witness | None:
-        found = worst_margin(self.loop, self._model, least, most, self._hint)
+        found = worst_margin(self.loop, self._model, least, most)
         return first_unstable_period(self.loop, least, found.value if found else most) or found
 
     def highest(self, score: Score) -> Witness:
         if has_sampler(self.loop) and self.slowest().unstable:
             return replace(self.slowest(), value=np.inf)
-        return worst_response(self.loop, self._model, score, self._hint)
+        return worst_response(self.loop, self._model, score)
 
     def costliest(self, measure: Measure) -> Witness:
         if self.slowest().unstable:

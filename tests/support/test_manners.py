@@ -346,3 +346,12 @@ def test_deprecations_in_other_libraries_do_not_reach_the_user():
     assert bound.psi.nstates == 0 and bound.pi(1.0).shape == (2, 2)
     assert iqc.lure(0.5, iqc.saturation()).close(1).nstates == 0
     assert iqc.popov_response(ct.tf(1, [1, 3, 3, 1]), 5).certified
+
+
+def test_steps_are_logged_only_on_request(caplog):
+    iqc.stability_margin(LOOP)
+    assert not caplog.records
+    with caplog.at_level("DEBUG", "iqcctrl"):
+        iqc.stability_margin(LOOP)
+    assert {record.levelname for record in caplog.records} == {"INFO", "DEBUG"}
+    assert "the best claim is" in caplog.text and "has the margin" in caplog.text

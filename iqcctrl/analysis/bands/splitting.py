@@ -8,7 +8,7 @@ from typing import Any
 from ..._support.deadline import remaining, within
 from ..._support.executors import results_of
 from ..._support.quiet import quietly
-from ...blocks import Block, RealParameter
+from ...blocks import Block
 from ...certificate import Certificate, issue
 from ...check.bands.cover import BandFlaw
 from ...check.flaw import Flaw
@@ -42,16 +42,7 @@ class _Node:
     halves: list["_Node"] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class FailingPiece:
-    """A small piece of the box that still fails at a frequency, and so may hold a worse member."""
-
-    #: By block, where the piece's middle lies in the parameter's range, from 0 to 1.
-    fractions: dict[int, float]
-    frequency: float
-
-
-def split(prover: BandProver, claim: Claim, executor: Any) -> Certificate | FailingPiece | None:
+def split(prover: BandProver, claim: Claim, executor: Any) -> Certificate | None:
     """Return a checked proof of `claim` on a box that is halved as often as it needs to be."""
     whole = prover.problem(claim)
     if whole is None or not whole.used:
@@ -63,28 +54,16 @@ def split(prover: BandProver, claim: Claim, executor: Any) -> Certificate | Fail
     root.patches, dips, waiting = first.patches, list[float](), [root]
     for _ in range(_MENDINGS):
         while waiting:
-            covers = (
-                Cover(
-                    BandProblem(whole.problem, node.blocks, whole.used),
-                    prover.axis,
-                    shared,
-                    dips,
-                    node.patches,
-                )
-                for node in waiting
-            )
-            calls = [
-                partial(_fill, cover, node.wanted, remaining())
-                for cover, node in zip(covers, waiting, strict=True)
-            ]
+            calls = []
+            for node in waiting:
+                problem = BandProblem(whole.problem, node.blocks, whole.used)
+                cover = Cover(problem, prover.axis, shared, dips, node.patches)
+                calls.append(partial(_fill, cover, node.wanted, remaining()))
             level, waiting = waiting, []
             for node, (patches, failures) in zip(level, results_of(calls, executor), strict=True):
                 node.patches, count = patches, count + 1
                 if failures and (count > MOST_PIECES or not _halve(node, failures)):
-                    worst = min(failures, key=lambda patch: patch.scaling.margin)
-                    return FailingPiece(
-                        _fractions(whole.blocks, node.blocks), prover.axis.frequency(worst.centre)
-                    )
+                    return None
                 waiting += node.halves if failures else []
         try:
             return issue(prover.proof(claim, shared, _piece(prover, root)))
@@ -113,14 +92,6 @@ def _halve(node: _Node, failures: Sequence[Patch]) -> bool:
     wanted = without(node.wanted, node.patches)
     node.halves = [_Node(half, wanted, depths) for half in halved(node.blocks, index)]
     return depths[index] <= _MOST_HALVINGS
-
-
-def _fractions(whole: Sequence[Block], piece: Sequence[Block]) -> dict[int, float]:
-    return {
-        index: ((part.lower + part.upper) / 2 - block.lower) / block.width
-        for index, (block, part) in enumerate(zip(whole, piece, strict=True))
-        if isinstance(block, RealParameter) and isinstance(part, RealParameter) and block.width
-    }
 
 
 def _piece(prover: BandProver, node: _Node) -> Piece:

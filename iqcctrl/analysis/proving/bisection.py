@@ -24,8 +24,8 @@ COSTLY = 700
 VERY_COSTLY = 3500
 # A very costly bound that is far from the witness anyway is found only to this fraction of the gap.
 _FRACTION_OF_GAP = 0.05
-# Up to this many steps from its root, the margin is as good as a straight line.
-_LINEAR_RANGE = 30
+# That is limited to this many steps, so that a finer `tol` still gives a tighter bound.
+_MOST_STEPS = 30
 # Plain bisection would cross the whole range of floats in fewer attempts.
 _MOST_ATTEMPTS = 150
 # The first attempt lies this many steps inside the witness's value, which is often the truth.
@@ -95,7 +95,7 @@ def strongest(
         low, high = max(promising, default=floor), min([ceiling, *failed])
         margins = {objective: attempt.margin for objective, attempt in promising.items()}
         root = _root_from_inside(margins, failed, high) if prover.cost > COSTLY else None
-        has_converged = low and _has_converged(low, high, interval.step(low), margins, failed)
+        has_converged = low and high - low <= interval.step(low)
         has_converged = has_converged or (
             root is not None and root - low < _accuracy(prover, interval, low)
         )
@@ -150,26 +150,13 @@ def bisect_roughly(holds: Callable[[float], bool | None], low: float, high: floa
     )
 
 
-def _has_converged(
-    low: float, high: float, step: float, good: dict[float, float], bad: dict[float, float]
-) -> bool:
-    """Whether the bracket is one step wide, or so narrow that a straight line shows it is."""
-    if high - low <= step:
-        return True
-    if high - low > _LINEAR_RANGE * step or len(good) < 2 or bad.get(high, 0) >= 0:
-        return False
-    before = sorted(good)[-2]
-    slope = min((good[before] - good[low]) / (low - before), (good[low] - bad[high]) / (high - low))
-    return good[low] < step * slope / 2
-
-
 def _accuracy(prover: Attempts, interval: BisectionRange, objective: float) -> float:
     """Return how near to the root a costly search has to come."""
     step = interval.step(objective)
     if prover.cost <= VERY_COSTLY:
         return _SHORT * step
     return max(
-        _SHORT * step, min(_FRACTION_OF_GAP * (interval.limit - objective), _LINEAR_RANGE * step)
+        _SHORT * step, min(_FRACTION_OF_GAP * (interval.limit - objective), _MOST_STEPS * step)
     )
 
 
@@ -237,11 +224,8 @@ def _root(
 ) -> float | None:
     """Estimate where the margin vanishes. It is often kinked there, or flat beyond."""
     inside = sorted(good.items(), reverse=True)[:2]
-    outside = sorted(pair for pair in bad.items() if _INFORMATIVE[0] < pair[1] < _INFORMATIVE[1])[
-        :2
-    ]
-    if len(outside) > 1 and _is_flat(outside[0], outside[1], low):
-        outside = []
+    lowest, highest = _INFORMATIVE
+    outside = sorted(pair for pair in bad.items() if lowest < pair[1] < highest)[:2]
     pairs = [side for side in (inside, outside) if len(side) > 1]
     if outside and inside[0][1] < -_KINKED * outside[0][1]:
         pairs.append([inside[0], outside[0]])
@@ -254,9 +238,3 @@ def _root(
                 error = abs(root - a) * abs(root - b) * (1 if at_a * at_b > 0 else 2)
                 estimates.append((error, root))
     return min(estimates)[1] if estimates else None
-
-
-def _is_flat(near: tuple[float, float], far: tuple[float, float], low: float) -> bool:
-    """Whether two failures have much the same margin, and put its root far below them."""
-    slope = (near[1] - far[1]) / (far[0] - near[0])
-    return near[1] < _PLATEAU * far[1] and slope * (near[0] - low) < -2 * near[1]

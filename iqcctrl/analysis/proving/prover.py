@@ -49,8 +49,8 @@ _MOST_FILTER_STATES = 24
 _RICH_LMI_ROWS = 42
 # Beyond this many states of the plant, cutting planes bound the noise sooner than the LMI does.
 _NOISE_LMI_STATES = 16
-# Rounding the model may move a hidden state by these fractions of the largest; each is tried.
-_MOVED_BY_ROUNDING = 1e-4, 1e-2
+# A second P allows for rounding to move a hidden state by this fraction of the largest.
+_MOVED_BY_ROUNDING = 1e-4
 # A claim's premise is a finite gain, so it is tried at these loose multiples of the nominal one.
 _PREMISE_FACTORS = 1e2, 1e5
 
@@ -199,7 +199,7 @@ class Prover:
     def prove(self, attempt: Attempt, retry: bool = True) -> Certificate | None:
         """Return the proof that `attempt` promises, if it passes the check.
 
-        A small problem is also tried by the other method and solver, unless `retry` is false.
+        A small problem is also tried as an LMI, unless `retry` is false.
         """
         problem, candidate = attempt.problem, attempt.candidate
         small = lmi.rows(problem) <= _RETRY_ROWS
@@ -224,24 +224,21 @@ class Prover:
             log.info("%s, so the LMI replaces the frequency method", self.numerical_failure)
             attempt.method = "lmi"
             proof = self._checked(attempt, lmi.solve(problem, self._backend))
-        return proof or self._checked(attempt, self._solve_by_cvxopt(problem))
+        return proof
 
     def _allowing_for_rounding(self, attempt: Attempt, candidate: Candidate) -> Certificate | None:
         """Try storages that allow for the model's rounding to move its nearly hidden states."""
         problem, weights = attempt.problem, candidate.weights
         if not self.loop.system.rounding or weights is None or problem.constrains_storage:
             return None
-        for least in _MOVED_BY_ROUNDING:
-            log.info("trying a P that lets rounding move hidden states by %g", least)
-            found = self._exchange.storages(problem, weights, least=least)
-            if isinstance(found, bool):
-                break
-            if proof := self._checked(attempt, replace(candidate, storages=found)):
-                return proof
-        return None
+        log.info("trying a P that allows for the rounding of the model")
+        found = self._exchange.storages(problem, weights, least=_MOVED_BY_ROUNDING)
+        if isinstance(found, bool):
+            return None
+        return self._checked(attempt, replace(candidate, storages=found))
 
-    def _checked(self, attempt: Attempt, candidate: Candidate | None) -> Certificate | None:
-        if candidate is None or candidate.weights is None or candidate.storages is None:
+    def _checked(self, attempt: Attempt, candidate: Candidate) -> Certificate | None:
+        if candidate.weights is None or candidate.storages is None:
             return None
         problem = attempt.problem
         P, *sides = ((matrix + matrix.T) / 2 for matrix in candidate.storages)

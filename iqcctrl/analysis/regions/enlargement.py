@@ -21,8 +21,6 @@ from .coordinates import first_storage, small_signal_gains
 from .lmi import Objective, RegionalProblem, RegionalSolution, highest_level
 from .signal_bounds import BoundPropagation, SignalBounds
 
-# A first solution is sought this often, each time in the units that the last attempt suggests.
-_ATTEMPTS = 3
 # The first ellipsoid widens no sector by more than this fraction, so the loop is nearly linear.
 _FIRST_WIDENING = 0.1
 # Its radius is sought in steps of this factor.
@@ -45,8 +43,6 @@ _STEP_PER_TOL = 30
 _COARSEST_STEP = 0.15
 # A weight is expected to change by at most this factor from one solve to the next.
 _MOST_TREND = 3.0
-# Richer multipliers that add less than this fraction are not worth their slower solves.
-_NO_BETTER = 0.003
 # The set V <= 1 is shrunk by this factor beyond what its constraints ask, to be strictly inside.
 _INSIDE = 1.01
 
@@ -91,13 +87,8 @@ class Enlargement:
     def feasible_point(self, bounds: SignalBounds) -> RegionalSolution | None:
         """Return a solution of the homogeneous LMIs alone, at no particular scale."""
         near = RegionalSolution(bounds, first_storage(self.loop), np.zeros(0))
-        for _ in range(_ATTEMPTS):
-            found = self.solve(replace(bounds, rows=None), near, "feasible")
-            if found is None or found.feasible:
-                return found
-            values = np.linalg.eigvalsh(found.storage)
-            near = found if values[0] > 0 else replace(found, storage=near.storage)
-        return None
+        found = self.solve(replace(bounds, rows=None), near, "feasible")
+        return found if found and found.feasible else None
 
     def _around(
         self, found: RegionalSolution, step: float, size: float | None = None
@@ -118,6 +109,7 @@ class Enlargement:
         for _ in range(_MOST_RETREATS):
             if first := self._within(self._around(found, 1.0), objective):
                 return first
+            log.info("the first ellipsoid has no proof, so a smaller one is tried")
             found = found.times(_RADIUS_RATIO**2)
         return None
 
@@ -164,12 +156,8 @@ class Enlargement:
         objective: Objective,
         keep: Callable[[RegionalSolution], None],
         enough: float = math.inf,
-        rival: float = 0.0,
     ) -> RegionalSolution:
-        """Return the best solution found from `best`; `keep` is told of each better one.
-
-        It gives up early if it merely matches the merit of a `rival`, found with fewer multipliers.
-        """
+        """Return the best solution found from `best`; `keep` is told of each better one."""
         size = self.claim.input_size if objective == "gain" else None
         enough = min(enough, _FARTHEST * self.merit(best, objective) or math.inf)
         moves_bounds = self._propagation.is_bounded.any() and best.bounds.uses_h
@@ -192,8 +180,6 @@ class Enlargement:
             progress = (new := self.merit(found, objective)) / (merit or 1) - bool(merit)
             log.debug("%s: step %.3g, merit %.6g after %.6g", objective, step, new, merit)
             caps_t = caps_t and progress > 0
-            if progress <= tol and abs(merit - rival) < _NO_BETTER * rival:
-                break
             if found and progress > 0:
                 keep(best := found)
             # Far from its best value, t moves steadily and gains little, so the search goes on.

@@ -254,7 +254,7 @@ class RegionalSearch:
         """Improve a solution, and keep the best one that passes the check, even when cut short."""
         history = [first]
         try:
-            return enlargement.improve(first, objective, history.append, rival=self._merit)
+            return enlargement.improve(first, objective, history.append)
         finally:
             for found in reversed(history):
                 merit = enlargement.merit(found, objective)
