@@ -10,7 +10,7 @@ import numpy as np
 
 from .._support.arguments import Array
 from ..lti.norms import gramian
-from .frequency import Exchange
+from .frequency import Exchange, NoStorage
 from .problem import Candidate, Problem
 
 # Kelley's cutting-plane method has converged after this many cuts, or is stalling.
@@ -46,9 +46,12 @@ class Cuts:
             if (weights := candidate.weights) is None:
                 return candidate
             storages = self._exchange.storages(problem, weights)
-            if storages is True:
+            if storages is NoStorage.NEW_FREQUENCIES:
                 continue
-            if storages is False or (found := _least(problem, weights, storages[0])) is None:
+            if (
+                storages is NoStorage.BREAKDOWN
+                or (found := _least(problem, weights, storages[0])) is None
+            ):
                 break
             least, cut, extra_cost = found
             self._cuts.append(cut)

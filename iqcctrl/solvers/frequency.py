@@ -7,6 +7,7 @@ comes from a Riccati equation, so the cost grows only with the cube of the numbe
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 
 import numpy as np
 
@@ -39,6 +40,13 @@ _LEEWAY = 1 / 3
 # size of nearly uncontrollable states. These pairs are tried in turn: a low floor suits a nearly
 # lossless inequality, but makes P large.
 _RESERVES = ((0.3, 1e-2), (0.3, 1e-4), (0.1, 1e-6), (1e-3, 1e-3), (0.1, 1e-10))
+
+
+class NoStorage(Enum):
+    """Why no P was found."""
+
+    NEW_FREQUENCIES = "the inequality fails between the grid's points, so solve again"
+    BREAKDOWN = "the Riccati equation was too ill-conditioned"
 
 
 @dataclass(eq=False)
@@ -189,23 +197,27 @@ class Exchange:
         return Candidate(0.0, reliable=False)
 
     def storages(
-        self, problem: Problem, weights: Array, once: bool = False, least: float = 0.0
-    ) -> list[Array] | bool:
-        """Return each inequality's P, or else whether new frequencies call for another solve.
+        self,
+        problem: Problem,
+        weights: Array,
+        first_trial_only: bool = False,
+        least_state_scale: float = 0.0,
+    ) -> list[Array] | NoStorage:
+        """Return each inequality's P, or why there is none.
 
-        With `once` only the first reserve is tried. For `least` see `variable_scales`.
+        No state counts as smaller than `least_state_scale` times the largest.
         """
-        found, reserves = [], _RESERVES[:1] if once else _RESERVES
+        found, reserves = [], _RESERVES[:1] if first_trial_only else _RESERVES
         for index, inequality in enumerate([problem.main, *problem.sides]):
             try:
                 P = (
-                    self._storage(index, inequality, weights, reserves, least)
+                    self._storage(index, inequality, weights, reserves, least_state_scale)
                     if inequality.order
                     else np.zeros((0, 0))
                 )
             except np.linalg.LinAlgError:
-                return False
-            if isinstance(P, bool):
+                return NoStorage.BREAKDOWN
+            if isinstance(P, NoStorage):
                 return P
             found.append(P)
         return found
@@ -216,11 +228,11 @@ class Exchange:
         inequality: Inequality,
         weights: Array,
         reserves: Sequence[tuple[float, float]],
-        least: float,
-    ) -> Array | bool:
+        least_state_scale: float,
+    ) -> Array | NoStorage:
         if not inequality.direct.shape[1]:
             P = lyapunov_storage(inequality)
-            return False if P is None else P
+            return NoStorage.BREAKDOWN if P is None else P
         samples, M = self._samples_of(index, inequality), inequality.form.middle(weights)
 
         def slack(frequencies: Array) -> Array:
@@ -230,7 +242,7 @@ class Exchange:
         # The largest quadratic form in (state, input) that stays below the slack on the grid.
         root = adjoint(np.linalg.inv(np.linalg.cholesky(slack(samples.grid))))
         responses = with_inputs(inequality.states(samples.grid)) @ root
-        scale, correlation = variable_scales(inequality, responses, least)
+        scale, correlation = variable_scales(inequality, responses, least_state_scale)
         for fraction, floor in reserves:
             reserve = fraction * np.linalg.inv(correlation + floor * np.eye(len(scale)))
             riccati = Riccati(inequality, weights, scale, reserve)
@@ -242,8 +254,8 @@ class Exchange:
             failing = [not _is_definite(m) for m in slack(between)] if len(between) else []
             if any(failing):
                 samples.add(between[failing])
-                return True
-        return False
+                return NoStorage.NEW_FREQUENCIES
+        return NoStorage.BREAKDOWN
 
 
 def _is_definite(matrix: Array) -> bool:

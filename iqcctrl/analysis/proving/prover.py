@@ -28,7 +28,7 @@ from ...multipliers.base import Term
 from ...multipliers.pointwise import gain_bounds
 from ...solvers import cuts, gramian, lmi
 from ...solvers.backends import backend
-from ...solvers.frequency import Exchange
+from ...solvers.frequency import Exchange, NoStorage
 from ...solvers.problem import Candidate, Problem, build
 from ...solvers.scaled_plant import ScaledPlant, prepare
 from .bisection import Proved
@@ -206,13 +206,15 @@ class Prover:
         for _ in range(_MOST_RICCATI_SOLVES):
             if candidate.weights is None or candidate.storages is not None:
                 break
-            found = self._exchange.storages(problem, candidate.weights, once=small and not retry)
-            if found is False:
-                self.numerical_failure = "the Riccati equation was too ill-conditioned"
+            found = self._exchange.storages(
+                problem, candidate.weights, first_trial_only=small and not retry
+            )
+            if found is NoStorage.BREAKDOWN:
+                self.numerical_failure = found.value
                 break
             candidate = (
                 self._exchange.solve(problem)
-                if found is True
+                if found is NoStorage.NEW_FREQUENCIES
                 else replace(candidate, storages=found)
             )
         if candidate.weights is None and candidate.reliable:
@@ -232,8 +234,8 @@ class Prover:
         if not self.loop.system.rounding or weights is None or problem.constrains_storage:
             return None
         log.info("trying a P that allows for the rounding of the model")
-        found = self._exchange.storages(problem, weights, least=_MOVED_BY_ROUNDING)
-        if isinstance(found, bool):
+        found = self._exchange.storages(problem, weights, least_state_scale=_MOVED_BY_ROUNDING)
+        if isinstance(found, NoStorage):
             return None
         return self._checked(attempt, replace(candidate, storages=found))
 
