@@ -26,7 +26,6 @@ from ..solvers.export import picos_problem
 from . import files
 from .critical_band import BoundBands, CriticalBand
 from .lyapunov import LyapunovFunction
-from .names import names_data
 
 if TYPE_CHECKING:
     import picos
@@ -42,7 +41,7 @@ class Certificate(Proof):
     theorem : str
         "dissipativity" or "homotopy" (docs/theory.md), or "regional" (docs/regions.md).
     assumptions : tuple of str
-        What the proof takes on your word, or about the model takes from an estimate.
+        What the proof takes on your word, and what it knows of the model only from an estimate.
     P : ndarray
         The storage matrix, on the plant's own state and then the filters' states. The check
         reads `storage`, the same matrix in the better-conditioned `coordinates`.
@@ -85,7 +84,7 @@ class Certificate(Proof):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate as self-contained JSON; `load_certificate` reads it."""
-        files.write(self, names_data(self.loop) if any(self.loop.names) else None, path)
+        files.write(self, files.names_data(self.loop) if any(self.loop.names) else None, path)
 
     @property
     def value(self) -> float | None:
@@ -93,28 +92,28 @@ class Certificate(Proof):
 
     @property
     def statement(self) -> str:
-        assumed = len(self._own_assumptions()) > (not is_built_in(type(self.claim)))
+        about_claim = 0 if is_built_in(type(self.claim)) else 1
+        assumed = len(self._proof_assumptions()) > about_claim
         provided = ", if your own multipliers hold" if assumed else ""
         return self.claim.describe(self.loop.discrete) + provided
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        return self._own_assumptions() + self.loop.system.assumptions
+        return self._proof_assumptions() + self.loop.system.assumptions
 
-    def _own_assumptions(self) -> tuple[str, ...]:
-        found = [
+    def _proof_assumptions(self) -> tuple[str, ...]:
+        texts = [
             f"your own multiplier holds for block {index}, {self.loop.blocks[index]}"
             for index, multiplier in dict.fromkeys(self.terms + getattr(self.premise, "terms", ()))
             if multiplier.assumed
         ]
         if not is_built_in(type(self.claim)):
-            found.append(
-                f"the supply of your own {type(self.claim).__name__} implies its statement"
-            )
+            name = type(self.claim).__name__
+            texts.append(f"the supply of your own {name} implies its statement")
         theorems = self.theorem, getattr(self.premise, "theorem", None)
         if "homotopy" in theorems and algebraic_loop(self.loop, self.claim)[1]:
-            found.append("the algebraic loop through your own block is well-posed")
-        return tuple(found)
+            texts.append("the algebraic loop through your own block is well-posed")
+        return tuple(texts)
 
     @property
     def P(self) -> Array:
@@ -132,13 +131,18 @@ class Certificate(Proof):
     @property
     def multipliers(self) -> tuple[BoundMultiplier | BoundBands, ...]:
         blocks = banded(self.claim.blocks(self.loop)) if self.bands else []
-        found: list[Any] = [BoundBands(self, index) for index in blocks]
-        for (_, multiplier), group in groupby(self.constraints(), lambda c: c.term):
-            first, *_ = own = list(group)
-            weights = self.weights[first.weights.start : own[-1].weights.stop].copy()
-            iqcs, dt = [constraint.iqc for constraint in own], self.loop.system.dt
-            found.append(BoundMultiplier(multiplier, first.block, iqcs, first.setting, dt, weights))
-        return tuple(found)
+        bound: list[Any] = [BoundBands(self, index) for index in blocks]
+        for _, group in groupby(self.constraints(), self._multiplier_key):
+            first, *_ = members = list(group)
+            weights = np.concatenate([self.weights[each.weights] for each in members])
+            iqcs, dt = [each.iqc for each in members], self.loop.system.dt
+            multiplier = first.term[1]
+            bound.append(BoundMultiplier(multiplier, first.block, iqcs, first.setting, dt, weights))
+        return tuple(bound)
+
+    def _multiplier_key(self, constraint: Constraint) -> Any:
+        """Adjacent IQCs with the same key are shown as one multiplier."""
+        return constraint.term
 
     @property
     def psi(self) -> ct.StateSpace:
@@ -178,9 +182,8 @@ class Certificate(Proof):
             lines.append("well-posed: the saturated control is bounded, and unique with no plant")
         if self.bands:
             boxes = [tuple(box) for _, box in placed(self.bands, self.claim.blocks(self.loop))]
-            pieces = f", in {len(set(map(repr, boxes)))} pieces of the box" * bool(
-                self.bands.halves
-            )
+            count = len(set(map(repr, boxes)))
+            pieces = f", in {count} pieces of the box" if self.bands.halves else ""
             lines.append(f"LTI blocks: scalings on {len(boxes)} frequency bands{pieces}")
         lines += [f"assumption: {text}" for text in self.assumptions]
         return "\n  ".join(map(printable, lines))

@@ -7,7 +7,7 @@ from ..check.proof import Proof, RegionalProof
 from ..check.reading import read
 from ..check.verdict import check
 from .base import Certificate
-from .names import with_names
+from .files import with_names
 from .regional import RegionalCertificate
 
 

@@ -1,4 +1,4 @@
-"""The band on which a band proof binds, shown as other proofs are: by Ψ, M and P."""
+"""The critical band of a proof on frequency bands, where it is tightest, shown by Ψ, M and P."""
 
 import math
 from collections.abc import Sequence
@@ -24,12 +24,13 @@ from ..solvers.program import Program
 if TYPE_CHECKING:
     import picos
 
-# Sizes of a small input on every state, relative to B. The largest that the band allows is used.
+# A small input on every state keeps X finite where a state is nearly uncontrollable. These sizes,
+# relative to B, are tried in turn.
 _DRIVES = 1e-3, 1e-5, 1e-7, 0.0
 
 
 def band_at(proof: Proof, frequency: float) -> tuple[Band, Sequence[Block]]:
-    """Return the narrowest band at a frequency, as a `Band` holds it, and its piece of the box."""
+    """Return the narrowest band at ω (in discrete time tan(ω/2)), and the blocks that it covers."""
     assert proof.bands is not None
 
     def distance(pair: tuple[Band, Any]) -> tuple[float, float]:
@@ -41,6 +42,7 @@ def band_at(proof: Proof, frequency: float) -> tuple[Band, Sequence[Block]]:
 
 
 def form_of(proof: Proof, band: Band, blocks: Sequence[Block]) -> BandForm:
+    """Return the multiplier of all LTI blocks on `band`, as a form in its weights."""
     used = banded(proof.claim.blocks(proof.loop))
     return band_form(blocks, used, band.valid_up_to, Setting(proof.loop.discrete))
 
@@ -56,14 +58,14 @@ class BoundBands:
 
     def __init__(self, proof: Proof, index: int) -> None:
         self._proof, self._index = proof, index
-        self.block, self._form, self.weights = self._own(proof.critical or 0.0)
+        self.block, self._form, self.weights = self._scaling_at(proof.critical or 0.0)
 
-    def _own(self, frequency: float) -> tuple[Block, BandForm, Array]:
+    def _scaling_at(self, frequency: float) -> tuple[Block, BandForm, Array]:
         band, blocks = band_at(self._proof, frequency)
         whole = form_of(self._proof, band, blocks)
-        own = np.unique(whole.weight[whole.block[whole.row] == self._index])
+        indices = np.unique(whole.weight[whole.block[whole.row] == self._index])
         setting, block = Setting(self._proof.loop.discrete), blocks[self._index]
-        return block, band_form([block], [0], band.valid_up_to, setting), band.weights[own]
+        return block, band_form([block], [0], band.valid_up_to, setting), band.weights[indices]
 
     @property
     def psi(self) -> ct.StateSpace:
@@ -82,15 +84,14 @@ class BoundBands:
 
     def pi(self, omega: Any, weights: Any = None) -> Array:
         """Return Π on (v, w) at one frequency or several, in radians per time unit."""
-        omega, dt, found = real_array("omega", omega), self._proof.loop.system.dt, []
+        omega, dt, values = real_array("omega", omega), self._proof.loop.system.dt, []
         for each in omega.ravel():
             warped = math.tan(each * dt / 2) if dt else each
-            _, form, own = self._own(abs(warped))
-            form, M = (
-                (form, form.middle(own)) if weights is None else (self._form, self.middle(weights))
-            )
-            found.append(form.rows.T @ (M if warped >= 0 else M.conj()) @ form.rows)
-        return np.reshape(found, omega.shape + (sum(self.block.shape),) * 2)
+            _, form, band_weights = self._scaling_at(abs(warped))
+            M = form.middle(band_weights) if weights is None else self.middle(weights)
+            psi = form.rows if weights is None else self._form.rows
+            values.append(psi.T @ (M if warped >= 0 else M.conj()) @ psi)
+        return np.reshape(values, omega.shape + (sum(self.block.shape),) * 2)
 
     def __repr__(self) -> str:
         return f"<{self.multiplier} on {self.block}>"
@@ -100,7 +101,8 @@ class CriticalBand:
     """The generalised KYP inequality of the critical band, on y = (state, inputs).
 
     With ``K(ν) y = 0`` the plant's equation at the frequency ν, and the band from a to b, it is
-    ``supply(y) < 2 Re (K(b) y)* X K(a) y`` for some X with X + X* >= 0. P and Q are its two parts.
+    ``supply(y) < 2 Re (K(b) y)* X K(a) y`` for some X with X + X* >= 0. Q is the Hermitian part
+    of X, and P a multiple of the skew part.
     """
 
     def __init__(self, proof: Proof) -> None:
@@ -109,45 +111,35 @@ class CriticalBand:
         self._proof, (self._band, blocks) = proof, band_at(proof, proof.critical or 0.0)
         self._form = form_of(proof, self._band, blocks)
         self._z = self._form.rows @ system.signals.middle
-        state, update, low, high = (
-            system.state.middle,
-            system.update.middle,
-            self._band.low,
-            self._band.high,
-        )
-        still, moving = (state - update, state + update) if loop.discrete else (-update, state)
+        state, update = system.state.middle, system.update.middle
+        low, high = self._band.low, self._band.high
+        # K(ν) is K0 + jν K1. Each end of the band is a ratio p / q, so that it can be infinite.
+        K0, K1 = (state - update, state + update) if loop.discrete else (-update, state)
         ends = (low, 1.0), (high, 1.0) if high < math.inf else (low or 1.0, 0.0)
-        self._first, self._last = (q * still + 1j * p * moving for p, q in ends)
-        #: P, on the proof's coordinates, over the skew part of X.
+        self._Ka, self._Kb = (q * K0 + 1j * p * K1 for p, q in ends)
+        #: X is ``Q + jP / factor``.
         self._factor = (ends[1][0] * ends[0][1] - ends[0][0] * ends[1][1]) * (1 + loop.discrete)
-        self._coordinates = block_diag(
-            proof.coordinates, np.eye(len(state) - len(proof.coordinates))
-        )
-
-    def _supply(self, own: Array, shared: Array) -> Array:
-        return (
-            self._z.T @ self._form.middle(own) @ self._z
-            + self._system.supply(rational(shared)).middle
-        )
+        filter_states = len(state) - len(proof.coordinates)
+        self._coordinates = block_diag(proof.coordinates, np.eye(filter_states))
 
     def matrices(self) -> tuple[Array, Array]:
         """Return P and Q, on the plant's state and the filters'; NaN if floats find none."""
-        n, size = self._first.shape
+        n, size = self._Ka.shape
         if not n:
             return np.zeros((0, 0)), np.zeros((0, 0))
         # For η = K(b) y the band is s² η = K(a) y with s imaginary, an ordinary KYP problem.
-        change = np.linalg.inv(np.r_[self._last, np.eye(size)[n:]])
-        supply = self._supply(self._band.weights, self._proof.weights)
+        change = np.linalg.inv(np.r_[self._Kb, np.eye(size)[n:]])
+        supply = self._z.T @ self._form.middle(self._band.weights) @ self._z
+        supply = supply + self._system.supply(rational(self._proof.weights)).middle
         # On a narrow band η is tiny; units in which the form is of order one keep P accurate.
         sizes = np.sqrt(np.abs(np.diag(change.conj().T @ supply @ change)))
-        unit = 1 / (sizes[:n].max() or 1.0)
-        change = change * np.r_[np.full(n, unit), 1 / sizes[n:]]
+        state_scale = 1 / (sizes[:n].max() or 1.0)
+        change = change * np.r_[np.full(n, state_scale), 1 / sizes[n:]]
         supply, zero = change.conj().T @ supply @ change, np.zeros((n, n))
-        cost, motion = -(supply + supply.conj().T) / 2, self._first @ change / unit
+        cost, motion = -(supply + supply.conj().T) / 2, self._Ka @ change / state_scale
         A = np.block([[zero, np.eye(n)], [motion[:, :n], zero]])
         B, S = np.r_[0 * motion[:, n:], motion[:, n:]], np.r_[cost[:n, n:], 0 * cost[:n, n:]]
         Q = block_diag(cost[:n, :n], zero)
-        # A little drive on every state keeps X finite where it is nearly uncontrollable.
         for drive in _DRIVES:
             extra = np.r_[zero, drive * np.abs(B).max() * np.eye(n)]
             R, cross = block_diag(cost[n:, n:], np.eye(n)), np.c_[S, 0 * extra]
@@ -155,27 +147,27 @@ class CriticalBand:
                 X = solve_continuous_are(A, np.c_[B, extra], Q, R, s=cross)[:n, n:]
             except (np.linalg.LinAlgError, ValueError):
                 continue
-            X = self._coordinates.T @ X @ self._coordinates / unit**2
+            X = self._coordinates.T @ X @ self._coordinates / state_scale**2
             return self._factor * (X - X.conj().T) / 2j, (X + X.conj().T) / 2
         return np.full((n, n), np.nan), np.full((n, n), np.nan)
 
     def to_picos(self) -> "picos.Problem":
-        """Return the inequality to solve; its "weights" are the band's and then the shared."""
-        program, own, (n, size) = Program(), self._form.size, self._first.shape
+        """Return the inequality to solve; "weights" has the band's, then those all bands share."""
+        program, count, (n, size) = Program(), self._form.size, self._Ka.shape
         margin = program.variable("margin")
-        weights = program.variable("weights", own + len(self._proof.weights))
-        band, shared = weights[:own], weights[own:]
+        weights = program.variable("weights", count + len(self._proof.weights))
+        band, shared = weights[:count], weights[count:]
         main = weighted_form(self._form, band, self._z)
-        for k, unit in enumerate(np.eye(len(self._proof.weights))):
-            main += squares(shared[k], np.eye(size)) @ self._system.supply(rational(unit)).middle
+        for k, theta in enumerate(np.eye(len(self._proof.weights))):
+            main += squares(shared[k], np.eye(size)) @ self._system.supply(rational(theta)).middle
         P, Q = (program.hermitian(name, n) for name in "PQ")
-        first, last = (np.linalg.solve(self._coordinates, K) for K in (self._first, self._last))
-        main -= he(last.conj().T @ (Q + 1j * P / self._factor) @ first)
+        Ka, Kb = (np.linalg.solve(self._coordinates, K) for K in (self._Ka, self._Kb))
+        main -= he(Kb.conj().T @ (Q + 1j * P / self._factor) @ Ka)
         program.require_definite(Q)
         program.require_definite(-main - squares(margin, np.eye(size)))
         for indices in (indices for indices, definite in self._form.matrices if definite):
             # The weights are the upper triangle's real parts and the lower's imaginary parts.
-            real, imaginary = hermitian(np.eye(own)[:, indices])
+            real, imaginary = hermitian(np.eye(count)[:, indices])
             terms = (
                 squares(band[k], np.eye(len(indices))) @ (real[k] + 1j * imaginary[k])
                 for k in indices.flat

@@ -1,25 +1,33 @@
-"""The writing of certificate files; docs/certificates.md describes the format."""
+"""Writing certificate files, and reading their optional "names", which the check never reads.
+
+docs/certificates.md describes the format.
+"""
 
 import json
-import math
 import os
 import secrets
 from dataclasses import asdict
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from .._support.arguments import integer, pair, real
 from .._support.interruptible import heeding_signals
 from .._support.value import Value
+from ..blocks import Block, RealParameter
 from ..check.proof import Piece, Proof
 from ..check.reading import BLOCKS, FORMAT, as_path
 from ..claims import Claim
 from ..claims.base import catalogue
+from ..lft import LFT
+from ..loop import Loop
+from ..loop.uncertainty import Uncertainty, checked_name, repeated, single
 from ..lti.system import System
 from ..multipliers import BuiltIn, IQCMultiplier
 
 # What version 1 can hold: each claim, block and multiplier, with its arguments.
-_FIRST_RELEASE = {
+_VERSION_1 = {
     **dict.fromkeys(("stability", "rate", "margin", "gain"), "value"),
     **dict.fromkeys(("Sector", "Popov", "OffByOne", "SmallGain", "FullBlock", "Incremental"), ""),
     **dict.fromkeys(("DynamicScaling", "DelayScaling"), "order poles"),
@@ -37,15 +45,15 @@ _FIRST_RELEASE = {
     "SlopeRestricted": "lower upper size odd repeated",
 }
 # What version 2 cannot hold.
-_THIRD_RELEASE_BLOCKS = {"Elu", "Hardtanh"}
-_THIRD_RELEASE_KEYS = {"assumptions", "uniqueness"}
+_VERSION_3_BLOCKS = {"Elu", "Hardtanh"}
+_VERSION_3_KEYS = {"assumptions", "uniqueness"}
 
 
 @heeding_signals()
 def write(proof: Proof, names: Any, path: Any) -> None:
     """Write `proof` so that `path` holds either its old contents or all of the new."""
     target = as_path(path).resolve()
-    loop, premise = proof.loop, proof.premise
+    loop = proof.loop
     document = {
         "format": FORMAT,
         "version": 1,
@@ -56,18 +64,17 @@ def write(proof: Proof, names: Any, path: Any) -> None:
         "block_inputs": loop.inputs,
         "block_outputs": loop.outputs,
         **({"names": names} if names else {}),
-        **_solution_data(proof),
-        "well_posedness": proof.well_posedness and _solution_data(proof.well_posedness),
+        **_with_well_posedness(proof),
     }
-    if premise:
-        document["premise"] = _inner_data(premise)
+    if proof.premise:
+        document["premise"] = _inner_data(proof.premise)
     if loop.system.assumptions:
         document["assumptions"] = loop.system.assumptions
-    if proof.uniqueness:
+    if uniqueness := proof.uniqueness:
         document["uniqueness"] = {
-            "block": proof.uniqueness.block,
-            "feedthrough": proof.uniqueness.feedthrough.tolist(),
-            "proofs": [x and _inner_data(x) | _bands_data(x) for x in proof.uniqueness.proofs],
+            "block": uniqueness.block,
+            "feedthrough": uniqueness.feedthrough.tolist(),
+            "proofs": [_inner_data(x) | _bands_data(x) if x else None for x in uniqueness.proofs],
         }
     document |= _bands_data(proof) | proof.extra_data()
     document["version"] = _least_version(document)
@@ -93,29 +100,26 @@ def write(proof: Proof, names: Any, path: Any) -> None:
 
 def _inner_data(proof: Proof) -> dict[str, Any]:
     """Describe a proof whose loop follows from that of the file."""
-    return {
-        "claim": _claim_data(proof.claim),
-        "theorem": proof.theorem,
-        **_solution_data(proof),
-        "well_posedness": proof.well_posedness and _solution_data(proof.well_posedness),
-    }
+    heading = {"claim": _claim_data(proof.claim), "theorem": proof.theorem}
+    return heading | _with_well_posedness(proof)
+
+
+def _with_well_posedness(proof: Proof) -> dict[str, Any]:
+    inner = _solution_data(proof.well_posedness) if proof.well_posedness else None
+    return _solution_data(proof) | {"well_posedness": inner}
 
 
 def _least_version(document: dict[str, Any]) -> int:
     """Return the oldest version that holds all of the proof, so that its release can read it."""
     types = {entry["type"] for entry in document["blocks"]}
-    if types & _THIRD_RELEASE_BLOCKS or document.keys() & _THIRD_RELEASE_KEYS:
+    if types & _VERSION_3_BLOCKS or document.keys() & _VERSION_3_KEYS:
         return 3
     named = [document["claim"], *document["blocks"], *document["multipliers"]]
     named += (document["well_posedness"] or {}).get("multipliers", [])
     for entry in named:
         kind = entry.get("kind") or entry["type"]
-        if kind not in _FIRST_RELEASE or not set(entry) <= {
-            "kind",
-            "type",
-            "block",
-            *_FIRST_RELEASE[kind].split(),
-        }:
+        arguments = entry.keys() - {"kind", "type", "block"}
+        if kind not in _VERSION_1 or not arguments <= set(_VERSION_1[kind].split()):
             return 2
     return 2 if "bands" in document or "premise" in document else 1
 
@@ -123,9 +127,8 @@ def _least_version(document: dict[str, Any]) -> int:
 def _claim_data(claim: Claim) -> dict[str, Any]:
     if catalogue().get(claim.kind) is not type(claim):
         raise ValueError(f"{type(claim).__name__} cannot be saved; give it a kind of its own")
-    return {"kind": claim.kind, **asdict(claim)} | (
-        {"value": "inf"} if claim.value == np.inf else {}
-    )
+    data = {"kind": claim.kind, **asdict(claim)}
+    return data | {"value": "inf"} if claim.value == np.inf else data
 
 
 def _system_data(system: System) -> dict[str, Any]:
@@ -134,13 +137,13 @@ def _system_data(system: System) -> dict[str, Any]:
     return {**matrices, "dt": system.dt, **names}
 
 
-def _described(value: Value, kinds: dict[str, Any]) -> dict[str, Any]:
-    """Describe `value` as the class of this package that it is, or that it derives from."""
-    kind = next(kind for kind in type(value).__mro__ if kind in kinds.values())
-    plain: Value = object.__new__(kind)
+def _described(value: Value, classes: dict[str, Any]) -> dict[str, Any]:
+    """Describe `value` as the one of `classes` that it is an instance of, or derives from."""
+    built_in = next(each for each in type(value).__mro__ if each in classes.values())
+    plain: Value = object.__new__(built_in)
     plain.__dict__.update(vars(value))
-    arguments = {name: "inf" if x == np.inf else x for name, x in plain.arguments().items()}
-    return {"type": kind.__name__, **arguments}
+    arguments = {name: _json_number(x) for name, x in plain.arguments().items()}
+    return {"type": built_in.__name__, **arguments}
 
 
 def _multiplier_data(multiplier: IQCMultiplier) -> dict[str, Any]:
@@ -176,17 +179,60 @@ def _solution_data(proof: Proof) -> dict[str, Any]:
 def _bands_data(proof: Proof) -> dict[str, Any]:
     if proof.bands is None:
         return {}
-    return {"bands": _piece_data(proof.bands), "critical": _written(proof.critical or 0.0)}
+    return {"bands": _piece_data(proof.bands), "critical": _json_number(proof.critical or 0.0)}
 
 
-def _written(frequency: float) -> float | str:
-    return "inf" if frequency == math.inf else frequency
+def _json_number(value: Any) -> Any:
+    return "inf" if value == np.inf else value
 
 
 def _piece_data(piece: Piece) -> dict[str, Any]:
     bands = [
-        {name: _written(getattr(band, name)) for name in ("low", "high", "reach")}
+        {name: _json_number(getattr(band, name)) for name in ("low", "high", "reach")}
         | {"weights": band.weights.tolist()}
         for band in piece.bands
     ]
     return {"bands": bands, "split": piece.split, "halves": list(map(_piece_data, piece.halves))}
+
+
+def names_data(loop: Loop) -> list[dict[str, Any] | None]:
+    entries: list[dict[str, Any] | None] = []
+    for named, block in zip(loop._wiring.kinds, loop.blocks, strict=True):
+        entry = {"name": named.name, "copies": block.shape[0] // named.block.shape[0]}
+        physical = {"nominal": named.nominal, "bounds": named.bounds} if named.bounds else {}
+        entries.append(None if named.name is None else entry | physical)
+    return entries
+
+
+def with_names(lft: LFT, data: Any) -> Loop:
+    """Return `lft` as a `Loop` whose blocks have the names that `names_data` wrote."""
+    loop = Loop(lft.system, lft.blocks, inputs=lft.inputs, outputs=lft.outputs)
+    if data is None:
+        return loop
+    if not isinstance(data, list) or len(data) != len(loop.blocks):
+        raise ValueError("names must have one entry per block")
+    uncertainties = list(map(_read_uncertainty, data, loop.blocks))
+    first: dict[str, Uncertainty] = {}
+    for each in uncertainties:
+        if each.name is not None and first.setdefault(each.name, each) != each:
+            raise ValueError(f"the name {each.name!r} has two different meanings")
+    return loop._with(uncertainties, loop.blocks)
+
+
+def _read_uncertainty(entry: Any, block: Block) -> Uncertainty:
+    if entry is None:
+        return Uncertainty(None, block)
+    name, copies = checked_name(entry["name"]), integer("copies", entry["copies"])
+    one_copy = single(block, copies)
+    if repeated(one_copy, copies) != block and (copies > 1 or one_copy.shape != block.shape):
+        raise ValueError(f"{block} is not {copies} copies of {name}")
+    if "nominal" not in entry:
+        return Uncertainty(name, one_copy)
+    nominal = real("nominal", entry["nominal"])
+    ends = pair("bounds", entry["bounds"], "(lower, upper)")
+    lower, upper = (real("bounds", end) for end in ends)
+    # Otherwise a reader would be shown a range that the proof does not cover.
+    below, above = (Fraction(end) - Fraction(nominal) for end in (lower, upper))
+    if not isinstance(block, RealParameter) or not block.lower <= below <= above <= block.upper:
+        raise ValueError(f"the range of {name} is not covered by its block, {block}")
+    return Uncertainty(name, one_copy, nominal, (lower, upper))

@@ -84,7 +84,7 @@ class LyapunovFunction:
         return values
 
     def _fixed_outputs(self, x: Array) -> Array:
-        """Return w of the fixed gains alone: a channel with a derivative depends on no other."""
+        """Return w of the fixed gains alone; no other w feeds through to a Popov term's v."""
         plant = self._proof.loop.matrices(False)
         blocks, gain = self._proof.claim.blocks(self._proof.loop), np.zeros(plant[3].shape[::-1])
         for block, place in zip(blocks, channels(blocks), strict=True):
@@ -92,6 +92,10 @@ class LyapunovFunction:
         return np.tensordot(gain @ close_gain(plant, gain)[2], x, 1)
 
     def _energy(self, constraint: Constraint, term: Potential, v: Array, w: Array) -> Array:
+        """Return one of the terms in the potentials at each time, before its weight.
+
+        Shifted to slopes in [0, 1] or [0, ∞), the block has output u and potential `integral`.
+        """
         block = constraint.block
         assert isinstance(block, Interval)
         f: Callable[[Array], Any] | Sequence[Any] = self._potentials[constraint.term[0]]

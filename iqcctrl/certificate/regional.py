@@ -2,10 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import groupby
 from typing import Any, NoReturn
-
-import numpy as np
 
 from .._support.arguments import Array, flag
 from .._support.quiet import quietly
@@ -14,7 +11,6 @@ from ..check.regions.local_iqcs import local_iqcs
 from ..check.regions.paths import FeedthroughPaths
 from ..check.verdict import flaw
 from ..claims.constraints import Constraint
-from ..multipliers import BoundMultiplier
 from .base import Certificate
 
 
@@ -43,22 +39,15 @@ class RegionalCertificate(RegionalProof, Certificate):
     def constraints(self) -> list[Constraint]:
         """Return the IQCs of the dissipation inequality in floats, channel by channel."""
         loop, paths = self.loop, FeedthroughPaths(self.loop, self.claim)
-        found = local_iqcs(loop, self.claim, self.terms, paths, paths.local(self.signal_bounds))
+        iqcs = local_iqcs(loop, self.claim, self.terms, paths, paths.local(self.signal_bounds))
         return [
             replace(each, block=each.block._replace(shape=(len(each.w), len(each.v))))
-            for each in found
+            for each in iqcs
             if not each.for_peak
         ]
 
-    @property
-    def multipliers(self) -> tuple[BoundMultiplier, ...]:
-        found = []
-        for ((_, multiplier), _), group in groupby(self.constraints(), lambda c: (c.term, c.w)):
-            first, *_ = own = list(group)
-            weights = np.concatenate([self.weights[each.weights] for each in own])
-            iqcs, dt = [each.iqc for each in own], self.loop.system.dt
-            found.append(BoundMultiplier(multiplier, first.block, iqcs, first.setting, dt, weights))
-        return tuple(found)
+    def _multiplier_key(self, constraint: Constraint) -> Any:
+        return constraint.term, constraint.w
 
     def lyapunov(self, potentials: Any = None) -> NoReturn:
         raise ValueError("a regional proof has the storage xᵀ P x; read certificate.P")

@@ -107,9 +107,8 @@ class AffineMatrix:
         total = np.zeros((count, *self.shape), dtype=complex if is_complex else float)
         for left, right, unknown, row, column, coefficient in self._terms:
             products = (left[row, :, None].conj() * right[column, None]).reshape(len(row), -1)
-            by_unknown = csc_array(
-                (coefficient, unknown, np.arange(len(row) + 1)), (count, len(row))
-            )
+            starts = np.arange(len(row) + 1)
+            by_unknown = csc_array((coefficient, unknown, starts), (count, len(row)))
             total += (by_unknown @ products).reshape(total.shape)
         return total.transpose(1, 2, 0)
 
@@ -192,13 +191,13 @@ def squares(weights: Variable, z: Array) -> AffineMatrix:
 
 
 def weighted_form(form: Any, weights: Variable, z: Array, only: Any = ...) -> AffineMatrix:
-    """Return zᴴ M(weights) z, for all or `only` some entries of a multiplier's middle matrix."""
+    """Return zᴴ M(weights) z, with M the middle matrix of `form`, or `only` some entries of M."""
     core = weights.index.ravel()[form.weight], form.row, form.column, form.coefficient
     return AffineMatrix((z.shape[1],) * 2, [_Factored(z, z, *(each[only] for each in core))])
 
 
 def storage_change(P: AffineMatrix, x: Array, update: Array, contour: Contour) -> AffineMatrix:
-    """Return the form dV/dt + 2αV, or V⁺ - ρ²V, of V = xᵀPx; `update` is dx/dt or x⁺."""
+    """Return dV/dt + 2αV or V⁺ - ρ²V for V = xᵀPx and the decay rate; `update` is dx/dt or x⁺."""
     if contour.discrete:  # Unlike a difference, the product does not cancel at fast sampling.
         return he((update - contour.level * x).T @ P @ (update + contour.level * x)) / 2
     return he((update + contour.level * x).T @ P @ x)

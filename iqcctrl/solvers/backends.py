@@ -15,14 +15,14 @@ from .._support.arguments import Array
 from .._support.deadline import remaining
 from .._support.interruptible import heed_signals, interruptible
 
-# A hundred times finer than the margins that `sdp` believes.
+# Clarabel's tolerance, a hundred times finer than the least margin that `sdp` believes.
 _ACCURACY = 1e-9
 # Below this many entries SciPy's sparse constructor takes as long as the solve.
 _TINY = 2000
 _PICOS_SDP_SOLVERS = ("cvxopt", "mosek", "mskfsn", "qics", "smcp")
-# These solvers break down when they are asked for more accuracy than they can reach.
+# Tried in turn by all but Clarabel, as they break down on a tolerance that they cannot reach.
 _TOLERANCES = 1e-8, 1e-6
-# A solve that has not converged by then is only losing accuracy.
+# A solve that has not converged after this many iterations is only losing accuracy.
 _MOST_ITERATIONS = 80
 # PICOS numbers its variables, and sets a solver's options, in globals.
 _picos_lock = threading.Lock()
@@ -42,7 +42,7 @@ class Conic:
     sizes: list[int]
 
     def matrices(self) -> Iterator[Array]:
-        """Yield the rows of each semidefinite matrix unpacked, one for each of its entries."""
+        """Yield, for each semidefinite matrix, the map from y to all of its entries."""
         start = self.scalars
         for size in self.sizes:
             rows, columns, factors = packing(size)
@@ -71,15 +71,13 @@ def automatic(conic: Conic) -> tuple[Array | None, bool]:
 
 def backend(solver: Any) -> Backend:
     """Return the solver of this name; None leaves the choice to `sdp`."""
-    if solver is not None and not isinstance(solver, str):
-        raise TypeError(f"solver must be a name such as 'clarabel' or 'cvxopt', got {solver!r}")
     if solver is None:
         return automatic
+    if not isinstance(solver, str):
+        raise TypeError(f"solver must be a name such as 'clarabel' or 'cvxopt', got {solver!r}")
     name = solver.lower()
-    if name == "clarabel":
-        return partial(_solve, _clarabel)
-    if name == "cvxopt":
-        return partial(_solve, _cvxopt)
+    if name in ("clarabel", "cvxopt"):
+        return partial(_solve, _clarabel if name == "clarabel" else _cvxopt)
     import picos  # slow to import, and not needed by default
 
     known = picos.solvers.all_solvers()
@@ -100,7 +98,7 @@ def _clarabel(conic: Conic) -> tuple[Array | None, bool]:
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.chordal_decomposition_enable = False
     settings.equilibrate_enable = False  # the problem arrives scaled
-    settings.iterative_refinement_enable = False  # half the time; sdp refines where it matters
+    settings.iterative_refinement_enable = False  # halves the time; `sdp` refines if need be
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _ACCURACY
     settings.time_limit = max(remaining(), 0.0)
     settings.max_iter = _MOST_ITERATIONS
@@ -170,10 +168,11 @@ def _cvxopt(conic: Conic) -> tuple[Array | None, bool]:
 
 
 def _picos(name: str, conic: Conic) -> tuple[Array | None, bool]:
+    """Solve through PICOS, and put back CVXOPT's global options, which it overwrites for SMCP."""
     import cvxopt.solvers
 
     with _picos_lock:
-        saved = dict(cvxopt.solvers.options)  # PICOS overwrites these for SMCP
+        saved = dict(cvxopt.solvers.options)
         try:
             return _through_picos(name, conic)
         finally:
@@ -192,17 +191,11 @@ def _through_picos(name: str, conic: Conic) -> tuple[Array | None, bool]:
         problem.add_constraint(picos.Constant(conic.rows[: conic.scalars]) * y >= 0)
     for size, rows in zip(conic.sizes, conic.matrices(), strict=True):
         problem.add_constraint((picos.Constant(rows) * y).reshaped((size, size)) >> 0)
+    options = {"verbosity": -1, "primals": None, "duals": None, "max_iterations": _MOST_ITERATIONS}
     for tolerance in _TOLERANCES:
         try:
-            solution = problem.solve(
-                solver=name,
-                verbosity=-1,
-                primals=None,
-                duals=None,
-                max_iterations=_MOST_ITERATIONS,
-                **{"*_tol": tolerance},
-            )
-        except Exception:  # each solver has its own kinds
+            solution = problem.solve(solver=name, **options, **{"*_tol": tolerance})
+        except Exception:  # Each solver has its own exceptions.
             heed_signals()
             continue
         if y.value is not None:

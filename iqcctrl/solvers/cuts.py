@@ -1,7 +1,8 @@
-"""White noise by the frequency method, for plants too large to have P among the unknowns.
+"""White noise by the exchange method, for plants too large to have P among the unknowns.
 
-For given weights the least P is the value of a game in which w does its worst. So any one feedback
-for w shows, by a Gramian, a linear bound on what the noise adds. Such cuts join the small SDP.
+For given weights θ, the least storage matrix P is the value of a game in which the blocks' output w
+does its worst. So any one feedback for w shows, by a Gramian, a lower bound on what the noise adds
+that is linear in θ. Such cuts join the SDP of `Exchange` (Kelley's cutting-plane method).
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ from ..lti.norms import gramian
 from .frequency import Exchange, NoStorage
 from .problem import Candidate, Problem
 
-# Kelley's cutting-plane method has converged after this many cuts, or is stalling.
+# The budget of cuts for one problem, after which it counts as infeasible.
 _MOST_ROUNDS = 60
 # This many cuts are kept for the next claim; they stay valid, and each costs the SDP a row.
 _KEPT = 150
@@ -48,21 +49,20 @@ class Cuts:
             storages = self._exchange.storages(problem, weights)
             if storages is NoStorage.NEW_FREQUENCIES:
                 continue
-            if (
-                storages is NoStorage.BREAKDOWN
-                or (found := _least(problem, weights, storages[0])) is None
-            ):
+            if storages is NoStorage.BREAKDOWN:
                 break
-            least, cut, extra_cost = found
+            if (worst_case := _least_P(problem, weights, storages[0])) is None:
+                break
+            least, cut, extra_cost = worst_case
             self._cuts.append(cut)
             if (slack := (allowed - cut) @ weights) > 0:
-                # The least P is not strict, so half of the slack goes on moving away from it.
+                # The least P is not strict, so up to half of the slack buys a step to a strict P.
                 P = least + (storages[0] - least) * (slack / 2 / max(extra_cost, slack / 2))
                 return replace(candidate, storages=[P, *storages[1:]])
         return Candidate(0.0)
 
 
-def _least(problem: Problem, weights: Array, start: Array) -> tuple[Array, Array, float] | None:
+def _least_P(problem: Problem, weights: Array, start: Array) -> tuple[Array, Array, float] | None:
     """Return the least P, the noise's cost for each weight, and how much more `start` costs."""
     main, noise, discrete = problem.main, problem.noise, problem.main.contour.discrete
     assert noise is not None
@@ -72,6 +72,7 @@ def _least(problem: Problem, weights: Array, start: Array) -> tuple[Array, Array
         for _ in range(_NEWTON_STEPS):
             half = AB.T @ P @ (AB / 2 if discrete else np.eye(*AB.shape))
             form = supply + half + half.T
+            # `worst` maps the state to (state, input) under the feedback that maximises the form.
             worst = np.r_[np.eye(n), -np.linalg.solve(form[n:, n:], form[n:, :n])]
             P = gramian((AB @ worst).T, worst.T @ supply @ worst, discrete)
         if not main.contour.encloses(np.linalg.eigvals(AB @ worst)):

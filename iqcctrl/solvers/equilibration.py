@@ -17,7 +17,7 @@ from ..lti.matrices import stacked
 _CONVERGED = 1e-9
 # A step that multiplies no entry by more than exp of this surely lowers the cost.
 _SAFE_STEP = 0.5
-# It takes about twenty steps, and more only where the entries span hundreds of decades.
+# Newton's method takes about twenty steps, unless the entries span hundreds of decades.
 _MOST_STEPS = 200
 # The weight of the squared logarithms, which settle the units that only tiny entries depend on.
 _LEAST_SQUARES = 0.01
@@ -45,7 +45,7 @@ def natural_units(
 
 
 def _equilibrated(incidence: sparse.csr_array, logarithms: Array) -> Array:
-    """Return the x that minimises ``Σ exp(r) - r + c r² / 2`` over the scaled entries.
+    """Return the x that minimises ``Σ exp(r) - r + _LEAST_SQUARES r² / 2`` over the entries.
 
     Here ``r = logarithms + incidence @ x``, so each term is least for an entry of size 1. Least
     squares alone would let a tiny entry, which may be mere rounding, pull the others far from that.
@@ -60,15 +60,15 @@ def _equilibrated(incidence: sparse.csr_array, logarithms: Array) -> Array:
         with np.errstate(over="ignore"):
             return float((np.exp(r) - r + _LEAST_SQUARES * r**2 / 2).sum())
 
-    found = fit(np.ones(len(logarithms)), -logarithms)
+    x = fit(np.ones(len(logarithms)), -logarithms)
     for _ in range(_MOST_STEPS):
-        r = logarithms + incidence @ found
+        r = logarithms + incidence @ x
         sizes = np.exp(r)
         step = fit(sizes + _LEAST_SQUARES, 1 - sizes - _LEAST_SQUARES * r)
         change = incidence @ step
         while np.abs(change).max(initial=0.0) > _SAFE_STEP and not cost(r + change) < cost(r):
             step, change = step / 2, change / 2
-        found = found + step
+        x = x + step
         if np.abs(change).max(initial=0.0) <= _CONVERGED:
             break
-    return found
+    return x

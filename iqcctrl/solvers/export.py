@@ -36,17 +36,16 @@ def picos_problem(
     T = block_diag(np.linalg.inv(model.coordinates), np.eye(main.order - len(model.A)))
     P = T.T @ program.symmetric("P", main.order) @ T
 
-    dissipation = -kyp_matrix(main, theta, P, np.ones(size), np.eye(size))
+    unscaled = np.ones(size)
+    dissipation = -kyp_matrix(main, theta, P, unscaled, np.eye(size))
     strict = null_space(problem.null_vectors().T).T
     program.require_definite(dissipation - squares(margin, strict))
     if theorem == "dissipativity":
         program.require_definite(P - squares(margin, np.eye(main.order)))
     for form in problem.below_storage:
-        program.require_definite(storage_excess(main, form, theta, P, np.ones(size)))
+        program.require_definite(storage_excess(main, form, theta, P, unscaled))
     if problem.noise:
-        program.require_definite(
-            noise_excess(problem.whole, problem.noise, theta, P, np.ones(size))
-        )
+        program.require_definite(noise_excess(problem.whole, problem.noise, theta, P, unscaled))
     program.require_nonnegative(problem.linear @ theta)
     for index, side in enumerate(problem.sides):
         X, count = program.symmetric(f"side_P{index}", side.order), sum(side.form.B.shape)

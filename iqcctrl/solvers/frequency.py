@@ -1,8 +1,10 @@
 """The exchange method for semi-infinite programs, on the frequency-domain inequality.
 
-A small SDP in the weights alone holds the inequality at a few frequencies. Its solution is screened
-on a fine grid, the worst frequencies join the SDP, and so on (Hettich and Kortanek, 1993). P then
-comes from a Riccati equation, so the cost grows only with the cube of the number of states.
+The unknowns are the multipliers' decision variables θ, called *weights*, and ``z* M(θ) z`` has to
+be negative definite at every frequency. Its negative is the *slack*, whose least eigenvalue is the
+*margin*. A small SDP in θ maximises the margin at a few frequencies. Its solution is screened on a
+fine grid, the worst frequencies join the SDP, and so on (Hettich and Kortanek, 1993). The storage
+matrix P then comes from a Riccati equation, whose cost is only cubic in the number of states.
 """
 
 from collections.abc import Sequence
@@ -15,31 +17,30 @@ from .._support.arguments import Array
 from .._support.progress import log
 from ..lti.minima import local_minima, refine_minima
 from .backends import Backend
-from .metric import Envelope, adjoint, variable_scales, with_inputs
+from .metric import Envelope, adjoint, variable_scales
 from .problem import Candidate, Inequality, Problem, slack_units
-from .riccati import Riccati, lyapunov_storage
+from .riccati import Riccati, is_definite, lyapunov_storage
 from .sdp import least_eigenvalue, most_feasible_point
 
-# An exchange that has not settled by now is cycling on rounding errors.
-_EXCHANGES = 40
+# The budget of exchanges, after which the solve counts as a breakdown.
+_MOST_EXCHANGES = 40
 # Each exchange looks at this many of the lowest local minima, so that few exchanges are needed.
 _MINIMA = 24
-# The weights hold if they keep this fraction of the SDP's margin at every frequency.
-_HOLDS = 0.2
-# A frequency that keeps less than this fraction joins the SDP, before it can fail.
+# The weights are accepted if they keep this fraction of the SDP's margin at every frequency.
+_ACCEPTED = 0.2
+# A local minimum below this fraction of the SDP's margin joins the SDP, before it can fail.
 _JOINS = 0.8
-# This many added frequencies are kept for the next problem, which mostly binds at the same ones.
+# Pruning keeps this many added frequencies, or as many as there are anchors if that is more.
 _KEPT = 12
-# Every inequality is held at this many fixed frequencies, which keep the first SDP bounded.
+# The base number of anchors. More are added in proportion to the weights, to keep the SDP bounded.
 _ANCHORS = 6
-# A scalar inequality gets this many more, since each costs it only a row.
+# An inequality with one input gets this many more anchors, since each costs the SDP only a row.
 _SCALAR_ANCHORS = 24
-# A grid serves while the rate moves by less than this fraction of its distance to the poles.
-_LEEWAY = 1 / 3
-# To make the LMI strict, the Riccati equation is given a fraction of the slack, with a floor on the
-# size of nearly uncontrollable states. These pairs are tried in turn: a low floor suits a nearly
-# lossless inequality, but makes P large.
-_RESERVES = ((0.3, 1e-2), (0.3, 1e-4), (0.1, 1e-6), (1e-3, 1e-3), (0.1, 1e-10))
+# A grid is reused until the decay rate moves by this fraction of the contour's gap to the poles.
+_RATE_TOLERANCE = 1 / 3
+# The strictness term of the LMI ("reserve" in the log) is ``fraction * inv(Gramian + floor * I)``.
+# These pairs are tried in turn. A low floor suits a nearly lossless inequality, but makes P large.
+_STRICTNESS = ((0.3, 1e-2), (0.3, 1e-4), (0.1, 1e-6), (1e-3, 1e-3), (0.1, 1e-10))
 
 
 class NoStorage(Enum):
@@ -53,15 +54,15 @@ class NoStorage(Enum):
 class _Frequencies:
     """The frequencies of one inequality, carried from one problem of a search to the next."""
 
-    #: Always in the small SDP; they fix its normalisation.
+    #: These are always in the small SDP. Those of the main inequality fix its normalisation.
     anchors: Array
-    #: In the small SDP because a solution once failed there.
+    #: These joined the SDP because a solution had too little margin there.
     added: Array = field(default_factory=lambda: np.zeros(0))
-    #: Where solutions are screened.
+    #: Solutions are screened at these.
     grid: Array = field(default_factory=lambda: np.zeros(0))
-    #: The rate for which the grid was made, and how far the rate may move from it.
-    level: float = 0.0
-    leeway: float = 0.0
+    #: The decay rate for which the grid was made, and how far the rate may move from it.
+    rate: float = 0.0
+    rate_tolerance: float = 0.0
 
     def add(self, frequencies: Array) -> None:
         if len(frequencies):
@@ -77,12 +78,13 @@ class _SampledInequality:
         self._grid, self._z = samples.grid, inequality.outputs(samples.grid)
         self._envelope = Envelope(inequality, self._z) if inequality.plant else None
         self._z = self._scaled(self._z)
-        self._stacked: Array | None = None
+        self._added_when_cached: Array | None = None
 
     def _scaled(self, z: Array) -> Array:
         return z * self._envelope.scale(z) if self._envelope else z
 
     def _outputs(self, frequencies: Array) -> Array:
+        """Return the scaled response of z, reusing its values on the grid."""
         if frequencies is self._grid:
             return self._z
         index = np.searchsorted(self._grid[:-1], frequencies)
@@ -91,14 +93,15 @@ class _SampledInequality:
             z[new] = self._scaled(self.inequality.outputs(frequencies[new]))
         return z
 
-    def stack(self) -> Array:
+    def terms(self) -> Array:
+        """Return the slack for each weight on its own, at the anchors and the added frequencies."""
         if len(self._grid) != len(self.samples.grid):
             self._grid, self._z = self.samples.grid, self._outputs(self.samples.grid)
-        if self._stacked is not self.samples.added:
+        if self._added_when_cached is not self.samples.added:
             chosen = np.concatenate([self.samples.anchors, self.samples.added])
-            self._stack = -self.inequality.quadratics(self._outputs(chosen))
-            self._stacked = self.samples.added
-        return self._stack
+            self._cached_terms = -self.inequality.quadratics(self._outputs(chosen))
+            self._added_when_cached = self.samples.added
+        return self._cached_terms
 
     def margins(self, M: Array, frequencies: Array) -> Array:
         z = self._outputs(frequencies)
@@ -106,21 +109,20 @@ class _SampledInequality:
             return -(z[..., 0].conj() * (z[..., 0] @ M)).real.sum(axis=1)
         return np.linalg.eigvalsh(-adjoint(z) @ (M @ z))[:, 0]
 
-    def violations(self, weights: Array, level: float) -> tuple[Array, float]:
-        """Return the frequencies to add so as to keep the margin near `level`, and its least."""
+    def violations(self, weights: Array, sdp_margin: float) -> tuple[Array, float]:
+        """Return the frequencies that should join the SDP, and the least margin found."""
         M, grid = self.inequality.form.middle(weights), self.samples.grid
         margins = self.margins(M, grid)
         index = local_minima(margins, _MINIMA)
-        found, lowest = grid[index], margins[index]
-        # Between samples a minimum dips by less than it rises to its neighbours.
-        sides = np.maximum(
-            margins[np.maximum(index - 1, 0)], margins[np.minimum(index + 1, len(grid) - 1)]
-        )
-        if (2 * lowest - sides < _HOLDS * level).any():
-            found, lowest = refine_minima(lambda w: self.margins(M, w), grid, margins, _MINIMA)
-        return found[lowest < _JOINS * level], float(lowest.min())
+        minima, lowest = grid[index], margins[index]
+        # Between samples, a minimum is taken to dip by less than it rises to its neighbours.
+        neighbours = margins.take([index - 1, index + 1], mode="clip").max(axis=0)
+        if (2 * lowest - neighbours < _ACCEPTED * sdp_margin).any():
+            minima, lowest = refine_minima(lambda w: self.margins(M, w), grid, margins, _MINIMA)
+        return minima[lowest < _JOINS * sdp_margin], float(lowest.min())
 
     def prune(self, weights: Array) -> None:
+        """Keep the added frequencies of least margin, where the next problem is likely to bind."""
         added, keep = self.samples.added, max(_KEPT, len(self.samples.anchors))
         if len(added) > keep:
             margins = self.margins(self.inequality.form.middle(weights), added)
@@ -136,63 +138,59 @@ class Exchange:
 
     @property
     def critical(self) -> list[float]:
-        """The frequencies that have mattered so far, with which to start another family."""
+        """The frequencies added to the main inequality, as a start for other multipliers."""
         main = (samples.added for (index, _), samples in self._samples.items() if index == 0)
         return next(main, self._critical).tolist()
 
     def _samples_of(self, index: int, inequality: Inequality) -> _Frequencies:
+        """Return the frequencies of the main inequality (`index` 0) or of a side constraint."""
         contour, key = inequality.contour, (index, inequality.order)
         samples = self._samples.get(key)
-        if samples is None or abs(samples.level - contour.level) > samples.leeway:
+        if samples is None or abs(samples.rate - contour.level) > samples.rate_tolerance:
             grid = contour.grid(inequality.poles)
             if samples is None:
-                unknowns = len(np.unique(inequality.form.weight))
-                inputs = inequality.direct.shape[1]
-                count = _ANCHORS + (
-                    _SCALAR_ANCHORS + 2 * unknowns if inputs == 1 else unknowns // inputs
-                )
+                used, inputs = len(np.unique(inequality.form.weight)), inequality.direct.shape[1]
+                count = _ANCHORS + (_SCALAR_ANCHORS + 2 * used if inputs == 1 else used // inputs)
                 spread = np.unique(np.linspace(0, len(grid) - 1, count).round().astype(int))
                 samples = self._samples[key] = _Frequencies(grid[spread])
                 if index == 0:
                     samples.add(self._critical)
             samples.grid = np.unique(np.r_[grid, samples.anchors, samples.added])
-            samples.level, samples.leeway = (
-                contour.level,
-                _LEEWAY * contour.clearance(inequality.poles),
-            )
+            samples.rate = contour.level
+            samples.rate_tolerance = _RATE_TOLERANCE * contour.clearance(inequality.poles)
         return samples
 
     def solve(self, problem: Problem) -> Candidate:
         """Return weights that satisfy every inequality on a fine grid, which is no proof yet."""
-        if not problem.main.direct.shape[1]:  # no input: the poles, which are inside, are all
+        if not problem.main.direct.shape[1]:  # With no input, it is enough that the poles decay.
             return Candidate(1.0, np.zeros(0))
         if not problem.main.size:
             return Candidate(-1.0)
         main = _SampledInequality(problem.main, self._samples_of(0, problem.main))
         anchors = len(main.samples.anchors)
-        weight_norms = np.abs(main.stack()[:anchors]).max(axis=(0, 1, 2), initial=0.0)
+        weight_norms = np.abs(main.terms()[:anchors]).max(axis=(0, 1, 2), initial=0.0)
         sampled = [main]
         linear = problem.linear * slack_units(problem.linear, weight_norms)[:, None]
-        fixed = [linear[:, None, None]]
+        static = [linear[:, None, None]]
         for index, side in enumerate(problem.sides, start=1):
             side = side.normalised(weight_norms)
             if side.order:
                 sampled.append(_SampledInequality(side, self._samples_of(index, side)))
             else:
-                fixed.append(-side.quadratics(side.realisation()[1][None]))
-        for _ in range(_EXCHANGES):
-            stacks = [each.stack() for each in sampled]
-            point = most_feasible_point(stacks + fixed, self._backend, anchors)
+                static.append(-side.quadratics(side.realisation()[1][None]))
+        for _ in range(_MOST_EXCHANGES):
+            terms = [each.terms() for each in sampled]
+            point = most_feasible_point(terms + static, self._backend, anchors)
             if point.y is None:
                 return Candidate(point.margin, reliable=point.reliable)
-            level = min(point.margin, *(least_eigenvalue(s @ point.y) for s in stacks))
-            found = [each.violations(point.y, level) for each in sampled]
-            holds = min(least for _, least in found) > _HOLDS * level
-            for each, (frequencies, _) in zip(sampled, found, strict=True):
-                if holds:
+            sdp_margin = min(point.margin, least_eigenvalue(terms, point.y))
+            violations = [each.violations(point.y, sdp_margin) for each in sampled]
+            accepted = min(least for _, least in violations) > _ACCEPTED * sdp_margin
+            for each, (frequencies, _) in zip(sampled, violations, strict=True):
+                if accepted:
                     each.prune(point.y)
                 each.samples.add(frequencies)
-            if holds:
+            if accepted:
                 return Candidate(point.margin, point.y)
         return Candidate(0.0, reliable=False)
 
@@ -205,31 +203,25 @@ class Exchange:
     ) -> list[Array] | NoStorage:
         """Return each inequality's P, or why there is none.
 
-        No state counts as smaller than `least_state_scale` times the largest.
+        With `first_trial_only`, only the first strictness term is tried. No state counts as
+        smaller than `least_state_scale` times the largest.
         """
-        found, reserves = [], _RESERVES[:1] if first_trial_only else _RESERVES
+        storages, trials = [], 1 if first_trial_only else len(_STRICTNESS)
         for index, inequality in enumerate([problem.main, *problem.sides]):
             try:
-                P = (
-                    self._storage(index, inequality, weights, reserves, least_state_scale)
-                    if inequality.order
-                    else np.zeros((0, 0))
-                )
+                P = self._storage(index, inequality, weights, trials, least_state_scale)
             except np.linalg.LinAlgError:
                 return NoStorage.BREAKDOWN
             if isinstance(P, NoStorage):
                 return P
-            found.append(P)
-        return found
+            storages.append(P)
+        return storages
 
     def _storage(
-        self,
-        index: int,
-        inequality: Inequality,
-        weights: Array,
-        reserves: Sequence[tuple[float, float]],
-        least_state_scale: float,
+        self, index: int, inequality: Inequality, weights: Array, trials: int, least_scale: float
     ) -> Array | NoStorage:
+        if not inequality.order:
+            return np.zeros((0, 0))
         if not inequality.direct.shape[1]:
             P = lyapunov_storage(inequality)
             return NoStorage.BREAKDOWN if P is None else P
@@ -239,28 +231,21 @@ class Exchange:
             z = inequality.outputs(frequencies)
             return -adjoint(z) @ (M @ z)
 
-        # The largest quadratic form in (state, input) that stays below the slack on the grid.
+        # Take the Gramian of (state, input) over the grid, weighted by the inverse of the slack.
+        # Its inverse is at most twice the slack there, so the inequality can spare a part of it.
         root = adjoint(np.linalg.inv(np.linalg.cholesky(slack(samples.grid))))
-        responses = with_inputs(inequality.states(samples.grid)) @ root
-        scale, correlation = variable_scales(inequality, responses, least_state_scale)
-        for fraction, floor in reserves:
-            reserve = fraction * np.linalg.inv(correlation + floor * np.eye(len(scale)))
-            riccati = Riccati(inequality, weights, scale, reserve)
+        responses = inequality.variables(samples.grid) @ root
+        scale, gramian = variable_scales(inequality, responses, least_scale)
+        for fraction, floor in _STRICTNESS[:trials]:
+            strictness = fraction * np.linalg.inv(gramian + floor * np.eye(len(scale)))
+            riccati = Riccati(inequality, weights, scale, strictness)
             if (P := riccati.storage()) is not None:
                 return P
             log.debug("the Riccati equation failed with the reserve %s", (fraction, floor))
             crossings = riccati.crossings()
-            between = np.unique(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
-            failing = [not _is_definite(m) for m in slack(between)] if len(between) else []
+            suspects = np.unique(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
+            failing = [not is_definite(m) for m in slack(suspects)] if len(suspects) else []
             if any(failing):
-                samples.add(between[failing])
+                samples.add(suspects[failing])
                 return NoStorage.NEW_FREQUENCIES
         return NoStorage.BREAKDOWN
-
-
-def _is_definite(matrix: Array) -> bool:
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True

@@ -1,6 +1,4 @@
-"""Noise and peaks of a loop with no uncertainty, where P comes from Lyapunov equations."""
-
-from dataclasses import replace
+"""Noise and peaks of a loop with no uncertainty, whose storage matrix P is given by a Gramian."""
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -9,12 +7,12 @@ from .._support.arguments import Array
 from ..lti.norms import gramian
 from .problem import Candidate, Problem
 
-# A state that is uncontrollable or unobservable counts as this fraction of the largest.
+# A diagonal entry of a Gramian counts as at least this fraction of the largest.
 _FLOOR = 1e-6
-# Fractions of a Gramian by which it is widened, in turn, until half of the margin is left.
-_RESERVES = 0.1 ** np.arange(1, 15)
-# The second weight is found this closely, and stays this far below the first.
-_ACCURACY = 1e-7
+# These multiples of the strict Gramian are added in turn, until one leaves half of the margin.
+_STRICTNESS = 0.1 ** np.arange(1, 15)
+# The tolerance of the search for the ratio of the two weights.
+_RATIO_TOLERANCE = 1e-7
 
 
 def applies(problem: Problem) -> bool:
@@ -28,22 +26,23 @@ def applies(problem: Problem) -> bool:
         return main.size == 1 and not main.direct.shape[1] and not problem.below_storage
     if main.size > 2 or len(main.form.A) or len(problem.below_storage) != 1:
         return False
-    supply = _supply(problem, np.ones(main.size))
-    on_inputs = not supply[: main.order].any()
-    return on_inputs and bool((np.diag(supply)[main.order :] < 0).all())
+    supply = _supply(problem)
+    on_inputs_only = not supply[: main.order].any()
+    return on_inputs_only and bool((np.diag(supply)[main.order :] < 0).all())
 
 
-def _supply(problem: Problem, weights: Array) -> Array:
-    CD = problem.whole.realisation()[1]
-    return CD.T @ problem.whole.form.middle(weights) @ CD
+def _supply(problem: Problem) -> Array:
+    """Return the supply as a form in (state, input), with every weight at 1."""
+    whole, CD = problem.whole, problem.whole.realisation()[1]
+    return CD.T @ whole.form.middle(np.ones(whole.size)) @ CD
 
 
 def _gramians(A: Array, source: Array, discrete: bool) -> tuple[Array, Array]:
-    """Return the Gramian of `source`, and one of about its size that is strict in every state."""
+    """Return the Gramian of `source`, and a *strict* one of its size, whose source is definite."""
     W = gramian(A, source, discrete)
     sizes = np.maximum(np.diag(W), _FLOOR * np.diag(W).max() or 1.0)
-    moving = np.abs(A - discrete * np.eye(len(A)))
-    strict = gramian(A, np.diag(sizes * (moving.max(axis=0) + moving.max(axis=1))), discrete)
+    speeds = np.abs(A - discrete * np.eye(len(A)))
+    strict = gramian(A, np.diag(sizes * (speeds.max(axis=0) + speeds.max(axis=1))), discrete)
     return W, strict / (np.diag(strict) / sizes).max()
 
 
@@ -52,7 +51,7 @@ def solve(problem: Problem) -> Candidate:
     whole, contour = problem.whole, problem.whole.contour
     AB, n = whole.realisation()[0], whole.order
     AB = AB / contour.level if contour.discrete else AB + contour.level * np.eye(*AB.shape)
-    A, B, supply = AB[:, :n], AB[:, n:], _supply(problem, np.ones(whole.size))
+    A, B, supply = AB[:, :n], AB[:, n:], _supply(problem)
     try:
         if problem.noise is None:
             return _peak(problem, A, B, -supply[n:, n:])
@@ -63,42 +62,44 @@ def solve(problem: Problem) -> Candidate:
     if not slack > 0:
         return Candidate(slack / (problem.noise.level - slack))
     cost = np.trace(B.T @ strict @ B)
-    reserve = slack / 2 / cost if cost > slack / 2 else 1.0
-    return Candidate(slack / problem.noise.level, np.ones(1), [P + reserve * strict])
+    strictness = slack / 2 / cost if cost > slack / 2 else 1.0
+    return Candidate(slack / problem.noise.level, np.ones(1), [P + strictness * strict])
 
 
 def _peak(problem: Problem, A: Array, B: Array, cost: Array) -> Candidate:
-    """The largest P is the inverse of the controllability Gramian."""
-    whole, n = problem.whole, len(A)
-    discrete, level = whole.contour.discrete, whole.contour.level
+    """Bound a peak. The largest P is the inverse of the controllability Gramian W.
+
+    In the state that `basis` gives, P is ``ratio * I``, and must exceed the form of the peak.
+    """
+    whole, n, discrete = problem.whole, len(A), problem.whole.contour.discrete
     W, strict = _gramians(A, B @ np.linalg.solve(cost, B.T), discrete)
-    units = level**2 if discrete else 1.0
-    bounded = replace(whole, form=problem.below_storage[0])
-    CD = whole.realisation()[1]
-    read = np.flatnonzero((np.arange(CD.shape[1]) < n) | CD[bounded.form.row].any(axis=0))
-    terms = np.array([CD.T @ bounded.form.middle(unit) @ CD for unit in np.eye(whole.size)])
+    rate_factor = whole.contour.level**2 if discrete else 1.0
+    form, CD = problem.below_storage[0], whole.realisation()[1]
+    read = whole.variables_in(form)
+    terms = np.array([CD.T @ form.middle(theta) @ CD for theta in np.eye(whole.size)])
     terms = terms[:, read][:, :, read]
     sizes = np.abs(np.einsum("kii->ki", terms)).max(axis=0)
 
-    def basis(reserve: float) -> Array:
-        values, vectors = np.linalg.eigh((W + reserve * strict) * units / scale / scale[:, None])
+    def basis(strictness: float) -> Array:
+        widened = (W + strictness * strict) * rate_factor
+        values, vectors = np.linalg.eigh(widened / scale / scale[:, None])
         change = np.diag(1 / np.sqrt(np.where(sizes > 0, sizes, 1)))
         change[:n, :n] = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
         return change
 
     def margin(change: Array, ratio: float) -> float:
-        form = change.T @ np.tensordot([1.0, ratio][: whole.size], terms, 1) @ change
-        form[:n, :n] -= ratio * np.eye(n)
-        return -float(np.linalg.eigvalsh(form)[-1])
+        excess = change.T @ np.tensordot([1.0, ratio][: whole.size], terms, 1) @ change
+        excess[:n, :n] -= ratio * np.eye(n)
+        return -float(np.linalg.eigvalsh(excess)[-1])
 
     scale, ratio = np.sqrt(np.diag(strict)), 1.0
     exact = basis(0.0)
     if whole.size > 1:  # the supply, and with it P, is in proportion to the second weight
-        options = {"xatol": _ACCURACY}
+        options = {"xatol": _RATIO_TOLERANCE}
         ratio = minimize_scalar(lambda s: -margin(exact, s), bounds=(0, 1), options=options).x
     best = margin(exact, ratio)
-    for reserve in _RESERVES if best > 0 else ():
-        if margin(change := basis(reserve), ratio) > best / 2:
+    for strictness in _STRICTNESS if best > 0 else ():
+        if margin(change := basis(strictness), ratio) > best / 2:
             # P spans too many decades to be checked as it is, so its factor is the coordinates.
             weights, factor = np.array([1.0, ratio][: whole.size]), np.linalg.inv(change[:n, :n])
             return Candidate(best, weights, [ratio * np.eye(n)], coordinates=factor)

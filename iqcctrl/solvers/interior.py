@@ -3,7 +3,8 @@
 Clarabel factors a sparse matrix with a row for each entry of each cone, and takes complex cones as
 real ones of twice the side. This factors only the Newton matrix of the unknowns, and builds it from
 the cones' structure; docs/performance.md has the measurements. It is Mehrotra's predictor and
-corrector on the direction of Helmberg, Kojima and Monteiro.
+corrector on the direction of Helmberg, Kojima and Monteiro. The slack Z of an LMI is its matrix at
+the unknowns y, minus the margin times the identity. X is its dual variable.
 """
 
 from collections.abc import Sequence
@@ -18,18 +19,18 @@ from .._support.arguments import Array
 from .._support.deadline import heed_deadline
 from .metric import adjoint
 
-# It converges in 10 to 25 iterations if it does at all.
+# The method converges in 10 to 25 iterations if it does at all.
 _MOST_ITERATIONS = 60
 # The fraction of the way to the cone's boundary that a step may go.
-_STEP = 0.92
+_STEP_FRACTION = 0.92
 # Margins are not resolved below this, as in Clarabel's settings.
 _FINEST = 1e-9
-# With more rows than this, dual variables whose traces add up to 1 start too far below the few that
-# bind, and the method runs away; so each starts at about 1.
+# From a given start on real LMIs with more rows than this, X starts with a mean eigenvalue of 1.
+# With a total trace of 1 it would be far too small on the rows that bind, and the method diverges.
 _MANY_ROWS = 150
 # Added to the Newton matrix's unit diagonal, in turn, until it factors.
 _RIDGES = (1e-14, 1e-11, 1e-8)
-# Up to this side, a cone's own matrix on all its entries costs less than the unknowns' terms.
+# Up to this many rows, an LMI with more unknowns than entries is cheaper to treat entry by entry.
 _SHORT_SIDE = 10
 # Beyond this many rank-one terms, a sparse product sums them by unknown sooner than a dense one.
 _MANY_TERMS = 200
@@ -49,36 +50,35 @@ class Cones(Protocol):
 
 
 class Dense:
-    """Terms shaped (count, size, size, unknowns); by default in the leading unknowns.
+    """The `Cones` ``stack @ y``, for a stack shaped (count, size, size, leading unknowns of y).
 
-    Or `own` gives each matrix's unknowns, of which the first `shared` are the leading ones.
+    Or a row of `indices` lists each matrix's unknowns; the first `shared` are the leading ones.
     """
 
-    def __init__(self, stack: Array, own: Array | None = None, shared: int = 0) -> None:
+    def __init__(self, stack: Array, indices: Array | None = None, shared: int = 0) -> None:
         stack = stack.real if stack.shape[1] == 1 else stack
-        self._own, self._shared, self._complex = own, shared, np.iscomplexobj(stack)
+        self._indices, self._shared, self._complex = indices, shared, np.iscomplexobj(stack)
         self._size, count, unknowns = stack.shape[1], len(stack), stack.shape[3]
         self._packed = np.ascontiguousarray(packed(stack).reshape(count, -1, unknowns))
-        # With more unknowns than entries it is cheaper to move a basis of the matrices.
         self._by_basis = self._size**2 < unknowns and self._size <= _SHORT_SIDE
         if self._by_basis:
-            stack = unpacked(
-                np.eye(self._size**2).reshape(1, self._size, self._size, -1), self._complex
-            )
+            basis = np.eye(self._size**2).reshape(1, self._size, self._size, -1)
+            stack = unpacked(basis, self._complex)
         self._terms = np.ascontiguousarray(stack.transpose(0, 1, 3, 2))
 
     def at(self, y: Array) -> Array:
-        own = y[: self._packed.shape[2], None] if self._own is None else y[self._own][:, :, None]
-        return unpacked((self._packed @ own).reshape(-1, self._size, self._size), self._complex)
+        y = y[: self._packed.shape[2]] if self._indices is None else y[self._indices]
+        sums = (self._packed @ y[..., None]).reshape(-1, self._size, self._size)
+        return unpacked(sums, self._complex)
 
     def add_traces(self, total: Array, W: Array) -> None:
-        found = (packed(W + adjoint(W)).reshape(len(W), 1, -1) @ self._packed)[:, 0] / 2
-        if self._own is None:
-            total[: found.shape[1]] += found.sum(axis=0)
+        traces = (packed(W + adjoint(W)).reshape(len(W), 1, -1) @ self._packed)[:, 0] / 2
+        if self._indices is None:
+            total[: traces.shape[1]] += traces.sum(axis=0)
         else:
-            np.add.at(total, self._own, found)
+            np.add.at(total, self._indices, traces)
 
-    def _rows(self, left: Array, right: Array) -> Array:
+    def _newton_factors(self, left: Array, right: Array) -> Array:
         """Return a root of each matrix's part of the Newton matrix, a column for each unknown."""
         if self._size == 1:
             return (left * right).real * self._packed
@@ -93,19 +93,20 @@ class Dense:
         return np.linalg.cholesky(gram).transpose(0, 2, 1) @ self._packed
 
     def add_newton(self, H: Array, left: Array, right: Array) -> None:
-        rows, shared, own = self._rows(left, right), self._shared, self._own
-        if own is None:
+        rows, shared, indices = self._newton_factors(left, right), self._shared, self._indices
+        if indices is None:
             rows = rows.reshape(-1, rows.shape[2])
             H[: rows.shape[1], : rows.shape[1]] += rows.T @ rows
             return
         gram = rows.transpose(0, 2, 1) @ rows
         H[:shared, :shared] += gram[:, :shared, :shared].sum(axis=0)
-        np.add.at(H, (own[:, :, None], own[:, None, shared:]), gram[:, :, shared:])
-        np.add.at(H, (own[:, shared:, None], own[:, None, :shared]), gram[:, shared:, :shared])
+        i, j = indices[:, :, None], indices[:, None, :]
+        np.add.at(H, (i, j[:, :, shared:]), gram[:, :, shared:])
+        np.add.at(H, (i[:, shared:], j[:, :, :shared]), gram[:, shared:, :shared])
 
 
 def packed(matrices: Array) -> Array:
-    """Return Hermitian matrices as the sum of their two parts, which keeps inner products."""
+    """Return Hermitian matrices as real plus imaginary part, which keeps inner products."""
     return matrices.real + matrices.imag if np.iscomplexobj(matrices) else matrices
 
 
@@ -116,7 +117,7 @@ def unpacked(sums: Array, is_complex: bool) -> Array:
 
 
 class Products:
-    """One matrix, the sum of ``y[unknown] * coefficient * z[row]* z[column]`` over some entries.
+    """One matrix, the sum of ``y[unknown] * coefficient * z[row]ᴴ z[column]`` over some entries.
 
     Each entry has rank one, so the Newton matrix is a Hadamard product and costs no more than z.
     """
@@ -125,8 +126,8 @@ class Products:
         self._z, self._unknown, self._row, self._column = z, unknown, row, column
         self._left, self._right = z[row].conj().T * coefficient, z[column]
         self._coefficient, self._pairs = coefficient, np.ix_(column, row)
-        spread = np.eye(unknown.max() + 1)[unknown]
-        self._spread = csr_array(spread) if len(unknown) > _MANY_TERMS else spread
+        incidence = np.eye(unknown.max() + 1)[unknown]
+        self._incidence = csr_array(incidence) if len(unknown) > _MANY_TERMS else incidence
 
     def at(self, y: Array) -> Array:
         return ((self._left * y[self._unknown]) @ self._right)[None]
@@ -140,8 +141,8 @@ class Products:
             (half @ half.conj().T)[self._pairs] * self._coefficient
             for half in (self._z @ left[0].conj().T, self._z @ right[0])
         )
-        count = self._spread.shape[1]
-        H[:count, :count] += self._spread.T @ (first * second.T).real @ self._spread
+        count = self._incidence.shape[1]
+        H[:count, :count] += self._incidence.T @ (first * second.T).real @ self._incidence
 
 
 @dataclass(frozen=True)
@@ -172,14 +173,13 @@ def maximise_margin(
     """
     y = normal / (normal @ normal) if start is None else start / (normal @ start)
     values = [each.at(y) for each in cones]
-    identities = [np.eye(value.shape[1]) for value in values]
-    spectra = np.concatenate([_eigenvalues(value).ravel() for value in values])
+    spectra = np.concatenate([eigenvalues(value).ravel() for value in values])
     margin = spectra.min() - np.abs(spectra).mean()
-    Z = [value - margin * one for value, one in zip(values, identities, strict=True)]
+    Z = [_shifted(value, margin) for value in values]
     X = [np.linalg.inv(z) / (1 / (spectra - margin)).sum() for z in Z]
     if len(spectra) > _MANY_ROWS and start is not None and not np.iscomplexobj(values[0]):
         X = [x * len(spectra) for x in X]
-    # What is left of the start's violation of the dual equalities.
+    # `violation` is the fraction that is left of the start's violation of the dual equalities.
     violation, gap, converged = 1.0, np.inf, False
     for _ in range(_MOST_ITERATIONS):
         heed_deadline()
@@ -187,40 +187,31 @@ def maximise_margin(
         if converged := gap <= max(accuracy * min(abs(margin), abs(margin + gap)), _FINEST):
             break
         try:
-            newton = _NewtonSystem(cones, identities, X, Z, normal)
-            _, dX, dZ, (primal, dual) = newton.step()
-            reached = _inner(_moved(X, dX, primal), _moved(Z, dZ, dual)) / _inner(X, Z)
-            target = max(reached, 1 - _STEP) ** 2 * _inner(X, Z) / len(spectra)
+            newton = _NewtonSystem(cones, X, Z, normal)
+            _, dX, dZ, (X_length, Z_length) = newton.step([])
+            gap_ratio = _inner(_moved(X, dX, X_length), _moved(Z, dZ, Z_length)) / _inner(X, Z)
+            target = max(gap_ratio, 1 - _STEP_FRACTION) ** 2 * _inner(X, Z) / len(spectra)
             targets = [
-                (target * one - dx @ dz) @ inverse
-                for one, dx, dz, inverse in zip(identities, dX, dZ, newton.inverses, strict=True)
+                (target * np.eye(dx.shape[1]) - dx @ dz) @ inverse
+                for dx, dz, inverse in zip(dX, dZ, newton.inverses, strict=True)
             ]
-            change, dX, dZ, (primal, dual) = newton.step(targets)
+            change, dX, dZ, (X_length, Z_length) = newton.step(targets)
         except np.linalg.LinAlgError:
             break
-        X, Z = _moved(X, dX, primal), _moved(Z, dZ, dual)
-        y, margin = y + dual * change[:-1], margin + dual * change[-1]
-        violation *= 1 - primal
+        X, Z = _moved(X, dX, X_length), _moved(Z, dZ, Z_length)
+        y, margin = y + Z_length * change[:-1], margin + Z_length * change[-1]
+        violation *= 1 - X_length
     return Solution(y, float(margin), float(margin + gap), bool(converged), X)
 
 
 class _NewtonSystem:
-    """The Newton system at one point, factored once for the predictor and the corrector."""
+    """The Newton system in (y, margin), factored once for the predictor and the corrector."""
 
-    def __init__(
-        self,
-        cones: Sequence[Cones],
-        identities: list[Array],
-        X: list[Array],
-        Z: list[Array],
-        normal: Array,
-    ) -> None:
-        self._cones, self._identities, self._X = cones, identities, X
+    def __init__(self, cones: Sequence[Cones], X: list[Array], Z: list[Array], normal: Array):
+        self._cones, self._X = cones, X
         roots = [_root(x) for x in X]
         self._inverse_roots = [_inverse(root) for root in roots], [_inverse(_root(z)) for z in Z]
-        self.inverses = [
-            adjoint(inverse_root) @ inverse_root for inverse_root in self._inverse_roots[1]
-        ]
+        self.inverses = [adjoint(root) @ root for root in self._inverse_roots[1]]
         self._normal = np.append(normal, 0)
         H = np.zeros((len(normal) + 1,) * 2)
         for each, left, right in zip(cones, self._inverse_roots[1], roots, strict=True):
@@ -234,7 +225,7 @@ class _NewtonSystem:
                 break
         else:
             raise np.linalg.LinAlgError
-        self._along = self._solve(self._normal)
+        self._solved_normal = self._solve(self._normal)
 
     def _solve(self, right: Array) -> Array:
         return self._scale * dpotrs(self._factor, self._scale * right)[0]
@@ -247,31 +238,34 @@ class _NewtonSystem:
             total[-1] -= np.einsum("kii->", W).real
         return total
 
-    def step(
-        self, targets: list[Array] | None = None
-    ) -> tuple[Array, list[Array], list[Array], list[float]]:
-        """Return the change in (y, margin), in X and in Z, and how far each of those may go."""
-        right = np.zeros(len(self._normal)) if targets is None else self._traces(targets)
+    def step(self, targets: list[Array]) -> tuple[Array, list[Array], list[Array], list[float]]:
+        """Return the changes in (y, margin), X and Z, and the step lengths for X and for Z.
+
+        The predictor has no `targets`. The corrector's are the centring and second-order terms.
+        """
+        right = self._traces(targets) if targets else np.zeros(len(self._normal))
         right[-1] += 1
         change = self._solve(right)
-        change -= self._along * (self._normal @ change) / (self._normal @ self._along)
+        along = self._solved_normal  # Projecting along this holds ``normal @ y`` at 1.
+        change -= along * (self._normal @ change) / (self._normal @ along)
         if not np.isfinite(change).all():
             raise np.linalg.LinAlgError
-        dZ = [
-            each.at(change[:-1]) - change[-1] * one
-            for each, one in zip(self._cones, self._identities, strict=True)
-        ]
+        dZ = [_shifted(each.at(change[:-1]), change[-1]) for each in self._cones]
         dX = []
         for index, (x, dz, inverse) in enumerate(zip(self._X, dZ, self.inverses, strict=True)):
-            whole = (targets[index] if targets else 0) - x @ dz @ inverse
-            dX.append((whole + adjoint(whole)) / 2 - x)
-        return change, dX, dZ, list(map(_length, self._inverse_roots, (dX, dZ)))
+            unsymmetric = (targets[index] if targets else 0) - x @ dz @ inverse
+            dX.append((unsymmetric + adjoint(unsymmetric)) / 2 - x)
+        return change, dX, dZ, list(map(_step_length, self._inverse_roots, (dX, dZ)))
 
 
-def _length(inverse_roots: list[Array], changes: list[Array]) -> float:
+def _shifted(matrices: Array, margin: float) -> Array:
+    return matrices - margin * np.eye(matrices.shape[1])
+
+
+def _step_length(inverse_roots: list[Array], changes: list[Array]) -> float:
     scaled = (u @ change @ adjoint(u) for u, change in zip(inverse_roots, changes, strict=True))
-    fall = -min(_eigenvalues(matrices).min() for matrices in scaled)
-    return _STEP / max(fall, _STEP)
+    decrease = -min(eigenvalues(matrices).min() for matrices in scaled)
+    return _STEP_FRACTION / max(decrease, _STEP_FRACTION)
 
 
 def _moved(points: list[Array], changes: list[Array], length: float) -> list[Array]:
@@ -282,8 +276,8 @@ def _inner(first: list[Array], second: list[Array]) -> float:
     return float(sum(np.vdot(a, b).real for a, b in zip(first, second, strict=True)))
 
 
-# Scalar cones come by the hundred, and LAPACK would be called for each.
-def _eigenvalues(matrices: Array) -> Array:
+# The next three treat 1×1 matrices apart: they come by the hundred, and each would call LAPACK.
+def eigenvalues(matrices: Array) -> Array:
     return matrices.real if matrices.shape[1] == 1 else np.linalg.eigvalsh(matrices)
 
 

@@ -1,11 +1,12 @@
-"""The frequency-domain inequality as an LMI in the weights θ and the storage matrix P.
+"""The frequency-domain inequality as an LMI in the multipliers' weights θ and a storage matrix P.
 
-By the KYP lemma (Rantzer, "On the Kalman-Yakubovich-Popov lemma", 1996), it holds just if some
-symmetric P makes ``dV/dt + zᵀ M(θ) z`` negative definite in the state x and the input u, with
-V = xᵀPx and z = Cx + Du. In discrete time the difference of V replaces its derivative.
+By the KYP lemma (Rantzer, "On the Kalman-Yakubovich-Popov lemma", 1996), the inequality holds just
+if some symmetric P makes ``dV/dt + zᵀ M(θ) z`` negative definite in the state x and the input u,
+with V = xᵀPx and z = Cx + Du. In discrete time the difference of V replaces its derivative.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -16,14 +17,14 @@ from ..claims import Stability
 from ..multipliers import Form
 from .affine import AffineMatrix, Variable, squares, storage_change, weighted_form
 from .backends import Backend
-from .metric import Envelope, variable_scales, with_inputs
+from .metric import Envelope, variable_scales
 from .problem import Candidate, Inequality, NoiseBound, Problem, slack_units
 from .program import Program
 from .sdp import most_feasible_point
 
 #: The solver's memory grows like the fourth power of the LMI's size: about 4 GB here.
 MOST_ROWS = 120
-# Up to this size a dense LMI in whitened variables is solved sooner than a sparse one without.
+# Up to this size, whitening (decorrelating) the variables saves time, though the LMI turns dense.
 _MOST_WHITENED_ROWS = 48
 # Whitening gives nearly uncontrollable directions at least this length, to stay invertible.
 _LEAST_LENGTH = 1e-3
@@ -65,7 +66,7 @@ def noise_excess(
 ) -> AffineMatrix:
     """Return the noise power that is allowed, minus what the noise adds to V and the supply.
 
-    The form's variables are a copy of the followers for each source, and then the number 1.
+    The form's variables are a copy of `noise.followers` for each source, and then the number 1.
     """
     AB, CD = whole.realisation(np.r_[scale[: whole.order], np.ones(whole.direct.shape[1])])
     AB[noise.states :] = 0
@@ -80,8 +81,7 @@ def noise_excess(
     return excess
 
 
-@dataclass(frozen=True)
-class _Preconditioner:
+class _Preconditioner(NamedTuple):
     """The `scale` and `basis` for `kyp_matrix` in which every variable is of size 1."""
 
     scale: Array
@@ -106,10 +106,10 @@ def _preconditioner(inequality: Inequality, whiten: bool, omitted: list[int]) ->
         frequencies = contour.frequencies_of(poles)
         if not stable:
             frequencies += _FREQUENCY_OFFSET * (frequencies + (np.abs(poles).max() or 1.0))
-        responses = with_inputs(inequality.states(frequencies))
-        return _Preconditioner(variable_scales(inequality, responses)[0], basis)
+        scale, _ = variable_scales(inequality, inequality.variables(frequencies))
+        return _Preconditioner(scale, basis)
     frequencies = contour.grid(poles, step=1.0)
-    z, responses = inequality.outputs(frequencies), with_inputs(inequality.states(frequencies))
+    z, responses = inequality.outputs(frequencies), inequality.variables(frequencies)
     factors = Envelope(inequality, z).scale(z) if inequality.plant else 1.0
     scale, correlation = variable_scales(inequality, responses * factors)
     root = np.linalg.cholesky((correlation + _LEAST_LENGTH**2 * np.eye(size))[np.ix_(kept, kept)])
@@ -122,8 +122,8 @@ def solve(problem: Problem, backend: Backend) -> Candidate:
     # Setting up a large LMI takes as long as solving it, so all of it has to be interruptible.
     unknowns = problem.main.size + problem.main.order * (problem.main.order + 1) // 2
     # The claim and the multipliers may be of the user's classes, unknown to another process.
-    numbers = replace(problem, claim=Stability(), constraints=[])
-    return interruptible(unknowns, _solve, numbers, problem.null_vectors(), backend)
+    picklable = replace(problem, claim=Stability(), constraints=[])
+    return interruptible(unknowns, _solve, picklable, problem.null_vectors(), backend)
 
 
 def _solve(problem: Problem, null_vectors: Array, backend: Backend) -> Candidate:
@@ -132,7 +132,7 @@ def _solve(problem: Problem, null_vectors: Array, backend: Backend) -> Candidate
     P, *side_storages = (program.symmetric("P", each.order) for each in [whole, *problem.sides])
 
     def stack(matrix: AffineMatrix) -> Array:
-        """Drop the constant term, as these LMIs are homogeneous. The weights then come first."""
+        """Return a stack for `sdp`, with the weights first. These LMIs have no constant term."""
         return matrix.coefficients(program.size)[None, :, :, 1:]
 
     def largest(terms: Array) -> Array:
@@ -151,8 +151,8 @@ def _solve(problem: Problem, null_vectors: Array, backend: Backend) -> Candidate
         for form in problem.below_storage
     ]
     if noise:
-        unit = (weight_norms[noise.weight] or 1.0) / noise.level
-        on_storage.append(stack(unit * noise_excess(whole, noise, theta, P, main.scale)))
+        factor = (weight_norms[noise.weight] or 1.0) / noise.level
+        on_storage.append(stack(factor * noise_excess(whole, noise, theta, P, main.scale)))
     for terms in on_storage:  # Some weights occur only there.
         weight_norms = np.where(weight_norms > 0, weight_norms, largest(terms)[: whole.size])
     if problem.theorem == "dissipativity":
@@ -162,9 +162,9 @@ def _solve(problem: Problem, null_vectors: Array, backend: Backend) -> Candidate
     scales = [main.scale[: whole.order]]
     for side, X in zip(problem.sides, side_storages, strict=True):
         side = side.normalised(weight_norms)
-        own = _preconditioner(side, True, [])
-        stacks.append(stack(-kyp_matrix(side, theta, X, own.scale, own.basis)))
-        scales.append(own.scale[: side.order])
+        scale, basis, _ = _preconditioner(side, True, [])
+        stacks.append(stack(-kyp_matrix(side, theta, X, scale, basis)))
+        scales.append(scale[: side.order])
 
     subspace, normal = None, None
     if null_vectors.size:
@@ -178,10 +178,8 @@ def _solve(problem: Problem, null_vectors: Array, backend: Backend) -> Candidate
     if point.y is None:
         return Candidate(point.margin, reliable=point.reliable)
     y = np.r_[1, point.y if subspace is None else subspace @ point.y]
-    storages = [
-        y[X.index] / np.outer(scale, scale)
-        for X, scale in zip([P, *side_storages], scales, strict=True)
-    ]
+    scaled = zip([P, *side_storages], scales, strict=True)
+    storages = [y[X.index] / np.outer(scale, scale) for X, scale in scaled]
     return Candidate(point.margin, y[theta.index].ravel(), storages)
 
 

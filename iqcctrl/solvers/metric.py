@@ -1,7 +1,8 @@
 """The units in which the margin of an inequality is measured.
 
-A margin of t should mean the same at every frequency and in every direction of the state.
-Otherwise a lightly damped pole or a large condition number leaves it below rounding error.
+The margin, the least eigenvalue of ``-z* M(θ) z`` or of its LMI, should mean the same at every
+frequency and in every direction of the state. Otherwise a lightly damped pole or a large condition
+number leaves it below rounding error.
 """
 
 import numpy as np
@@ -9,9 +10,9 @@ import numpy as np
 from .._support.arguments import Array
 from .problem import Inequality
 
-# Where the supply vanishes, as at infinite frequency, it counts as this fraction of its median.
+# The envelope may vanish, as at infinite frequency, so this fraction of its median is added.
 _FLOOR_OF_MEDIAN = 1e-2
-# It counts as at least this fraction of its peak, since even the median may be lost in rounding.
+# At least this fraction of its peak is added, since even the median may be lost in rounding.
 _FLOOR_OF_PEAK = 1e-12
 # The least scale of a state beside the largest: P holds squares, and floats hold 16 digits.
 _LEAST_STATE_SCALE = 1e-8
@@ -25,15 +26,15 @@ def adjoint(matrices: Array) -> Array:
 class Envelope:
     """The size of z* M z at each frequency and for each input, if none of its terms cancel.
 
-    Each weight counts as the inverse of its largest term in the responses z given at the start.
+    Each weight in θ is taken as the inverse of its largest term in the responses z given here.
     """
 
     def __init__(self, inequality: Inequality, z: Array) -> None:
         self._form = form = inequality.form
         terms, largest = self._terms(z), np.zeros(inequality.size)
         np.maximum.at(largest, form.weight, terms.max(axis=(0, 2), initial=0.0))
-        self._weights = 1 / np.where(largest > 0, largest, np.inf)[form.weight]
-        sizes = np.sort(self._weights @ terms, axis=0)
+        self._typical_weights = 1 / np.where(largest > 0, largest, np.inf)[form.weight]
+        sizes = np.sort(self._typical_weights @ terms, axis=0)
         median, peak = sizes[len(sizes) // 2], sizes[-1]
         self._floor = np.maximum(_FLOOR_OF_MEDIAN * median, _FLOOR_OF_PEAK * peak)
         self._floor[self._floor == 0] = 1
@@ -44,14 +45,7 @@ class Envelope:
 
     def scale(self, z: Array) -> Array:
         """Return factors for the inputs, shaped to multiply `z`, that make the envelope one."""
-        return 1 / np.sqrt(self._weights @ self._terms(z) + self._floor)[:, None]
-
-
-def with_inputs(states: Array) -> Array:
-    """Return the response of (state, input) from that of the state."""
-    count, _, inputs = states.shape
-    identities = np.broadcast_to(np.eye(inputs), (count, inputs, inputs))
-    return np.concatenate([states, identities], axis=1)
+        return 1 / np.sqrt(self._typical_weights @ self._terms(z) + self._floor)[:, None]
 
 
 def variable_scales(

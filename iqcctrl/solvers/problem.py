@@ -1,7 +1,8 @@
 """The IQC feasibility problem of a loop, its multipliers and a claim, for any method to solve.
 
 Its main part is the frequency-domain inequality of Megretski and Rantzer ("System analysis via
-integral quadratic constraints", 1997), with the multiplier factored as Π = Ψ* M(θ) Ψ.
+integral quadratic constraints", 1997), with the multiplier factored as Π = Ψ* M(θ) Ψ. The middle
+matrix M is linear in the decision variables θ, which are called *weights*.
 """
 
 from collections.abc import Sequence
@@ -80,13 +81,13 @@ class Inequality:
         read = self._filter_inputs(points)
         return read, self._filter(points) @ read
 
-    def states(self, frequencies: Array) -> Array:
-        """Return the response of the plant's and the filter's states."""
-        points = self.contour.points(frequencies)
+    def variables(self, frequencies: Array) -> Array:
+        """Return the response of the plant's state, the filter's state and the input u itself."""
+        points, inputs = self.contour.points(frequencies), self.direct.shape[1]
+        plant = [self.plant.states(points) @ self.inputs] if self.plant else []
         filtered = self._filter.states(points) @ self._filter_inputs(points)
-        if self.plant is None:
-            return filtered
-        return np.concatenate([self.plant.states(points) @ self.inputs, filtered], axis=1)
+        u = np.broadcast_to(np.eye(inputs), (len(points), inputs, inputs))
+        return np.concatenate([*plant, filtered, u], axis=1)
 
     def realisation(self, scale: Array | None = None) -> tuple[Array, Array]:
         """Return [A B] and [C D] from u to z, for the state and u divided by `scale`."""
@@ -114,16 +115,16 @@ class Inequality:
     def quadratics(self, z: Array) -> Array:
         """Return z* M z for each weight on its own, shaped (len(z), inputs, inputs, weights)."""
         form = self.form
-        found = np.zeros((len(z), z.shape[2], z.shape[2], self.size), dtype=z.dtype)
+        terms = np.zeros((len(z), z.shape[2], z.shape[2], self.size), dtype=z.dtype)
         if not len(form.weight):
-            return found
+            return terms
         order = np.argsort(form.weight, kind="stable")
         present, starts = np.unique(form.weight[order], return_index=True)
         z = z.transpose(0, 2, 1)
         left = z[:, :, form.row[order]].conj() * form.coefficient[order]
         products = left[:, :, None] * z[:, None, :, form.column[order]]
-        found[..., present] = np.add.reduceat(products, starts, axis=3)
-        return found
+        terms[..., present] = np.add.reduceat(products, starts, axis=3)
+        return terms
 
     def traces(self, z: Array) -> Array:
         """Return the trace of z* M z summed over frequencies, for each weight on its own."""
@@ -133,7 +134,7 @@ class Inequality:
 
     def normalised(self, weight_norms: Array) -> "Inequality":
         """Scale a side constraint's inputs as `slack_units` scales linear constraints."""
-        if self.slack_weights:  # They are about as large as the weights that they constrain.
+        if self.slack_weights:  # These are about as large as the main weights.
             weight_norms = weight_norms.copy()
             weight_norms[self.slack_weights] = weight_norms[self.main_weights].max(initial=0.0)
         diagonal = np.einsum("iik->ik", self.quadratics(self.form.D[None])[0])
@@ -191,7 +192,7 @@ class Problem:
 
     @property
     def constrains_storage(self) -> bool:
-        """Whether P has more to satisfy than a frequency-domain inequality can show."""
+        """Whether the storage matrix P must satisfy more than the frequency-domain inequality."""
         return bool(self.below_storage or self.noise) or self.equalities is not None
 
     @cached_property
@@ -217,7 +218,7 @@ class Problem:
 class Candidate:
     """A solver's answer, which proves nothing until it is checked."""
 
-    #: Positive if the problem seems feasible, and roughly its distance from being so if not.
+    #: The feasibility margin: positive if the problem seems feasible, and else how far it misses.
     margin: float
     weights: Array | None = None
     #: P for the main inequality and for each side constraint, once they are known.
@@ -236,22 +237,22 @@ class _Placed(NamedTuple):
     reads: list[int]
     first_weight: int
     #: The natural size of its filter's states.
-    unit: float
+    state_unit: float
 
 
 def build(
     loop: Loop, model: ScaledPlant, terms: Sequence[Term], claim: Claim, theorem: Theorem
 ) -> Problem:
     """Return the problem whose solution proves `claim` by `theorem`."""
-    found, blocks = constraints(loop, claim, terms, theorem), claim.blocks(loop)
+    iqcs, blocks = constraints(loop, claim, terms, theorem), claim.blocks(loop)
     w_count, v_count = model.shift.shape
     performance = claim.terms(loop, outputs=len(model.C) - v_count)
-    auxiliary = auxiliary_inequalities(loop, claim, found, claim.terms(loop))
+    auxiliary = auxiliary_inequalities(loop, claim, iqcs, claim.terms(loop))
     input_units, output_units = model.units(blocks, claim.gain)
 
     placed, size, signals = [], 0, len(model.signals.C)
     hidden_units: list[float] = []
-    for constraint in [*found, *auxiliary.constraints]:
+    for constraint in [*iqcs, *auxiliary.constraints]:
         iqc, v = constraint.iqc, np.array(constraint.v)
         reads = [*v, *np.add(constraint.w, v_count)]
         reads += [*(v + v_count + w_count)] if iqc.derivative else []
@@ -264,40 +265,37 @@ def build(
         placed.append(_Placed(performance.iqc, reads, size, output_units[-1]))
         size += performance.iqc.size
 
-    # The input u is the plant's free inputs and then the hidden signals, each divided by its unit.
+    # The input u is the plant's free inputs and then the IQCs' hidden signals, each over its unit.
     free = free_inputs(blocks, len(input_units) if performance else w_count)
     u = np.diag(np.r_[input_units[free], hidden_units])
     inputs, direct = np.eye(len(input_units))[:, free] @ u[: len(free)], u[len(free) :]
     contour, psi = Contour(loop.discrete, claim.rate), _Filters(placed, signals + len(direct))
-    elsewhere = range(len(found) + auxiliary.joined, len(found) + len(auxiliary.constraints))
-    supply = psi.sum([(i, each.iqc.form) for i, each in enumerate(placed) if i not in elsewhere])
-    filter_units = np.array([each.unit for each in placed for _ in each.iqc.form.A])
+    auxiliary_only = range(len(iqcs) + auxiliary.joined, len(iqcs) + len(auxiliary.constraints))
+    supply = psi.sum(
+        [(i, each.iqc.form) for i, each in enumerate(placed) if i not in auxiliary_only]
+    )
+    filter_units = np.array([each.state_unit for each in placed for _ in each.iqc.form.A])
     main = whole = Inequality(supply, contour, size, direct, model.signals, inputs, filter_units)
 
-    below_storage = []
-    for bound, own in zip(
-        auxiliary.bounds, performance.below_storage if performance else (), strict=True
-    ):
+    below_storage, claimed_forms = [], performance.below_storage if performance else ()
+    for bound, claimed in zip(auxiliary.bounds, claimed_forms, strict=True):
         running = [
             (i, replace(form, coefficient=form.coefficient / bound.discount))
             for i, form in bound.running
         ]
-        below_storage.append(psi.sum([(len(placed) - 1, own), *bound.known, *running]))
+        below_storage.append(psi.sum([(len(placed) - 1, claimed), *bound.known, *running]))
 
-    noise_bound = None
+    trace_bound = None
     if noise := auxiliary.noise:
         sources = [free.index(i) for i in noise.sources]
-        hidden_starts = np.cumsum([len(free), *(c.iqc.hidden for c in found)])
+        hidden_starts = np.cumsum([len(free), *(c.iqc.hidden for c in iqcs)])
         followers = [free.index(i) for i in noise.followers]
         followers += [k for i in noise.hidden for k in range(*hidden_starts[i : i + 2])]
-        noise_bound = NoiseBound(
-            supply if loop.discrete else psi.sum(noise.forms),
-            sources,
-            followers,
-            whole.order if loop.discrete else len(model.A),
-            placed[-1].first_weight + noise.weight,
-            noise.level * input_units[noise.sources[0]] ** 2,
-        )
+        form = supply if loop.discrete else psi.sum(noise.forms)
+        states = whole.order if loop.discrete else len(model.A)
+        weight = placed[-1].first_weight + noise.weight
+        level = noise.level * input_units[noise.sources[0]] ** 2
+        trace_bound = NoiseBound(form, sources, followers, states, weight, level)
         direct, inputs = (np.delete(matrix, sources, axis=1) for matrix in (direct, inputs))
         main = replace(whole, direct=direct, inputs=inputs)
 
@@ -309,7 +307,7 @@ def build(
         null[main.order + len(free) - len(d) :][: len(d)] = d / input_units[w_count:, None]
     sides, linear = _weight_constraints(placed, contour, size)
     return Problem(
-        claim, theorem, found, main, sides, linear, below_storage, whole, noise_bound, null
+        claim, theorem, iqcs, main, sides, linear, below_storage, whole, trace_bound, null
     )
 
 
@@ -319,9 +317,9 @@ def _weight_constraints(
     """Return the side constraints and the linear constraints of all IQCs."""
     sides, signs, linear = [], [np.zeros((0, size))], []
     for iqc, _, first, _ in placed:
-        own = np.eye(iqc.size, size, first)
-        signs.append(own[np.flatnonzero(iqc.nonnegative)])
-        linear.append(iqc.linear @ own)
+        selection = np.eye(iqc.size, size, first)
+        signs.append(selection[np.flatnonzero(iqc.nonnegative)])
+        linear.append(iqc.linear @ selection)
         for form in iqc.positive:
             negated = replace(form, weight=form.weight + first, coefficient=-form.coefficient)
             side = Inequality(negated, contour, size, np.eye(form.D.shape[1]))
@@ -351,9 +349,8 @@ class _Filters:
         entries = [np.zeros((4, 0))]
         for i, form in forms:
             weight, first = form.weight + self._placed[i].first_weight, self._first_row[i]
-            entries.append(
-                np.array([weight, form.row + first, form.column + first, form.coefficient])
-            )
+            entry = weight, form.row + first, form.column + first, form.coefficient
+            entries.append(np.array(entry))
         table = np.concatenate(entries, axis=1)
         weight, row, column = table[:3].astype(int)
         return Form(*self._matrices, weight, row, column, table[3])

@@ -50,10 +50,10 @@ class Program:
         #: The name of each variable, its class in PICOS, and its unknowns.
         self._variables: list[tuple[str, str, Variable]] = []
 
-    def _declare(self, name: str, kind: str, index: Array) -> Variable:
+    def _declare(self, name: str, picos_class: str, index: Array) -> Variable:
         variable = Variable(self.size + index)
         self.size += int(index.max(initial=-1)) + 1
-        self._variables.append((name, kind, variable))
+        self._variables.append((name, picos_class, variable))
         return variable
 
     def variable(self, name: str, rows: int = 1, columns: int = 1) -> Variable:
@@ -88,11 +88,6 @@ class Program:
             y[variable.index] = value if np.ndim(value) != 1 else np.reshape(value, (-1, 1))
         return y
 
-    def rows(self) -> Array:
-        """Return the matrix R for which the scalar constraints are ``R @ y >= 0``."""
-        rows = (column.coefficients(self.size)[:, 0] for column in self.columns)
-        return np.vstack([np.zeros((0, self.size)), *rows])
-
     def occurs(self) -> Array:
         """Return whether each unknown occurs in any constraint."""
         return np.any([each.norms(self.size) for each in self.matrices + self.columns], axis=0)
@@ -115,15 +110,16 @@ class Program:
         # and the objective as one more cone, that eigenvalue is the objective.
         factor = 1.0 if objective is None else 1 / _STRICTNESS
         cones: list[Cones] = [_cone(matrix, typical, units, factor) for matrix in self.matrices]
-        rows = self.rows()
+        scalars = (column.coefficients(self.size)[:, 0] for column in self.columns)
+        rows = np.vstack([np.zeros((0, self.size)), *scalars])
         sizes = np.abs(rows) @ np.abs(typical)
         rows *= factor / np.where(sizes > 0, sizes, np.abs(rows) @ units)[:, None]
         if objective is not None:
             rows = np.vstack([rows, objective.coefficients(self.size)[0]])
         if len(rows):
             cones.append(Dense((rows * units)[:, None, None]))
-        found = maximise_margin(cones, np.eye(1, self.size)[0], accuracy, typical / units)
-        return found.y * units, found.margin > 0
+        solution = maximise_margin(cones, np.eye(1, self.size)[0], accuracy, typical / units)
+        return solution.y * units, solution.margin > 0
 
     def to_picos(
         self, title: str, objective: AffineMatrix, normalised: AffineMatrix
@@ -132,9 +128,9 @@ class Program:
         import picos  # It is slow to import, and not needed by default.
 
         entries = []
-        for name, kind, variable in self._variables:
+        for name, picos_class, variable in self._variables:
             if variable.index.size:
-                X = getattr(picos, kind)(name, variable.shape)
+                X = getattr(picos, picos_class)(name, variable.shape)
                 entries.append((variable.index.ravel(order="F"), (X.real + X.imag).vec))
 
         def exported(matrix: AffineMatrix) -> Any:

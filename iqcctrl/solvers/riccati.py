@@ -1,4 +1,4 @@
-"""From a frequency-domain inequality to its P, or to the frequencies at which it fails."""
+"""The storage matrix P of a frequency-domain inequality, or the frequencies at which it fails."""
 
 import numpy as np
 from scipy.linalg import LinAlgError, solve_continuous_are, solve_continuous_lyapunov
@@ -11,121 +11,124 @@ from .._support.products import EPS
 from ..lti.cayley import cayley
 from .problem import Inequality
 
-# SciPy's solver copes with a nearly singular R, but its QZ iteration is slow beyond this.
+# SciPy's solver copes with a nearly singular R, but its QZ iteration is slow beyond this order.
 _QZ_LIMIT = 150
-# How many of the Hamiltonian's roots, the nearest to the axis, are tried as crossings.
+# This many of the Hamiltonian's eigenvalues, the nearest to the axis, are tried as crossings.
 _CROSSINGS = 40
 # Columns of workspace at which LAPACK's blocked routines reach full speed.
 _WORKSPACE = 200
 
 
 class Riccati:
-    """The KYP inequality for fixed weights, with the form `reserve` added to its supply.
+    """The KYP inequality for fixed weights, with the form `strictness` added to its supply.
 
-    The stabilising solution of the Riccati equation then satisfies the original LMI strictly.
-    Discrete time goes through the Cayley transform, which turns the symplectic pencil into a
-    Hamiltonian matrix and leaves P as it is.
+    With the cost [[Q, S], [Sᵀ, R]] the negative of that sum, the stabilising solution X of the
+    Riccati equation gives a P = -X that satisfies the original LMI strictly. The variables are
+    (state, input) divided by `scale`. Discrete time goes through the Cayley transform, which turns
+    the symplectic pencil into a Hamiltonian matrix and leaves P as it is.
     """
 
-    def __init__(
-        self, inequality: Inequality, weights: Array, scale: Array, reserve: Array
-    ) -> None:
+    def __init__(self, inequality: Inequality, weights: Array, scale: Array, strictness: Array):
         AB, CD = inequality.realisation(scale)
         n, contour = len(AB), inequality.contour
         supply = CD.T @ inequality.form.middle(weights) @ CD
         identity = np.eye(len(supply))
-        self._contour, self._scale, self._units, self._sign = contour, scale[:n], 1.0, 1.0
+        self._contour, self._scale, self._rate_factor, self._sign = contour, scale[:n], 1.0, 1.0
         if contour.discrete:
-            AB, self._units = AB / contour.level, contour.level**2
+            AB, self._rate_factor = AB / contour.level, contour.level**2
             poles = inequality.poles / contour.level
-            # z and -z have the same P; invert whichever of I + A and I - A is safer.
+            # (A, B) and (-A, -B) have the same P; invert whichever of I + A and I - A is safer.
             self._sign = 1.0 if np.abs(poles + 1).min() >= np.abs(poles - 1).min() else -1.0
             AB = self._sign * AB
             A, B, C, D = cayley((AB[:, :n], AB[:, n:], identity[:, :n], identity[:, n:]))
             AB, change = np.c_[A, B], np.c_[C, D]
-            supply, reserve = change.T @ supply @ change, change.T @ reserve @ change
+            supply, strictness = change.T @ supply @ change, change.T @ strictness @ change
         else:
             AB = AB + contour.level * identity[:n]
         self.A, self.B = AB[:, :n], AB[:, n:]
-        self._supply, self._reserve = (supply + supply.T) / 2, reserve
-        cost = -(self._supply + reserve)
+        self._supply, self._strictness = (supply + supply.T) / 2, strictness
+        cost = -(self._supply + strictness)
         self.Q, self.S, self.R = cost[:n, :n], cost[:n, n:], cost[n:, n:]
 
     def _hamiltonian(self) -> tuple[Array, Array, Array, Array]:
-        """Return the blocks A, G, Q of the Hamiltonian, for the state divided by the last."""
+        """Return A, G, Q of the Hamiltonian [[A, -G], [-Q, -Aᵀ]], and the scale of its states."""
         feedback, gain = (np.linalg.solve(self.R, matrix.T) for matrix in (self.S, self.B))
         # Fast states have small entries in P; this balances them.
         speeds = np.maximum(np.abs(self.A).max(axis=1), np.abs(self.A).max(axis=0))
-        own = np.sqrt(np.maximum(speeds, EPS * speeds.max()))
-        A = (self.A - self.B @ feedback) * own / own[:, None]
-        outer = np.outer(own, own)
-        return A, self.B @ gain / outer, (self.Q - self.S @ feedback) * outer, own
+        balance = np.sqrt(np.maximum(speeds, EPS * speeds.max()))
+        A = (self.A - self.B @ feedback) * balance / balance[:, None]
+        outer = np.outer(balance, balance)
+        return A, self.B @ gain / outer, (self.Q - self.S @ feedback) * outer, balance
 
     def crossings(self) -> Array:
-        """Return the frequencies at which the inequality, with its reserve, may change sign."""
+        """Return the frequencies at which the inequality, made strict, may change sign."""
         A, G, Q, _ = self._hamiltonian()
         roots = interruptible(2 * len(A), np.linalg.eigvals, np.block([[A, -G], [-Q, -A.T]]))
         roots = roots[roots.imag > 0]
-        # Rounding moves them off the axis; a false alarm only costs one more sample.
-        found = roots.imag[np.argsort(np.abs(roots.real) / np.abs(roots))[:_CROSSINGS]]
+        # Rounding moves imaginary eigenvalues off the axis; a false alarm costs one more sample.
+        frequencies = roots.imag[np.argsort(np.abs(roots.real) / np.abs(roots))[:_CROSSINGS]]
         if self._contour.discrete:
-            found = 2 * np.arctan(found**self._sign)
-        return np.sort(found)
+            frequencies = 2 * np.arctan(frequencies**self._sign)
+        return np.sort(frequencies)
 
     def storage(self) -> Array | None:
         """Return a P that satisfies the LMI in floating point, if one is found."""
-        solvers = [self._schur, self._pencil] if len(self.A) <= _QZ_LIMIT else [self._schur]
-        for solver in solvers:
+        fallback = [self._solve_by_qz] if len(self.A) <= _QZ_LIMIT else []
+        for solver in [self._solve_by_schur, *fallback]:
             try:
                 X = solver()
-                for remaining in (2, 1, 0):
+                for steps_left in (2, 1, 0):
                     X = (X + X.T) / 2
-                    if self._satisfies(-X):
-                        return -X / self._units / np.outer(self._scale, self._scale)
-                    X = self._newton(X) if remaining else X
+                    if self._satisfies_lmi(-X):
+                        return -X / self._rate_factor / np.outer(self._scale, self._scale)
+                    X = self._newton_step(X) if steps_left else X
             except (LinAlgError, SlycotError, ValueError):
                 continue
         return None
 
-    def _schur(self) -> Array:
-        A, G, Q, own = self._hamiltonian()
+    def _solve_by_schur(self) -> Array:
+        A, G, Q, balance = self._hamiltonian()
         n = len(A)
         X = interruptible(2 * n, sb02md, n, A, G, Q, "C", scal="G", ldwork=_WORKSPACE * n)[0]
-        return X / np.outer(own, own)
+        return X / np.outer(balance, balance)
 
-    def _pencil(self) -> Array:
+    def _solve_by_qz(self) -> Array:
         Q, R = ((matrix + matrix.T) / 2 for matrix in (self.Q, self.R))
         return solve_continuous_are(self.A, self.B, Q, R, s=self.S)
 
-    def _newton(self, X: Array) -> Array:
+    def _newton_step(self, X: Array) -> Array:
         coupling = X @ self.B + self.S
         feedback = np.linalg.solve(self.R, coupling.T)
         residual = self.A.T @ X + X @ self.A + self.Q - coupling @ feedback
-        return X + interruptible(
-            2 * len(X), solve_continuous_lyapunov, (self.A - self.B @ feedback).T, -residual
-        )
+        closed = self.A - self.B @ feedback
+        return X + interruptible(2 * len(X), solve_continuous_lyapunov, closed.T, -residual)
 
-    def _satisfies(self, P: Array) -> bool:
+    def _satisfies_lmi(self, P: Array) -> bool:
+        """Whether P satisfies the LMI with half of the strictness term."""
         change = np.zeros_like(self._supply)
         change[: len(P)] = P @ np.c_[self.A, self.B]
-        try:
-            np.linalg.cholesky(-(change + change.T + self._supply + self._reserve / 2))
-        except LinAlgError:
-            return False
-        return bool(np.isfinite(P).all())
+        lmi = change + change.T + self._supply + self._strictness / 2
+        return is_definite(-lmi) and bool(np.isfinite(P).all())
+
+
+def is_definite(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except LinAlgError:
+        return False
+    return True
 
 
 def lyapunov_storage(inequality: Inequality) -> Array | None:
     """Return P for an inequality with no input, which only says that the state decays."""
     A, contour = inequality.realisation()[0], inequality.contour
-    identity = np.eye(len(A))
     if contour.discrete:
         A = cayley((A / contour.level, A[:, :0], A[:0], A[:0, :0]))[0]
     else:
-        A = A + contour.level * identity
-    weights = np.abs(A).max(axis=0) + np.abs(A).max(axis=1)
-    P = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -np.diag(weights))
-    # Rounding P errs by its own size, so the decay asked for has to be in proportion to it.
+        A = A + contour.level * np.eye(len(A))
+    Q = np.diag(np.abs(A).max(axis=0) + np.abs(A).max(axis=1))
+    P = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -Q)
+    # The rounding error of P is in proportion to P, so the decrease that is asked for must be too.
     decay = np.abs(np.linalg.eigvals(A).real).min()
-    P = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -np.diag(weights) - decay * P)
+    P = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -Q - decay * P)
     return P if np.isfinite(P).all() else None

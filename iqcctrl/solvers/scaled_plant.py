@@ -16,25 +16,28 @@ from ..loop import Loop
 from ..lti.connect import close_gain
 from ..lti.contour import Contour
 from ..lti.response import Response
-from .conditioning import condition
+from .conditioning import Units, condition
 
-# Units need the peaks only roughly, so this many poles' frequencies will do.
+# Units need the peak gains only roughly, so they are sampled at about this many poles at most.
 _PEAK_SAMPLES = 100
-# Frequencies that a sampled plant with real poles would miss, and at which no FIR filter vanishes.
+# Further frequencies for a sampled plant, whose real poles give only 0 and π.
 _MIDBAND = 0.7, 1.9
-# The fraction of its speed by which an unstable plant is probed off the boundary.
+# An unstable plant is probed outside the boundary, by this fraction of 1 or of its fastest pole.
 _CLEARANCE = 0.1
-# The coupling is divided by this much more than its spectral radius, so that its powers converge.
+# The coupling is divided by this multiple of its spectral radius, so that its powers converge.
 _DAMPING = 1.5
-# A loop gain below this counts as none, or the units would span too many decades.
+# A smaller spectral radius is raised to this, or the units would span too many decades.
 _WEAK_LOOP = 1e-3
-# A few rounds settle the units within a factor of two.
+# The units need only be rough, so they get this many rounds, and each this many extra powers.
 _ROUNDS = 4
 
 
 @dataclass(eq=False)
 class ScaledPlant:
-    """The plant from (w - shift v, d) to (v, z), in the state of `Conditioned`."""
+    """The plant from (w - shift v, d) to (v, z), in the state ``correction @ coordinates @ x``.
+
+    The blocks map v to w, and d and z are the performance input and output.
+    """
 
     response: Response
     blocks: tuple[Block, ...]
@@ -42,14 +45,15 @@ class ScaledPlant:
     #: Block-diagonal constant gain, (w, v) in shape, that has been closed around the plant.
     shift: Array
     coordinates: Array
+    #: Nearly the identity: what rounding `coordinates` to floats has lost.
     correction: Array
-    _units: dict[Any, tuple[Array, Array]] = field(default_factory=dict)
+    _units: dict[Any, Units] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.A, self.B, self.C, self.D = (getattr(self.response, name) for name in "ABCD")
 
     def stored(self, P: Array) -> Array:
-        """Return a storage matrix on this state and the filters', as one on `coordinates`."""
+        """Return a storage matrix for ``coordinates @ x`` in place of this plant's state."""
         P, states = P.copy(), len(self.A)
         P[:states] = self.correction.T @ P[:states]
         P[:, :states] = P[:, :states] @ self.correction
@@ -58,10 +62,10 @@ class ScaledPlant:
     @cached_property
     def signals(self) -> Response:
         """The response of (v, w, dv/dt, z, d); dv/dt is right where v has no feedthrough."""
-        (outputs, inputs), states = self.shift.shape, len(self.A)
-        CD, own = np.c_[self.C, self.D], np.eye(self.B.shape[1], states + self.B.shape[1], states)
-        v, velocity = CD[:inputs], self.C[:inputs] @ np.c_[self.A, self.B]
-        rows = np.r_[v, self.shift @ v + own[:outputs], velocity, CD[inputs:], own[outputs:]]
+        (w_count, v_count), (states, inputs) = self.shift.shape, self.B.shape
+        CD, u = np.c_[self.C, self.D], np.eye(inputs, states + inputs, states)
+        v, velocity = CD[:v_count], self.C[:v_count] @ np.c_[self.A, self.B]
+        rows = np.r_[v, self.shift @ v + u[:w_count], velocity, CD[v_count:], u[w_count:]]
         return self.response.with_outputs(rows[:, :states], rows[:, states:])
 
     @property
@@ -75,32 +79,28 @@ class ScaledPlant:
     @cached_property
     def peaks(self) -> Array:
         """Roughly the largest gain of each entry of the transfer matrix."""
-        contour = Contour(self.discrete)
-        frequencies = contour.frequencies_of(self.response.poles)
+        frequencies = self.contour.frequencies_of(self.response.poles)
         frequencies = frequencies[:: 1 + len(frequencies) // _PEAK_SAMPLES]
         if self.discrete:
             frequencies = np.r_[frequencies, _MIDBAND]
-        points = contour.points(frequencies)
-        if not self.stable:  # stay clear of poles on the axis
-            points = (
-                (1 + _CLEARANCE) * points
-                if self.discrete
-                else points + _typical(self.response.poles)
-            )
+        points = self.contour.points(frequencies)
+        if not self.stable:  # A pole may lie on the boundary.
+            offset = _CLEARANCE * float(np.abs(self.response.poles).max(initial=0.0)) or 1.0
+            points = (1 + _CLEARANCE) * points if self.discrete else points + offset
         return np.abs(self.response(points)).max(axis=0)
 
-    def units(self, blocks: Sequence[Block], gain: float | None = None) -> tuple[Array, Array]:
+    def units(self, blocks: Sequence[Block], gain: float | None = None) -> Units:
         """Return the natural size of each input and output, for these blocks and this gain."""
         key = tuple(block.width for block in blocks), gain
         if key not in self._units:
             self._units = {key: self._balanced_units(blocks, gain)}
         return self._units[key]
 
-    def _balanced_units(self, blocks: Sequence[Block], gain: float | None) -> tuple[Array, Array]:
+    def _balanced_units(self, blocks: Sequence[Block], gain: float | None) -> Units:
         inputs, outputs, widths, coupling = self._coupling(blocks, gain)
         scale = np.ones(len(widths))
-        # Scaling by the Perron vectors minimises the norm. Their damped form also serves a
-        # coupling with no cycle, which has none.
+        # Scaling by the Perron vectors minimises the norm. A coupling with no cycle has none, so
+        # damped sums of its powers stand in for them.
         radius = _DAMPING * max(np.abs(np.linalg.eigvals(coupling)).max(initial=0.0), _WEAK_LOOP)
         for _ in range(_ROUNDS if len(scale) > 1 else 0):
             step = coupling * scale / scale[:, None] / radius
@@ -117,7 +117,11 @@ class ScaledPlant:
         return float(np.abs(np.linalg.eigvals(coupling)).max(initial=0.0))
 
     def _coupling(self, blocks: Sequence[Block], gain: float | None) -> Matrices:
-        """Group the channels into parts, and return the gain from each part to each."""
+        """Group the channels into parts: the blocks' independent parts, and the performance.
+
+        Return the unit of each input and of each output in its part, the width (gain bound) of
+        each part, and the matrix of peak gains between parts, times those widths.
+        """
         parts, row, column = [], 0, 0
         for block in blocks:
             parts += [(np.add(w, column), np.add(v, row), block.width) for w, v in block.parts]
@@ -128,14 +132,14 @@ class ScaledPlant:
         inputs, outputs = (np.zeros((size, len(parts))) for size in self.D.shape[::-1])
         for index, (w, v, _) in enumerate(parts):
             inputs[w, index] = outputs[v, index] = 1
-        for axis, members in enumerate((inputs, outputs)):
+        for axis, membership in enumerate((inputs, outputs)):
             units = np.concatenate([np.ones(0), *(block.units[axis] for block in blocks)])
-            members[: len(units)] *= units[:, None]
+            membership[: len(units)] *= units[:, None]
         readings = 1 / np.where(outputs > 0, outputs, np.inf)
         gains = np.sqrt(readings.T**2 @ self.peaks**2 @ inputs**2)
         widths = np.array([width for *_, width in parts])
-        own = np.diag(gains)
-        widths = np.where(np.isfinite(widths), widths, 1 / np.where(own > 0, own, 1))
+        diagonal = np.diag(gains)
+        widths = np.where(np.isfinite(widths), widths, 1 / np.where(diagonal > 0, diagonal, 1))
         return inputs, outputs, widths, gains * widths
 
 
@@ -149,21 +153,16 @@ def prepare(loop: Loop, claim: Claim) -> ScaledPlant:
     def model(response: Response, coordinates: Array, correction: Array) -> ScaledPlant:
         return ScaledPlant(response, loop.blocks, loop.discrete, shift, coordinates, correction)
 
-    def units(response: Response) -> tuple[Array, Array]:
+    def units(response: Response) -> Units:
         return model(response, np.zeros(0), np.zeros(0)).units(loop.blocks)
 
-    found = condition(close_gain(plant, shift), plant, shift, loop.discrete, units)
-    return model(found.response, found.coordinates, found.correction)
+    return model(*condition(close_gain(plant, shift), plant, shift, loop.discrete, units))
 
 
-def _with_few_outputs(plant: Matrices, read: int) -> Matrices:
+def _with_few_outputs(plant: Matrices, v_count: int) -> Matrices:
     """Replace many performance outputs by as few as have the same norm."""
     A, B, C, D = plant
-    if len(C) - read <= max(sum(B.shape), MOST_CHANNELS):
+    if len(C) - v_count <= max(sum(B.shape), MOST_CHANNELS):
         return plant
-    rows: Any = np.linalg.qr(np.c_[C, D][read:], mode="r")
-    return A, B, np.r_[C[:read], rows[:, : len(A)]], np.r_[D[:read], rows[:, len(A) :]]
-
-
-def _typical(poles: Array) -> float:
-    return _CLEARANCE * float(np.abs(poles).max(initial=0.0)) or 1.0
+    rows: Any = np.linalg.qr(np.c_[C, D][v_count:], mode="r")
+    return A, B, np.r_[C[:v_count], rows[:, : len(A)]], np.r_[D[:v_count], rows[:, len(A) :]]

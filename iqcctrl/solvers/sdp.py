@@ -2,7 +2,8 @@
 
 The *margin* of a point is the least eigenvalue of all the LMIs there. If the best margin is within
 the solver's error, a congruence magnifies the tight directions and the problem is solved again,
-which is iterative refinement.
+which is iterative refinement. A *stack* holds LMIs of one size, shaped (LMIs, size, size,
+unknowns), so that ``stack @ y`` gives their matrices at y. It may be complex.
 """
 
 from collections.abc import Callable
@@ -14,46 +15,47 @@ from scipy.linalg.lapack import dgeqp3, dorgqr, dtrtrs
 
 from .._support.arguments import Array
 from .backends import Backend, Conic, automatic, packing
-from .interior import Dense, maximise_margin, packed, unpacked
+from .interior import Dense, eigenvalues, maximise_margin, packed, unpacked
 from .metric import adjoint
 
 # Margins below this are within the solver's own error.
 _RESOLUTION = 1e-7
 # Two refinements reach the digits of floats.
 _REFINEMENTS = 2
-# Each magnifies by at most the inverse of this, which is well above the solver's error.
+# A refinement magnifies by at most the inverse of this, which is well above the solver's error.
 _FINEST_FLOOR = 1e-5
-# It magnifies the eigenvalues up to this many times the one that failed.
+# A refinement magnifies most the eigenvalues up to this many times the size of the least one.
 _FLOOR_FACTOR = 10
-# The mean eigenvalue may exceed the normalisation by this factor, which keeps the problem bounded.
+# With ``normal @ y = 1``, the mean eigenvalue is capped at this, which keeps the problem bounded.
 _CAP = 30
-# With more slack than this in that cap, the cap is not what made the problem infeasible.
+# If the mean eigenvalue stays this far below its cap, the cap did not make the problem infeasible.
 _CAP_SLACK = 0.1
-# A margin is real above the rounding of a sum of products.
+# A margin must exceed this in the original units, or it may be the rounding of a sum of products.
 _ROUNDING = 1e-15
-# After magnification that rounding is larger.
-_ROUNDING_MAGNIFIED = 1e-11
+# A margin must also exceed this in the units of the solve, as magnification adds rounding.
+_ROUNDING_AS_SOLVED = 1e-11
 # A unit column that adds less than this to the others' span is a combination of them.
 _DEPENDENT = 1e-13
 # Columns of workspace at which LAPACK's blocked routines reach full speed.
 _WORKSPACE = 64
-# Above this many variables, sparsity is worth more than an orthogonal basis.
+# Above this many unknowns, sparsity is worth more than an orthogonal basis or our dense method.
 _DENSE_LIMIT = 1300
-# Entries times squared unknowns, up to which Clarabel's lower overhead makes it the faster.
+# Up to this number of entries times squared unknowns, Clarabel is faster than `interior`.
 _CLARABEL_WORK = 5e5
-# Whatever the unknowns, it is the slower on complex cones with a longer side than this.
+# On complex matrices with more rows than this, Clarabel is slower even for little work.
 _CLARABEL_SIDE = 2
-# The margin only guides the search and the exchange, which need no more digits of it.
+# The relative accuracy of `interior`. The margin only guides a search, which needs no more digits.
 _ACCURACY = 0.03
 
-#: Takes stacks, a normal and whether an orthogonal basis is a must. Returns y, the margin that is
-#: claimed for it, and whether the solver converged.
-Solve = Callable[[list[Array], Array, bool], tuple[Array | None, float, bool]]
+#: A solver's y, the margin that it reports, and whether it converged.
+Answer = tuple[Array | None, float, bool]
+#: Takes stacks, a normal and whether the basis of the unknowns must be orthogonal.
+Solve = Callable[[list[Array], Array, bool], Answer]
 
 
 @dataclass(frozen=True)
 class FeasiblePoint:
-    """The most interior point found, and the least eigenvalue over all constraints."""
+    """The most interior y, or None if none was found. A breakdown is not `reliable`."""
 
     y: Array | None
     margin: float
@@ -65,21 +67,19 @@ def most_feasible_point(
 ) -> FeasiblePoint:
     """Find y that makes every matrix in ``stack @ y`` as positive definite as possible.
 
-    Each stack is shaped (matrices, size, size, variables), and may be complex. The mean eigenvalue
-    of the first `anchors` matrices of the first stack is held at 1; or, given `normal`, is
-    kept modest while ``normal @ y`` is held at 1. When the margin is too small to call, the
-    problem is solved again in coordinates that magnify the tight directions.
+    The mean eigenvalue of the first `anchors` matrices of the first stack is held at 1. Given
+    `normal`, the first solve only caps that mean, and holds ``normal @ y`` at 1.
     """
     stacks = [stack for stack in stacks if stack.size]
     if backend is automatic and stacks and _suits_interior(stacks):
-        return _refined(stacks, _solve_structured, anchors, normal)
-    return _refined([*map(_real, stacks)], partial(_solve_conic, backend), anchors, normal)
+        return _refined(stacks, _solve_interior, anchors, normal)
+    return _refined([*map(_as_real, stacks)], partial(_solve_conic, backend), anchors, normal)
 
 
 def _suits_interior(stacks: list[Array]) -> bool:
     unknowns, entries = stacks[0].shape[3], sum(stack[..., 0].size for stack in stacks)
-    wide = np.iscomplexobj(stacks[0]) and stacks[0].shape[1] > _CLARABEL_SIDE
-    return unknowns <= _DENSE_LIMIT and (entries * unknowns**2 > _CLARABEL_WORK or wide)
+    is_large_complex = np.iscomplexobj(stacks[0]) and stacks[0].shape[1] > _CLARABEL_SIDE
+    return unknowns <= _DENSE_LIMIT and (entries * unknowns**2 > _CLARABEL_WORK or is_large_complex)
 
 
 def _refined(
@@ -87,28 +87,29 @@ def _refined(
 ) -> FeasiblePoint:
     if not stacks or not all(np.isfinite(stack).all() for stack in stacks):
         return FeasiblePoint(None, -1.0, not stacks)
-    zoom, estimate = 1.0, 0.0
+    to_original, estimate = 1.0, 0.0
     if normal is not None and normal.any():
         cap = _CAP * normal - _mean_eigenvalue(stacks[0][:anchors])
-        y, claimed, converged = solve([*stacks, cap[None, None, None]], normal, False)
-        if y is not None and _least(stacks, y) > _RESOLUTION:
-            return FeasiblePoint(y, claimed, True)
-        if y is not None and converged and claimed < -_RESOLUTION:
+        y, reported, converged = solve([*stacks, cap[None, None, None]], normal, False)
+        if y is not None and least_eigenvalue(stacks, y) > _RESOLUTION:
+            return FeasiblePoint(y, reported, True)
+        if y is not None and converged and reported < -_RESOLUTION:
             if cap @ y > _CAP_SLACK:
-                return FeasiblePoint(None, claimed, True)
-            estimate = claimed  # the cap may be what made it fail
+                return FeasiblePoint(None, reported, True)
+            estimate = reported  # the cap may be what made it fail
     for attempt in range(_REFINEMENTS + 1):
         mean = _mean_eigenvalue(stacks[0][:anchors])
-        y, claimed, converged = solve(stacks, mean, attempt > 0)
+        y, reported, converged = solve(stacks, mean, attempt > 0) if mean.any() else (None, 0, True)
         if y is None:
             return FeasiblePoint(None, estimate if attempt else -1.0, converged or attempt > 0)
-        least = _least(stacks, y)
-        if least > max(_ROUNDING_MAGNIFIED, _ROUNDING / zoom):
-            return FeasiblePoint(y, max(least, claimed) * zoom, True)
-        if converged and claimed <= -_RESOLUTION:
-            return FeasiblePoint(None, estimate or claimed * zoom, True)
+        least = least_eigenvalue(stacks, y)
+        if least > max(_ROUNDING_AS_SOLVED, _ROUNDING / to_original):
+            return FeasiblePoint(y, max(least, reported) * to_original, True)
+        if converged and reported <= -_RESOLUTION:
+            return FeasiblePoint(None, estimate or reported * to_original, True)
         floor = min(max(_FLOOR_FACTOR * abs(least), _FINEST_FLOOR), 1.0)
-        stacks, zoom = [_magnified(stack, y, floor) for stack in stacks], zoom * floor
+        stacks = [_magnified(stack, y, floor) for stack in stacks]
+        to_original *= floor
     return FeasiblePoint(None, estimate, converged)
 
 
@@ -116,23 +117,19 @@ def _mean_eigenvalue(stack: Array) -> Array:
     return np.einsum("biik->k", stack).real / (len(stack) * stack.shape[1])
 
 
-def _least(stacks: list[Array], y: Array) -> float:
-    return min(least_eigenvalue(stack @ y) for stack in stacks)
-
-
-def least_eigenvalue(matrices: Array) -> float:
-    return float((matrices.real if matrices.shape[1] == 1 else np.linalg.eigvalsh(matrices)).min())
+def least_eigenvalue(stacks: list[Array], y: Array) -> float:
+    return min(float(eigenvalues(stack @ y).min()) for stack in stacks)
 
 
 def _magnified(stack: Array, y: Array, floor: float) -> Array:
-    """Apply the congruence that takes the matrices at y, raised to `floor`, to the identity."""
+    """Apply the congruence that takes each eigenvalue λ at y to ``λ / (max(λ, 0) + floor)``."""
     values, vectors = np.linalg.eigh(stack @ y)
     basis = vectors / np.sqrt(np.maximum(values, 0) + floor)[:, None]
     moved = adjoint(basis)[:, None] @ stack.transpose(0, 3, 1, 2) @ basis[:, None]
     return moved.transpose(0, 2, 3, 1)
 
 
-def _real(stack: Array) -> Array:
+def _as_real(stack: Array) -> Array:
     if not np.iscomplexobj(stack) or stack.shape[1] == 1:
         return stack.real
     top, bottom = (stack.real, -stack.imag), (stack.imag, stack.real)
@@ -166,25 +163,23 @@ class Basis:
         return basis, changed
 
     def normal(self, normal: Array) -> Array:
+        """Return the row that gives ``normal @ y`` from the new unknowns."""
         normal = normal[self._used] / self._lengths[self._used]
         return normal if self._triangle is None else dtrtrs(self._triangle, normal, trans=1)[0]
 
     def original(self, answer: Array) -> Array:
+        """Return y for these values of the new unknowns."""
         y = np.zeros(len(self._lengths))
         answer = answer if self._triangle is None else dtrtrs(self._triangle, answer)[0]
         y[self._used] = answer / self._lengths[self._used]
         return y
 
 
-def _solve_conic(
-    backend: Backend, stacks: list[Array], normal: Array, orthogonal: bool
-) -> tuple[Array | None, float, bool]:
-    if not normal.any():
-        return None, -1.0, True
+def _solve_conic(backend: Backend, stacks: list[Array], normal: Array, orthogonal: bool) -> Answer:
     pieces, diagonals, sizes = [], [], []
     for stack in sorted(stacks, key=lambda stack: stack.shape[1]):
-        rows, columns, weights = packing(stack.shape[1])
-        pieces.append((stack[:, rows, columns] * weights[:, None]).reshape(-1, len(normal)))
+        rows, columns, factors = packing(stack.shape[1])
+        pieces.append((stack[:, rows, columns] * factors[:, None]).reshape(-1, len(normal)))
         diagonals.append(np.broadcast_to(rows == columns, (len(stack), len(rows))).ravel())
         sizes += [stack.shape[1]] * len(stack)
     basis = Basis(np.concatenate(pieces), orthogonal or len(normal) <= _DENSE_LIMIT)
@@ -196,19 +191,16 @@ def _solve_conic(
     return basis.original(answer[:-1]), float(answer[-1]), converged
 
 
-def _solve_structured(
-    stacks: list[Array], normal: Array, orthogonal: bool
-) -> tuple[Array | None, float, bool]:
-    if not normal.any():
-        return None, -1.0, True
+def _solve_interior(stacks: list[Array], normal: Array, orthogonal: bool) -> Answer:
     groups: dict[tuple[int, bool], list[Array]] = {}
     for stack in stacks:
         stack = stack.real if stack.shape[1] == 1 else stack
         groups.setdefault((stack.shape[1], np.iscomplexobj(stack)), []).append(stack)
-    stacks = [np.concatenate(group) for group in groups.values()]
-    basis, stacks = Basis.of(stacks)
-    found = maximise_margin([*map(Dense, stacks)], basis.normal(normal), _ACCURACY)
-    y = basis.original(found.y)
-    if found.margin > 0 or found.bound < 0:  # the sign is settled, even if the method stalled
-        return y, found.estimate if found.margin > 0 else min(found.estimate, -_RESOLUTION), True
-    return y, 0.0, found.bound < found.margin + _RESOLUTION
+    basis, stacks = Basis.of([np.concatenate(group) for group in groups.values()])
+    solution = maximise_margin([*map(Dense, stacks)], basis.normal(normal), _ACCURACY)
+    y = basis.original(solution.y)
+    if solution.margin > 0:  # A settled sign counts as convergence, even if the method stalled.
+        return y, solution.estimate, True
+    if solution.bound < 0:
+        return y, min(solution.estimate, -_RESOLUTION), True
+    return y, 0.0, solution.bound < solution.margin + _RESOLUTION
