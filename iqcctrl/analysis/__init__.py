@@ -1,6 +1,5 @@
 """The questions, and the search that answers them."""
 
-from .asking import ask
-from .questions import analyze, convergence_rate, l2_gain, stability_margin, to_picos
+from .questions import analyze, ask, convergence_rate, l2_gain, stability_margin, to_picos
 
 __all__ = ["analyze", "ask", "convergence_rate", "l2_gain", "stability_margin", "to_picos"]

@@ -1,4 +1,8 @@
-"""Which families of multipliers a search tries, by which method, and in what order."""
+"""Which families of multipliers a search tries, by which method, and in what order.
+
+A family is a choice of multipliers with fixed orders. LTI blocks have either rational scalings,
+which are filters, or scalings that are constant on frequency bands.
+"""
 
 from collections.abc import Sequence
 
@@ -16,7 +20,7 @@ from .proving.prover import Prover
 METHODS = ("auto", "lmi", "frequency", "bands")
 # From this many LTI channels on, frequency bands are faster than rational scalings, and go first.
 _MANY_CHANNELS = 3
-# Beside blocks that are not LTI, whose weights tie the bands together, they need this many to win.
+# Blocks that are not LTI tie the bands together, which then need this many LTI channels to win.
 _MANY_MIXED = 6
 # With more states than this for each channel, the check of the bands costs more than they save.
 _STATES_PER_CHANNEL = 25
@@ -34,60 +38,55 @@ class Families:
         loop: Loop,
         claim: Claim,
         terms: Sequence[Term],
-        chosen: Sequence[int],
+        given: set[int],
         solver: str | None,
         method: str,
     ) -> None:
-        """`chosen` are the blocks whose multipliers the user has left to us."""
+        """`given` holds the indices of the blocks whose multipliers the user has named."""
         self._loop, self._terms, self._solver, self._method = loop, terms, solver, method
-        named = {index for index, term in terms if isinstance(term, BandScaling)}
-        usable = banded(loop.blocks) if claim.by_frequency else []
-        if named and (method not in ("auto", "bands") or not usable):
+        names_bands = {index for index, term in terms if isinstance(term, BandScaling)}
+        lti = banded(loop.blocks) if claim.by_frequency else []
+        if names_bands and (method not in ("auto", "bands") or not lti):
             raise ValueError(
                 "multipliers: BandScaling() needs method='bands', and a claim it serves"
             )
-        if method == "bands" and not usable:
+        if method == "bands" and not lti:
             what = "rate" if claim.rated else "claim that needs a storage"
             raise ValueError(
                 "method='bands' needs a constant RealParameter, LTIDynamics or a constant Delay, "
                 f"and cannot prove a {what}; use method='auto'"
             )
-        self._usable, self.all_lti = usable, is_time_invariant(loop.blocks)
-        channels, states = sum(loop.blocks[i].shape[0] for i in usable), len(loop.system.A)
+        self._lti, self.all_lti = lti, is_time_invariant(loop.blocks)
+        self.can_band = bool(lti) and method in ("auto", "bands")
+        channels, states = sum(loop.blocks[i].shape[0] for i in lti), len(loop.system.A)
         #: The rounds of the search, each True if it uses bands.
         self.rounds = [False]
-        if named or method == "bands":
+        if names_bands or method == "bands":
             self.rounds = [True]
-        elif usable and method == "auto" and solver is None and set(usable) <= set(chosen):
+        elif lti and method == "auto" and solver is None and given.isdisjoint(lti):
             many = _MANY_CHANNELS if self.all_lti else _MANY_MIXED
             if channels >= many and states <= _STATES_PER_CHANNEL * channels:
                 self.rounds = [True, False]
             elif states <= _SMALL_PLANT:
                 self.rounds = [False, True]
 
-    @property
-    def can_band(self) -> bool:
-        return bool(self._usable) and self._method in ("auto", "bands")
-
     def prover(
         self,
         model: ScaledPlant,
         level: int,
         bands: bool,
-        binding: float | None,
+        witness_frequency: float | None,
         critical: Sequence[float],
         optional: bool,
     ) -> Prover | BandProver:
-        """`binding` is the witness's frequency, and `critical` those that have mattered so far."""
+        """`critical` are the frequencies that have mattered so far; see `Prover` for `optional`."""
         loop, terms = self._loop, self._terms
-        if bands:  # they hold every built-in scaling, but not what the user asserts
-            terms = [term for term in terms if term[0] not in self._usable or term[1].assumed]
-            terms = sorted(
-                [*terms, *((i, BandScaling()) for i in self._usable)], key=lambda t: t[0]
-            )
-        terms = resolve(
-            terms, loop.blocks, Hints(loop.discrete, level, _ranked_poles(model), binding)
-        )
+        if bands:  # Bands subsume every built-in scaling, but not an IQC that the user asserts.
+            terms = [term for term in terms if term[0] not in self._lti or term[1].assumed]
+            terms += [(index, BandScaling()) for index in self._lti]
+            terms.sort(key=lambda term: term[0])
+        hints = Hints(loop.discrete, level, _ranked_poles(model), witness_frequency)
+        terms = resolve(terms, loop.blocks, hints)
         if bands:
             return BandProver(loop, model, terms, critical)
         return Prover(loop, model, terms, self._solver, self._method, critical, optional)

@@ -13,7 +13,7 @@ from ..solvers.conditioning import diagonal_balance
 # A mode coupled to the channels by less than this is hidden, but for rounding.
 _HIDDEN = 1e-10
 # Beyond this order the test for a hidden mode takes longer than the advice is worth.
-_MOST_TESTED = 200
+_MOST_STATES = 200
 # Gains are moved by this fraction of their range, to see whether the mode stays hidden.
 _NUDGE = 0.01
 # The operations that close a loop without repeating its states.
@@ -22,7 +22,7 @@ _CLOSING = "feedback", "lft", "interconnection"
 
 def hidden_mode(loop: Loop, members: tuple[Any, ...], pole: complex) -> str | None:
     """Finish the sentence "the hidden mode at `pole` ...", or return None if it is not hidden."""
-    if len(loop.system.A) > _MOST_TESTED:
+    if len(loop.system.A) > _MOST_STATES:
         return None
     if loop._diagram is not None and (cause := _cancellation(loop, members, pole)):
         return cause
@@ -33,8 +33,7 @@ def hidden_mode(loop: Loop, members: tuple[Any, ...], pole: complex) -> str | No
 
 
 def _cancellation(loop: Loop, members: tuple[Any, ...], pole: complex) -> str | None:
-    # One member alone may hide a mode, as a slope of 0 does by cutting a path. That is no fault
-    # of how the model was written.
+    """Explain a mode that stays hidden when the members move, and so is the model's own."""
     nudged = [_nudged(*pair) for pair in zip(loop.blocks, members, strict=True)]
     try:
         exact, closed = loop.close(list(members)), loop.close(nudged)
@@ -44,11 +43,11 @@ def _cancellation(loop: Loop, members: tuple[Any, ...], pole: complex) -> str | 
         return None
     A, B, C, poles = closed.A, closed.B, closed.C, closed.poles()
     moved = poles[np.abs(poles - pole).argmin()]
-    # A repeated pole is not computed well enough for the test, so the confirmed one is tried first.
-    found = next((place for place in (pole, moved) if _is_hidden(A, B, C, place)), None)
-    if found is None:
+    # A repeated pole is not computed well enough for the test, so the witness's is tried first.
+    hidden = next((each for each in (pole, moved) if _is_hidden(A, B, C, each)), None)
+    if hidden is None:
         return None
-    if _is_hidden_within_a_loop(A, B, C, found):
+    if _is_hidden_within_a_loop(A, B, C, hidden):
         return (
             "is cancelled by a zero inside a loop, so the loop is not internally stable. Do not "
             "cancel that pole; or, if the pair is an artefact of one system, use ct.minreal on that"
@@ -85,22 +84,23 @@ def _nudged(block: Block, member: Any) -> Any:
 
 def _is_hidden_within_a_loop(A: Array, B: Array, C: Array, pole: complex) -> bool:
     """Whether states that all feed each other hide the mode from the rest of the model too."""
-    count, groups = connected_components(A != 0, connection="strong")
-    for own in (groups == group for group in range(count)):
-        into, out = np.c_[A[np.ix_(own, ~own)], B[own]], np.r_[A[np.ix_(~own, own)], C[:, own]]
-        if into.any() and out.any() and _is_hidden(A[np.ix_(own, own)], into, out, pole):
+    count, labels = connected_components(A != 0, connection="strong")
+    for group in (labels == label for label in range(count)):
+        into = np.c_[A[np.ix_(group, ~group)], B[group]]
+        out = np.r_[A[np.ix_(~group, group)], C[:, group]]
+        if into.any() and out.any() and _is_hidden(A[np.ix_(group, group)], into, out, pole):
             return True
     return False
 
 
 def _is_hidden(A: Array, B: Array, C: Array, pole: complex) -> bool:
-    """Hautus's test."""
-    if not B.size or not C.size or len(A) > _MOST_TESTED:
+    """Whether `pole` is uncontrollable or unobservable, by the Popov-Belevitch-Hautus test."""
+    if not B.size or not C.size or len(A) > _MOST_STATES:
         return False
     scale = diagonal_balance(A, B, C)
     A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
     for dynamics, side in ((A, B), (A.T, C.T)):
-        # Each row in its own speed, so that a fast state does not make the slow ones look hidden.
+        # Each row is normalised, so that a fast state does not make the slow ones look hidden.
         speeds = np.abs(dynamics).max(axis=1, keepdims=True) + abs(pole)
         speeds[speeds == 0] = 1
         shifted, side = (dynamics - pole * np.eye(len(A))) / speeds, side / speeds

@@ -14,8 +14,10 @@ def small_signal_gain(loop: Loop) -> Array:
 
 
 def small_signal_dynamics(loop: Loop) -> Array:
+    """Return the A matrix of the linearised loop."""
     return closed_dynamics(loop, [small_signal_gain(loop)])
 
 
 def closed_dynamics(loop: Loop, gains: list[Array]) -> Array:
+    """Return the A matrix of the loop with these constant gains for its blocks."""
     return close_gain(loop.matrices(False), block_diag(np.zeros((0, 0)), *gains))[0]

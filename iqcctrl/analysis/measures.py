@@ -6,7 +6,7 @@ from ..claims import H2, Claim, EnergyToPeak, InputPassivity, OutputPassivity, P
 from ..claims.regional import LocalEnergyToPeak, LocalPeakToPeak
 from ..loop import Loop, Multipliers
 from ..result import Result
-from .asking import answer
+from .questions import answer
 from .regions.questions import bounded_gain
 from .search import Search
 
@@ -86,8 +86,9 @@ def peak_gain(
     """
     claim = _chosen("input", input, {"energy": EnergyToPeak(), "peak": PeakToPeak()})
     if up_to is not None:
-        kind, options = LocalPeakToPeak if claim.rated else LocalEnergyToPeak, (tol, solver, method)
-        return bounded_gain("peak_gain", loop, kind, up_to, multipliers, *options, time_limit)
+        local = LocalPeakToPeak if claim.rated else LocalEnergyToPeak
+        options = tol, solver, method, time_limit
+        return bounded_gain("peak_gain", loop, local, up_to, multipliers, *options)
     return answer("peak_gain", Search(loop, claim, multipliers, solver, method), tol, time_limit)
 
 
@@ -127,9 +128,8 @@ def passivity_index(
     0.2
     """
     claim = _chosen("kind", kind, {"input": InputPassivity(), "output": OutputPassivity()})
-    return answer(
-        "passivity_index", Search(loop, claim, multipliers, solver, method), tol, time_limit
-    )
+    search = Search(loop, claim, multipliers, solver, method)
+    return answer("passivity_index", search, tol, time_limit)
 
 
 def _chosen(name: str, choice: Any, claims: dict[str, Claim]) -> Claim:

@@ -2,17 +2,18 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .._support.arguments import optional_rate
+from .._support.arguments import optional_rate, positive
+from .._support.deadline import within
+from .._support.executors import as_executor
+from .._support.progress import working
 from .._support.quiet import quietly
 from ..claims import Claim, Gain, Margin, Rate, Stability
 from ..claims.regional import LocalGain
 from ..loop import Loop, Multipliers
 from ..result import Result
 from ..solvers.export import picos_problem
-from .asking import answer
 from .regions.questions import bounded_gain
-from .requirements import require_loop
-from .search import Search
+from .search import FINEST, Search, require_loop
 
 if TYPE_CHECKING:
     import picos
@@ -59,11 +60,8 @@ def analyze(
     >>> [iqc.analyze(loop, rate=rate).certified for rate in (None, 0.9, 1.1)]
     [True, True, False]
     """
-    return answer(
-        "analyze",
-        Search(loop, _decay(loop, rate), multipliers, solver, method),
-        time_limit=time_limit,
-    )
+    search = Search(loop, _decay(loop, rate), multipliers, solver, method)
+    return answer("analyze", search, time_limit=time_limit)
 
 
 def _decay(loop: Loop, rate: float | None) -> Claim:
@@ -106,9 +104,8 @@ def convergence_rate(
     >>> round(result.value, 5), round(result.attained, 5)
     (0.8, 0.8)
     """
-    return answer(
-        "convergence_rate", Search(loop, Rate(), multipliers, solver, method), tol, time_limit
-    )
+    search = Search(loop, Rate(), multipliers, solver, method)
+    return answer("convergence_rate", search, tol, time_limit)
 
 
 def stability_margin(
@@ -154,14 +151,8 @@ def stability_margin(
     >>> round(result.value, 2), round(result.attained, 2)
     (8.0, 8.0)
     """
-    return answer(
-        "stability_margin",
-        Search(loop, Margin(), multipliers, solver, method),
-        tol,
-        time_limit,
-        gap,
-        executor,
-    )
+    search = Search(loop, Margin(), multipliers, solver, method)
+    return answer("stability_margin", search, tol, time_limit, gap, executor)
 
 
 def l2_gain(
@@ -214,9 +205,8 @@ def l2_gain(
             raise ValueError("gap and executor split a global proof; leave them out with up_to")
         options = tol, solver, method, time_limit
         return bounded_gain("l2_gain", loop, LocalGain, up_to, multipliers, *options)
-    return answer(
-        "l2_gain", Search(loop, Gain(), multipliers, solver, method), tol, time_limit, gap, executor
-    )
+    search = Search(loop, Gain(), multipliers, solver, method)
+    return answer("l2_gain", search, tol, time_limit, gap, executor)
 
 
 def to_picos(
@@ -255,3 +245,62 @@ def to_picos(
             raise ValueError("loop is ill-posed at its nominal gains; check its feedthrough")
         prover = search.prover(level=1)
         return picos_problem(loop, claim, prover.terms, prover.problem(claim).theorem)
+
+
+def ask(
+    loop: Loop,
+    claim: Claim,
+    multipliers: Multipliers = None,
+    *,
+    tol: float = 1e-4,
+    solver: str | None = None,
+    method: str = "auto",
+    time_limit: float | None = None,
+    gap: float | None = None,
+    executor: Any = None,
+) -> Result:
+    """Prove a claim, or find the best value that can be proved if it has none.
+
+    Parameters
+    ----------
+    loop : Loop
+    claim : Claim
+    multipliers, tol, solver, method, time_limit, gap, executor
+        As for `iqcctrl.l2_gain`.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import control as ct, iqcctrl as iqc
+    >>> from iqcctrl.analysis import ask
+    >>> from iqcctrl.claims import Gain
+    >>> [ask(iqc.Loop(ct.tf(2, [1, 1]), []), Gain(bound)).certified for bound in (1.9, 2.1)]
+    [False, True]
+    """
+    search = Search(loop, claim, multipliers, solver, method)
+    return answer("ask", search, tol, time_limit, gap, executor)
+
+
+def answer(
+    title: str,
+    search: Search,
+    tol: float = FINEST,
+    time_limit: float | None = None,
+    gap: float | None = None,
+    executor: Any = None,
+) -> Result:
+    """Run a search quietly, showing its progress under `title`."""
+    if not FINEST <= (tol := positive("tol", tol)) < 1:
+        raise ValueError(f"tol must lie between {FINEST} and 1, got {tol}")
+    time_limit = None if time_limit is None else positive("time_limit", time_limit)
+    gap, executor = None if gap is None else positive("gap", gap), as_executor(executor)
+    if gap is not None and not search.claim.is_question:
+        raise ValueError(
+            "gap needs a question with a value to improve; leave the claim's value out"
+        )
+    tol = tol if gap is None else min(tol, max(gap / 2, FINEST))
+    with working(title, len(search.loop.system.A)) as progress, within(time_limit):
+        return search.run(tol, progress, gap, executor)

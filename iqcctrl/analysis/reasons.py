@@ -16,7 +16,7 @@ from ..witness import worst_rate
 from .hidden_modes import hidden_mode
 from .linearisation import small_signal_dynamics
 
-# A mode that decays this much more slowly than the loop moves is as good as undamped.
+# A decay rate below this fraction of the loop's typical frequency is as good as none.
 _MARGINAL = 1e-7
 # A real part that is this small a fraction of its pole is rounding, and is printed as 0.
 _ROUNDING = 1e-10
@@ -28,15 +28,14 @@ def refutation(loop: Loop, claim: Claim, witness: Witness) -> str:
     if witness.ill_posed:
         outcome = "is ill-posed there or at a smaller gain (I - DΔ is singular)"
         if names := loop._vanishing(witness.members):
-            outcome = (
-                f"is ill-posed there or sooner: a denominator that depends on {names} vanishes"
-            )
+            outcome = "is ill-posed there or sooner: "
+            outcome += f"a denominator that depends on {names} vanishes"
     elif not witness.unstable:
         verb = "converges only at rate" if claim.rated else f"attains {claim.name}"
         outcome = f"{verb} {witness.value:.7g}"
     elif pole and not pole.growth:
         nearly = " to within the rounding of its matrices" * bool(pole.error)
-        outcome = f"has a pole at {_place(pole.place)}, on the stability boundary{nearly}"
+        outcome = f"has a pole at {_pole_text(pole.place)}, on the stability boundary{nearly}"
     else:
         outcome = "is unstable"
     if loop.system.doubt and not witness.ill_posed:
@@ -47,20 +46,20 @@ def refutation(loop: Loop, claim: Claim, witness: Witness) -> str:
         return f"at the nominal gains the loop {outcome}; see the gain= argument of Block"
     members = f"with {describe_members(loop, witness.members)} " * bool(loop.blocks)
     if _has_function(loop):  # a gain within a function's slopes is not that function
-        return f"no proof from the slopes exists: {members}the loop {outcome}{_nearby(loop)}"
+        return f"no proof from the slopes exists: {members}the loop {outcome}{_local_advice(loop)}"
     return f"a witness violates the claim: {members}the loop {outcome}"
 
 
 def _hidden(loop: Loop, witness: Witness, pole: complex) -> str | None:
     cause = hidden_mode(loop, witness.members, pole)
-    return cause and f"the hidden mode at {_place(pole)} {cause}"
+    return f"the hidden mode at {_pole_text(pole)} {cause}" if cause else None
 
 
 def _has_function(loop: Loop) -> bool:
     return any(block.known_function for block in loop.blocks)
 
 
-def _nearby(loop: Loop) -> str:
+def _local_advice(loop: Loop) -> str:
     """Point to the regional questions, unless they would fail for small signals already."""
     can_help = _has_function(loop) and len(loop.system.A) and not small_signal_obstacle(loop)
     return NEARBY if can_help else ""
@@ -76,9 +75,9 @@ def small_signal_obstacle(loop: Loop) -> str | None:
     if growth.max() < 0:
         return None
     return (
-        f"the loop has a pole at {_place(poles[growth.argmax()])} with each known function at its "
-        "tangent (at a kink, the mean slope) and the other blocks nominal, which a proof has to "
-        "cover; stabilise it for small signals first"
+        f"the loop has a pole at {_pole_text(poles[growth.argmax()])} with each known function at "
+        "its tangent (at a kink, the mean slope) and the other blocks nominal, which a proof has "
+        "to cover; stabilise it for small signals first"
     )
 
 
@@ -93,13 +92,13 @@ def marginal(loop: Loop, model: ScaledPlant) -> str | None:
     if slowest.unstable or decay > _MARGINAL * speed:
         return None
     members = f"with {describe_members(loop, slowest.members)} " * bool(loop.blocks)
-    turn = 1j * (slowest.frequency or 0.0)
-    pole = complex(np.exp(turn)) if loop.discrete else turn
+    jw = 1j * (slowest.frequency or 0.0)
+    pole = complex(np.exp(jw)) if loop.discrete else jw
     remedy = "add damping" + ", or keep the ranges away from that member" * bool(loop.blocks)
     remedy = _hidden(loop, slowest, pole) or remedy
     return (
         f"could not decide: {members}a pole cannot be told from the stability boundary, so the "
-        f"loop is marginally stable or nearly so; {remedy}{_nearby(loop)}"
+        f"loop is marginally stable or nearly so; {remedy}{_local_advice(loop)}"
     )
 
 
@@ -118,10 +117,10 @@ def too_weak(loop: Loop, terms: Sequence[Term], given: bool, obstacle: str | Non
         )
     remedies = ["multipliers=None"] * given
     for index, term in terms:
-        frozen = getattr(loop.blocks[index], "max_rate", 0) == math.inf
-        if hasattr(term, "order") and not frozen:
+        varies_freely = getattr(loop.blocks[index], "max_rate", 0) == math.inf
+        if hasattr(term, "order") and not varies_freely:
             remedies.append(f"a higher order for {type(term).__name__}")
-    remedies += filter(None, map(_narrower, loop.blocks))
+    remedies += filter(None, map(_stronger_assumption, loop.blocks))
     remedies = list(dict.fromkeys(remedies)) or ["smaller ranges"]
     linear = all(block.lti for block in loop.blocks)
     member = "member that the search missed" if linear else "nonlinear or time-varying member"
@@ -129,10 +128,10 @@ def too_weak(loop: Loop, terms: Sequence[Term], given: bool, obstacle: str | Non
     reason += ", or ".join(remedies)
     if obstacle:
         reason += f". Only hard IQCs with a positive P could be used, because {obstacle}"
-    return reason + _nearby(loop)
+    return reason + _local_advice(loop)
 
 
-def _narrower(block: Block) -> str | None:
+def _stronger_assumption(block: Block) -> str | None:
     """Return what the user may also know about the block, which admits more multipliers."""
     if block.width == 0 or block.known_function:
         return None
@@ -145,7 +144,7 @@ def _narrower(block: Block) -> str | None:
     return "LTIDynamics if the block is LTI" if type(block) is NormBounded else None
 
 
-def _place(pole: complex) -> str:
+def _pole_text(pole: complex) -> str:
     real = 0.0 if abs(pole.real) < _ROUNDING * abs(pole) else pole.real + 0.0
     is_complex = abs(pole.imag) > _MARGINAL * abs(pole)
     return f"{real:.4g} ± {abs(pole.imag):.4g}j" if is_complex else f"{real:.4g}"

@@ -21,7 +21,7 @@ class ResultBuilder:
 
     def __init__(self, loop: Loop, claim: Claim) -> None:
         self.loop, self.claim = loop, claim
-        #: Members of an opaque block are unknown, so nothing can be attained.
+        #: False if a block is known only by its IQC, so that no member can attain anything.
         self.has_members = not any(block.opaque for block in loop.blocks)
         self.witness: Witness | None = None
         #: A time limit or Ctrl-C ended the search.
@@ -31,6 +31,7 @@ class ResultBuilder:
             self.notes.append("the plant has no states: it was read as a static gain")
 
     def proved(self, found: Proved, offered: Sequence[Term], is_capped: bool) -> Result:
+        """State a proof, which may use only some of the multipliers that were `offered`."""
         proof = found.proof
         if is_capped:
             self.notes.append("the search stopped at its cap; the truth may be better still")
@@ -61,8 +62,9 @@ class ResultBuilder:
         return Result(self.claim.kind, self.loop, **fields)
 
     def _by_block(self, terms: Sequence[Term]) -> tuple[Any, ...]:
-        own = ([term for index, term in terms if index == i] for i in range(len(self.loop.blocks)))
-        return tuple(reduce(add, terms) if terms else None for terms in own)
+        blocks = range(len(self.loop.blocks))
+        groups = ([term for index, term in terms if index == block] for block in blocks)
+        return tuple(reduce(add, group) if group else None for group in groups)
 
     def _note_omissions(self, terms: Sequence[Term]) -> None:
         """Say what a multiplier leaves out: other functions, or channels that have no dv/dt."""

@@ -6,7 +6,9 @@
 3. If a gap to the witness remains, the inside of the ranges is searched for a worse one. On request
    the parameter box is then split, by branch and bound.
 
-The `objective` is what a question maximises, such as the margin or 1/γ; see `BisectionRange`.
+A member is one admissible choice of the blocks. A question is a claim whose value is left open, and
+its `objective` is what is maximised, such as the stability margin or 1/γ. `BisectionRange.step`
+gives the tolerance at an objective. A claim that `grows` the ranges is a stability margin.
 """
 
 import math
@@ -17,15 +19,18 @@ from typing import Any
 
 from .._support.cutting_short import OUT_OF_TIME, run_or_cut_short
 from .._support.deadline import hurried, lifted, winding_up
+from .._support.limits import MOST_CHANNELS, MOST_OUTPUTS, MOST_STATES
 from .._support.progress import Progress, log
 from .._support.scalar_search import best_fraction
 from ..check.plant import unresolved_pole
 from ..claims import BisectionRange, Claim, Witness
+from ..loop import Loop
 from ..lti.connect import IllPosedError
 from ..multipliers import Hints
 from ..multipliers.selection import Term, assign
 from ..result import Result
 from ..solvers.backends import backend
+from ..solvers.lmi import MOST_ROWS
 from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import InteriorSearch, LinearSearch
 from . import reasons
@@ -34,32 +39,31 @@ from .bands.splitting import MOST_PIECES, split
 from .families import METHODS, Families
 from .proving.bisection import COSTLY, VERY_COSTLY, Proved, strongest
 from .proving.prover import Prover, TooLargeError
-from .requirements import require_loop, require_size
 from .result_builder import ResultBuilder
 
 #: Floats cannot follow a finer tolerance.
 FINEST = 1e-12
 # After a costly family, a richer one is tried only if this fraction of the bound may be gained.
 _WORTHWHILE = 5e-3
-# After one that takes seconds for each solve, more has to be at stake.
+# After a very costly family, this larger fraction has to be at stake.
 _WORTH_A_LONG_WAIT = 3e-2
 # A gap is usual beside nonlinear blocks, so there bands follow only if the gap exceeds 100%.
 _UNUSUAL_GAP = 1.0
 # A family that gains fewer than this many tolerances has gained only the bisection's own error.
-_LEAST_STEPS_GAINED = 5
+_LEAST_TOLERANCES_GAINED = 5
 # With a fine tolerance, a family still has to gain this fraction of the bound to count.
 _LEAST_GAIN = 1e-3
 # If this many families prove nothing, the loop may be at fault and not the multipliers.
 _CHEAP_FAMILIES = 2
 # A witness within this ratio of the bound is not worth a slower search.
 _TIGHT = 1.001
-# Richer families do not lift a margin to 1 from below this, once it has stopped improving.
+# A stability margin below this is not tried again at 1, unless the numerics failed.
 _NEARLY_ROBUST = 0.8
 # Under a time limit the witness search gets this fraction of it, and the proof the rest.
 _WITNESS_TIME = 0.25
 # Splitting narrows the gap by this factor at a time, so that a time limit finds a better bound.
 _GAP_RATIO = 8
-# It aims at this fraction of the gap that was asked, so that rounding does not exceed that.
+# Splitting aims at this fraction of the gap that was asked, which leaves room for rounding.
 _GAP_USED = 0.98
 # A claim's free scalar, such as the rate in a peak bound, is first tried at these fractions.
 _FREE_SCALARS = 0.05, 0.25, 0.5, 0.75, 0.95
@@ -77,7 +81,7 @@ class Search:
         if not isinstance(method, str) or method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, got {method!r}")
         backend(solver)
-        require_size(loop, claim, method)
+        _require_size(loop, claim, method)
         self.loop, self.claim = loop, claim
         self._given = loop.multipliers if multipliers is None else multipliers
         self.terms = assign(loop.blocks, self._given, loop.system.dt, claim.rated, claim.terminal)
@@ -88,18 +92,14 @@ class Search:
             if objection := claim.objection(loop.blocks[index], term):
                 raise ValueError(f"multipliers: {objection}")
         self.builder = ResultBuilder(loop, claim)
-        own = {
-            i
-            for i, _ in assign(loop.blocks, self._given, loop.system.dt, claim.rated, choose=False)
-        }
-        chosen = [index for index in range(len(loop.blocks)) if index not in own]
-        self._families = Families(loop, claim, self.terms, chosen, solver, method)
+        users = assign(loop.blocks, self._given, loop.system.dt, claim.rated, choose=False)
+        self._families = Families(loop, claim, self.terms, {i for i, _ in users}, solver, method)
         self._tried: list[Prover | BandProver] = []
-        self._offered: Sequence[Term] = self.terms
+        self._last_terms: Sequence[Term] = self.terms
         self.best: Proved | None = None
-        #: A value that is thought to hold. If it is `enough`, no better one is sought, and the
-        #: search for a witness is brief.
+        #: A value that is thought to hold.
         self.expected: float | None = None
+        #: Whether no better value than that is sought, and the search for a witness is brief.
         self.enough = False
         self._searched_inside = False
 
@@ -130,10 +130,8 @@ class Search:
         """Find the witness, and return the result if it leaves nothing to prove."""
         loop, claim = self.loop, self.claim
         if self.prepare() is None:
-            gains, value = (
-                tuple(map(claim.anchor, loop.blocks)),
-                claim.worst_possible(loop.discrete),
-            )
+            gains = tuple(map(claim.anchor, loop.blocks))
+            value = claim.worst_possible(loop.discrete)
             self.builder.witness = Witness(value, gains, unstable=True, ill_posed=True)
             return self.builder.refuted()
         self.worst_case = LinearSearch(loop, self.model)
@@ -142,7 +140,7 @@ class Search:
                 self.builder.witness = claim.worst_member(self.worst_case)
             if self._is_refuted() and not self._discard_witness():
                 return self.builder.refuted()
-        # The check would refuse every proof. A margin may still hold for smaller ranges.
+        # The check would refuse every proof. A stability margin may still hold for smaller ranges.
         if not claim.grows and (doubt := unresolved_pole(loop, loop.blocks)):
             self.builder.witness = None
             return self.builder.result(reason=f"could not decide: {doubt}", unsure=True)
@@ -170,7 +168,7 @@ class Search:
             self.builder.witness = found
 
     def _try_stated_ranges(self) -> None:
-        """Prove a margin of 1 as `analyze` would, if the search for the best one fell short."""
+        """Prove a stability margin of 1 as `analyze` would, if the bisection fell short of it."""
         claim, proved = self.claim, self.best.objective if self.best else 0.0
         if not claim.grows or not claim.is_question or self.expected is not None or winding_up():
             return
@@ -179,12 +177,12 @@ class Search:
         if 0 < proved < _NEARLY_ROBUST and not any(each.numerical_failure for each in self._tried):
             return
         log.info("the margin fell short of 1, so the stated ranges are tried on their own")
-        stated = copy(self)
+        stated = copy(self)  # It shares the scaled plant and the families.
         stated.claim, stated.best, stated._tried = claim.at(1.0), None, []
         stated.builder, stated._searched_inside = ResultBuilder(self.loop, stated.claim), True
         stated._try_families()
         if stated.best:
-            self.best, self._offered = replace(stated.best, objective=1.0), stated._offered
+            self.best, self._last_terms = replace(stated.best, objective=1.0), stated._last_terms
 
     def _discard_witness(self) -> bool:
         """Forget the witness if a multiplier excludes constant gains, so that it bounds nothing."""
@@ -205,13 +203,14 @@ class Search:
 
     def prover(self, level: int, bands: bool = False) -> Any:
         """Return a prover whose multipliers are as rich as `level` asks."""
-        binding = self.builder.witness.frequency if self.builder.witness else None
-        known = self._tried[-1].critical if self._tried else []
-        if binding is not None and (not self._tried or bands and binding not in known):
-            known = [*known, binding]
-        return self._families.prover(self.model, level, bands, binding, known, bool(self._tried))
+        worst = self.builder.witness.frequency if self.builder.witness else None
+        critical = self._tried[-1].critical if self._tried else []
+        if worst is not None and (not self._tried or (bands and worst not in critical)):
+            critical = [*critical, worst]
+        return self._families.prover(self.model, level, bands, worst, critical, bool(self._tried))
 
     def _interval(self, claim: Claim | None = None) -> BisectionRange:
+        """Return the range of objectives that the witness leaves open."""
         attained = self.builder.witness.value if self.builder.witness else None
         claim = claim or self.claim
         interval = claim.bisection_range(self.worst_case, attained, self._tol)
@@ -235,8 +234,8 @@ class Search:
         for turn, bands in enumerate(self._families.rounds):
             if turn and not self._wants_another_method(bands):
                 return
-            self._stalls = 0
-            # Bands that follow rational scalings start where the other multipliers left off.
+            self._idle_families = 0
+            # Bands that follow rational scalings are tried only at the last level reached.
             levels = [level] if turn and bands else range(first, Hints.TOP_LEVEL + 1)
             for level in levels:
                 prover = self.prover(level, bands)
@@ -261,20 +260,14 @@ class Search:
 
     def _is_marginal(self, last: Prover | BandProver) -> bool:
         """Whether proofs break down on a pole at the boundary, which no richer family mends."""
-        if (
-            self.best
-            or self.claim.grows
-            or len(self._tried) < _CHEAP_FAMILIES
-            or not last.numerical_failure
-        ):
+        if self.best or self.claim.grows or len(self._tried) < _CHEAP_FAMILIES:
             return False
-        return bool(reasons.marginal(self.loop, self.model))
+        return bool(last.numerical_failure and reasons.marginal(self.loop, self.model))
 
     def _wants_another_method(self, bands: bool) -> bool:
+        """Whether to go on to bands, or else from bands to rational scalings."""
         if not bands:  # rational scalings prove no more, but need fewer hypotheses
-            return not self.best and any(
-                each.obstacle or each.numerical_failure for each in self._tried
-            )
+            return not self.best and any(p.obstacle or p.numerical_failure for p in self._tried)
         if not self.best or not self.claim.is_question:
             return not self.best
         allowed = _WORTHWHILE if self._families.all_lti else _UNUSUAL_GAP
@@ -290,7 +283,7 @@ class Search:
 
     def _improve(self, prover: Prover | BandProver) -> bool:
         """Prove what one family can, and return whether a richer one is worth trying."""
-        self._offered = prover.terms
+        self._last_terms = prover.terms
         if not self.claim.is_question:
             self._announce(self.claim)
             self._keep(prover.decide(self.claim))
@@ -303,39 +296,38 @@ class Search:
         else:
 
             def cost(fraction: float) -> float:
-                variant = self._interval(self.claim.with_free_scalar(fraction, self.worst_case))
+                claims = self._interval(self.claim.with_free_scalar(fraction, self.worst_case))
                 if self.best and winding_up():
                     return math.inf
-                self._keep(found := strongest(prover, variant, 0.0, self._announce))
+                self._keep(found := strongest(prover, claims, 0.0, self._announce))
                 return -found.objective if found else math.inf
 
             best_fraction(cost, _FREE_SCALARS, _FREE_SCALAR_ACCURACY)
         if self.best is None:
             return True
         objective = self.best.objective
-        step, gained, gap = interval.step(objective), objective - floor, interval.limit - objective
+        tol, gained, gap = interval.step(objective), objective - floor, interval.limit - objective
         if prover.cost > COSTLY or isinstance(prover, BandProver):
             fraction = _WORTH_A_LONG_WAIT if prover.cost > VERY_COSTLY else _WORTHWHILE
-            return min(gained, gap) > max(step, fraction * objective)
-        idle = gained < max(_LEAST_STEPS_GAINED * step, _LEAST_GAIN * floor)
-        self._stalls = self._stalls + 1 if idle else 0
-        return self._stalls < interval.patience and gap > step
+            return min(gained, gap) > max(tol, fraction * objective)
+        idle = gained < max(_LEAST_TOLERANCES_GAINED * tol, _LEAST_GAIN * floor)
+        self._idle_families = self._idle_families + 1 if idle else 0
+        return self._idle_families < interval.patience and gap > tol
 
     def _branch_and_bound(self, gap: float, executor: Any) -> None:
         """Split the parameter box until the bound is within `gap` of the witness's value."""
-        prover = next((each for each in self._tried[::-1] if isinstance(each, BandProver)), None)
+        prover = self._last_band_prover()
         if prover is None and self._families.can_band:
             prover = self.prover(Hints.TOP_LEVEL // 2, bands=True)
         while not self.best or self._gap() > gap:
             interval = self._interval()
             if prover is None or interval.guess is not None:
                 break
-            left = 1 - self.best.objective / interval.limit if self.best else 1.0
-            objective = interval.limit * (1 - max(_GAP_USED * gap / (1 + gap), left / _GAP_RATIO))
-            self._progress.announce(
-                f"splitting the box, trying {interval.claim(objective).value:.6g}"
-            )
-            if (proof := split(prover, interval.claim(objective), executor)) is None:
+            open_gap = 1 - self.best.objective / interval.limit if self.best else 1.0
+            next_gap = max(_GAP_USED * gap / (1 + gap), open_gap / _GAP_RATIO)
+            claim = interval.claim(objective := interval.limit * (1 - next_gap))
+            self._progress.announce(f"splitting the box, trying {claim.value:.6g}")
+            if (proof := split(prover, claim, executor)) is None:
                 break
             self.best = Proved(objective, proof, "bands")
         if self.best and self._gap() > gap:
@@ -343,6 +335,9 @@ class Search:
                 f"gap={gap:g} was not reached: what is left does not come from the ranges of "
                 f"constant parameters, or needs over {MOST_PIECES} pieces"
             )
+
+    def _last_band_prover(self) -> BandProver | None:
+        return next((each for each in self._tried[::-1] if isinstance(each, BandProver)), None)
 
     def _gap(self) -> float:
         if not self.best or not self.builder.witness:
@@ -364,35 +359,55 @@ class Search:
             self.builder.notes.append(
                 "a stronger claim needs too many frequency bands; the truth may be better still"
             )
-        is_capped = has_cap and self._is_tight(found)
-        return self.builder.proved(found, self._offered, is_capped)
+        return self.builder.proved(found, self._last_terms, has_cap and self._is_tight(found))
 
     @lifted()
     def _failure(self) -> Result:
         claim, last = self.claim, self._tried[-1]
         if claim.is_question:
-            claim = (interval := self._interval()).weakest or interval.claim(
-                interval.limit * FINEST
-            )
+            interval = self._interval()
+            claim = interval.weakest or interval.claim(interval.limit * FINEST)
         if len(self._families.rounds) > 1:  # advice on rational scalings would be out of date
-            last = next((each for each in self._tried[::-1] if isinstance(each, BandProver)), last)
+            last = self._last_band_prover() or last
+        no_members = not self.builder.has_members
         if marginal := reasons.marginal(self.loop, self.model):
             reason = marginal
-        elif (
-            claim.grows
-            and last.obstacle
-            and last.numerical_failure
-            and not self.builder.has_members
-        ):
+        elif claim.grows and last.obstacle and last.numerical_failure and no_members:
             reason = reasons.UNSHRINKABLE
         elif all(prover.numerical_failure for prover in self._tried):
             reason = f"the numerics could not decide: {last.numerical_failure}"
             reason += "; try another solver or method"
         else:
-            reason = reasons.too_weak(
-                self.loop,
-                last.terms if isinstance(last, BandProver) else self.terms,
-                self._given is not None,
-                last.obstacle,
-            )
+            terms = last.terms if isinstance(last, BandProver) else self.terms
+            reason = reasons.too_weak(self.loop, terms, self._given is not None, last.obstacle)
         return self.builder.unproved(reason, claim, last.terms)
+
+
+def require_loop(loop: Any) -> None:
+    if not isinstance(loop, Loop):
+        raise TypeError(
+            f"loop must be a Loop, got {type(loop).__name__}; make one with Loop(plant, blocks) "
+            "or lure(plant, blocks)"
+        )
+
+
+def _require_size(loop: Loop, claim: Claim, method: str) -> None:
+    states, (outputs, inputs) = len(loop.system.A), loop.performance_shape
+    inputs = len(loop.inputs) + inputs * claim.performance
+    if states > MOST_STATES:
+        raise ValueError(
+            f"loop has {states} states and the limit is {MOST_STATES}; reduce the plant with "
+            "control.balred and cover the error with an LTIDynamics block"
+        )
+    if inputs > MOST_CHANNELS:
+        raise ValueError(
+            f"loop has {inputs} inputs in play and the limit is {MOST_CHANNELS}; analyse "
+            "one copy of a repeated structure, or fewer performance channels"
+        )
+    if claim.performance and outputs > MOST_OUTPUTS:
+        raise ValueError(
+            f"loop has {outputs} performance outputs and the limit is {MOST_OUTPUTS}; the "
+            "triangle of a QR factorisation of [C D] has the same gain and fewer rows"
+        )
+    if method == "lmi" and states + inputs > MOST_ROWS:
+        raise TooLargeError(states + inputs)

@@ -1,7 +1,8 @@
 """Covering the frequency axis with bands: solve in the middle of a gap, and see how far that holds.
 
-Distances are counted in cells of a grid that is fine near lightly damped poles. A delay is bounded
-by a chord of the unit circle, which is valid only up to some frequency.
+A place is a position on the axis, counted in cells of a grid that is fine near lightly damped
+poles. The slack is the matrix that the frequency-domain inequality requires to be positive. A delay
+is bounded by a chord of the unit circle, which is valid only up to some frequency.
 """
 
 import heapq
@@ -13,13 +14,13 @@ import numpy as np
 
 from ..._support.arguments import Array
 from ...solvers.metric import adjoint
-from .scalings import BandProblem, BandSlack, LocalScaling
+from .scalings import BandProblem, LocalScaling
 
 # A band ends where this fraction of the slack at its centre is left, which the check then needs.
 _LEFT = 0.1
 # A band may be much narrower than a cell, so it is first probed at these distances.
 _NEAR = 8.0 ** np.arange(-5, 0)
-# Beyond those it is probed this many half cells at a time, which costs little more than one.
+# Further out it is probed at this many places at a time, which costs little more than one.
 _BATCH = 6
 # So many probes then narrow down its end.
 _REFINING = 4
@@ -68,6 +69,9 @@ class Patch:
     centre: float
     scaling: LocalScaling
 
+    def spans(self, place: float) -> bool:
+        return self.low <= place <= self.high
+
 
 @dataclass(eq=False)
 class Cover:
@@ -91,24 +95,22 @@ class Cover:
         cells = min(wanted * (1 + _SHORTEST_CHORD), _LONGEST_CHORD)
         if nearest and abs(nearest.centre - place) < 1:
             cells = min(cells, _SHORTER * (nearest.high - nearest.low))
-        while self.valid_up_to(place, cells) > self.valid_up_to(place):
-            found = self.problem.solve(frequency, self.valid_up_to(place, cells), self.shared)
-            if found.margin > 0:
-                return found
-            shortest = shortest or self.problem.solve(
-                frequency, self.valid_up_to(place), self.shared
-            )
+        least = self.valid_up_to(place)
+        while (valid_up_to := self.valid_up_to(place, cells)) > least:
+            if (scaling := self.problem.solve(frequency, valid_up_to, self.shared)).margin > 0:
+                return scaling
+            shortest = shortest or self.problem.solve(frequency, least, self.shared)
             if shortest.margin <= 0:
                 break
             cells /= _SHORTER
-        return shortest or self.problem.solve(frequency, self.valid_up_to(place), self.shared)
+        return shortest or self.problem.solve(frequency, least, self.shared)
 
     def keep(self, patches: Iterable[Patch]) -> None:
         """Take over those bands of an earlier problem that hold for this one too."""
         for patch in patches:
             if len(patch.scaling.weights) == self.problem.form(patch.scaling.valid_up_to).size:
                 places = np.r_[self._probes(patch.low, patch.high), patch.low]
-                holds = self._test(self.problem.slack(patch.scaling, self.shared), patch.centre)
+                holds = self._slack_test(patch.scaling, patch.centre)
                 if holds and holds(places, _LEFT / 2).all():
                     self.patches.append(patch)
 
@@ -121,12 +123,12 @@ class Cover:
     ) -> Iterator[Patch]:
         """Lay bands over `wanted`, first at the `seeds`, and yield each attempt.
 
-        One with no margin, or narrower than `least`, is not laid: it spans the `skip` cells on
-        either side that are then left open.
+        An attempt that is infeasible, or narrower than `least` cells, is not laid. It is yielded
+        with a margin of at most 0, and `skip` cells on either side of it are left open.
         """
         gaps = [(low - high, low, high) for low, high in without(wanted, self.patches)]
-        heapq.heapify(gaps)
         seeds = list(seeds)
+        heapq.heapify(gaps)  # The widest gap comes first.
         while gaps:
             place = seeds.pop(0) if seeds else (gaps[0][1] + gaps[0][2]) / 2
             gap = next((gap for gap in gaps if gap[1] <= place <= gap[2]), None)
@@ -135,12 +137,9 @@ class Cover:
             gaps.remove(gap)
             _, low, high = gap
             scaling = self.solve(place, high - place)
-            patch = self._extended(scaling, place, low, high) if scaling.margin > 0 else None
-            if (
-                patch
-                and patch.high > patch.low
-                and patch.high - patch.low >= min(least, high - low)
-            ):
+            patch = self._widest(scaling, place, (low, high)) if scaling.margin > 0 else None
+            width = patch.high - patch.low if patch else 0
+            if patch and width > 0 and width >= min(least, high - low):
                 self.patches.append(patch)
             else:
                 failed = replace(scaling, margin=min(scaling.margin, 0))
@@ -149,8 +148,9 @@ class Cover:
             heapq.heapify(gaps)
             yield patch
 
-    def _test(self, slack: BandSlack, centre: float) -> Callable[..., Array] | None:
+    def _slack_test(self, scaling: LocalScaling, centre: float) -> Callable[..., Array] | None:
         """Return a test of whether a fraction of the slack at `centre` is left at other places."""
+        slack = self.problem.slack(scaling, self.shared)
         try:
             root = np.linalg.cholesky(slack(self.axis.frequencies(np.array([centre]))))
         except np.linalg.LinAlgError:
@@ -170,23 +170,20 @@ class Cover:
         inner = np.unique(inner[(low < inner) & (inner < high)])
         return np.r_[inner if start < end else inner[::-1], end]
 
-    def _extended(
-        self, scaling: LocalScaling, centre: float, low: float, high: float
-    ) -> Patch | None:
-        holds = self._test(self.problem.slack(scaling, self.shared), centre)
-        if holds is None:
+    def _widest(self, scaling: LocalScaling, centre: float, gap: Gap) -> Patch | None:
+        """Return the band around `centre`, within `gap`, on which the probes find enough slack."""
+        if (holds := self._slack_test(scaling, centre)) is None:
             return None
         last = self.axis.place(scaling.valid_up_to)
         while self.axis.frequency(last) > scaling.valid_up_to:
             last = math.nextafter(last, 0)
         ends = []
-        for limit in (low, min(high, last)):
+        for limit in (gap[0], min(gap[1], last)):
             sign, places = math.copysign(1, limit - centre), self._probes(centre, limit)
             near = centre + sign * _NEAR[abs(places[0] - centre) > _NEAR]
             good, bad = centre, None
-            for batch in np.split(
-                np.r_[near, places], range(len(near) + 1, len(near) + len(places), _BATCH)
-            ):
+            probes = np.r_[near, places]
+            for batch in np.split(probes, range(len(near) + 1, len(probes), _BATCH)):
                 passed = np.logical_and.accumulate(holds(batch))
                 good = batch[passed][-1] if passed.any() else good
                 if not passed.all():
@@ -194,9 +191,8 @@ class Cover:
                     break
             if bad is not None:
                 far = abs(bad - centre)
-                steps = np.geomspace(abs(good - centre) or far / _BATCH**2, far, _REFINING + 2)[
-                    1:-1
-                ]
+                known = abs(good - centre) or far / _BATCH**2
+                steps = np.geomspace(known, far, _REFINING + 2)[1:-1]
                 passed = np.logical_and.accumulate(holds(centre + sign * steps))
                 good = centre + sign * steps[passed][-1] if passed.any() else good
             ends.append(float(good))

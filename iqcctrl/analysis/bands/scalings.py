@@ -1,9 +1,13 @@
-"""The upper bound of μ at single frequencies, as an LMI in the scalings D and G."""
+"""The upper bound of μ at single frequencies, as an LMI in the scalings D and G.
+
+The inequality is zᴴMz < 0 for the responses z of some signals, with M linear in the unknown
+weights. It is the sum of the band form, whose weights are the entries of D and G, and of the shared
+form, which holds the claim and the other blocks' multipliers. A margin is a feasibility margin.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import matrix_balance
@@ -21,7 +25,7 @@ from ...solvers.sdp import Basis
 # Bounds on a G scaling beside the D scalings, tried in turn. A large G holds on a narrow band
 # only, so it is allowed only where a small one fails.
 _G_BOUNDS = 100.0, 1e4
-# Stopping this early leaves the scalings well centred, which makes their band wide.
+# Stopping at this coarse accuracy leaves the scalings well centred, which makes their band wide.
 _CENTRED = 0.5
 # The accuracy of a margin that the bisection follows.
 _ACCURACY = 0.03
@@ -48,7 +52,7 @@ class LocalScaling:
 
 
 class BandProblem:
-    """One claim on one piece of the parameter box. `problem` holds the shared multipliers."""
+    """One claim on one piece of the parameter box, with bands on the blocks at indices `used`."""
 
     def __init__(self, problem: Problem, blocks: Sequence[Block], used: Sequence[int]) -> None:
         self.problem, self.blocks, self.used = problem, tuple(blocks), list(used)
@@ -59,10 +63,8 @@ class BandProblem:
     def form(self, valid_up_to: float) -> BandForm:
         if valid_up_to not in self._forms:
             discrete = self.contour.discrete
-            form = band_form(
-                self.blocks, self.used, warped(valid_up_to, discrete), Setting(discrete)
-            )
-            self._forms[valid_up_to] = form
+            edge = warped(valid_up_to, discrete)
+            self._forms[valid_up_to] = band_form(self.blocks, self.used, edge, Setting(discrete))
         return self._forms[valid_up_to]
 
     def outputs(self, form: BandForm, frequencies: Array) -> tuple[Array, Array]:
@@ -70,11 +72,16 @@ class BandProblem:
         read, shared = self.problem.main.signals(frequencies)
         return form.rows @ read[:, : form.rows.shape[1]], shared
 
-    def slack(self, scaling: LocalScaling, shared: Array) -> "BandSlack":
+    def slack(self, scaling: LocalScaling, shared: Array) -> Callable[[Array], Array]:
+        """Return minus the sum of both forms, for fixed weights, as a function of frequency."""
         form = self.form(scaling.valid_up_to)
-        return BandSlack(
-            self, form, form.middle(scaling.weights), self.problem.main.form.middle(shared)
-        )
+        M, shared_M = form.middle(scaling.weights), self.problem.main.form.middle(shared)
+
+        def at(frequencies: Array) -> Array:
+            z, shared_z = self.outputs(form, frequencies)
+            return -adjoint(z) @ (M @ z) - adjoint(shared_z) @ (shared_M @ shared_z)
+
+        return at
 
     def solve(
         self, frequency: float, valid_up_to: float, shared: Array, is_accurate: bool = False
@@ -93,22 +100,23 @@ class BandProblem:
             np.r_[form.column, kept + len(sample.z)],
             -np.r_[form.coefficient * sample.units[form.weight], values[kept] / size],
         )
-        found = interruptible(count, _best_scalings, entries, form, bool(len(kept)), is_accurate)
-        weights = found.y[:count] * sample.units * (size / found.y[-1] if len(kept) else 1)
-        variances = sample.variances(found.y[:count] * sample.units, found.duals[0][0], self.blocks)
-        return LocalScaling(found.estimate, valid_up_to, weights, variances)
+        solution = interruptible(count, _best_scalings, entries, form, bool(len(kept)), is_accurate)
+        weights = solution.y[:count] * sample.units
+        variances = sample.variances(weights, solution.duals[0][0], self.blocks)
+        weights = weights * (size / solution.y[-1] if len(kept) else 1)
+        return LocalScaling(solution.estimate, valid_up_to, weights, variances)
 
     def solve_shared(
-        self, places: Sequence[tuple[float, float]], guess: Array | None
+        self, points: Sequence[tuple[float, float]], guess: Array | None
     ) -> tuple[float, Array]:
         """Return the margin and the shared weights for all pairs (frequency, valid_up_to)."""
         problem, main = self.problem, self.problem.main
         if guess is None:
             # Terms are sized without cancellation: v times dv/dt has a real part of rounding size.
-            z = np.abs(main.outputs(np.array([frequency for frequency, _ in places])))
+            z = np.abs(main.outputs(np.array([frequency for frequency, _ in points])))
             sizes = np.abs(main.quadratics(z)).max(axis=(0, 1, 2))
             guess = 1 / np.where(sizes > 0, sizes, np.inf)
-        samples = [_Sample(self, *place, main.form.middle(guess)) for place in places]
+        samples = [_Sample(self, *point, main.form.middle(guess)) for point in points]
         terms = -main.quadratics(np.array([sample.shared for sample in samples]))
         weight_norms = np.abs(terms).max(axis=(0, 1, 2))
         linear = problem.linear * slack_units(problem.linear, weight_norms)[:, None]
@@ -122,31 +130,17 @@ class BandProblem:
         normal = [np.einsum("kiia->a", terms).real]
         for size, members in groups.items():
             start = sum(map(len, normal))
-            own = start + np.arange(len(members) * size).reshape(len(members), size)
-            local = np.array([samples[index].terms for index in members])
-            indices = np.c_[np.tile(np.arange(count), (len(own), 1)), own]
+            local_indices = start + np.arange(len(members) * size).reshape(len(members), size)
+            local = np.array([samples[index].terms() for index in members])
+            indices = np.c_[np.tile(np.arange(count), (len(members), 1)), local_indices]
             cones.append(Dense(np.concatenate([terms[members], local], axis=3), indices, count))
-            stacks, traces = _cones(samples[members[0]].form, _G_BOUNDS[-1], extra=False)
-            for stack in stacks:
-                cones.append(Dense(np.tile(stack, (len(own), 1, 1, 1)), own.repeat(len(stack), 0)))
+            for stack in _cones(samples[members[0]].form, _G_BOUNDS[-1], has_shared=False)[0]:
+                tiled = np.tile(stack, (len(members), 1, 1, 1))
+                cones.append(Dense(tiled, local_indices.repeat(len(stack), 0)))
             normal.append(np.einsum("kiia->ka", local).real.ravel())
         total = np.concatenate(normal) / (len(samples) * terms.shape[1])
-        found = maximise_margin(cones, total, _ACCURACY)
-        return found.estimate, basis.original(found.y[:count])
-
-
-@dataclass(frozen=True, eq=False)
-class BandSlack:
-    """Minus the whole form, for fixed weights, as a function of frequency."""
-
-    problem: BandProblem
-    form: BandForm
-    M: Array
-    shared: Array
-
-    def __call__(self, frequencies: Array) -> Array:
-        z, other = self.problem.outputs(self.form, frequencies)
-        return -adjoint(z) @ (self.M @ z) - adjoint(other) @ (self.shared @ other)
+        solution = maximise_margin(cones, total, _ACCURACY)
+        return solution.estimate, basis.original(solution.y[:count])
 
 
 class _Sample:
@@ -163,12 +157,12 @@ class _Sample:
         np.add.at(energy, row_part, np.abs(z) ** 2 * form.importance[:, None])
         energy[-1] = np.abs(M).sum(axis=1) @ np.abs(shared) ** 2
         owner = _owners(problem, parts)
-        own = energy[owner, range(len(owner))]
-        own[own == 0] = 1
-        coupling = (energy / own) @ np.eye(len(energy))[owner]
+        in_own_part = energy[owner, range(len(owner))]
+        in_own_part[in_own_part == 0] = 1
+        coupling = (energy / in_own_part) @ np.eye(len(energy))[owner]
         np.fill_diagonal(coupling, 1)
         balance = matrix_balance(coupling, permute=False, separate=True)[1][0]
-        inputs = np.sqrt(balance[owner] / balance[-1] / own)
+        inputs = np.sqrt(balance[owner] / balance[-1] / in_own_part)
         self.z, self.shared, self.M = z * inputs, shared * inputs, M
         lengths = np.linalg.norm(self.z, axis=1)
         largest = np.zeros(len(parts))
@@ -180,8 +174,8 @@ class _Sample:
             roots = np.sqrt(sizes[np.diag(indices)])
             self.units[indices] = 1 / np.outer(roots, roots)
 
-    @cached_property
     def terms(self) -> Array:
+        """Return minus the band form's matrix for each weight, along the last axis."""
         form, inputs = self.form, self.z.shape[1]
         left = self.z[form.row].conj() * (form.coefficient * self.units[form.weight])[:, None]
         terms = np.zeros((form.size, inputs, inputs), dtype=complex)
@@ -189,8 +183,8 @@ class _Sample:
         return -terms.transpose(1, 2, 0)
 
     def variances(self, weights: Array, dual: Array, blocks: Sequence[Block]) -> dict[int, float]:
-        """Return, for each parameter, the variance of its value under the binding directions."""
-        moments, M, found = self.z @ dual @ self.z.conj().T, self.form.middle(weights), {}
+        """Return, for each parameter, the variance of its value under the dual solution."""
+        moments, M, variances = self.z @ dual @ self.z.conj().T, self.form.middle(weights), {}
         for index in np.unique(self.form.block).tolist():
             if isinstance(blocks[index], RealParameter):
                 above, below = np.split(np.flatnonzero(self.form.block == index), 2)
@@ -199,22 +193,22 @@ class _Sample:
                     np.trace(D @ moments[np.ix_(a, b)]).real
                     for a, b in ((above, above), (above, below), (below, below))
                 )
-                found[index] = float((uu * rr - ur**2) / (uu + 2 * ur + rr))
-        return found
+                variances[index] = float((uu * rr - ur**2) / (uu + 2 * ur + rr))
+        return variances
 
 
 def _best_scalings(
-    entries: tuple[Array, ...], form: BandForm, extra: bool, is_accurate: bool
+    entries: tuple[Array, ...], form: BandForm, has_shared: bool, is_accurate: bool
 ) -> Solution:
-    """Maximise the margin of the `Products` with these entries; `extra` adds the shared weight."""
-    main, free = Products(*entries), any(not definite for _, definite in form.matrices)
-    for bound in _G_BOUNDS[-1:] if is_accurate or not free else _G_BOUNDS:
-        stacks, normal = _cones(form, bound, extra)
+    """Maximise the margin of the `Products` with these entries; the shared weight comes last."""
+    main, has_G = Products(*entries), any(not definite for _, definite in form.matrices)
+    for bound in _G_BOUNDS[-1:] if is_accurate or not has_G else _G_BOUNDS:
+        stacks, normal = _cones(form, bound, has_shared)
         cones: list[Cones] = [main, *map(Dense, stacks)]
-        found = maximise_margin(cones, normal, _ACCURACY if is_accurate else _CENTRED)
-        if found.margin > 0:
+        solution = maximise_margin(cones, normal, _ACCURACY if is_accurate else _CENTRED)
+        if solution.margin > 0:
             break
-    return found
+    return solution
 
 
 def _owners(problem: BandProblem, parts: Array) -> Array:
@@ -224,26 +218,27 @@ def _owners(problem: BandProblem, parts: Array) -> Array:
     owner = np.full(len(main.inputs) + 1, len(parts))
     starts = np.cumsum([0, *(block.shape[0] for block in problem.blocks)])
     for index in problem.used:
-        own = np.arange(starts[index], starts[index + 1])
-        owner[own] = np.searchsorted(parts, own, side="right") - 1
+        channels = np.arange(starts[index], starts[index + 1])
+        owner[channels] = np.searchsorted(parts, channels, side="right") - 1
     return owner[np.where(main.inputs.any(axis=0), (main.inputs != 0).argmax(axis=0), -1)]
 
 
-def _cones(form: BandForm, bound: float, extra: bool) -> tuple[list[Array], Array]:
+def _cones(form: BandForm, bound: float, has_shared: bool) -> tuple[list[Array], Array]:
     """Return the stacks that keep D >= 0 and G bounded, and the mean of the diagonals of D."""
-    unit = np.eye(form.size + extra)
+    identity = np.eye(form.size + has_shared)
     definite = [indices for indices, is_definite in form.matrices if is_definite]
-    diagonal = np.concatenate([*map(np.diag, definite), np.arange(form.size, len(unit))])
-    mean = unit[diagonal].mean(axis=0)
-    free = unit[[i for indices, d in form.matrices if not d for i in indices.ravel()]]
-    scalars = [unit[form.size :], unit[[X[0, 0] for X in definite if len(X) == 1]]]
-    stacks = [np.concatenate([*scalars, mean + free / bound, mean - free / bound])[:, None, None]]
+    diagonal = np.concatenate([*map(np.diag, definite), np.arange(form.size, len(identity))])
+    mean = identity[diagonal].mean(axis=0)
+    G = identity[[i for indices, d in form.matrices if not d for i in indices.ravel()]]
+    scalars = [identity[form.size :], identity[[X[0, 0] for X in definite if len(X) == 1]]]
+    stacks = [np.concatenate([*scalars, mean + G / bound, mean - G / bound])[:, None, None]]
     for indices in (X for X in definite if len(X) > 1):
-        real, imaginary = hermitian(unit[:, indices])
+        real, imaginary = hermitian(identity[:, indices])
         stacks.append((real + 1j * imaginary).transpose(1, 2, 0)[None])
     return _merged(stacks), mean
 
 
 def _merged(stacks: Sequence[Array]) -> list[Array]:
+    """Join the stacks whose matrices have the same size."""
     sizes = dict.fromkeys(stack.shape[1] for stack in stacks if stack.size)
     return [np.concatenate([s for s in stacks if s.shape[1] == size]) for size in sizes]

@@ -27,15 +27,18 @@ _NARROW = 2e-3
 _MOST_HALVINGS = 12
 #: Pieces at which splitting gives up; a certificate this large takes minutes to check.
 MOST_PIECES = 2000
-# The check may find a dip between the probes; it is then mended, so many times.
-_MENDINGS = 3
+# The most checks. After one that fails between two probes, those bands are laid again.
+_MOST_CHECKS = 3
 
 
 @dataclass(eq=False)
 class _Node:
+    """A piece of the box. `split` is the parameter that divides it into `halves`."""
+
     blocks: tuple[Block, ...]
     #: The places that the bands of larger pieces leave open.
     wanted: list[Gap]
+    #: How often each parameter has been halved.
     depths: dict[int, int]
     patches: list[Patch] = field(default_factory=list)
     split: int | None = None
@@ -47,20 +50,20 @@ def split(prover: BandProver, claim: Claim, executor: Any) -> Certificate | None
     whole = prover.problem(claim)
     if whole is None or not whole.used:
         return None
-    shared = prover.shared_weights(claim)
+    shared = prover.cover.shared if prover.cover else prover.attempt(claim).shared
     root, count = _Node(whole.blocks, [(0.0, prover.axis.end)], {}), 0
     first = Cover(whole, prover.axis, shared)
     first.keep(prover.cover.patches if prover.cover else [])
     root.patches, dips, waiting = first.patches, list[float](), [root]
-    for _ in range(_MENDINGS):
+    for _ in range(_MOST_CHECKS):
         while waiting:
             calls = []
             for node in waiting:
                 problem = BandProblem(whole.problem, node.blocks, whole.used)
                 cover = Cover(problem, prover.axis, shared, dips, node.patches)
                 calls.append(partial(_fill, cover, node.wanted, remaining()))
-            level, waiting = waiting, []
-            for node, (patches, failures) in zip(level, results_of(calls, executor), strict=True):
+            nodes, waiting = waiting, []
+            for node, (patches, failures) in zip(nodes, results_of(calls, executor), strict=True):
                 node.patches, count = patches, count + 1
                 if failures and (count > MOST_PIECES or not _halve(node, failures)):
                     return None

@@ -1,10 +1,10 @@
-"""The best claim that one family of multipliers proves, by bisection with secant steps.
+"""The best claim that one family of multipliers proves, by bisection and the secant method.
 
-Each attempt returns the solver's margin: positive if the claim seems to hold, and roughly linear in
-the objective near the best claim. This is not SciPy's `brentq`, because the margin is often kinked
-at its root or flat beyond it, and because the last claim has to pass the check or be weakened.
-Below, a `step` is the accuracy that the user asked for, and `good` and `bad` map the objectives
-that were tried to their margins.
+Claims are ranked by their objective, such as 1/γ. Each attempt at one returns the solver's
+feasibility margin, which is the only margin in this file. It is positive if the LMI is feasible,
+and roughly linear in the objective near the best claim. This is not SciPy's `brentq`, because the
+margin is often kinked at its root or flat beyond it, and because the last claim has to pass the
+check or be weakened. `BisectionRange.step` gives the tolerance at an objective.
 """
 
 import math
@@ -18,53 +18,59 @@ from ..._support.scalar_search import Bracket, bisect
 from ...certificate import Certificate
 from ...claims import BisectionRange, Claim
 
-#: From this `cost` on, an attempt takes long enough to choose the next with care.
+#: Above this `cost`, an attempt takes long enough to choose the next with care.
 COSTLY = 700
-#: From this one on, an attempt takes seconds.
+#: Above this `cost`, an attempt takes seconds.
 VERY_COSTLY = 3500
-# A very costly bound that is far from the witness anyway is found only to this fraction of the gap.
+# A very costly bound is found only to this fraction of its gap to the witness.
 _FRACTION_OF_GAP = 0.05
-# That is limited to this many steps, so that a finer `tol` still gives a tighter bound.
-_MOST_STEPS = 30
-# Plain bisection would cross the whole range of floats in fewer attempts.
-_MOST_ATTEMPTS = 150
-# The first attempt lies this many steps inside the witness's value, which is often the truth.
-_JUST_INSIDE = 0.1
-# If its proof fails the check, the next uses nearly all of the tolerance, for a larger margin.
-_WELL_INSIDE = 0.85
-# An attempt lands this many steps short of the estimated root, so that it holds.
+# Its error stays within this many tolerances, so that a finer `tol` still gives a tighter bound.
+_MOST_TOLERANCES = 30
+# The iteration limit, which counts attempts and failed checks.
+_MOST_ITERATIONS = 150
+# An attempt lies this many tolerances below the witness's value, which is often the truth.
+_JUST_BELOW = 0.1
+# If that attempt fails the check, most of the tolerance is given up for a larger margin.
+_WELL_BELOW = 0.85
+# An attempt lies this many tolerances short of the estimated root, so that it is feasible.
 _SHORT = 0.3
-# A move of one step is made this much shorter or longer, so that rounding does not decide its side.
+# A move of one tolerance is changed by this fraction, so that rounding does not decide its side.
 _NUDGE = 0.05
-# After a failed check the bound retreats by 1, 2, 4 and so on up to this many steps, then faster.
-_SLOW_RETREAT = 8
-# A long retreat keeps this fraction of the objective, and each later one the square of the last.
-_FIRST_KEPT = 0.25
-# Retreats end here. A loop gain that cancels to rounding is proved only far from its limit.
-_LEAST_KEPT = 1e-10
-# While nothing holds, the objective falls by this factor, then by its square, and so on. It is no
-# round number, as the simple fractions of a limit are where textbook loops are degenerate.
-_FIRST_FALL = 2**0.8
-# After this many such falls the objective is 1e-30 of the limit.
-_MOST_FALLS = 8
+# Failed checks back the claim off by 1, 2, 4 and so on up to this many tolerances, then faster.
+_SLOW_BACK_OFF = 8
+# A back-off leaves at least this fraction of the objective. The fraction is squared once reached.
+_FIRST_FRACTION_LEFT = 0.25
+# The search gives up when that fraction is below this; some loops pass only far below the limit.
+_LEAST_FRACTION_LEFT = 1e-10
+# While nothing is feasible, the objective is divided by this, then by its square, and so on. It is
+# no round number, as the simple fractions of a limit are where textbook loops are degenerate.
+_FIRST_DIVISOR = 2**0.8
+# `strongest` gives up after this many infeasible attempts, at about 1e-30 of the limit.
+# `bisect_roughly` divides this many times, to about 1e-61 of it.
+_MOST_INFEASIBLE = 8
 # A bisection in which every attempt is a whole proof ends at this relative width.
 _ROUGH = 0.5
-# A bracket wider than this ratio is halved on a log scale.
+# A bracket whose ends are further apart than this ratio is halved on a log scale.
 _WIDE = 3
-# Margins outside this range mark a breakdown or an undecided solve, and tell no distance.
+# Negative margins outside this range mark a breakdown or an undecided solve, and tell no distance.
 _INFORMATIVE = -1, -1e-12
-# Margins on the two sides that differ by more than this ratio have a kink between them.
+# No secant crosses the root if the positive margin is this many times the size of the negative.
 _KINKED = 30
-# Two margins within this ratio lie on a plateau, where a secant is no guide.
+# The margin is too flat for a secant if two attempts have left more than this fraction of it.
 _PLATEAU = 0.6
-# A costly family's second attempt lies this near its first, so that the two give a slope.
+# A costly richer family's second attempt is within this ratio of its first, to give a slope.
 _PROBE = 1.02
+
+#: The feasibility margin at each objective that was tried.
+Margins = dict[float, float]
+#: Shows the user which claim is being tried.
+Announce = Callable[[Claim], None]
 
 
 class Attempts(Protocol):
     """What the bisection needs of a prover. An attempt has a `margin` and a `method`."""
 
-    #: Weights times squared inputs: the size of one frequency in the last problem.
+    #: The size of the last problem: weights × inputs², plus 2 × states² if P is constrained.
     cost: int
 
     def attempt(self, claim: Claim) -> Any: ...
@@ -82,93 +88,88 @@ class Proved:
 
 
 def strongest(
-    prover: Attempts, interval: BisectionRange, floor: float, announce: Callable[[Claim], None]
+    prover: Attempts, interval: BisectionRange, floor: float, announce: Announce
 ) -> Proved | None:
-    """Return the best claim with an objective above `floor` that `prover` proves, to one step.
+    """Return the best claim with an objective above `floor` that `prover` proves.
 
-    Attempts are cheap and proofs are not, so only the last promising attempt is proved.
+    It is found to the tolerance, unless the problem is very costly or a check fails. Attempts are
+    cheap and proofs are not, so only the best feasible attempt is checked.
     """
-    promising: dict[float, Any] = {}
-    failed: dict[float, float] = {}
-    ceiling, retreat, kept, widths = interval.limit, 1.0, _FIRST_KEPT, [math.inf] * 3
-    for _ in range(_MOST_ATTEMPTS):
-        low, high = max(promising, default=floor), min([ceiling, *failed])
-        margins = {objective: attempt.margin for objective, attempt in promising.items()}
-        root = _root_from_inside(margins, failed, high) if prover.cost > COSTLY else None
-        has_converged = low and high - low <= interval.step(low)
-        has_converged = has_converged or (
-            root is not None and root - low < _accuracy(prover, interval, low)
-        )
-        if not has_converged and not (promising and winding_up()):
-            if not promising and (failed if floor else _nothing_holds(prover, interval, failed)):
-                return None
-            objective = _next_objective(
-                interval, low, high, margins, failed, high - low > widths[-3] / 2
-            )
+    attempts: dict[float, Any] = {}  # the feasible ones
+    infeasible: Margins = {}
+    ceiling, widths = interval.limit, [math.inf] * 3
+    back_off, fraction_left = 1.0, _FIRST_FRACTION_LEFT
+    for _ in range(_MOST_ITERATIONS):
+        feasible = {objective: attempt.margin for objective, attempt in attempts.items()}
+        low, high = max(feasible, default=floor), min([ceiling, *infeasible])
+        root = _extrapolated_root(feasible, infeasible, high) if prover.cost > COSTLY else None
+        is_narrow = low > 0 and high - low <= interval.step(low)
+        is_near_root = root is not None and root - low < _accuracy(prover, interval, low)
+        if not (is_narrow or is_near_root or (feasible and winding_up())):
+            if not feasible and infeasible:
+                if floor or len(infeasible) >= _MOST_INFEASIBLE:
+                    return None
+                # After two failures, one solve of the weakest claim shows whether any can hold.
+                weakest = interval.weakest if len(infeasible) == 2 else None
+                if weakest and prover.attempt(weakest).margin <= 0:
+                    return None
+            is_stalling = high - low > widths[-3] / 2
+            objective = _next_objective(interval, low, high, feasible, infeasible, is_stalling)
             if root is not None:
-                objective = min(root, high) - _JUST_INSIDE * interval.step(low)
-            elif prover.cost > COSTLY and floor and len(margins) == 1 and not failed:
+                objective = min(root, high) - _JUST_BELOW * interval.step(low)
+            elif prover.cost > COSTLY and floor and len(feasible) == 1 and not infeasible:
                 objective = min(objective, _PROBE * low)
-            widths.append(high - low if promising else math.inf)
+            widths.append(high - low if feasible else math.inf)
             announce(interval.claim(objective))
             attempt = prover.attempt(interval.claim(objective))
             log.debug("objective %.9g has the margin %.3g", objective, attempt.margin)
             if attempt.margin > 0:
-                promising[objective] = attempt
+                attempts[objective] = attempt
             else:
-                failed[objective] = attempt.margin
+                infeasible[objective] = attempt.margin
             continue
-        if not promising:
+        if not feasible:
             return None
-        attempt = promising.pop(low)
-        # Next to the limit, the rest of the step is cheaper to spend than a retry is.
-        safer = interval.limit - _WELL_INSIDE * interval.step(low)
-        is_next_to_limit = floor < safer < low
+        # Next to the limit, a weaker claim within the tolerance is cheaper than a second method.
+        safer = interval.limit - _WELL_BELOW * interval.step(low)
+        attempt, is_next_to_limit = attempts.pop(low), floor < safer < low
         if proof := prover.prove(attempt, retry=not is_next_to_limit):
             return Proved(low, proof, attempt.method)
         log.info("objective %.9g failed the check, so the claim is weakened", low)
         if is_next_to_limit:
             ceiling = safer
-        else:  # give up a little of the bound, and more each time, for a margin that survives
-            if (ceiling := low - retreat * interval.step(low)) < kept * low:
-                ceiling, kept = kept * low, kept**2
-            retreat *= 2 if retreat < _SLOW_RETREAT else 2 * _SLOW_RETREAT
-        promising = {objective: a for objective, a in promising.items() if objective < ceiling}
-        failed.clear()  # they lie above the ceiling, and would only slow the way to it
-        if kept < _LEAST_KEPT:
+        else:  # Give up more of the bound each time, for a margin that survives the check.
+            if (ceiling := low - back_off * interval.step(low)) < fraction_left * low:
+                ceiling, fraction_left = fraction_left * low, fraction_left**2
+            back_off *= 2 if back_off < _SLOW_BACK_OFF else 2 * _SLOW_BACK_OFF
+        attempts = {objective: a for objective, a in attempts.items() if objective < ceiling}
+        infeasible.clear()  # They lie above the ceiling, and would only slow the way to it.
+        if fraction_left < _LEAST_FRACTION_LEFT:
             break
     return None
 
 
-def bisect_roughly(holds: Callable[[float], bool | None], low: float, high: float) -> None:
+def bisect_roughly(holds: Callable[[float], bool], low: float, high: float) -> None:
     """Close in roughly on the greatest objective between two that `holds`; `low` may be 0."""
-    bisect(
-        lambda objective: None if winding_up() else bool(holds(objective)),
-        Bracket(low, high, ratio=_FIRST_FALL, power=2),
-        _ROUGH,
-        least=high / _FIRST_FALL ** (2**_MOST_FALLS - 1),
-    )
+    bracket = Bracket(low, high, ratio=_FIRST_DIVISOR, power=2)
+    least = high / _FIRST_DIVISOR ** (2**_MOST_INFEASIBLE - 1)
+    bisect(lambda trial: None if winding_up() else holds(trial), bracket, _ROUGH, least=least)
 
 
 def _accuracy(prover: Attempts, interval: BisectionRange, objective: float) -> float:
     """Return how near to the root a costly search has to come."""
-    step = interval.step(objective)
-    if prover.cost <= VERY_COSTLY:
-        return _SHORT * step
-    return max(
-        _SHORT * step, min(_FRACTION_OF_GAP * (interval.limit - objective), _MOST_STEPS * step)
-    )
+    tol, gap = interval.step(objective), interval.limit - objective
+    loose = min(_FRACTION_OF_GAP * gap, _MOST_TOLERANCES * tol) if prover.cost > VERY_COSTLY else 0
+    return max(_SHORT * tol, loose)
 
 
-def _root_from_inside(
-    good: dict[float, float], bad: dict[float, float], high: float
-) -> float | None:
-    """Follow the margin to zero from the claims that hold, where it is smooth; None if it is not.
+def _extrapolated_root(feasible: Margins, infeasible: Margins, high: float) -> float | None:
+    """Follow the margin to zero from the feasible side alone; None if that is no guide.
 
-    Failures tell little of the distance, and a costly problem cannot afford to bisect. The forms
-    are polynomials in the inverse of the objective, so that is the variable.
+    Negative margins tell little of the distance, and a costly problem cannot afford to bisect. The
+    secant is taken in 1 / objective, such as γ, because the LMI is a polynomial in that.
     """
-    points = sorted(good.items(), reverse=True)[:3]
+    points = sorted(feasible.items(), reverse=True)[:3]
     if len(points) < 2 or points[0][1] >= points[1][1]:
         return None
     if len(points) == 3 and points[0][1] > _PLATEAU * points[2][1]:
@@ -177,64 +178,54 @@ def _root_from_inside(
     inverse = 1 / low + at_low * (1 / low - 1 / before) / (at_before - at_low)
     if inverse > 1 / high:
         return 1 / inverse
-    return None if high in bad or inverse <= 0 else high
-
-
-def _nothing_holds(prover: Attempts, interval: BisectionRange, failed: dict[float, float]) -> bool:
-    if len(failed) == 2 and interval.weakest:
-        return prover.attempt(interval.weakest).margin <= 0
-    return len(failed) >= _MOST_FALLS
+    return None if high in infeasible or inverse <= 0 else high
 
 
 def _next_objective(
     interval: BisectionRange,
     low: float,
     high: float,
-    good: dict[float, float],
-    bad: dict[float, float],
-    slow: bool,
+    feasible: Margins,
+    infeasible: Margins,
+    is_stalling: bool,
 ) -> float:
-    """Choose the next objective in (low, high) from the margins seen so far."""
-    if low and not good and not bad:  # a richer family first has to beat the last one at all
+    """Choose the next objective in (low, high); by plain bisection if the secant is stalling."""
+    if low and not feasible and not infeasible:  # A richer family first has to beat the last one.
         return min(low + (1 + _NUDGE) * interval.step(low), (low + high) / 2)
-    if not bad:
+    if not infeasible:
+        top = high - _JUST_BELOW * interval.step(high)
         if interval.guess is None or high < interval.limit:
-            return max(high - _JUST_INSIDE * interval.step(high), (low + high) / 2)
-        rising = max(interval.guess, low * 10 ** max(len(good), 1 / 2))  # ever more decades
-        return min(rising, high - _JUST_INSIDE * interval.step(high))
-    if not good and interval.likely and interval.likely < high:
+            return max(top, (low + high) / 2)
+        # The limit is only a cap, so the objective rises from the guess by ever more decades.
+        return min(max(interval.guess, low * 10 ** max(len(feasible), 1 / 2)), top)
+    if not feasible and interval.likely and interval.likely < high:
         return interval.likely
-    if not good:
-        return high / _FIRST_FALL**2 ** (len(bad) - 1)
-    middle = math.sqrt(low * high) if high > _WIDE * low else (low + high) / 2
-    estimate = None if slow else _root(good, bad, low, high)
-    if estimate is None:
-        return middle
-    # Land just to one side of the estimate, so that two attempts close the bracket.
-    step = interval.step(low)
-    if estimate - low < 2 * _SHORT * step:
-        return low + (1 - _NUDGE) * step
-    if high - estimate < 2 * _SHORT * step:
-        return high - (1 - _NUDGE) * step
-    return estimate - _SHORT * step
+    if not feasible:
+        return high / _FIRST_DIVISOR**2 ** (len(infeasible) - 1)
+    if is_stalling or (root := _secant_root(feasible, infeasible, low, high)) is None:
+        return math.sqrt(low * high) if high > _WIDE * low else (low + high) / 2
+    # Land just to one side of the root, so that two attempts close the bracket.
+    tol = interval.step(low)
+    if root - low < 2 * _SHORT * tol:
+        return low + (1 - _NUDGE) * tol
+    if high - root < 2 * _SHORT * tol:
+        return high - (1 - _NUDGE) * tol
+    return root - _SHORT * tol
 
 
-def _root(
-    good: dict[float, float], bad: dict[float, float], low: float, high: float
-) -> float | None:
-    """Estimate where the margin vanishes. It is often kinked there, or flat beyond."""
-    inside = sorted(good.items(), reverse=True)[:2]
+def _secant_root(feasible: Margins, infeasible: Margins, low: float, high: float) -> float | None:
+    """Estimate where the margin vanishes, by the best secant on either side of there or across."""
+    below = sorted(feasible.items(), reverse=True)[:2]
     lowest, highest = _INFORMATIVE
-    outside = sorted(pair for pair in bad.items() if lowest < pair[1] < highest)[:2]
-    pairs = [side for side in (inside, outside) if len(side) > 1]
-    if outside and inside[0][1] < -_KINKED * outside[0][1]:
-        pairs.append([inside[0], outside[0]])
+    above = sorted(point for point in infeasible.items() if lowest < point[1] < highest)[:2]
+    secants = [side for side in (below, above) if len(side) > 1]
+    if above and below[0][1] < -_KINKED * above[0][1]:
+        secants.append([below[0], above[0]])
     estimates = []
-    for (a, at_a), (b, at_b) in pairs:
-        if (at_a - at_b) * (b - a) > 0:
-            root = a + at_a * (b - a) / (at_a - at_b)
-            if low <= root <= high:
-                # A secant errs in proportion to both distances; one across a kink, by far more.
-                error = abs(root - a) * abs(root - b) * (1 if at_a * at_b > 0 else 2)
-                estimates.append((error, root))
+    for (a, at_a), (b, at_b) in secants:
+        is_falling = (at_a - at_b) * (b - a) > 0
+        if is_falling and low <= (root := a + at_a * (b - a) / (at_a - at_b)) <= high:
+            # A secant errs in proportion to both distances. One across a kink may err by more.
+            error = abs(root - a) * abs(root - b) * (1 if at_a * at_b > 0 else 2)
+            estimates.append((error, root))
     return min(estimates)[1] if estimates else None

@@ -1,8 +1,9 @@
 """From a claim to a checked proof, with one family of multipliers.
 
 The IQC theorem of Megretski and Rantzer (1997) is used where its homotopy applies, and otherwise
-dissipativity with hard IQCs. The weights come from one LMI, or from the exchange method in the
-frequency domain; docs/performance.md has the timings behind that choice.
+dissipativity with hard IQCs. The multipliers' coefficients, or weights, come from the KYP LMI with
+the storage matrix P, or from the exchange method in the frequency domain, after which a Riccati
+equation gives P. docs/performance.md has the timings behind that choice.
 """
 
 from collections.abc import Sequence
@@ -35,23 +36,23 @@ from .bisection import Proved
 
 # Up to this many rows an LMI takes under a second, so a failure is worth a second solver.
 _RETRY_ROWS = 32
-# On a Lyapunov-Krasovskii functional with more weights than this, that solver takes minutes.
+# On a Lyapunov-Krasovskii functional with more weights than this, CVXOPT takes minutes.
 _RETRY_SLACK_WEIGHTS = 150
 # Each Riccati solve adds the frequencies that the grid missed; more than a few mean a breakdown.
 _MOST_RICCATI_SOLVES = 8
-# With this many inputs, and at most this many rows for each, the LMI is the faster method.
+# With at least this many inputs, and at most this many rows for each, the LMI is the faster method.
 _LMI_INPUTS = 4
-# Beyond this many rows it is the slower one, whatever the inputs.
+# Beyond this many rows the LMI is the slower method, whatever the inputs.
 _LMI_ROWS = 40
 # Where P has to be an unknown, more filter states than this make each solve take seconds.
 _MOST_FILTER_STATES = 24
-# Stability takes few solves, so such a family is given up only beyond this many rows.
+# If P only has to be positive, such filters are given up only beyond this many rows of the LMI.
 _RICH_LMI_ROWS = 42
 # Beyond this many states of the plant, cutting planes bound the noise sooner than the LMI does.
 _NOISE_LMI_STATES = 16
 # A second P allows for rounding to move a hidden state by this fraction of the largest.
 _MOVED_BY_ROUNDING = 1e-4
-# A claim's premise is a finite gain, so it is tried at these loose multiples of the nominal one.
+# A claim's premise is a finite gain, so it is tried at these loose multiples of the nominal gain.
 _PREMISE_FACTORS = 1e2, 1e5
 
 
@@ -66,6 +67,7 @@ class Attempt:
 
     @property
     def margin(self) -> float:
+        """The feasibility margin, which is positive if the claim seems to hold."""
         return self.candidate.margin
 
 
@@ -82,15 +84,13 @@ class Prover:
         critical: Sequence[float] = (),
         optional: bool = False,
     ) -> None:
-        """An `optional` family is a richer one, which is given up if it would take minutes."""
-        self._optional = optional
-        self.loop, self.model, self.terms = loop, model, tuple(terms)
+        """An `optional` family is given up if it would take minutes."""
+        self.loop, self.model, self.terms, self._optional = loop, model, tuple(terms), optional
         self._solver, self._method, self._backend = solver, method, backend(solver)
         self._exchange = Exchange(self._backend, critical)
         self._cuts = cuts.Cuts(self._exchange)
         self._algebraic: dict[tuple[Block, ...], tuple[bool, Certificate | None]] = {}
-        self._premise: list[Certificate | None] = []
-        #: Weights times squared inputs: the size of one frequency in the last problem.
+        self._premise: list[Certificate | None] = []  # empty until it has been tried
         self.cost = 0
         #: Why the numerics, and not the multipliers, stopped the last proof.
         self.numerical_failure: str | None = None
@@ -99,6 +99,7 @@ class Prover:
 
     @property
     def critical(self) -> list[float]:
+        """The frequencies that have mattered so far."""
         return self._exchange.critical
 
     def problem(self, claim: Claim) -> Problem:
@@ -116,9 +117,9 @@ class Prover:
         return build(self.loop, self.model, self.terms, claim, "dissipativity")
 
     def attempt(self, claim: Claim) -> Attempt:
-        """Solve for `claim`; a positive margin is a promise, which `prove` then tests."""
+        """Solve for `claim`; nothing is proved until `prove` has had the answer checked."""
         problem = self.problem(claim)
-        method = self._choose(problem)
+        method = self._choose_method(problem)
         if (question := claim.premise(self.loop)) and not self._prove_premise(question):
             return Attempt(problem, Candidate(-1.0), method, None)
         self.cost = problem.main.size * problem.main.direct.shape[1] ** 2
@@ -127,6 +128,7 @@ class Prover:
         return Attempt(problem, self._solve(problem, method), method, self.well_posedness(claim)[1])
 
     def decide(self, claim: Claim) -> Proved | None:
+        """Prove a claim whose value is given. Nothing is maximised, so the objective is 0."""
         attempt = self.attempt(claim)
         proof = self.prove(attempt) if attempt.margin > 0 else None
         return Proved(0, proof, attempt.method) if proof else None
@@ -139,34 +141,30 @@ class Prover:
             self._premise = [next((each.proof for each in found if each), None)]
         return self._premise[0]
 
-    def _choose(self, problem: Problem) -> str:
-        rows = lmi.rows(problem)
+    def _choose_method(self, problem: Problem) -> str:
+        """Return the method for `problem`, "lmi" or "frequency"."""
+        rows, is_auto = lmi.rows(problem), self._method == "auto"
         if self._method == "lmi" and rows > lmi.MOST_ROWS:
             raise TooLargeError(rows)
-        is_rich = self._optional and problem.main.order - len(self.model.A) > _MOST_FILTER_STATES
+        is_slow = self._optional and problem.main.order - len(self.model.A) > _MOST_FILTER_STATES
         if problem.constrains_storage:
             if self._method != "lmi" and gramian.applies(problem):
                 return "frequency"
-            large = self._method == "auto" and len(self.model.A) > _NOISE_LMI_STATES
+            large = is_auto and len(self.model.A) > _NOISE_LMI_STATES
             if (large or self._method == "frequency") and cuts.applies(problem):
                 return "frequency"
-            if rows > lmi.MOST_ROWS or is_rich:
+            if rows > lmi.MOST_ROWS or is_slow:
                 raise TooLargeError(rows, problem.claim.name)
             return "lmi"
-        # Each exchange would solve a functional's own LMIs again, which are most of the work.
-        if (
-            self._method == "auto"
-            and rows <= _LMI_ROWS
-            and any(s.slack_weights for s in problem.sides)
-        ):
+        # The exchange method would solve a functional's LMIs, the bulk of the work, many times.
+        if is_auto and rows <= _LMI_ROWS and _has_functional(problem):
             return "lmi"
         # Only the LMI can ask for a positive P, or for equalities.
         needs_storage = problem.theorem == "dissipativity" and rows <= lmi.MOST_ROWS
-        if needs_storage and self._method == "auto" and is_rich and rows > _RICH_LMI_ROWS:
+        if needs_storage and is_auto and is_slow and rows > _RICH_LMI_ROWS:
             raise TooLargeError(rows)
         inputs = problem.main.direct.shape[1]
-        small = self._method == "auto" and inputs >= _LMI_INPUTS
-        small = small and rows <= min(_LMI_INPUTS * inputs, _LMI_ROWS)
+        small = is_auto and inputs >= _LMI_INPUTS and rows <= min(_LMI_INPUTS * inputs, _LMI_ROWS)
         return "lmi" if self._method == "lmi" or needs_storage or small else "frequency"
 
     def _solve(self, problem: Problem, method: str) -> Candidate:
@@ -188,19 +186,14 @@ class Prover:
             return None
         if self._method == "frequency" and problem.theorem == "homotopy":
             return None
-        if problem.main.size > _RETRY_SLACK_WEIGHTS and any(
-            side.slack_weights for side in problem.sides
-        ):
+        if problem.main.size > _RETRY_SLACK_WEIGHTS and _has_functional(problem):
             return None
         log.info("%s, so CVXOPT solves the LMI", self.numerical_failure)
         candidate = lmi.solve(problem, backend("cvxopt"))
         return candidate if candidate.reliable else None
 
     def prove(self, attempt: Attempt, retry: bool = True) -> Certificate | None:
-        """Return the proof that `attempt` promises, if it passes the check.
-
-        A small problem is also tried as an LMI, unless `retry` is false.
-        """
+        """Find P and have the proof checked. With `retry`, a small one falls back on the LMI."""
         problem, candidate = attempt.problem, attempt.candidate
         small = lmi.rows(problem) <= _RETRY_ROWS
         for _ in range(_MOST_RICCATI_SOLVES):
@@ -212,21 +205,18 @@ class Prover:
             if found is NoStorage.BREAKDOWN:
                 self.numerical_failure = found.value
                 break
-            candidate = (
-                self._exchange.solve(problem)
-                if found is NoStorage.NEW_FREQUENCIES
-                else replace(candidate, storages=found)
-            )
+            if found is NoStorage.NEW_FREQUENCIES:
+                candidate = self._exchange.solve(problem)
+            else:
+                candidate = replace(candidate, storages=found)
         if candidate.weights is None and candidate.reliable:
             return None
         proof = self._checked(attempt, candidate) or self._allowing_for_rounding(attempt, candidate)
-        if proof or not retry:
+        if proof or not (retry and small and self._method == "auto") or attempt.method == "lmi":
             return proof
-        if small and self._method == "auto" and attempt.method == "frequency":
-            log.info("%s, so the LMI replaces the frequency method", self.numerical_failure)
-            attempt.method = "lmi"
-            proof = self._checked(attempt, lmi.solve(problem, self._backend))
-        return proof
+        log.info("%s, so the LMI replaces the frequency method", self.numerical_failure)
+        attempt.method = "lmi"
+        return self._checked(attempt, lmi.solve(problem, self._backend))
 
     def _allowing_for_rounding(self, attempt: Attempt, candidate: Candidate) -> Certificate | None:
         """Try storages that allow for the model's rounding to move its nearly hidden states."""
@@ -253,7 +243,7 @@ class Prover:
         if question := problem.claim.premise(self.loop):
             proof = replace(proof, premise=self._prove_premise(question))
         if problem.theorem == "homotopy":
-            # The direct proof needs fewer hypotheses, so it is preferred where it applies.
+            # A proof by dissipativity needs fewer hypotheses, so it is preferred where it applies.
             if "dissipativity" in problem.claim.theorems and _may_be_dissipative(problem, P):
                 with suppress(Flaw):
                     return issue(proof)
@@ -265,8 +255,8 @@ class Prover:
             return None
 
     def well_posedness(self, claim: Claim) -> tuple[bool, Certificate | None]:
-        blocks = claim.blocks(self.loop)
-        if blocks not in self._algebraic:
+        """Return whether the algebraic loop is well-posed, and the proof if it needs one."""
+        if (blocks := claim.blocks(self.loop)) not in self._algebraic:
             self._algebraic = {blocks: self._prove_static(algebraic_loop(self.loop, claim)[0])}
         return self._algebraic[blocks]
 
@@ -297,8 +287,13 @@ class TooLargeError(ValueError):
         )
 
 
+def _has_functional(problem: Problem) -> bool:
+    """Whether a multiplier brings the LMIs of a Lyapunov-Krasovskii functional."""
+    return any(side.slack_weights for side in problem.sides)
+
+
 def _star_shaped(problem: Problem) -> bool:
-    """Screen each of the user's matrices; a general cone is left to the check."""
+    """Whether the user's IQCs hold along the homotopy. A general cone is left to the check."""
     return all(
         star_condition(constraint, weights)
         for constraint in problem.constraints

@@ -20,7 +20,7 @@ from .signal_bounds import SignalBounds
 _THINNEST = 1e-5
 
 
-def small_signal_gains(loop: Loop) -> Array:
+def peak_gains(loop: Loop) -> Array:
     """Return roughly the peak gain to each v, from a signal that is added to each w."""
     A, B, C, D = close_gain(loop.matrices(False), small_signal_gain(loop))
     poles = np.linalg.eigvals(A)
@@ -36,15 +36,17 @@ def first_storage(loop: Loop) -> Array:
     outputs, inputs = np.arange(len(C)), len(C) + np.arange(B.shape[1])
     D = np.zeros((len(outputs), len(inputs)))
     scale = natural_units((A, B, C, D), outputs, inputs, loop.discrete)[0]
-    A, one = A * scale / scale[:, None], np.eye(len(A))
-    P = solve_discrete_lyapunov(A.T, one) if loop.discrete else solve_continuous_lyapunov(A.T, -one)
+    A, Q = A * scale / scale[:, None], np.eye(len(A))
+    P = solve_discrete_lyapunov(A.T, Q) if loop.discrete else solve_continuous_lyapunov(A.T, -Q)
     return (P + P.T) / np.outer(scale, scale) / np.trace(P)
 
 
 class Coordinates:
-    """The variables are the state, on which `storage` is the identity, then (w, d), then hidden.
+    """New variables: the state, then the inputs (w, d), then the signals hidden in the IQCs.
 
-    Each w is measured from the middle of its sector, in units of that sector's width.
+    The state is `root` times the new one, on which `storage` is the identity. Each block's output
+    w is measured from the middle of its sector, in units of that sector's width. `speed` is the
+    norm of the state's rate of change.
     """
 
     def __init__(
@@ -52,14 +54,14 @@ class Coordinates:
         loop: Loop,
         claim: Regional,
         paths: FeedthroughPaths,
-        found: list[LocalIQC],
+        iqcs: list[LocalIQC],
         bounds: SignalBounds,
         storage: Array,
     ) -> None:
-        self._loop, self._paths, self._iqcs = loop, paths, found
+        self._loop, self._paths, self._iqcs = loop, paths, iqcs
         self._matrices = A, B, C, D = loop.matrices(claim.performance)
         states, inputs = B.shape
-        self.order = order = states + sum(len(each.iqc.form.A) for each in found)
+        self.order = order = states + sum(len(each.iqc.form.A) for each in iqcs)
         gain, widths = self._sectors(bounds)
         A, B, C, D = close_gain((A, B, C, D), gain)
         feedback, solved = gain @ C, np.eye(inputs) + gain @ D
@@ -68,7 +70,7 @@ class Coordinates:
         # Each row is made of unit length, or the states' units would decide the rank.
         lengths = np.linalg.norm(root[:states], axis=1)
         inverse = np.linalg.pinv(root[:states] / lengths[:, None]) / lengths
-        speed = np.linalg.norm(inverse @ velocity, 2) or 1.0
+        self.speed = speed = np.linalg.norm(inverse @ velocity, 2) or 1.0
         input_gains = np.linalg.norm(inverse @ B, axis=0)
         units = speed / np.where(input_gains > 0, input_gains, speed)
         direct = np.linalg.norm(C @ root[:states], axis=1)
@@ -79,11 +81,11 @@ class Coordinates:
             units[: paths.driven] = widths @ sizes[: paths.read]
         units = np.where(units > 0, units, natural)
         if len(root) < order:
-            both = np.maximum(np.abs(gain) @ sizes, units)
-            root = block_diag(root, *(self._filter_units(each, sizes, both) for each in found))
+            w_sizes = np.maximum(np.abs(gain) @ sizes, units)
+            root = block_diag(root, *(self._filter_units(each, sizes, w_sizes) for each in iqcs))
         hidden = [
             sizes[each.v].max() or 1.0
-            for each in found
+            for each in iqcs
             for _ in range(each.iqc.hidden * (each.limit is None))
         ]
         #: The user's variables, and the filters', in terms of these.
@@ -95,7 +97,6 @@ class Coordinates:
         self.basis[:, :order] = self.basis[:, :order] @ np.linalg.eigh(decay)[1]
         self.root = self.basis[:order, :order]
         self.inverse = np.linalg.inv(self.root)
-        self.speed = speed
 
     def _sectors(self, bounds: SignalBounds) -> tuple[Array, Array]:
         """Return the middle gain from outputs to inputs, and the sectors' widths."""
@@ -113,6 +114,7 @@ class Coordinates:
         return gain, widths
 
     def _filter_units(self, each: LocalIQC, outputs: Array, inputs: Array) -> Array:
+        """Return the scales of a filter's states, from the sizes of the signals that it reads."""
         form = each.iqc.form
         signals = np.r_[outputs[each.v], inputs[each.w]]
         sizes = np.abs(form.B[:, : len(signals)]) @ signals
@@ -128,13 +130,13 @@ class Coordinates:
         outputs, updates, filtered = C @ x + D @ inputs, [A @ x + B @ inputs], []
         for each in self._iqcs:
             form, count = each.iqc.form, each.iqc.hidden * (each.limit is None)
-            own = basis[state : state + len(form.A)]
+            filter_state = basis[state : state + len(form.A)]
             reads = [outputs[each.v], inputs[each.w]]
             reads += [C[each.v] @ updates[0]] * each.iqc.derivative
             signals = np.vstack(
                 [*reads, basis[hidden : hidden + count] if each.limit is None else x]
             )
-            updates.append(form.A @ own + form.B @ signals)
-            filtered.append(form.C @ own + form.D @ signals)
+            updates.append(form.A @ filter_state + form.B @ signals)
+            filtered.append(form.C @ filter_state + form.D @ signals)
             state, hidden = state + len(form.A), hidden + count
         return np.vstack(updates), filtered, outputs[paths.read :], inputs[paths.driven :]

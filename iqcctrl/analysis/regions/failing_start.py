@@ -1,4 +1,4 @@
-"""The search for a start that is seen not to converge."""
+"""The search for a start that is seen not to converge, outside the region xᵀQx <= 1."""
 
 import math
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ _FARTHEST = 1e3
 _RADII = 20
 # The directions that are scanned around a ball.
 _DIRECTIONS = 16
-# Of the user's points, those this many that are nearest to the region's boundary are scanned.
+# Of the user's points, this many are scanned: those with the greatest xᵀQx.
 _MOST_POINTS = 64
 # The combinations of gains that are tried for the other blocks.
 _MOST_MEMBERS = 5
@@ -46,17 +46,17 @@ class FailingStart:
 
 def _stays_out(field: VectorField, starts: Array, Q: Array) -> Array:
     """Return which starts are still outside the region after a short simulation."""
-    x, left, out = starts, np.arange(len(starts)), np.zeros(len(starts), dtype=bool)
+    x, active, out = starts, np.arange(len(starts)), np.zeros(len(starts), dtype=bool)
     far = ESCAPED**2 * np.maximum(levels(starts, Q), 1)
     for _ in range(min(field.steps, _MOST_STEPS)):
         heed_deadline()
         now = levels(x := field.advanced(x), Q)
-        out[left[~(now < far[left])]] = True
-        going = (now > 1) & (now < far[left])
-        x, left = x[going], left[going]
-        if not len(left):
+        out[active[~(now < far[active])]] = True
+        going = (now > 1) & (now < far[active])
+        x, active = x[going], active[going]
+        if not len(active):
             break
-    out[left] = True
+    out[active] = True
     return out
 
 
@@ -82,13 +82,11 @@ def failing_start(loop: Loop, Q: Array, contains: Any) -> FailingStart | None:
         angles = np.linspace(0, 2 * np.pi, _DIRECTIONS if len(Q) == 2 else 2, endpoint=False)
         directions = np.c_[np.cos(angles), np.sin(angles)][:, : len(Q)]
     else:
-        half = np.r_[
-            np.linalg.eigh(Q)[1].T[-2:],
-            np.random.default_rng(0).normal(size=(_DIRECTIONS // 2, len(Q))),
-        ]
+        random = np.random.default_rng(0).normal(size=(_DIRECTIONS // 2, len(Q)))
+        half = np.r_[np.linalg.eigh(Q)[1].T[-2:], random]  # The two shortest axes come first.
         directions = np.r_[half, -half] / np.linalg.norm(np.r_[half, half], axis=1, keepdims=True)
-    unit = np.abs(directions).max()  # whose square may be beyond the range of floats
-    proved, best = levels(directions / unit, Q).max() ** -0.5 / unit, None
+    largest = np.abs(directions).max()  # Its square may be beyond the range of floats.
+    proved, best = levels(directions / largest, Q).max() ** -0.5 / largest, None
     for gains in constant_members(loop):
         farthest = best.multiple if best else proved * _FARTHEST
         try:
@@ -105,19 +103,19 @@ def failing_start(loop: Loop, Q: Array, contains: Any) -> FailingStart | None:
 def _first_failure(
     field: VectorField, Q: Array, directions: Array, low: float, high: float
 ) -> tuple[float, Array, Fate] | None:
-    def staying_out(scales: Array, among: Array) -> tuple[Array, Array]:
+    """Return the multiple, start and fate of a failure, the nearest found in (low, high]."""
+
+    def staying_out(scales: Array, among: Array) -> tuple[Array, ...]:
         starts = (scales[:, None, None] * among).reshape(-1, len(Q))
-        return np.nonzero(_stays_out(field, starts, Q).reshape(len(scales), -1))  # type: ignore[return-value]
+        return np.nonzero(_stays_out(field, starts, Q).reshape(len(scales), -1))
 
     # The radii are close near the proved region, where a tight proof has its witness.
     scales = low * (high / low) ** (np.arange(_RADII + 1) / _RADII) ** 2
-    rings, rays = staying_out(scales[1:], directions)
+    rings, rays = staying_out(scales[1:], directions)  # the indices of radius and direction
     if not len(rings):
         return None
-    fine, among = (
-        np.linspace(scales[rings[0]], scales[rings[0] + 1], _RADII + 1)[1:],
-        directions[rays[rings == rings[0]]],
-    )
+    fine = np.linspace(scales[rings[0]], scales[rings[0] + 1], _RADII + 1)[1:]
+    among = directions[rays[rings == rings[0]]]
     trials = [(fine[k], among[j]) for k, j in zip(*staying_out(fine, among), strict=True)][:1]
     # A slow start may look like one that fails, so some that are farther out are tried next.
     spaced = np.unique(np.linspace(0, 1, _MOST_CONFIRMED - 1) ** 2 * (len(rings) - 1)).astype(int)

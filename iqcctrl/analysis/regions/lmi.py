@@ -3,6 +3,9 @@
 The region is V = xᵀPx <= 1. Saturations use the generalised sector condition of Gomes da Silva and
 Tarbouriech (2005), which holds where |h x| is below the limit. With its weight t that is bilinear,
 so each solve linearises t² at the previous solution, as in the convex-concave procedure.
+
+The weights θ are the IQCs' coefficients. For a gain from d to z they end in μ, ν and η, which
+multiply |d|² in the growth of V, |z|², and |d|² in a peak. A side constraint is a multiplier's LMI.
 """
 
 import math
@@ -41,7 +44,7 @@ _MOST_CONDITION = 1e7
 _CONDITION_SLACK = 1.2
 # A weight that the last solve hardly used is still expected at this fraction of its natural size.
 _LEAST_WEIGHT = 1e-3
-# A t far above its natural size pins h x to v, so it is linearised at no more than this multiple.
+# A t far above its natural size pins h x to v, so its prediction is capped at this multiple.
 _MOST_T = 3.0
 # Weights are penalised by this fraction of the accuracy, or idle ones would grow solve by solve.
 _PENALTY = 0.3
@@ -54,7 +57,7 @@ _FEASIBILITY_ACCURACY = 0.3
 
 @dataclass(frozen=True, eq=False)
 class RegionalSolution:
-    """Numbers that may be a proof. A gain's last three weights are μ, ν and η."""
+    """Numbers that may be a proof: P, the weights, and the storage of each side constraint."""
 
     bounds: SignalBounds
     storage: Array
@@ -75,8 +78,9 @@ class RegionalSolution:
         storage, weights = self.storage * factor, self.weights * factor
         return replace(self, storage=storage, weights=weights, sides=sides, limit_ratio=ratio)
 
-    def extent(self, states: int) -> Array:
+    def extent(self, loop: Loop) -> Array:
         """Return E such that V <= 1 keeps the plant's state in ``xᵀ E⁻¹ x <= 1``."""
+        states = len(loop.system.A)
         return np.linalg.inv(self.storage)[:states, :states]
 
 
@@ -105,8 +109,9 @@ class RegionalProblem:
         self._xi = xi = Coordinates(loop, claim, paths, iqcs, bounds, near.storage)
         self._program, self._contour = Program(), Contour(loop.discrete, claim.rate)
         count = sum(each.iqc.size for each in iqcs) + 3 * claim.performance
-        self._theta, self._signed = self._program.variable("weights", count), np.zeros(count, bool)
-        self._kind, self._objective = objective, AffineMatrix((1, 1))
+        self._theta = self._program.variable("weights", count)
+        self._nonnegative = np.zeros(count, bool)
+        self._goal, self._objective = objective, AffineMatrix((1, 1))
         self._near_identity: list[Variable] = []
         self._P = P = self._symmetric("P", xi.order)
         #: For each side constraint: its storage, its weights, and its filter's A.
@@ -123,7 +128,7 @@ class RegionalProblem:
         if claim.performance:
             self._add_gain(paths, z, d)
         elif objective == "region":
-            self._add_contents()
+            self._add_region_objective()
         if bounds.rows is not None and bounds.rows.any():
             self._add_signal_bounds(bounds.rows)
         for matrix in self._main, P, self._peak:
@@ -145,7 +150,7 @@ class RegionalProblem:
             else:
                 form = weighted_form(iqc.form, theta, z)
             total += form
-            self._signed[local.weights] = iqc.nonnegative
+            self._nonnegative[local.weights] = iqc.nonnegative
             program.require_nonnegative(iqc.linear[iqc.linear.any(axis=1)] @ theta)
             for side in iqc.positive:
                 X, AB = program.symmetric("X", len(side.A)), np.c_[side.A, side.B]
@@ -178,7 +183,7 @@ class RegionalProblem:
         self._program.require_definite(bordered(self._P, span, W))
         self._program.require_nonnegative(1 - (rows @ W @ rows.T).diagonal())
 
-    def _add_contents(self) -> None:
+    def _add_region_objective(self) -> None:
         """Minimise V over the claim's points, or over the unit ball."""
         x, level = self._xi.inverse[:, : len(self._loop.system.A)], self._symmetric("level", 1)
         x = x / math.sqrt(highest_level(self._claim, x.T @ x))
@@ -190,17 +195,17 @@ class RegionalProblem:
             self._program.require_nonnegative(level - (x.T @ self._P @ x).diagonal())
 
     def _add_gain(self, paths: FeedthroughPaths, z: Array, d: Array) -> None:
-        """V grows by at most μ|d|². It pays for ν|z|², in energy or, with η|d|², at each time."""
+        """Let V grow by μ|d|² - ν|z|²; or, for a peak, by μ|d|², with ν|z|² <= V + η|d|²."""
         claim, xi, rate = self._claim, self._xi, self._claim.rate
         mu, nu, eta = (self._theta[k] for k in (-3, -2, -1))
         forgetting = 1.0 if rate is None else 1 - rate**2 if self._loop.discrete else 2 * rate
         self._main += forgetting * squares(mu, d)
-        self._signed[-3] = True
-        if self._kind == "size":
+        self._nonnegative[-3] = True
+        if self._goal == "size":
             self._objective = 2 - mu / self._near.weights[-3]
-        if self._kind != "gain":
+        if self._goal != "gain":
             return
-        self._signed[-2] = True
+        self._nonnegative[-2] = True
         self._program.require_nonnegative(1 - mu * self._bounds.size**2)
         if not claim.peak:
             self._main -= squares(nu, z)
@@ -212,21 +217,21 @@ class RegionalProblem:
         self._peak = x.T @ self._P @ x - squares(nu, z) - self._supply(filtered, for_peak=True)
         if d.any() and (claim.rated or self._loop.discrete):
             self._peak += squares(eta if claim.rated else mu, d)
-            self._signed[-1] = claim.rated
+            self._nonnegative[-1] = claim.rated
 
     def _scales(self) -> tuple[Array, Array]:
         """Return a typical value of each unknown, and its unit."""
-        program, theta, last = self._program, self._theta, self._near.weights
-        own = theta.index.ravel()
-        norms = self._main.norms(program.size)[own] / self._xi.speed
-        norms = np.where(norms > 0, norms, self._peak.norms(program.size)[own])
-        unit = 1 / np.where(norms > 0, norms, 1)
-        typical = unit * self._signed
-        if len(last) == len(own):
-            floor = np.where(last != 0, _LEAST_WEIGHT, 1.0) * unit
-            typical = np.where(self._signed, np.maximum(last, floor), last)
-            unit = np.maximum(np.abs(last), unit * (norms > 0))
-        units = program.point({theta: np.where(unit > 0, unit, 1)}, default=1.0)
+        program, theta, previous = self._program, self._theta, self._near.weights
+        indices = theta.index.ravel()
+        norms = self._main.norms(program.size)[indices] / self._xi.speed
+        norms = np.where(norms > 0, norms, self._peak.norms(program.size)[indices])
+        weight_units = 1 / np.where(norms > 0, norms, 1)
+        typical = weight_units * self._nonnegative
+        if len(previous) == len(indices):
+            floor = np.where(previous != 0, _LEAST_WEIGHT, 1.0) * weight_units
+            typical = np.where(self._nonnegative, np.maximum(previous, floor), previous)
+            weight_units = np.maximum(np.abs(previous), weight_units * (norms > 0))
+        units = program.point({theta: np.where(weight_units > 0, weight_units, 1)}, default=1.0)
         for X, weights, A in self._sides:
             speed = np.abs(A - self._loop.discrete * np.eye(len(A))).max(initial=0.0)
             units[X.index] = units[weights.index].max() / (speed or 1.0)
@@ -235,31 +240,31 @@ class RegionalProblem:
 
     def solve(self, accuracy: float) -> RegionalSolution:
         program, theta, near, P = self._program, self._theta, self._near, self._P
-        program.require_nonnegative(signed := theta[self._signed])
-        occurs = program.occurs()[theta.index.ravel()]
+        program.require_nonnegative(nonnegative := theta[self._nonnegative])
+        occurs = program.occurs()[indices := theta.index.ravel()]
         (typical, units), objective = self._scales(), self._objective
-        if self._kind == "gain":  # The squared gain is (μ + η) / ν, which is linearised.
+        if self._goal == "gain":  # The squared gain is (μ + η) / ν, which is linearised.
             objective = 1 + theta[-2] / (near.weights[-2] or typical[theta.index[-2, 0]])
             objective -= theta[-1] * (occurs[-1] / near.weights[-3::2].sum())
-        sizes = [signed, *(X.diagonal() for X in self._near_identity)]
+        sizes = [nonnegative, *(X.diagonal() for X in self._near_identity)]
         total = sum((1 / units[each.index.ravel()] @ each for each in sizes), AffineMatrix((1, 1)))
         program.require_nonnegative(_MOST_GROWTH * sum(each.shape[0] for each in sizes) - total)
-        if self._kind == "feasible":  # All else is homogeneous, so this sets the scale.
+        if self._goal == "feasible":  # All else is homogeneous, so this sets the scale.
             program.require_nonnegative(2 * P.shape[0] - P.trace())
             y, feasible = program.maximise(None, typical, _FEASIBILITY_ACCURACY, units)
         else:
-            others = theta[self._signed & (objective.norms(program.size)[theta.index.ravel()] == 0)]
-            penalty = max(_PENALTY * accuracy, _LEAST_PENALTY * (self._kind == "size"))
+            others = theta[self._nonnegative & (objective.norms(program.size)[indices] == 0)]
+            penalty = max(_PENALTY * accuracy, _LEAST_PENALTY * (self._goal == "size"))
             objective -= penalty / max(others.shape[0], 1) / units[others.index.ravel()] @ others
             y, feasible = program.maximise(objective, typical, accuracy, units)
-        xi, weights = self._xi, y[theta.index.ravel()] * occurs
+        xi, weights = self._xi, y[indices] * occurs
         storage = xi.inverse.T @ y[P.index] @ xi.inverse
         storage, sides = (storage + storage.T) / 2, tuple(y[X.index] for X, *_ in self._sides)
         found = RegionalSolution(self._bounds, storage, weights, sides, xi.basis, feasible)
         return replace(found, limit_ratio=self._limit_ratio(found)) if feasible else found
 
     def _limit_ratio(self, found: RegionalSolution) -> float:
-        extent, ratios = found.extent(len(self._loop.system.A)), [0.0]
+        extent, ratios = found.extent(self._loop), [0.0]
         for local in self._iqcs:
             if local.limit is not None:
                 t, th = found.weights[local.weights][0], found.weights[local.weights][1:]

@@ -27,13 +27,13 @@ _ESCAPED_SLOWLY = 1e40
 _RISE = 1e3
 # The rate is not falling if the last rise took at most this many times as long as the one before.
 _SLOWING = 1.5
-# An orbit also diverges if this many swings in a row are each twice as wide as the one before.
+# An orbit also diverges if this many swings in a row each at least double the one before.
 _SWINGS = 4
 # A simulation ends after this many evaluations of the loop's equations.
 _MOST_EVALUATIONS = 20_000
-# In discrete time it ends after this many times the steps that small signals need, if that is less.
+# In discrete time it also ends after this many times the time in which small signals die out.
 _PATIENCE = 100
-# In continuous time a slow drift costs few steps, so it is followed for this many times as long.
+# In continuous time a slow drift costs few steps, so this multiple of that time is allowed.
 _LONG_PATIENCE = 1e10
 # An attractor is tested by restarting from this fraction of the last state.
 _PULLED_IN = 0.95
@@ -55,14 +55,12 @@ class Trajectory:
     states: Array
     sizes: Array
 
-    def between(self, first: float, last: float) -> Array:
-        """Return the states between two fractions of the whole time, with those at both ends."""
+    def ranges(self, first: float, last: float) -> Array:
+        """Return each state's least and greatest value between two fractions of the whole time."""
         ends = self.times[-1] * np.array([first, last])
         inside = self.states[(ends[0] <= self.times) & (self.times <= ends[1])]
-        return np.r_[inside, np.transpose([np.interp(ends, self.times, x) for x in self.states.T])]
-
-    def ranges(self, first: float, last: float) -> Array:
-        states = self.between(first, last)
+        at_ends = np.transpose([np.interp(ends, self.times, x) for x in self.states.T])
+        states = np.r_[inside, at_ends]
         return np.array([states.min(axis=0), states.max(axis=0)])
 
 
@@ -72,7 +70,7 @@ def fate(field: VectorField, start: Array, Q: Array) -> Fate | None:
     orbit = _simulated(field, start, Q, end)
     if not orbit.sizes[-1] > 1 or len(orbit.times) < 2:
         return None
-    if _has_escaped(orbit.times, orbit.sizes) or _swings_out(orbit) or _has_free_mode(field, orbit):
+    if _has_escaped(orbit.times, orbit.sizes) or _swings_out(orbit) or _mode_grows(field, orbit):
         return "diverges"
     scales = np.diag(Q) ** -0.5
     if field.piecewise_linear and _is_at_rest(field, orbit.states[-1], scales):
@@ -103,7 +101,7 @@ def _steps(field: VectorField, start: Array, Q: Array) -> Iterator[tuple[float, 
 def _simulated(field: VectorField, start: Array, Q: Array, end: float) -> Trajectory:
     """Simulate until the orbit enters the region or escapes, or is past `end` and not growing."""
     times, states, sizes = [0.0], [start], [math.sqrt(levels(start[None], Q)[0])]
-    watched = ESCAPED * sizes[0]
+    next_test = ESCAPED * sizes[0]
     for time, state in _steps(field, start, Q):
         heed_deadline()
         times.append(time)
@@ -111,8 +109,8 @@ def _simulated(field: VectorField, start: Array, Q: Array, end: float) -> Trajec
         sizes.append(math.sqrt(abs(state @ Q @ state)))
         if not sizes[-1] > 1 or (time >= end and (field.discrete or sizes[-1] < _RISE * sizes[0])):
             break
-        if sizes[-1] >= watched:
-            watched = 10 * sizes[-1]
+        if sizes[-1] >= next_test:
+            next_test = 10 * sizes[-1]
             if _has_escaped(np.array(times), np.array(sizes)):
                 break
         if time > _ESCAPED_SLOWLY * end:
@@ -121,7 +119,7 @@ def _simulated(field: VectorField, start: Array, Q: Array, end: float) -> Trajec
 
 
 def _has_escaped(times: Array, sizes: Array) -> bool:
-    """Whether the orbit is far out and grows exponentially or faster, or is out of all sight."""
+    """Whether the orbit is far out and grows exponentially or faster, or is very far out."""
     peaks = np.log(np.maximum.accumulate(sizes) / sizes[0])
     if sizes[-1] < sizes.max() or not math.log(ESCAPED) <= peaks[-1] < math.log(_ESCAPED_SLOWLY):
         return bool(sizes[-1] >= _ESCAPED_SLOWLY * sizes[0])
@@ -141,7 +139,7 @@ def _swings_out(orbit: Trajectory) -> bool:
     return False
 
 
-def _has_free_mode(field: VectorField, orbit: Trajectory) -> bool:
+def _mode_grows(field: VectorField, orbit: Trajectory) -> bool:
     """Whether a mode that is unstable far out already grows at about its own rate.
 
     That shows a slowly growing oscillation behind a saturation long before it has escaped.

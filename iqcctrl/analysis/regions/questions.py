@@ -1,7 +1,6 @@
 """The questions that hold near the origin: a region of attraction, and gains up to a size."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,12 +17,11 @@ from ...loop import Loop, Multipliers
 from ...lti.connect import IllPosedError
 from ...result import BoundedGain, Region, Result
 from ..reasons import small_signal_obstacle
-from ..requirements import require_loop
-from ..search import Search
+from ..search import Search, require_loop
 from .failing_start import failing_start, small_signal_loop
 from .search import RegionalSearch
 
-# The search does not resolve a value more finely than this, for its margin of strictness.
+# A finer tolerance would be lost in the margin by which the LMIs are kept strict.
 _FINEST = 1e-6
 # The multiple of points larger than this, or smaller than its inverse, may not fit in a float.
 _LARGEST_POINT = 1e150
@@ -75,10 +73,8 @@ def region_of_attraction(
     """
     require_loop(loop)
     points = None if contains is None else _points(loop, contains)
-    options = tol, solver, method, time_limit
-    return _answer(
-        "region_of_attraction", loop, Attraction(None, points), multipliers, _region, *options
-    )
+    claim, options = Attraction(None, points), (tol, solver, method, time_limit)
+    return _answer("region_of_attraction", loop, claim, multipliers, *options)
 
 
 def _points(loop: Loop, contains: Any) -> tuple[tuple[float, ...], ...]:
@@ -104,13 +100,13 @@ def _points(loop: Loop, contains: Any) -> tuple[tuple[float, ...], ...]:
 
 
 def bounded_gain(
-    title: str, loop: Loop, kind: type[LocalGain], up_to: Any, multipliers: Any, *options: Any
+    title: str, loop: Loop, gain: type[LocalGain], up_to: Any, multipliers: Any, *options: Any
 ) -> BoundedGain:
     """Answer a gain's question for inputs of size at most `up_to`."""
     require_loop(loop)
-    claim = kind(None, positive("up_to", up_to))
+    claim = gain(None, positive("up_to", up_to))
     Claim.require(claim, loop)
-    return _answer(title, loop, claim, multipliers, _gain, *options)
+    return _answer(title, loop, claim, multipliers, *options)
 
 
 def _answer(
@@ -118,12 +114,12 @@ def _answer(
     loop: Loop,
     claim: Regional,
     multipliers: Any,
-    conclude: Callable[[RegionalSearch, dict[str, Any], bool], Any],
     tol: float,
     solver: str | None,
     method: str,
     time_limit: float | None,
 ) -> Any:
+    """Check the options, run the search, and return a `BoundedGain` or a `Region`."""
     if not (tol := positive("tol", tol)) < 1:
         raise ValueError(f"tol must lie below 1, got {tol}")
     if solver is not None or method not in ("auto", "lmi"):
@@ -131,17 +127,19 @@ def _answer(
     time_limit = None if time_limit is None else positive("time_limit", time_limit)
     search = RegionalSearch(loop, claim, multipliers, max(tol, _FINEST))
 
-    def result(reason: str | None, cut: str | None) -> Result:
+    def result(reason: str | None, stop: str | None) -> Result:
+        """`reason` says why no proof can exist, and `stop` what cut the search short."""
         best, notes = search.best, (*loop.system.notes, *search.left_out())
         fields = {"question": claim.kind, "loop": loop, "_claim": claim, "notes": notes}
         if best is None:
-            fields["reason"] = reason or (f"{cut} before a proof" if cut else _too_weak(search))
+            fields["reason"] = reason or (f"{stop} before a proof" if stop else _too_weak(search))
         else:
             used = [[term for i, term in best.terms if i == k] for k in range(len(loop.blocks))]
             fields |= {"certificate": best, "value": best.value, "method": "lmi"}
             fields["multipliers"] = tuple(sum(terms) if terms else None for terms in used)
-            fields["notes"] = (*notes, f"{cut}, so more may be provable") if cut else notes
-        return conclude(search, fields, not cut and not reason)
+            fields["notes"] = (*notes, f"{stop}, so more may be provable") if stop else notes
+        finished = not stop and not reason
+        return (_gain if claim.performance else _region)(search, fields, finished)
 
     with working(title, len(loop.system.A)) as progress, within(time_limit):
 
@@ -155,16 +153,17 @@ def _answer(
 
 
 def _obstacle(search: RegionalSearch) -> str | None:
+    """Say why no proof can exist, if that is plain without a search."""
     loop, claim, paths = search.loop, search.claim, search.propagation.paths
     if loop.system.doubt:
         return f"could not decide: {loop.system.doubt}"
     if reason := small_signal_obstacle(loop):
         return reason
-    seen = set(read_by_output(paths)) if claim.peak else set()
+    fed_through = set(read_by_output(paths)) if claim.peak else set()
     for block, (w, _) in zip(loop.blocks, paths.places, strict=True):
-        if seen & set(w) and not block.memoryless and block.width:
+        if fed_through & set(w) and not block.memoryless and block.width:
             return f"{block} has a feedthrough to the output, so its peak is unbounded; filter it"
-    if max(seen, default=-1) >= paths.driven and not (loop.discrete or claim.rated):
+    if max(fed_through, default=-1) >= paths.driven and not (loop.discrete or claim.rated):
         return "the input has a feedthrough to the output; filter it, or use input='peak'"
     return None
 
@@ -202,18 +201,17 @@ def _region(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> R
 def _gain(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> BoundedGain:
     asked, best = search.claim.input_size, search.best
     if finished and not any(block.opaque for block in search.loop.blocks):
-        fields["attained"] = _small_signal_gain(search.loop, search.claim.overall())
+        fields["attained"] = _attained_gain(search.loop, search.claim.overall())
     if best is None:
         return BoundedGain(**fields)
-    if (size := best.claim.input_size) == asked:
-        return BoundedGain(**fields, up_to=size)
-    verdict = "is too large for this search" if finished else "was not reached in time"
-    fields["reason"] = f"up_to={asked:g} {verdict}; a gain is proved with up_to={size!r}"
-    fields.update(certificate=None, value=None)
+    if (size := best.claim.input_size) != asked:
+        verdict = "is too large for this search" if finished else "was not reached in time"
+        fields["reason"] = f"up_to={asked:g} {verdict}; a gain is proved with up_to={size!r}"
+        fields.update(certificate=None, value=None)
     return BoundedGain(**fields, up_to=size)
 
 
-def _small_signal_gain(loop: Loop, question: Claim) -> float | None:
+def _attained_gain(loop: Loop, question: Claim) -> float | None:
     """Return the gain of the worst linear member for small inputs, which any size includes."""
     try:
         if (linear := small_signal_loop(loop)) is None:

@@ -1,8 +1,13 @@
-"""The search for a regional proof: families of multipliers, the rate of a peak, and the check."""
+"""The search for a regional proof: families of multipliers, the rate of a peak, and the check.
+
+The size of an input is its L2 norm or its peak. A peak-to-peak bound needs a rate of decay, which
+is sought as a fraction. See `Enlargement.merit` for what is maximised.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -25,7 +30,7 @@ from ...multipliers.selection import Term, assign, resolve
 from ...report.layout import rounded
 from ..linearisation import closed_dynamics, small_signal_dynamics
 from .enlargement import Enlargement
-from .lmi import RegionalSolution
+from .lmi import Objective, RegionalSolution
 from .signal_bounds import BoundPropagation, SignalBounds
 
 # Richer multipliers are chosen only while P stays this small: a solve costs its fourth power.
@@ -38,7 +43,7 @@ _MEMORY_LEVEL = 1
 _ROUNDING_MARGIN = 1 + 1e-9
 # Inputs this much larger than asked are made to fit first, which leaves slack for the output.
 _HEADROOM = 1.1
-# A peak's rate is first tried at these fractions of the slowest decay.
+# The rate is first tried at the squares of these fractions of the slowest small-signal decay.
 _RATE_GRID = (0.25, 0.5, 0.75)
 # The best fraction is then found this closely; the bound is flat near it.
 _RATE_ACCURACY = 0.03
@@ -50,8 +55,9 @@ _MOST_OFFERS = 4
 _OFFERED_DIGITS = 3
 
 
-def _offered(fits: float, steps: int = 1) -> float:
-    return float(rounded(fits * _OFFERED_FRACTION**steps, _OFFERED_DIGITS, up=False))
+def _offered(fits: float, power: int = 1) -> float:
+    """Return a round size a little below the largest that `fits`."""
+    return float(rounded(fits * _OFFERED_FRACTION**power, _OFFERED_DIGITS, up=False))
 
 
 class RegionalSearch:
@@ -69,16 +75,16 @@ class RegionalSearch:
             )
         self.loop, self.claim, self._tol, self._multipliers = loop, claim, tol, multipliers
         # The search sees points of about unit size. A power of two scales them exactly.
-        self._scaled, self._unit = claim, 1.0
+        self._scaled, self._point_scale = claim, 1.0
         if points := claim.points:
-            self._unit = 2.0 ** round(math.log2(np.abs(points).max()))
-            self._scaled = claim.changed(contains=np.array(points) / self._unit)
+            self._point_scale = 2.0 ** round(math.log2(np.abs(points).max()))
+            self._scaled = claim.changed(contains=np.array(points) / self._point_scale)
         given, dt = loop.multipliers if multipliers is None else multipliers, loop.system.dt
         # Where a function has no global class, its multipliers are matched to a local one.
         blocks = [b.local_class if math.isnan(b.width) else b for b in loop.blocks]
-        self._given = own = assign(blocks, given, dt, claim.rated, True, choose=False)
+        self._given = assign(blocks, given, dt, claim.rated, True, choose=False)
         self._known = {i for i, block in enumerate(loop.blocks) if block.known_function}
-        self._automatic = sorted(self._known - {index for index, _ in own})
+        self._automatic = sorted(self._known - {index for index, _ in self._given})
         every = assign(blocks, given, dt, claim.rated, True)
         self._terms = [term for term in every if term[0] not in self._automatic]
         self.propagation = BoundPropagation(loop, claim)
@@ -107,9 +113,8 @@ class RegionalSearch:
             if again.best:
                 self.best = again.best
                 return
-            size = _offered(
-                min(size, again.too_small[0] if again.too_small else size), 4 ** (attempt + 1)
-            )
+            fits = min(size, again.too_small[0]) if again.too_small else size
+            size = _offered(fits, 4 ** (attempt + 1))
 
     def _search(self) -> None:
         self._poles = np.linalg.eigvals(small_signal_dynamics(self.loop)).astype(complex)
@@ -118,14 +123,16 @@ class RegionalSearch:
             log.info("regional multipliers: %s", [term for _, term in terms])
             if self._merit == math.inf or (winding_up() and (self.best or self.too_small)):
                 break
-            if self.claim.rated:
-                self._over_rates(terms)
-            else:
-                guess = self._prove(
-                    Enlargement(self.loop, self._scaled, terms, self.propagation, self._tol), guess
-                )[1]
+            if not self.claim.rated:
+                *_, guess = self._prove(self._scaled, terms, guess)
+            elif self._rate_fraction is None:
+                cost = partial(self._cost_of_rate, terms)
+                self._rate_fraction = best_fraction(cost, _RATE_GRID, _RATE_ACCURACY)
+            else:  # Richer multipliers keep the rate that simpler ones found.
+                self._prove(self._at_rate(self._rate_fraction), terms, None)
 
     def _families(self) -> Iterator[tuple[Term, ...]]:
+        """Yield ever richer multipliers, and last Zames-Falb on the known functions."""
         loop = self.loop
         seen: list[tuple[Term, ...]] = []
         poles = tuple(sorted((p for p in self._poles.tolist() if p.imag >= 0), key=abs))
@@ -145,8 +152,8 @@ class RegionalSearch:
             if terms in seen:
                 continue
             claim = self._at_rate(0.5) if self.claim.rated else self.claim
-            found = local_iqcs(loop, claim, terms, self.propagation.paths, local)
-            order = len(loop.system.A) + sum(len(each.iqc.form.A) for each in found)
+            iqcs = local_iqcs(loop, claim, terms, self.propagation.paths, local)
+            order = len(loop.system.A) + sum(len(each.iqc.form.A) for each in iqcs)
             if not seen and order > MOST_REGIONAL_STATES:
                 raise ValueError(
                     f"multipliers bring the states to {order}, and the limit for a regional proof "
@@ -164,75 +171,51 @@ class RegionalSearch:
             decay = -(fraction**2) * self._poles.real.max()
         return self.claim.changed(decay=float(decay))
 
-    def _over_rates(self, terms: tuple[Term, ...]) -> None:
-        if (
-            self._rate_fraction is not None
-        ):  # richer multipliers keep the rate that simpler ones found
-            self._prove(
-                Enlargement(
-                    self.loop,
-                    self._at_rate(self._rate_fraction),
-                    terms,
-                    self.propagation,
-                    self._tol,
-                ),
-                None,
-            )
-            return
-
-        def cost(fraction: float) -> float:
-            """Rank by the gain, and below every gain by the size of the inputs that fit."""
-            if winding_up() and (self.best or self.too_small):
-                return math.inf
-            enlargement = Enlargement(
-                self.loop, self._at_rate(fraction), terms, self.propagation, self._tol
-            )
-            inverse_gain, size = self._prove(enlargement, None)[0]
-            return -inverse_gain if inverse_gain else 1 / size if size else math.inf
-
-        self._rate_fraction = best_fraction(cost, _RATE_GRID, _RATE_ACCURACY)
+    def _cost_of_rate(self, terms: tuple[Term, ...], fraction: float) -> float:
+        """Rank a rate by its gain, and after every gain by the size of the inputs that fit."""
+        if winding_up() and (self.best or self.too_small):
+            return math.inf
+        inverse_gain, size, _ = self._prove(self._at_rate(fraction), terms, None)
+        return -inverse_gain if inverse_gain else 1 / size if size else math.inf
 
     def _prove(
-        self, enlargement: Enlargement, guess: SignalBounds | None
-    ) -> tuple[tuple[float, float], SignalBounds | None]:
-        """Return a score, of the inverse gain and then the size, and bounds to go on from."""
-        everywhere = (
-            enlargement.feasible_point(self.propagation.everywhere())
-            if self._may_be_global()
-            else None
-        )
+        self, claim: Regional, terms: tuple[Term, ...], guess: SignalBounds | None
+    ) -> tuple[float, float, SignalBounds | None]:
+        """Try a global proof, then a local one from the bounds `guess`.
+
+        Return a gain's inverse, the size of the inputs that fit, and the next family's guess.
+        """
+        enlargement = Enlargement(self.loop, claim, terms, self.propagation, self._tol)
+        no_bounds = self.propagation.everywhere()
+        everywhere = enlargement.feasible_point(no_bounds) if self._may_be_global() else None
         if not self.claim.performance:
             if everywhere and self._accept(enlargement, everywhere, math.inf):
-                return (math.inf, 0.0), None
+                return math.inf, 0.0, None
             if (found := enlargement.start("region", guess)) is None:
-                return (0.0, 0.0), guess
-            found = self._improved(enlargement, found, "region")
-            return (0.0, 0.0), found.bounds
+                return 0.0, 0.0, guess
+            return 0.0, 0.0, self._improved(enlargement, found, "region").bounds
         size, merit = self.claim.input_size, 0.0
-        if everywhere:
-            merit = self._lower_gain(
-                enlargement, everywhere.times(1 / everywhere.weights[-3] / size**2)
-            )
+        if everywhere:  # It is scaled so that μ size² = 1.
+            scaled = everywhere.times(1 / everywhere.weights[-3] / size**2)
+            merit = self._lower_gain(enlargement, scaled)
         if (everywhere and not self._known) or (found := enlargement.start("size", guess)) is None:
-            return (merit, 0.0), guess
+            return merit, 0.0, guess
         found = enlargement.improve(found, "size", lambda _: None, size * _HEADROOM)
         if (fits := enlargement.merit(found, "size")) > size:
-            merit = max(
-                merit,
-                self._lower_gain(enlargement, found.times(max(fits / size / _HEADROOM, 1) ** 2)),
-            )
+            scaled = found.times(max(fits / size / _HEADROOM, 1) ** 2)
+            merit = max(merit, self._lower_gain(enlargement, scaled))
         if not merit and (self.too_small is None or min(fits, size) > self.too_small[0]):
             self.too_small = min(fits, size), enlargement, found
-        return (merit, fits), found.bounds
+        return merit, fits, found.bounds
 
     def _may_be_global(self) -> bool:
         """Whether the loop is stable with each function in turn at its extreme slopes."""
         blocks = self.loop.blocks
         if not all(blocks[index].extremes for index in self._known):
             return False
-        usual = [block.linearisation for block in blocks]
-        for index, edge in ((i, edge) for i in self._known for edge in blocks[i].extremes):
-            gains = [*usual[:index], edge, *usual[index + 1 :]]
+        tangents = [block.linearisation for block in blocks]
+        for index, slope in ((i, slope) for i in self._known for slope in blocks[i].extremes):
+            gains = [*tangents[:index], slope, *tangents[index + 1 :]]
             try:
                 poles = np.linalg.eigvals(closed_dynamics(self.loop, gains))
             except (IllPosedError, np.linalg.LinAlgError):
@@ -242,6 +225,7 @@ class RegionalSearch:
         return True
 
     def _lower_gain(self, enlargement: Enlargement, found: RegionalSolution) -> float:
+        """Minimise the gain from `found`, and return its inverse; 0 if there is no solution."""
         size = enlargement.claim.input_size
         first = enlargement.solve(replace(found.bounds, size=size), found, "gain")
         if first is None or not first.feasible:
@@ -249,7 +233,7 @@ class RegionalSearch:
         return enlargement.merit(self._improved(enlargement, first, "gain"), "gain")
 
     def _improved(
-        self, enlargement: Enlargement, first: RegionalSolution, objective: Any
+        self, enlargement: Enlargement, first: RegionalSolution, objective: Objective
     ) -> RegionalSolution:
         """Improve a solution, and keep the best one that passes the check, even when cut short."""
         history = [first]
@@ -263,23 +247,12 @@ class RegionalSearch:
 
     def _in_use(self, enlargement: Enlargement, found: RegionalSolution) -> tuple[Term, ...]:
         """Return the terms that gave the proof an IQC, and `Sector` for each local sector."""
-        every = local_iqcs(
-            self.loop,
-            enlargement.claim,
-            enlargement.terms,
-            self.propagation.paths,
-            found.bounds.local,
-        )
-        driven = {each.w[0] for each in every if each.is_implied and not each.for_peak}
-        sectors = [
-            (index, Sector())
-            for index in sorted(self._known)
-            if not driven.isdisjoint(self.propagation.paths.places[index][0])
-        ]
-        return (
-            *sectors,
-            *(term for term in enlargement.terms if any(f.term is term for f in every)),
-        )
+        paths, terms = self.propagation.paths, enlargement.terms
+        iqcs = local_iqcs(self.loop, enlargement.claim, terms, paths, found.bounds.local)
+        driven = {each.w[0] for each in iqcs if each.is_implied and not each.for_peak}
+        with_sector = [i for i in sorted(self._known) if not driven.isdisjoint(paths.places[i][0])]
+        used = [term for term in terms if any(each.term is term for each in iqcs)]
+        return *((index, Sector()) for index in with_sector), *used
 
     def left_out(self) -> list[str]:
         """Return a note for each multiplier of the user's that the best proof could not use."""
@@ -291,23 +264,16 @@ class RegionalSearch:
         ]
 
     def _accept(self, enlargement: Enlargement, found: RegionalSolution, merit: float) -> bool:
+        """Have a solution checked, and make it the best if it passes."""
         if self.claim.performance:
             claim = enlargement.claim.at(float(_ROUNDING_MARGIN / merit))
         else:
-            claim = self.claim.at(float(merit / _ROUNDING_MARGIN / self._unit))
+            claim = self.claim.at(float(merit / _ROUNDING_MARGIN / self._point_scale))
         assert found.basis is not None
-        proof = RegionalProof(
-            self.loop,
-            claim,
-            THEOREM,
-            self._in_use(enlargement, found),
-            found.weights,
-            np.eye(len(self.loop.system.A)),
-            found.storage,
-            found.sides,
-            signal_bounds=found.bounds.radii,
-            basis=found.basis,
-        )
+        statement = self.loop, claim, THEOREM, self._in_use(enlargement, found)
+        numbers = found.weights, np.eye(len(self.loop.system.A)), found.storage, found.sides
+        radii = found.bounds.radii
+        proof = RegionalProof(*statement, *numbers, signal_bounds=radii, basis=found.basis)
         try:
             self.best, self._merit = cast(RegionalCertificate, issue(proof)), merit
         except Flaw as flaw:

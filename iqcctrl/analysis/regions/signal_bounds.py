@@ -1,4 +1,7 @@
-"""Interval bound propagation: how large each block's input can get over an ellipsoid."""
+"""Interval bound propagation: how large each block's input can get over an ellipsoid.
+
+The blocks read v and drive w, x is the plant's state, d its input, and V <= 1 the region.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +15,7 @@ from ...claims.regional import Regional
 from ...loop import Loop
 
 #: A bound so small that a function's bounds are those of its tangent, whatever the units.
-VANISHING = 1e-60
+_VANISHING = 1e-60
 # Each interval is this much wider than the signal's range, to hold the ellipsoid strictly.
 _CLEARANCE = 1 + 1e-4
 
@@ -43,11 +46,11 @@ class BoundPropagation:
             # For a limit on the state alone, the generalised sector condition says all.
             wanted[i] = not block.has_limits or paths.inputs[i].any()
         wanted &= ~paths.unbounded
-        self.is_bounded = left = wanted | paths.earlier[wanted].any(axis=0)
+        self.is_bounded = pending = wanted | paths.earlier[wanted].any(axis=0)
         self._layers = []
-        while left.any():
-            self._layers.append(np.flatnonzero(left & ~paths.earlier[:, left].any(axis=1)))
-            left = left & ~np.isin(np.arange(paths.read), self._layers[-1])
+        while pending.any():
+            self._layers.append(np.flatnonzero(pending & ~paths.earlier[:, pending].any(axis=1)))
+            pending = pending & ~np.isin(np.arange(paths.read), self._layers[-1])
         self._everywhere = paths.local(np.full(paths.read, math.inf))
 
     def everywhere(self) -> SignalBounds:
@@ -55,7 +58,8 @@ class BoundPropagation:
         return SignalBounds(np.full(self.paths.read, math.inf), self._everywhere, uses_h=False)
 
     def vanishing(self) -> SignalBounds:
-        radii = np.where(self.is_bounded, VANISHING, math.inf)
+        """Return the bounds of infinitesimal signals."""
+        radii = np.where(self.is_bounded, _VANISHING, math.inf)
         return SignalBounds(radii, self.paths.local(radii))
 
     def over(self, extent: Array, size: float) -> SignalBounds:
@@ -68,11 +72,11 @@ class BoundPropagation:
             L, residuals = paths.lines(radii, local)
             done = np.isfinite(radii)
             gains[layer] += self._outputs[layer, w] @ L[:, done] @ gains[done]
-            own, on_x = gains[layer], gains[layer, :states]
-            rest = np.abs(own[:, w]) @ np.where(np.isfinite(residuals), residuals, 0)
-            rest += np.linalg.norm(own[:, w.stop :], axis=1) * size
+            on_all, on_x = gains[layer], gains[layer, :states]
+            rest = np.abs(on_all[:, w]) @ np.where(np.isfinite(residuals), residuals, 0)
+            rest += np.linalg.norm(on_all[:, w.stop :], axis=1) * size
             linear = np.sqrt(np.abs(np.einsum("ij,jk,ik->i", on_x, extent, on_x)))
-            radii[layer] = (linear + rest) * _CLEARANCE + VANISHING
+            radii[layer] = (linear + rest) * _CLEARANCE + _VANISHING
             rows.append(on_x / (radii[layer] - rest)[:, None])
             for i in paths.known.keys() & layer.tolist():
                 block, channel, _ = paths.known[i]

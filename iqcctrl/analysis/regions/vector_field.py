@@ -39,6 +39,7 @@ class VectorField:
         self.discrete = loop.discrete
         #: Only such functions are truly flat anywhere; a tanh merely looks so in floats.
         self.piecewise_linear = all(block._kinks(0) for block, _, _ in self._functions)
+        #: `step` is a time step, and small signals die out in `steps` of them.
         poles = np.linalg.eigvals(small_signal_dynamics(loop))
         if loop.discrete:
             self.step, slowest = 1.0, 1 - np.abs(poles).max()
