@@ -14,9 +14,8 @@ from .claims.regional import Regional
 from .loop import Loop
 from .lti.system import System
 from .multipliers import IQCMultiplier
-from .report import ranges, report, worst_case
-from .report.layout import Report
-from .report.regional import describe_start, signal_bounds
+from .report import Report, ranges, report, worst_case
+from .report.physical import describe_start, signal_bounds
 
 if TYPE_CHECKING:
     import picos
@@ -86,11 +85,11 @@ class Result:
     notes: tuple[str, ...] = ()
     _claim: Claim | None = field(default=None, kw_only=True)
     _witness: Witness | None = field(default=None, kw_only=True)
-    #: The multipliers fell short. The search did not merely end at its cap or its time limit.
+    #: Whether the multipliers fell short, as opposed to the search ending at a cap or time limit.
     _exhausted: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        # Both quote the user's names, and are often printed on their own.
+        # The reason and the notes quote the user's names, and are often printed alone.
         object.__setattr__(self, "reason", self.reason and printable(self.reason))
         object.__setattr__(self, "notes", tuple(map(printable, self.notes)))
         known = any(block.known_function for block in self.loop.blocks)
@@ -112,14 +111,14 @@ class Result:
     def witness(self) -> tuple[Any, ...] | None:
         if self._witness is None:
             return None
-        return tuple(map(_for_the_user, self._witness.members))
+        return tuple(map(_exported, self._witness.members))
 
     @property
     def worst_case(self) -> dict[Any, Any] | None:
         if self._witness is None:
             return None
-        found = worst_case(self.loop, self._witness.members)
-        return {key: _for_the_user(member) for key, member in found.items()}
+        members = worst_case(self.loop, self._witness.members)
+        return {key: _exported(member) for key, member in members.items()}
 
     @property
     def frequency(self) -> float | None:
@@ -131,17 +130,17 @@ class Result:
     def ranges(self) -> dict[Any, Any] | None:
         if not self.certified:
             return None
-        found = ranges(self.loop, self.claim.blocks(self.loop))
+        covered = ranges(self.loop, self.claim.blocks(self.loop))
         if isinstance(self.claim, Regional):
             for key, signals in signal_bounds(self.certificate).items():
                 widest = max(bound for _, bound in signals)
-                found[key] = -widest, widest
-        return found
+                covered[key] = -widest, widest
+        return covered
 
     def __bool__(self) -> bool:
         return self.certified
 
-    def _proved(self) -> Certificate:
+    def _require_certificate(self) -> Certificate:
         if self.certificate is None:
             raise ValueError(f"this result has no certificate, because {self.reason}")
         return self.certificate
@@ -150,11 +149,11 @@ class Result:
         """Return the numbers behind `plot`, at the frequencies `omega` or on a fitting grid."""
         from .plots.inequality import inequality_response  # plots build on results
 
-        binding = None
+        tight_frequency = None
         if self._witness and self.value is not None:
             tight = self.claim.gap(self._witness.value, self.loop.discrete) <= _TIGHT
-            binding = self._witness.frequency if tight else None
-        return inequality_response(self._proved(), omega, binding)
+            tight_frequency = self._witness.frequency if tight else None
+        return inequality_response(self._require_certificate(), omega, tight_frequency)
 
     def plot(
         self, *, ax: Any = None, omega: Any = None, title: str | None = None
@@ -164,7 +163,7 @@ class Result:
 
     def to_picos(self) -> "picos.Problem":
         """Return the LMI behind the certificate as a PICOS problem; see `iqcctrl.to_picos`."""
-        return self._proved().to_picos()
+        return self._require_certificate().to_picos()
 
     def _report(self) -> Report:
         return report(self)
@@ -203,6 +202,7 @@ class Region(Result):
     region: np.ndarray | None = None
     start: np.ndarray | None = None
     members: tuple[Any, ...] | None = None
+    #: What the simulation from `start` does, as words for the report.
     _fate: str = field(default="does not converge", kw_only=True)
 
     @property
@@ -210,11 +210,11 @@ class Region(Result):
         return self.members
 
     def _report(self) -> Report:
-        found = super()._report()
+        common = super()._report()
         if self.start is None or self.members is None:
-            return found
+            return common
         line = "start", describe_start(self.loop, self.start, self._fate, self.members)
-        return replace(found, above=[*found.above, line])
+        return replace(common, above=[*common.above, line])
 
     def response(self, omega: Any = None) -> NoReturn:
         raise ValueError("a region has no frequency response; read result.region, or plot it")
@@ -225,7 +225,7 @@ class Region(Result):
         """Plot the region in two `states`, by label or index, over simulated trajectories."""
         from .plots.region import region_plot  # plots build on results
 
-        self._proved()
+        self._require_certificate()
         return region_plot(self, states, ax, title)
 
 
@@ -247,7 +247,7 @@ class BoundedGain(Result):
         raise ValueError("a gain with up_to= has no frequency response; sweep it over up_to")
 
 
-def _for_the_user(member: Any) -> Any:
+def _exported(member: Any) -> Any:
     if isinstance(member, System):
         return member.to_control()
     return member.copy() if isinstance(member, np.ndarray) else member

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import control as ct
+import numpy as np
 
 from ._support.progress import working
 from .analysis import ask
@@ -15,20 +16,21 @@ from .claims.regional import Regional
 from .loop import Loop
 from .loop.members import Key, keys
 from .lti.connect import IllPosedError
-from .plots.sensitivities import plot_sensitivities
+from .plots._axes import axes_for, control_plot
+from .plots._names import name_axis, name_ticks
 from .report.layout import titles
 from .result import Result
 from .solvers.scaled_plant import prepare
 from .witness import LinearSearch
 
-# Each range is grown and shrunk by this factor: small for the curvature, large for the searches.
+# Each range is grown and shrunk by this factor. More shows curvature, less the searches' noise.
 _STEP = 1.02
 # A proof is repeated to this accuracy, which leaves an error of about 5e-4 in a slope.
 _ACCURACY = 1e-5
 # Within this gap the worst member stands for the bound, and a search for it is far cheaper.
 _TIGHT = 5e-3
-# A worst case is a maximum, so it rises at least as fast as it falls. A fall that is steeper by
-# this factor shows that one of the searches missed.
+# A worst case is a maximum, so its slope is no less on the side of the wider range. If the slope
+# on the narrower side is steeper by this factor, one of the searches missed the worst member.
 _STEEPER = 1.25
 # Slopes may differ by this much through the searches' own tolerances.
 _NOISE = 5e-3
@@ -42,9 +44,17 @@ class Sensitivities(dict[Key, float]):
         self._quantity, self._labels = quantity, dict(labels)
 
     def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
-        """Draw a bar for each name."""
-        names = [self._labels.get(key, str(key)) for key in self]
-        return plot_sensitivities(names, list(self.values()), self._quantity, ax, title)
+        """Draw a bar for each name, from the top down; a value of NaN gets a word and no bar."""
+        (ax,), values, places = axes_for(ax), list(self.values()), -np.arange(len(self))
+        bars = ax.barh(places, np.nan_to_num(values), height=0.6)
+        ax.bar_label(bars, ["unknown" if np.isnan(x) else f"{x:.3f}" for x in values], padding=3)
+        name_ticks(ax.yaxis, places, [self._labels.get(key, str(key)) for key in self])
+        ax.margins(x=0.15)
+        ax.set_xlim(left=0)
+        ax.set_axisbelow(True)
+        name_axis(ax.xaxis, f"Estimated change in the {self._quantity}, in %, for a range 1% wider")
+        title = "Which uncertainty matters" if title is None else title
+        return control_plot([ax], [list(bars)], title)
 
 
 def sensitivities(result: Result) -> Sensitivities:
@@ -82,63 +92,63 @@ def sensitivities(result: Result) -> Sensitivities:
     if not result.value:
         why = f", because {result.reason}" if result.reason else "; ask for a margin or a gain"
         raise ValueError(f"result has no value, or one of zero, to differentiate{why}")
-    loop, found = result.loop, {}
+    loop, by_name = result.loop, {}
     with working("sensitivities", len(loop.system.A)) as progress:
         for key in dict.fromkeys(keys(loop._wiring.kinds)):
             progress.announce(str(key))
-            found[key] = _sensitivity(result, key)
-    ranked = sorted(found.items(), key=lambda item: math.inf if math.isnan(item[1]) else -item[1])
+            by_name[key] = _sensitivity(result, key)
+    ranked = sorted(by_name.items(), key=lambda item: math.inf if math.isnan(item[1]) else -item[1])
     return Sensitivities(ranked, result.claim.quantity(loop.discrete), titles(loop))
 
 
 def _sensitivity(result: Result, key: Key) -> float:
+    """Average the one-sided slopes of the worst member if that is tight, or else of the proof."""
     loop, discrete = result.loop, result.loop.discrete
-    own = [index for index, each in enumerate(keys(loop._wiring.kinds)) if each == key]
-    used = result.multipliers[own[0]]
+    indices = [index for index, each in enumerate(keys(loop._wiring.kinds)) if each == key]
+    used = result.multipliers[indices[0]]
     if used is not None and any(term.assumed or not term.holds_for_gains for term in used.terms):
         return math.nan
-    if not (neighbours := _neighbours(loop, own)):
+    if not (neighbours := _neighbours(loop, indices)):
         return 0.0
-    question = replace(result._claim or result.claim, value=None)
-    worse = 1 if question.is_upper_bound(discrete) else -1
+    claim = replace(result._claim or result.claim, value=None)
+    sign = 1 if claim.is_upper_bound(discrete) else -1
 
-    def slopes(evaluate: Callable[[Loop], float | None], base: float) -> list[float]:
+    def differences(evaluate: Callable[[Loop], float | None], base: float) -> list[float]:
         values = ((evaluate(other), step) for step, other in neighbours)
         return [
-            worse * (value - base) / abs(base) / step
+            sign * (value - base) / abs(base) / step
             for value, step in values
             if value is not None and math.isfinite(value)
         ]
 
     if result.attained and result.claim.gap(result.attained, discrete) <= _TIGHT:
-        found = slopes(lambda other: _attained(other, question), result.attained)
-        if len(found) == len(neighbours) and -_NOISE <= found[-1] <= _STEEPER * found[0] + _NOISE:
-            return abs(sum(found)) / len(found)
+        slopes = differences(lambda other: _attained(other, claim), result.attained)
+        complete = len(slopes) == len(neighbours)
+        if complete and -_NOISE <= slopes[-1] <= _STEEPER * slopes[0] + _NOISE:
+            return abs(sum(slopes)) / len(slopes)
     assert result.value is not None
     multipliers = list(result.multipliers)
-    found = slopes(
-        lambda other: ask(other, question, multipliers, tol=_ACCURACY).value, result.value
-    )
-    return abs(sum(found)) / len(found) if found else math.nan
+    slopes = differences(lambda x: ask(x, claim, multipliers, tol=_ACCURACY).value, result.value)
+    return abs(sum(slopes)) / len(slopes) if slopes else math.nan
 
 
-def _neighbours(loop: Loop, own: list[int]) -> list[tuple[float, Loop]]:
+def _neighbours(loop: Loop, indices: list[int]) -> list[tuple[float, Loop]]:
     """Return the loop with these blocks grown and then shrunk, each with the log of its factor."""
-    block, discrete, found = loop.blocks[own[0]], loop.discrete, []
+    block, discrete, pairs = loop.blocks[indices[0]], loop.discrete, []
     # A sampled delay changes by whole samples.
     samples = getattr(block, "max_delay", 0) * discrete
     for factor in (1 + 1.5 / samples, 1 - 0.5 / samples) if samples else (_STEP, 1 / _STEP):
         least = block.least_factor(factor, discrete)
         if least and block.scaled(factor, discrete) != block:
-            blocks = [
-                b.scaled(factor, discrete) if i in own else b for i, b in enumerate(loop.blocks)
-            ]
-            found.append((math.log(least), loop._with(loop._wiring.kinds, blocks)))
-    return found
+            blocks = list(loop.blocks)
+            for index in indices:
+                blocks[index] = blocks[index].scaled(factor, discrete)
+            pairs.append((math.log(least), loop._with(loop._wiring.kinds, blocks)))
+    return pairs
 
 
-def _attained(loop: Loop, question: Claim) -> float | None:
+def _attained(loop: Loop, claim: Claim) -> float | None:
     with contextlib.suppress(IllPosedError):
-        witness = question.worst_member(LinearSearch(loop, prepare(loop, question)))
+        witness = claim.worst_member(LinearSearch(loop, prepare(loop, claim)))
         return witness.value if witness else None
     return None

@@ -20,6 +20,7 @@ from ._support.interruptible import noting_signals
 from ._support.text import printable
 from .plots.sweep import plot_sweep
 
+# Each signal that an interval timer sends, with that timer.
 _TIMERS = {"SIGALRM": "ITIMER_REAL", "SIGVTALRM": "ITIMER_VIRTUAL", "SIGPROF": "ITIMER_PROF"}
 
 
@@ -169,10 +170,9 @@ def sweep(
     watched = shown and getattr(sys.stderr, "isatty", bool)()
     results, idle = {}, _idle_timers()
     with noting_signals() as raised, closing(finished):
-        for index, outcome in (
-            tqdm(finished, "sweep", len(calls), leave=False) if watched else finished
-        ):
-            for number, error in raised:
+        outcomes = tqdm(finished, "sweep", len(calls), leave=False) if watched else finished
+        for index, outcome in outcomes:
+            for number, error in raised:  # a timer that was idle before is the call's own
                 if number not in idle and error is getattr(outcome, "exception", None):
                     raise error
             results[index] = outcome
@@ -199,9 +199,7 @@ def _failure(error: BaseException) -> Failure:
     return Failure(error, "".join(traceback.format_exception(error)))
 
 
-def _run(
-    executor: Any, calls: Sequence[Callable[[], Any]]
-) -> Generator[tuple[int, Any], None, None]:
+def _run(executor: Any, calls: Sequence[Any]) -> Generator[tuple[int, Any], None, None]:
     """Yield each call's index and outcome as it finishes."""
     futures: dict[Future[Any], int] = {}
     try:

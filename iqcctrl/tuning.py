@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -22,8 +22,9 @@ from .result import Result
 from .solvers.scaled_plant import prepare
 from .witness import worst_rate
 
+# This limits the dimension of a search that has no gradients.
 _MOST_PARAMETERS = 6
-# Costs are ρ - 1 or -α, so negative just when the loop converges. This one is worse than any.
+# The cost where `make_loop` raises. An ill-posed loop costs half of it, and no loop costs more.
 _INVALID = 1e300
 
 
@@ -177,10 +178,9 @@ class _Box:
     def parameters(self, point: Point) -> Any:
         values = []
         for fraction, (low, high) in zip(point, self.pairs, strict=True):
-            wide = low > 0 and high >= 100 * low
-            value = (
-                low ** (1 - fraction) * high**fraction if wide else low + fraction * (high - low)
-            )
+            value = low + fraction * (high - low)
+            if low > 0 and high >= 100 * low:  # on a log scale
+                value = low ** (1 - fraction) * high**fraction
             values.append(min(max(value, low), high))
         if self.names:
             return dict(zip(self.names, values, strict=True))
@@ -194,42 +194,37 @@ class _Box:
 
 
 def _pair(pair: Any) -> tuple[float, float]:
-    found = entries(pair)
-    if found is None or len(found) != 2:
+    if (ends := entries(pair)) is None or len(ends) != 2:
         raise TypeError(f"bounds must hold pairs (low, high), got {pair!r}")
-    low, high = (real("each entry of bounds", bound) for bound in found)
+    low, high = (real("each entry of bounds", bound) for bound in ends)
     if low > high:
         raise ValueError(f"bounds has low > high in ({low:g}, {high:g}); swap them")
     return low, high
 
 
+@dataclass
 class _Tuner:
-    """Points are in the unit cube. `floor` is cheap; for a rate it is a lower bound on `cost`."""
+    """The search over the unit cube. Costs of a rate are ρ - 1 or -α, so negative if stable."""
 
-    def __init__(
-        self,
-        make_loop: Callable[..., Loop],
-        box: _Box,
-        question: Callable[[Loop], Result],
-        budget: int,
-        progress: Progress,
-        of_rate: bool,
-    ) -> None:
-        self._of_rate = of_rate
-        self._make_loop, self._box, self._question = make_loop, box, question
-        self._budget, self._progress = budget, progress
-        self._floors: dict[Point, float] = {}
-        self._refusal: ValueError | None = None
-        self.results: dict[Point, Result] = {}
+    make_loop: Callable[..., Loop]
+    box: _Box
+    question: Callable[[Loop], Result]
+    budget: int
+    progress: Progress
+    tunes_rate: bool
+    results: dict[Point, Result] = field(default_factory=dict)
+    _member_costs: dict[Point, float] = field(default_factory=dict)
+    _refusal: ValueError | None = None
 
-    def floor(self, point: Point) -> float:
-        if point not in self._floors:
-            self._floors[point] = self._attained(point)
-        return self._floors[point]
+    def member_cost(self, point: Point) -> float:
+        """Return the cost of the slowest linear member's rate, which no proved rate can beat."""
+        if point not in self._member_costs:
+            self._member_costs[point] = self._find_member_cost(point)
+        return self._member_costs[point]
 
-    def _attained(self, point: Point) -> float:
+    def _find_member_cost(self, point: Point) -> float:
         try:
-            loop = self._box.call(self._make_loop, point)
+            loop = self.box.call(self.make_loop, point)
         except ValueError as error:
             heed_signals()
             self._refusal = error
@@ -239,45 +234,50 @@ class _Tuner:
         if any(block.opaque for block in loop.blocks) or not len(loop.system.A):
             return -_INVALID  # nothing is known without a solver
         try:
-            return min(
-                _cost(loop, worst_rate(loop, prepare(loop, Stability())).value), _INVALID / 2
-            )
+            rate = worst_rate(loop, prepare(loop, Stability())).value
         except IllPosedError:
             return _INVALID / 2
+        return min(_rate_cost(loop, rate), _INVALID / 2)
 
     def _analyse(self, point: Point) -> None:
-        self._progress.announce(f"analysis {len(self.results) + 1}, {self._box.parameters(point)}")
-        self.results[point] = self._question(self._box.call(self._make_loop, point))
+        self.progress.announce(f"analysis {len(self.results) + 1}, {self.box.parameters(point)}")
+        self.results[point] = self.question(self.box.call(self.make_loop, point))
 
     def cost(self, point: Point) -> float:
-        if point not in self.results and self.floor(point) < 0 and len(self.results) < self._budget:
+        """Return the cost of the proved value, or at least 1 if there is none."""
+        affordable = len(self.results) < self.budget
+        if point not in self.results and self.member_cost(point) < 0 and affordable:
             self._analyse(point)
         result = self.results.get(point)
         if result is None or result.value is None:
-            return 1 + max(self.floor(point), 0)
-        return _cost(result.loop, result.value) if self._of_rate else _ranked(result, result.value)
+            return 1 + max(self.member_cost(point), 0)
+        if self.tunes_rate:
+            return _rate_cost(result.loop, result.value)
+        # Any other value, of either sign, is mapped to a negative cost that falls as it improves.
+        if result.claim.is_upper_bound(result.loop.discrete):
+            return -1 / result.value
+        return -1 - result.value if result.value > 0 else -1 / (1 - result.value)
 
     def _best(self) -> Point:
         return min(self.results, key=self.cost)
 
     def run(self, tol: float) -> Point:
-        size = self._box.size
+        size = self.box.size
         samples = _samples(np.zeros(size), np.ones(size), 16 * size)
-        if min(map(self.floor, samples)) == _INVALID:
-            raise ValueError(
-                f"make_loop failed all over bounds: {self._refusal}"
-            ) from self._refusal
-        start = min(samples, key=self.floor)
-        if self.floor(start) > -_INVALID:
-            start = _descend(self.floor, start, np.full(size, 0.1), 1e-11, 500 * size)
+        if min(map(self.member_cost, samples)) == _INVALID:
+            error = self._refusal
+            raise ValueError(f"make_loop failed all over bounds: {error}") from error
+        start = min(samples, key=self.member_cost)
+        if self.member_cost(start) > -_INVALID:
+            start = _minimise(self.member_cost, start, np.full(size, 0.1), 1e-11, 500 * size)
         self._analyse(start)
-        if self.floor(start) >= 0 or (self._of_rate and self._is_tight(start)):
+        if self.member_cost(start) >= 0 or (self.tunes_rate and self._is_tight(start)):
             return start
         low, high = self._stable_region(start)
         samples = _samples(low, high, 48 * size)
-        # A few samples, the most promising first; more only while nothing is certified.
-        for point in sorted(samples[: 8 * size], key=self.floor):
-            if not self._of_rate or self.floor(point) < self.cost(self._best()):
+        # A few samples are analysed, the most promising first; more only while none is certified.
+        for point in sorted(samples[: 8 * size], key=self.member_cost):
+            if not self.tunes_rate or self.member_cost(point) < self.cost(self._best()):
                 self.cost(point)
         for point in samples[8 * size :]:
             if self.results[self._best()]:
@@ -285,13 +285,14 @@ class _Tuner:
             self.cost(point)
         if not self.results[self._best()]:
             return start
-        _descend(self.cost, self._best(), 0.1 * (high - low), 10 * tol, self._budget)
+        _minimise(self.cost, self._best(), 0.1 * (high - low), 10 * tol, self.budget)
         return self._best()
 
     def _is_tight(self, point: Point) -> bool:
+        """Whether the proved rate meets that of the slowest member."""
         result = self.results[point]
         accuracy = 2e-6 * (1 if result.loop.discrete else -self.cost(point))
-        return result.certified and self.cost(point) - self.floor(point) <= accuracy
+        return result.certified and self.cost(point) - self.member_cost(point) <= accuracy
 
     def _stable_region(self, centre: Point) -> tuple[Array, Array]:
         """Return a box around the stable points: those seen, and along each axis from `centre`."""
@@ -299,53 +300,41 @@ class _Tuner:
 
             def is_stable(fraction: float, axis: int = axis, face: float = face) -> bool:
                 moved = centre[axis] + fraction * (face - centre[axis])
-                return self.floor((*centre[:axis], moved, *centre[axis + 1 :])) < 0
+                return self.member_cost((*centre[:axis], moved, *centre[axis + 1 :])) < 0
 
             bisect(is_stable, Bracket(high=1.0), 1e-3, least=1e-12)
-        stable_points = np.array([point for point, floor in self._floors.items() if floor < 0])
-        return stable_points.min(axis=0), stable_points.max(axis=0)
+        stable = np.array([point for point, cost in self._member_costs.items() if cost < 0])
+        return stable.min(axis=0), stable.max(axis=0)
 
 
-def _cost(loop: Loop, rate: float) -> float:
+def _rate_cost(loop: Loop, rate: float) -> float:
     return rate - 1 if loop.discrete else -rate
 
 
-def _ranked(result: Result, value: float) -> float:
-    """Return a negative cost that falls as a value of either sign gets better."""
-    if result.claim.is_upper_bound(result.loop.discrete):
-        return -1 / value
-    return -1 - value if value > 0 else -1 / (1 - value)
-
-
 def _samples(low: Array, high: Array, count: int) -> list[Point]:
-    """Spread points over a box, more densely near its faces, where short steps lie."""
+    """Spread points over a box, more densely near its faces, where small step sizes lie."""
     fractions = np.sin(math.pi / 2 * Halton(len(low), scramble=False).random(count + 1)[1:]) ** 2
     return [tuple(point) for point in (low + fractions * (high - low)).tolist()]
 
 
-def _descend(
+def _minimise(
     function: Callable[[Point], float], start: Point, lengths: Array, tol: float, most: int
 ) -> Point:
     """Minimise by Nelder-Mead, from steps of `lengths` down to `tol` times that."""
 
     def place(steps: Array) -> Point:
-        # Mirrored at the faces, since clipping would flatten the simplex against them.
+        # Steps are mirrored at the faces, since clipping would flatten the simplex on them.
         folded = np.abs(np.add(start, steps * lengths)) % 2
         return tuple(np.minimum(folded, 2 - folded).tolist())
 
     size = len(start)
-    simplex = np.eye(size + 1, size, -1)
+    origin, simplex = np.zeros(size), np.eye(size + 1, size, -1)
     options = {"initial_simplex": simplex, "xatol": tol, "fatol": math.inf, "maxfev": most}
     # A simplex can collapse on a ridge, and rates are maxima, full of ridges. So start again.
     for _ in range(1 if size == 1 else 4):
         before = function(start)
-        found = minimize(
-            lambda steps: function(place(steps)),
-            np.zeros(size),
-            method="Nelder-Mead",
-            options=options,
-        )
-        start = place(found.x)
-        if before - found.fun <= 1e-4 * abs(before):
+        run = minimize(lambda x: function(place(x)), origin, method="Nelder-Mead", options=options)
+        start = place(run.x)
+        if before - run.fun <= 1e-4 * abs(before):
             break
     return start

@@ -1,1 +1,1 @@
-"""What every layer uses: argument checks, precise arithmetic, and good manners in a process."""
+"""What every layer uses: argument checks, precise arithmetic, time limits, signals and the log."""

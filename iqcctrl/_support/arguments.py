@@ -58,10 +58,9 @@ def entries(value: Any) -> list[Any] | None:
 
 def pair(name: str, value: Any, meaning: str) -> tuple[Any, Any]:
     """Return the two entries of `value`, unchecked; `meaning` names them in the error."""
-    found = entries(value)
-    if found is None or len(found) != 2:
+    if (items := entries(value)) is None or len(items) != 2:
         raise TypeError(f"{name} must be a pair {meaning}, got {value!r}")
-    return found[0], found[1]
+    return items[0], items[1]
 
 
 def real(name: str, value: Any, *, infinite: bool = False) -> float:
@@ -95,9 +94,10 @@ def positive(name: str, value: Any) -> float:
 def optional_rate(rate: Any, discrete: bool) -> float | None:
     if rate is None:
         return None
-    if not 0 < nonnegative("rate", rate) <= 1 and discrete:
+    number = nonnegative("rate", rate)
+    if discrete and not 0 < number <= 1:
         raise ValueError(f"rate must lie in (0, 1] in discrete time, got {rate}")
-    return real("rate", rate)
+    return number
 
 
 def timebase(dt: Any) -> float | bool | None:
@@ -111,8 +111,8 @@ def timebase(dt: Any) -> float | bool | None:
 def integer(name: str, value: Any, *, least: int = 1, most: int = 10_000) -> int:
     """Return `value` as an int. MATLAB and JSON do not tell a whole float from one."""
     value = scalar(value)
-    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not number or value % 1 != 0:
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_real or value % 1 != 0:
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if not least <= int(value) <= most:
         raise ValueError(f"{name} must be an integer from {least} to {most}, got {value}")
@@ -134,8 +134,7 @@ def shape_pair(value: Any) -> tuple[int, int]:
 
 def real_array(name: str, value: Any) -> Array:
     """Return a read-only float copy of `value`."""
-    if hasattr(value, "toarray"):
-        value = value.toarray()
+    value = value.toarray() if hasattr(value, "toarray") else value
     try:
         array = np.array(value)
         if array.dtype.kind not in "biufcO" or value is None:

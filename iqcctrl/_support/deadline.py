@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from time import monotonic
 
 # Searches wind up when this fraction of their time is gone, which leaves the rest for the check.
 _WIND_UP = 0.7
-# Seconds beyond which a wait would overflow the system's clock.
+# More seconds than this count as no limit, since a far longer wait overflows the system's clock.
 _NO_LIMIT = 1e6
 
+# The clock times at which searches wind up (soft), and at which OutOfTime is raised (hard).
 _ends: ContextVar[tuple[float, float]] = ContextVar("ends", default=(math.inf, math.inf))
 
 
@@ -19,36 +21,29 @@ class OutOfTime(BaseException):
 
 
 @contextmanager
-def within(seconds: float | None) -> Iterator[None]:
+def _ending_at(soft: float, hard: float) -> Iterator[None]:
+    token = _ends.set((soft, hard))
+    try:
+        yield
+    finally:
+        _ends.reset(token)
+
+
+def within(seconds: float | None) -> AbstractContextManager[None]:
     """Allow this many seconds, or what an enclosing limit leaves if that is less."""
     now, seconds = monotonic(), math.inf if seconds is None else seconds
     soft, hard = _ends.get()
-    token = _ends.set((min(soft, now + _WIND_UP * seconds), min(hard, now + seconds)))
-    try:
-        yield
-    finally:
-        _ends.reset(token)
+    return _ending_at(min(soft, now + _WIND_UP * seconds), min(hard, now + seconds))
 
 
-@contextmanager
-def hurried(fraction: float) -> Iterator[None]:
-    """Make searches wind up after this fraction of the time that is left, with no earlier end."""
+def hurried(fraction: float) -> AbstractContextManager[None]:
+    """Make searches wind up after this fraction of the time that is left; the limit stays."""
     soft, hard = _ends.get()
-    token = _ends.set((min(soft, monotonic() + (fraction and fraction * remaining())), hard))
-    try:
-        yield
-    finally:
-        _ends.reset(token)
+    return _ending_at(min(soft, monotonic() + (fraction * remaining() if fraction else 0)), hard)
 
 
-@contextmanager
-def lifted() -> Iterator[None]:
-    """Set no limit, as for putting the answer together once the time is up."""
-    token = _ends.set((math.inf, math.inf))
-    try:
-        yield
-    finally:
-        _ends.reset(token)
+#: A context or decorator with no limit, as for putting the answer together once the time is up.
+lifted = partial(_ending_at, math.inf, math.inf)
 
 
 def remaining() -> float:
@@ -56,7 +51,7 @@ def remaining() -> float:
 
 
 def timeout() -> float | None:
-    """Return what is left, as the standard library's waits take it."""
+    """Return the seconds that are left, or None for no limit, as the waits of Python take them."""
     return None if remaining() > _NO_LIMIT else max(remaining(), 0.0)
 
 

@@ -29,7 +29,7 @@ def results_of(calls: Sequence[Callable[[], T]], executor: Any) -> list[T]:
         futures += map(executor.submit, calls)
         return [each.result(timeout()) for each in futures]
     except TimeoutError:
-        if remaining() > 0:  # not ours, so it is the user's
+        if remaining() > 0:  # the time limit is not the cause, so the call itself raised it
             raise
         raise OutOfTime from None
     finally:

@@ -28,7 +28,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # An eigenvalue problem of this order takes about a second, which outweighs starting a process.
 _LONG = 1200
-# The slowest steps of that order, which are LMIs and Riccati equations, take up to this long.
+# The slowest steps of order _LONG, which are LMIs and Riccati equations, take this many seconds.
 _LONG_SECONDS = 4.0
 # From this order on, a step gets a process too if it might outlast the time limit.
 _NOTICEABLE = 700
@@ -49,10 +49,10 @@ sink.write(mark + pickle.dumps(answer))
 sink.flush()
 os._exit(0)
 """
-# Its input ends when we do, however that happens. A thread of the worker could not keep this
-# watch, because Fortran calls hold the interpreter lock.
+# The guard kills the worker when its own input closes, which happens however this process ends.
+# A thread of the worker could not do that, because Fortran calls hold the interpreter lock.
 _GUARD = "import os, sys; os.read(0, 1); os.kill(int(sys.argv[1]), 9)"
-# The worker starts as shut off from its surroundings as this interpreter did.
+# The worker gets the isolation flags that this interpreter was started with.
 _FLAGS = {"isolated": "-I", "ignore_environment": "-E", "no_user_site": "-s", "no_site": "-S"}
 _PYTHON_NAME = re.compile(r"pythonw?[\d.]*[td]*(\.exe)?", re.IGNORECASE)
 
@@ -87,8 +87,8 @@ def uninterrupted(function: F) -> F:
 class _Relay:
     """Stands in for a signal handler, and notes what it raises."""
 
-    def __init__(self, handler: Any, raised: list[tuple[int, BaseException]], waits: bool) -> None:
-        self.handler, self._raised, self._waits = handler, raised, waits
+    def __init__(self, handler: Any, raised: list[Any], defers: bool) -> None:
+        self.handler, self._raised, self._defers = handler, raised, defers
 
     def __call__(self, number: int, frame: Any) -> None:
         try:
@@ -96,15 +96,15 @@ class _Relay:
         except BaseException as error:
             self._raised.append((number, error))
             running = (each.f_code for each, _ in walk_stack(frame))
-            if not self._waits or _uninterrupted.isdisjoint(running):
+            if not self._defers or _uninterrupted.isdisjoint(running):
                 raise
 
 
 @contextmanager
-def noting_signals(*, waits: bool = False) -> Iterator[list[tuple[int, BaseException]]]:
+def noting_signals(*, defers: bool = False) -> Iterator[list[tuple[int, BaseException]]]:
     """Yield a list that collects each signal whose handler raises, with the exception.
 
-    With `waits`, one that arrives in an `uninterrupted` function is left to the caller to raise.
+    With `defers`, an exception inside an `uninterrupted` function is left to the caller to raise.
     """
     raised: list[tuple[int, BaseException]] = []
     relays: dict[int, _Relay] = {}
@@ -119,7 +119,7 @@ def noting_signals(*, waits: bool = False) -> Iterator[list[tuple[int, BaseExcep
             handler = _signal.getsignal(number)
             # Nothing mistakes a KeyboardInterrupt for a failure, so usually nothing is touched.
             if callable(handler) and handler is not _signal.default_int_handler:
-                relays[number] = _Relay(handler, raised, waits)
+                relays[number] = _Relay(handler, raised, defers)
                 _set_handler(number, relays[number])
         yield raised
     finally:
@@ -137,7 +137,7 @@ _heeded = threading.local()
 def heeding_signals() -> Iterator[None]:
     """End with the exception of a signal handler, even if something inside has caught it."""
     outer = getattr(_heeded, "raised", [])
-    with noting_signals(waits=True) as raised:
+    with noting_signals(defers=True) as raised:
         try:
             _heeded.raised = raised
             yield
@@ -157,9 +157,9 @@ def heed_signals() -> None:
 
 
 def interruptible(order: int, function: Callable[..., T], *arguments: Any, **options: Any) -> T:
-    """Call `function`; in another process if it costs as much as a large eigenvalue problem.
+    """Call `function`, which costs about as much as an eigenvalue problem of this `order`.
 
-    An exception in that process arrives as a ValueError.
+    A long call runs in another process, whose exceptions arrive as ValueError.
     """
     heed_deadline()
     if _needs_process(order):
@@ -211,7 +211,7 @@ def _in_another_process(call: Any) -> tuple[bool, Any] | None:
             printed, _ = worker.communicate(job, timeout())
     except subprocess.TimeoutExpired:
         raise OutOfTime from None
-    except TimeoutError:  # not ours, so it is the user's
+    except TimeoutError:  # an OSError, but from the user's signal handler
         raise
     except OSError:
         return None

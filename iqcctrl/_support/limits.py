@@ -4,7 +4,7 @@
 MOST_STATES = 3000
 #: Each frequency is a matrix inequality in this many inputs.
 MOST_CHANNELS = 100
-#: This power of an uncertain number is a dense matrix of long fractions.
+#: A power of an uncertain number is a dense matrix of long fractions, which grows with this.
 MOST_FACTORS = 400
 #: The roots of a longer denominator take seconds to find in high precision.
 MOST_FACTORED_ORDER = 100
@@ -17,9 +17,9 @@ MOST_REPEATS = 24
 MOST_TAPS = 1200
 #: The check holds a dense matrix of this order for the outputs of a gain.
 MOST_OUTPUTS = 4000
-#: A regional proof solves for all of P many times, at the fourth power of its order.
+#: A regional proof solves for a full Lyapunov matrix many times, and its cost grows steeply.
 MOST_REGIONAL_STATES = 40
-#: Its inequality has a row for each neuron or other channel, and costs their cube.
+#: A regional LMI has a row for each neuron or other channel, and costs the cube of their number.
 MOST_REGIONAL_CHANNELS = 500
 #: A network's plant is a dense matrix of about this order.
 MOST_NEURONS = 4000
@@ -27,5 +27,5 @@ MOST_NEURONS = 4000
 MOST_REGIONAL_POINTS = 10_000
 #: A design solves Riccati equations for the plant and its multipliers some hundred times.
 MOST_DESIGN_STATES = 200
-#: Its tuning holds a matrix of this order for each frequency and each unknown.
+#: A controller's tuning holds a matrix of this order for each frequency and each unknown.
 MOST_DESIGN_CHANNELS = 40

@@ -12,9 +12,5 @@ _lock = threading.RLock()
 @contextmanager
 def bits(precision: int) -> Iterator[None]:
     """Work at this precision, one thread at a time, and then put the user's own back."""
-    with _lock:
-        before, flint.ctx.prec = flint.ctx.prec, precision
-        try:
-            yield
-        finally:
-            flint.ctx.prec = before
+    with _lock, flint.ctx.workprec(precision):
+        yield

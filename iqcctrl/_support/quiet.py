@@ -63,8 +63,8 @@ class _Quiet:
 
 
 def quietly(states: int | None = None) -> AbstractContextManager[None]:
-    """Hide the warnings of steps whose results are checked anyway, and suit BLAS to the size.
+    """Hide the warnings of steps that are checked anyway, and for few `states` use one thread.
 
-    Those steps catch their failures, but the exception of a signal handler still gets out.
+    The exception of a signal handler gets out, even if a step catches it as a numerical failure.
     """
     return _Quiet(states is not None and states < _THREADED_STATES)

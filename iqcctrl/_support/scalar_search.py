@@ -25,7 +25,7 @@ class Bracket:
     ratio: float = 2.0
     power: float = 1.0
     largest_ratio: float = 1e50
-    _grown: float = field(default=1.0, init=False)
+    _step: float = field(default=1.0, init=False)
 
     def record(self, value: float, holds: bool) -> None:
         if holds:
@@ -39,10 +39,10 @@ class Bracket:
     def next_trial(self) -> float:
         """Return the midpoint on a log scale, or a step towards the end that is unknown."""
         if self.low and self.high < math.inf:
-            self._grown = 1.0
+            self._step = 1.0
             return math.sqrt(self.low) * math.sqrt(self.high)
-        self._grown = min(max(self._grown**self.power, self.ratio), self.largest_ratio)
-        return self.low * self._grown or self.high / self._grown
+        self._step = min(max(self._step**self.power, self.ratio), self.largest_ratio)
+        return self.low * self._step if self.low else self.high / self._step
 
 
 def bisect(

@@ -15,10 +15,11 @@ from scipy.linalg import matrix_balance
 
 from .._support.arguments import Array, Matrices
 from .._support.wide import exact
+from .norms import balanced
 from .reading import as_system
 
 PADE_ORDER = 8
-# An algebraic loop this near to singular has no solution that floats can find.
+# A loop is taken as ill-posed if D times the gain has an eigenvalue this near to 1.
 _SINGULAR = 1e-12
 
 
@@ -32,31 +33,30 @@ def static(gain: Array) -> Matrices:
 
 @cache
 def _unit_delay() -> Matrices:
-    unit = as_system(ct.tf(*ct.pade(1, PADE_ORDER), 0))  # whatever the user's default dt is
-    A, (scale, _) = matrix_balance(unit.A, permute=False, separate=True)
-    return A, unit.B / scale[:, None], unit.C * scale, unit.D
+    # The explicit dt=0 overrides the user's default in python-control.
+    return balanced(as_system(ct.tf(*ct.pade(1, PADE_ORDER), 0)).matrices)
 
 
 def delay(length: float, size: int, discrete: bool) -> Matrices:
-    """Realise a delay: exactly in discrete time, and by Padé's approximant otherwise."""
+    """Realise `size` equal delays: exactly in discrete time, and else by Padé's approximant."""
     if not length:
         return static(np.eye(size))
     if discrete:
-        count = int(length)
-        one = np.eye(count, k=-1), np.eye(count, 1), np.eye(1, count, count - 1), np.zeros((1, 1))
+        n = int(length)
+        single = np.eye(n, k=-1), np.eye(n, 1), np.eye(1, n, n - 1), np.zeros((1, 1))
     else:
         A, B, C, D = _unit_delay()
-        one = A / length, B / length, C, D
-    A, B, C, D = (np.kron(np.eye(size), matrix) for matrix in one) if size > 1 else one
+        single = A / length, B / length, C, D
+    A, B, C, D = (np.kron(np.eye(size), matrix) for matrix in single) if size > 1 else single
     return A, B, C, D
 
 
-def side_by_side(members: Sequence[Matrices]) -> Matrices:
-    """Return the block-diagonal system of `members`."""
-    if len(members) == 1:
-        return members[0]
+def side_by_side(systems: Sequence[Matrices]) -> Matrices:
+    """Return the block-diagonal system of `systems`."""
+    if len(systems) == 1:
+        return systems[0]
     joined = []
-    for matrices in zip(static(np.zeros((0, 0))), *members, strict=True):
+    for matrices in zip(static(np.zeros((0, 0))), *systems, strict=True):
         whole, row, column = np.zeros(np.sum([m.shape for m in matrices], axis=0)), 0, 0
         for matrix in matrices:  # scipy's block_diag is too slow for the witness search
             whole[row : row + len(matrix), column : column + matrix.shape[1]] = matrix
@@ -66,33 +66,30 @@ def side_by_side(members: Sequence[Matrices]) -> Matrices:
 
 
 def close_gain(plant: Matrices, gain: Array) -> Matrices:
-    """Add `gain` times the plant's leading outputs to its leading inputs.
-
-    Every input and output of the plant is kept.
-    """
-    (A, B, C, D), (driven, read), order = plant, gain.shape, plant[0].shape[1]
+    """Add w = `gain` v to the leading inputs, with v the leading outputs. All signals are kept."""
+    (A, B, C, D), (w_size, v_size), order = plant, gain.shape, plant[0].shape[1]
     AB, CD = np.concatenate([A, B], axis=1), np.concatenate([C, D], axis=1)
-    v, loop_gain = CD[:read], D[:read, :driven] @ gain
+    v, loop_gain = CD[:v_size], D[:v_size, :w_size] @ gain
     if loop_gain.any():
         if np.abs(np.linalg.eigvals(loop_gain) - 1).min() < _SINGULAR:
             raise IllPosedError("members make the loop ill-posed: I - D Δ is singular")
         scale = matrix_balance(loop_gain, permute=False, separate=True)[1][0][:, None]
-        v = scale * np.linalg.solve(np.eye(read) - loop_gain * scale.T / scale, v / scale)
+        v = scale * np.linalg.solve(np.eye(v_size) - loop_gain * scale.T / scale, v / scale)
     w = gain @ v
-    AB, CD = AB + B[:, :driven] @ w, np.concatenate([v, CD[read:] + D[read:, :driven] @ w])
+    AB, CD = AB + B[:, :w_size] @ w, np.concatenate([v, CD[v_size:] + D[v_size:, :w_size] @ w])
     return AB[:, :order], AB[:, order:], CD[:, :order], CD[:, order:]
 
 
 def feed_back(plant: Matrices, member: Matrices) -> Matrices:
     """Do as `close_gain` with a dynamic `member`, whose states come last."""
     (A, B, C, D), (a, b, c, d) = plant, member
-    (driven, read), states = d.shape, len(A)
-    A = np.concatenate([A, B[:, :driven] @ c], axis=1)
-    C = np.concatenate([C, D[:, :driven] @ c], axis=1)
+    (w_size, v_size), states = d.shape, len(A)
+    A = np.concatenate([A, B[:, :w_size] @ c], axis=1)
+    C = np.concatenate([C, D[:, :w_size] @ c], axis=1)
     A, B, C, D = close_gain((A, B, C, D), d)
-    A = np.concatenate([A, b @ C[:read]])
+    A = np.concatenate([A, b @ C[:v_size]])
     A[states:, states:] += a
-    return A, np.concatenate([B, b @ D[:read]]), C, D
+    return A, np.concatenate([B, b @ D[:v_size]]), C, D
 
 
 def close_gain_in_flint(plant: Matrices, gain: Array, convert: Callable[[Array], Any]) -> Any:
@@ -113,7 +110,7 @@ def close_gain_in_flint(plant: Matrices, gain: Array, convert: Callable[[Array],
 
 
 def feed_back_exactly(plant: Matrices, member: Matrices) -> Any:
-    """Join two systems in rationals. The inputs and outputs are the plant's, then the member's."""
-    driven, read = member[3].shape
-    crossed_wires = np.roll(np.eye(driven + read), read, axis=1)
+    """Close the loop in rationals. Inputs and outputs are the plant's, then the member's."""
+    w_size, v_size = member[3].shape
+    crossed_wires = np.roll(np.eye(w_size + v_size), v_size, axis=1)
     return close_gain_in_flint(side_by_side([plant, member]), crossed_wires, exact)

@@ -7,13 +7,13 @@ import numpy as np
 
 from .._support.arguments import Array
 
-# This far above the fastest pole a response is within a percent of its asymptote.
+# A continuous-time grid ends this many times above the fastest pole, and then jumps to infinity.
 _BEYOND = 100
-# A pole with less damping than this is sampled as if it had this, so that the grid is finite.
-_SHARPEST = 1e-10
+# A pole with a lower damping ratio is sampled as if it had this one, so that the grid is finite.
+_LEAST_DAMPING = 1e-10
 # A pole below this fraction of the fastest cannot be told from zero.
 _SLOWEST = 1e-15
-# The ratio between the distances from a pole at which the density of the grid is sampled.
+# The ratio between successive distances from a pole at which the density of the grid is sampled.
 _GROWTH = 1.6
 # With no more poles than this, thinning the samples costs more than it saves.
 _FEW_POLES = 8
@@ -21,14 +21,14 @@ _FEW_POLES = 8
 
 @dataclass(frozen=True)
 class Contour:
-    """The boundary of the poles that decay at `rate`; the stability boundary if that is None."""
+    """The circle |z| = ρ or the line Re s = -α of a decay `rate`; for None, that of stability."""
 
     discrete: bool
     rate: float | None = None
 
     @property
     def level(self) -> float:
-        """ρ in discrete time, α in continuous time."""
+        """The rate as a number: ρ in discrete time and α in continuous time, by default 1 and 0."""
         return float(self.discrete) if self.rate is None else self.rate
 
     @property
@@ -53,11 +53,11 @@ class Contour:
 
     def frequencies_of(self, poles: Array) -> Array:
         """Return both ends of the axis and the frequency at which each pole acts."""
-        own = np.abs(np.angle(poles)) if self.discrete else np.abs(poles + self.level)
-        return np.unique(np.r_[0.0, own, self.top])
+        natural = np.abs(np.angle(poles)) if self.discrete else np.abs(poles + self.level)
+        return np.unique(np.r_[0.0, natural, self.top])
 
     def grid(self, poles: Array, step: float = 0.3) -> Array:
-        """Return frequencies from 0 to `top`, spaced at `step` of the distance to the poles."""
+        """Return frequencies from 0 to `top`, spaced at `step` times the distance to the poles."""
         if not len(poles):
             return np.array([0.0, self.top])
         poles = poles / self.level if self.discrete else poles + self.level
@@ -68,26 +68,24 @@ class Contour:
             centres, distances = np.abs(np.angle(poles)), np.abs(1 - np.abs(poles))
         else:
             centres, distances = np.abs(poles.imag), np.abs(poles.real)
-        distances = np.maximum(distances, _SHARPEST * centres + _SLOWEST * size)
+        distances = np.maximum(distances, _LEAST_DAMPING * centres + _SLOWEST * size)
         offsets = _GROWTH ** np.arange(-2, math.log(end / distances.min(), _GROWTH) + 1)
         nodes = (centres[:, None] + distances[:, None] * np.r_[-offsets, 0, offsets]).ravel()
-        if (
-            len(poles) > _FEW_POLES
-        ):  # far from its pole a node is wanted only where no other pole has one
+        if len(poles) > _FEW_POLES:
             nodes = nodes[(nodes > 0) & (nodes < end)]
             nodes = _thinned(np.unique(nodes), centres, distances)
         nodes = np.unique(np.r_[0.0, nodes.clip(0, end), end])
-        crowding = np.sqrt((1 / ((nodes[:, None] - centres) ** 2 + distances**2)).sum(axis=1))
-        count = np.r_[0, np.cumsum(np.diff(nodes) * (crowding[1:] + crowding[:-1]) / (2 * step))]
+        density = np.sqrt((1 / ((nodes[:, None] - centres) ** 2 + distances**2)).sum(axis=1))
+        count = np.r_[0, np.cumsum(np.diff(nodes) * (density[1:] + density[:-1]) / (2 * step))]
         grid = np.interp(np.linspace(0, count[-1], 2 + int(count[-1])), count, nodes)
         return np.r_[grid[:-1], self.top]
 
 
 def _thinned(nodes: Array, centres: Array, distances: Array) -> Array:
-    """Keep about three nodes within the distance to the poles on either side."""
+    """Round each node to a lattice whose spacing is 1/4 to 1/2 of its distance to a pole."""
     order = np.argsort(centres)
     after = np.searchsorted(centres[order], nodes)
-    sides = order[np.stack([after - 1, after]).clip(0, len(order) - 1)]
-    distance = np.maximum(np.abs(nodes - centres[sides]).min(axis=0), distances.min())
-    cell = np.exp2(np.floor(np.log2(distance / 2)))
-    return np.unique(np.round(nodes / cell) * cell)
+    neighbours = order[np.stack([after - 1, after]).clip(0, len(order) - 1)]
+    distance = np.maximum(np.abs(nodes - centres[neighbours]).min(axis=0), distances.min())
+    spacing = np.exp2(np.floor(np.log2(distance / 2)))
+    return np.unique(np.round(nodes / spacing) * spacing)

@@ -10,13 +10,13 @@ from .._support.arguments import Array, Matrices
 from .._support.interruptible import interruptible
 from .cayley import cayley
 
-# The worst input is held for this fraction of the fastest time, which resolves its switches.
+# In continuous time the input is first held for this fraction of the fastest time constant.
 _FIRST_STEP = 0.02
-# The step doubles after each 2 to this power of them, when the faster modes have died out.
+# A stage has 2**_DOUBLINGS steps. The next stage lies further in the past, with twice the step.
 _DOUBLINGS = 10
-# This many doublings span all the time scales that floats can hold.
+# This limits the stages, for an impulse response that hardly decays.
 _MOST_STAGES = 60
-# The impulse response is followed until it has fallen to this fraction of its size.
+# The impulse response is followed until C times the transition matrix is this fraction of C.
 _FADED = 1e-9
 # Rounds in which the direction of the output is improved; each gives a valid lower bound.
 _ROUNDS = 12
@@ -35,7 +35,8 @@ def gramian(A: Array, source: Array, discrete: bool) -> Array:
     return (W + W.T) / 2
 
 
-def _balanced(system: Matrices) -> Matrices:
+def balanced(system: Matrices) -> Matrices:
+    """Scale the states by powers of 2, so that the rows and columns of A have similar norms."""
     A, B, C, D = system
     if not len(A):
         return system
@@ -45,13 +46,13 @@ def _balanced(system: Matrices) -> Matrices:
 
 def covariance(system: Matrices, discrete: bool) -> Array:
     """Return the steady covariance of the output under unit white noise."""
-    A, B, C, D = _balanced(system)
+    A, B, C, D = balanced(system)
     return C @ gramian(A, B @ B.T, discrete) @ C.T + D @ D.T
 
 
 def peak_to_peak(system: Matrices, discrete: bool) -> float:
-    """Return the peak of |z| under the worst input of unit peak found, which is held in steps."""
-    pulses = _pulses(_balanced(system), discrete)
+    """Return a lower bound on the peak-to-peak gain, from a piecewise constant input."""
+    pulses = _pulses(balanced(system), discrete)
     directions = np.linalg.eigh(np.einsum("kij,klj->il", pulses, pulses))[1][:, -2:].T
     best = 0.0
     for direction in directions:
@@ -65,20 +66,20 @@ def peak_to_peak(system: Matrices, discrete: bool) -> float:
 
 
 def _pulses(system: Matrices, discrete: bool) -> Array:
-    """Return what the input in each step of the past adds to the output now."""
+    """Return, for each step of the past, the matrix from the input held there to the output now."""
     A, B, C, D = system
-    found, states, sensed = [D[None]], len(A), C
+    pulses, states, C_delayed = [D[None]], len(A), C
     if states and not discrete:
         step = _FIRST_STEP / np.abs(np.linalg.eigvals(A)).max()
-        held = expm(np.r_[np.c_[A, B], np.zeros((B.shape[1], sum(B.shape)))] * step)
-        A, B = held[:states, :states], held[:states, states:]
+        sampled = expm(np.r_[np.c_[A, B], np.zeros((B.shape[1], sum(B.shape)))] * step)
+        A, B = sampled[:states, :states], sampled[:states, states:]
     for _ in range(_MOST_STAGES if states else 0):
-        moved, power = B, A
+        reached, power = B, A
         for _ in range(_DOUBLINGS):
-            moved, power = np.c_[moved, power @ moved], power @ power
-        found.append((sensed @ moved).reshape(len(C), -1, B.shape[1]).transpose(1, 0, 2))
-        sensed = sensed @ power
-        if not np.abs(sensed).max() > _FADED * np.abs(C).max():
+            reached, power = np.c_[reached, power @ reached], power @ power
+        pulses.append((C_delayed @ reached).reshape(len(C), -1, B.shape[1]).transpose(1, 0, 2))
+        C_delayed = C_delayed @ power
+        if not np.abs(C_delayed).max() > _FADED * np.abs(C).max():
             break
         A, B = A @ A, B + A @ B
-    return np.concatenate(found)
+    return np.concatenate(pulses)

@@ -1,4 +1,4 @@
-"""Notes on how a model was read that matter to a proof. Each is a sentence for the user too."""
+"""Sentences for the user on how a model was read, whose types tell the check what they mean."""
 
 COPIES_OF_A_POLE = "the realisation of the {} may hold copies of a pole that entries share"
 
@@ -8,7 +8,7 @@ class Assumed(str):
 
     @property
     def assumption(self) -> str:
-        """What a certificate lists for it."""
+        """The sentence that a certificate lists among its assumptions."""
         return str(self)
 
 

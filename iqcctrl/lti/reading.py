@@ -31,14 +31,14 @@ class Polynomials:
 
 
 def as_system(model: Any, name: str = "plant", dt: Any = None) -> System:
-    """Return `model` as a System. Only a static gain may leave its timebase as None."""
+    """Return `model` as a System. Its timebase is None only if it is a static gain."""
     if isinstance(model, System):
         return model
-    realise, own_dt = _read(model, name)
-    own_dt, dt = timebase(own_dt), timebase(dt)
-    if own_dt is not None and dt is not None and not same_timebase(own_dt, dt):
-        raise ValueError(f"mixed timebases: dt={dt}, but {name} has dt={own_dt}; drop dt")
-    dt = dt if own_dt is None else own_dt
+    realise, model_dt = _read(model, name)
+    model_dt, dt = timebase(model_dt), timebase(dt)
+    if model_dt is not None and dt is not None and not same_timebase(model_dt, dt):
+        raise ValueError(f"mixed timebases: dt={dt}, but {name} has dt={model_dt}; drop dt")
+    dt = dt if model_dt is None else model_dt
     realised = realise(bool(dt), name)
     (A, B, C, D), lost = _in_floats(conforming(realised.matrices, name), name)
     if dt is None and isinstance(model, tuple | list) and len(A):
@@ -53,19 +53,20 @@ def as_system(model: Any, name: str = "plant", dt: Any = None) -> System:
         given = getattr(model, attribute, None) or []
         return tuple(given) if len(given) == len(default) else default
 
-    plain = System.of((A, B, C, D), dt)
-    names = labels("input_labels", plain.inputs), labels("output_labels", plain.outputs)
-    states = labels("state_labels", plain.states)
-    rounding = Rounding((A, B, C, D), lost) if (lost := lost or realised.lost) else None
+    unnamed = System.of((A, B, C, D), dt)
+    names = labels("input_labels", unnamed.inputs), labels("output_labels", unnamed.outputs)
+    states = labels("state_labels", unnamed.states)
+    lost = lost or realised.lost
+    rounding = Rounding((A, B, C, D), lost) if lost else None
     return System(A, B, C, D, dt, *names, states, realised.notes, realised.doubt, rounding)
 
 
-def _given(*matrices: Any) -> Recipe:
+def _state_space(*matrices: Any) -> Recipe:
     return lambda discrete, name: Realised(matrices)
 
 
 def _read_as(form: str, recipe: Recipe) -> Recipe:
-    """Have every result say how a tuple was read, where another reading is conceivable."""
+    """Add to `recipe` a note that an ambiguous tuple was read as `form`."""
 
     def noted(discrete: bool, name: str) -> Realised:
         realised = recipe(discrete, name)
@@ -74,7 +75,7 @@ def _read_as(form: str, recipe: Recipe) -> Recipe:
     return noted
 
 
-def _column(num: Any, den: Any, name: str) -> Recipe:
+def _simo(num: Any, den: Any, name: str) -> Recipe:
     """Read scipy's form: one denominator, and a numerator for each output."""
     nums = exact_array(num, real_matrix(f"{name} numerator", num))
     den = exact_array(den, real_array(f"{name} denominator", den))
@@ -93,35 +94,35 @@ def _read(model: Any, name: str) -> tuple[Recipe, Any]:
             "function to it first"
         )
     if isinstance(model, ct.StateSpace):
-        return _given(model.A, model.B, model.C, model.D), model.dt
+        return _state_space(model.A, model.B, model.C, model.D), model.dt
     if isinstance(model, ct.TransferFunction | Polynomials):
         return partial(from_polynomials, model.num, model.den), model.dt
     if isinstance(model, scipy.signal.lti | scipy.signal.dlti):
         # A dlti is discrete by its class, whatever it has for a sample time.
         dt = (timebase(model.dt) or True) if isinstance(model, scipy.signal.dlti) else 0
         if isinstance(model, scipy.signal.StateSpace):
-            return _given(model.A, model.B, model.C, model.D), dt
+            return _state_space(model.A, model.B, model.C, model.D), dt
         if isinstance(model, scipy.signal.ZerosPolesGain):
             return partial(from_roots, model.zeros, model.poles, model.gain), dt
-        return _column(model.num, model.den, name), dt
+        return _simo(model.num, model.den, name), dt
     if _is_matrix(model) and len(model) == 4 and all(len(row) == 1 for row in model):
         raise ValueError(
             f"{name} is ambiguous: give a tuple for (A, B, C, D), or an array for a gain"
         )
     if isinstance(model, tuple | list) and len(model) in (4, 5) and not _is_matrix(model):
         if len(model) == 4 and _is_sampled_zpk(model):
-            # One state fits this shape too, unless the types are just those of cont2discrete.
-            computed = isinstance(model[1], np.ndarray) and isinstance(model[2], np.floating)
-            if len(model[0]) == len(model[1]) == 1 and not computed:
-                return _read_as("(A, B, C, D), not as zeros and poles", _given(*model)), None
+            # (A, B, C, D) with one state has these shapes too, but not cont2discrete's types.
+            from_scipy = isinstance(model[1], np.ndarray) and isinstance(model[2], np.floating)
+            if len(model[0]) == len(model[1]) == 1 and not from_scipy:
+                return _read_as("(A, B, C, D), not as zeros and poles", _state_space(*model)), None
             return _read_as("(zeros, poles, gain, dt)", partial(from_roots, *model[:3])), model[3]
-        return _given(*model[:4]), model[4] if len(model) == 5 else None
+        return _state_space(*model[:4]), model[4] if len(model) == 5 else None
     if isinstance(model, tuple | list) and len(model) in (2, 3):
         shapes = {_shape(item) for item in model}
         if None not in shapes and (isinstance(model, tuple) or len(shapes) > 1):
             return _read_short(model, name)
     if isinstance(model, numbers.Real | np.ndarray | list) or scipy.sparse.issparse(model):
-        return _given([], [], [], model), None
+        return _state_space([], [], [], model), None
     raise TypeError(
         f"{name} must be a linear system (python-control or scipy.signal), an (A, B, C, D) or "
         f"(num, den) tuple or a constant gain, got {type(model).__name__}"
@@ -131,22 +132,22 @@ def _read(model: Any, name: str) -> tuple[Recipe, Any]:
 def _read_short(model: Any, name: str) -> tuple[Recipe, Any]:
     """Read (num, den), (num, den, dt) or (zeros, poles, gain)."""
     first, second, *rest = model
-    rows = all(isinstance(item, tuple) and len(item) == len(first) for item in model)
-    if rows or not (_shape(first) or _shape(second)) or (rest and np.size(rest[0]) != 1):
+    is_nested_tuple = all(isinstance(item, tuple) and len(item) == len(first) for item in model)
+    if is_nested_tuple or not (_shape(first) or _shape(second)) or (rest and np.size(rest[0]) != 1):
         raise ValueError(
             f"{name} is ambiguous: give an array for a gain, control.tf(num, den) for a transfer "
             "function, or all of (A, B, C, D)"
         )
     if not rest:
-        return _column(first, second, name), None
+        return _simo(first, second, name), None
     last = np.asarray(rest[0]).item()
     if not np.size(first) or np.iscomplexobj(first) or np.iscomplexobj(second):
         return partial(from_roots, first, second, last), None
-    # cont2discrete gives its numerator as a row of a matrix, and no gain is a flag or zero.
+    # A last item of 0, None or True is a dt. cont2discrete's numerator is a row of a matrix.
     if not last or last is True or (np.ndim(first), np.ndim(second)) == (2, 1):
-        return _column(first, second, name), last
+        return _simo(first, second, name), last
     if np.size(second) and np.ravel(second)[0] == 1 and 0 < last < 1:
-        return _read_as("(num, den, dt)", _column(first, second, name)), last
+        return _read_as("(num, den, dt)", _simo(first, second, name)), last
     raise ValueError(
         f"{name} is ambiguous: give control.tf(num, den, dt) or control.zpk(zeros, poles, gain)"
     )
@@ -178,7 +179,7 @@ def _is_matrix(model: Any) -> bool:
 
 
 def _in_floats(matrices: Matrices, name: str) -> tuple[Matrices, Residuals]:
-    """Round any Fractions, and return what they lost."""
+    """Round any Fractions to floats, and return the rounding residuals too."""
     if all(matrix.dtype == float for matrix in matrices):
         return matrices, {}
     exact = stacked(matrices)

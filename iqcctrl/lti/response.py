@@ -11,16 +11,16 @@ from .._support.interruptible import interruptible
 
 # Rows that back-substitution takes at a time, so that they stay in the cache.
 _PANEL = 48
-# Eigenvectors up to this condition cost the response under three digits.
+# The modal form is used if the inverse of the unit eigenvectors has no entry as large as this.
 _MODAL_CONDITION = 300
 # Below this many states a response is cheaper to compute than to look up.
 _WORTH_CACHING = 24
-# Several searches' worth of points, after which the cache starts afresh.
+# The cache is emptied when it holds more points than this, to limit its memory.
 _CACHED_POINTS = 50_000
 
 
-def _reduced(A: Array) -> tuple[Array, Array | None, Array, Array]:
-    """Return the poles, an upper triangle unless A is diagonalised, a basis and its inverse."""
+def _triangularised(A: Array) -> tuple[Array, Array | None, Array, Array]:
+    """Return the poles, T, V and V⁻¹ with A = V T V⁻¹. T is upper triangular; None if diagonal."""
     rows, columns = np.nonzero(A)
     if (rows >= columns).all():  # a cascade, as most filters are
         reverse = np.eye(len(A))[::-1]
@@ -40,9 +40,9 @@ class Response:
 
     def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
         self.A, self.B, self.C, self.D = A, B, C, D
-        self.poles, self._triangle, self._basis, inverse = _reduced(A)
+        self.poles, self._triangle, self._basis, inverse = _triangularised(A)
         self._input, self._output = (inverse @ B).astype(complex), C @ self._basis
-        self._known: dict[complex, Array] = {}
+        self._cache: dict[complex, Array] = {}
 
     @property
     def modal(self) -> bool:
@@ -51,31 +51,32 @@ class Response:
 
     def __call__(self, points: Array) -> Array:
         """Return the transfer matrix at each point, shaped (points, outputs, inputs)."""
-        return self._project(self._output, points) + self.D
+        return self._evaluate(self._output, points) + self.D
 
     def with_outputs(self, C: Array, D: Array) -> "Response":
         """Return the response of other outputs, without reducing the system again."""
         other = copy.copy(self)
-        other.C, other.D, other._output, other._known = C, D, C @ self._basis, {}
+        other.C, other.D, other._output, other._cache = C, D, C @ self._basis, {}
         return other
 
     def cached(self, points: Array) -> Array:
         """Return ``self(points)``, evaluating only the points that are new."""
         if len(self.poles) < _WORTH_CACHING:
             return self(points)
-        if len(self._known) > _CACHED_POINTS:
-            self._known.clear()
+        if len(self._cache) > _CACHED_POINTS:
+            self._cache.clear()
         points, places = np.unique(points, return_inverse=True)
         keys = points.tolist()
-        if missing := [key for key in keys if key not in self._known]:
-            self._known.update(zip(missing, self(np.array(missing)), strict=True))
-        return np.array([self._known[key] for key in keys])[places]
+        if missing := [key for key in keys if key not in self._cache]:
+            self._cache.update(zip(missing, self(np.array(missing)), strict=True))
+        return np.array([self._cache[key] for key in keys])[places]
 
     def states(self, points: Array) -> Array:
         """Return the response of the state, shaped (points, states, inputs)."""
-        return self._project(self._basis, points)
+        return self._evaluate(self._basis, points)
 
-    def _project(self, rows: Array, points: Array) -> Array:
+    def _evaluate(self, rows: Array, points: Array) -> Array:
+        """Return ``rows (sI - T)⁻¹ V⁻¹ B`` at each point s, and 0 at infinity."""
         (states, inputs), count = self.B.shape, len(points)
         finite = np.isfinite(points)
         gaps = np.where(finite, points, 0) - self.poles[:, None]
@@ -85,9 +86,8 @@ class Response:
             if len(rows) < states:  # one product with the residues
                 residues = (rows.T[:, :, None] * self._input[:, None]).reshape(states, -1)
                 return (inverse_gaps.T @ residues).reshape(count, len(rows), inputs)
-            solution = (inverse_gaps[:, :, None] * self._input[:, None]).reshape(
-                states, count * inputs
-            )
+            solution = inverse_gaps[:, :, None] * self._input[:, None]
+            solution = solution.reshape(states, count * inputs)
         else:
             solution = self._substitute(np.repeat(inverse_gaps, inputs, axis=1), count)
         return (rows @ solution).reshape(len(rows), count, inputs).transpose(1, 0, 2)

@@ -1,7 +1,7 @@
 """What separates a realisation in floats from the exact model that it stands for."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -13,9 +13,9 @@ from .._support.arguments import Array, Matrices
 from .._support.products import EPS, UNDERFLOW
 from .matrices import stacked, unstacked
 
-#: The rounding residuals: the exact entry less the float, by its place in [A B; C D].
+#: The rounding residuals: the exact entry minus the float, by its row and column in [A B; C D].
 Residuals = Mapping[tuple[int, int], fmpq]
-#: The relative error of a coefficient that came from products of polynomials or from control.tf.
+#: The relative error assumed in a coefficient from a product of polynomials or from control.tf.
 ROUNDING = 64 * EPS
 
 
@@ -24,26 +24,27 @@ def rational(number: float | Fraction) -> fmpq:
 
 
 def nearest(number: Any) -> float:
-    """Round a rational correctly."""
+    """Return the float that is nearest to a FLINT rational."""
     return int(number.p) / int(number.q)
 
 
 @dataclass(frozen=True, eq=False)
 class Rounding:
-    """What rounding took from `matrices`. A proof has to hold with it and without it."""
+    """The exact model is `matrices` plus `lost`. A proof has to hold for it and for the floats."""
 
     matrices: Matrices
     lost: Residuals
-    #: The input and output of each channel of a parameter whose coefficients got a lower rank.
+    #: The (input, output) of each remaining channel of a parameter that is repeated fewer times
+    #: than in the exact model, because a rank was taken to be lower up to rounding.
     lowered: tuple[tuple[int, int], ...] = ()
     #: Whether a check in rationals reads the exact entries, or else the floats.
     undone: bool = False
-    #: For each state, its speed when it was merged up to rounding; empty if none was.
+    #: The values of `System.merged_speeds`; empty if no poles were merged up to rounding.
     merged: tuple[float, ...] = ()
 
     @cached_property
     def bounds(self) -> Array:
-        """A bound on what each entry of [A B; C D] lost."""
+        """A bound on the size of the residual of each entry of [A B; C D]."""
         bounds = np.zeros(np.add(self.matrices[0].shape, self.matrices[3].shape))
         for place, lost in self.lost.items():
             bounds[place] = abs(nearest(lost)) * (1 + 2 * EPS) + UNDERFLOW
@@ -57,17 +58,11 @@ class Rounding:
         return unstacked(whole, len(self.matrices[0]))
 
     def exact_feedthrough(self) -> Array:
-        """Return D alone, which takes no time in a large model."""
+        """Return only the exact D, which is quick even if the model has many states."""
         order, D = len(self.matrices[0]), _rationals(self.matrices[3])
         for i, j in np.argwhere(self.bounds[order:, order:]).tolist():
             D[i, j] += self.lost[order + i, order + j]
         return D
-
-    def scaled(self, matrices: Matrices, signs: Sequence[float] | Array) -> "Rounding":
-        """Return the same for `matrices`, whose inputs are these times `signs`."""
-        columns = [1] * len(matrices[0]) + [int(sign) for sign in signs]
-        lost = {(i, j): each * columns[j] for (i, j), each in self.lost.items()}
-        return replace(self, matrices=matrices, lost=lost)
 
 
 def _rationals(matrix: Array) -> Array:

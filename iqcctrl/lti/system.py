@@ -26,13 +26,15 @@ class System:
     states: tuple[str, ...]
     #: What reading the user's model changed; every result repeats it.
     notes: tuple[str, ...] = ()
-    #: Why an unstable mode here need not be one of the user's model, if that is so.
+    #: A sentence that says why an unstable mode of A need not be one of the user's model: two
+    #: entries of a transfer matrix may each have kept a copy of one pole, say. If it is set, an
+    #: unstable witness refutes nothing, and the result says "could not decide" with this sentence.
     doubt: str | None = None
-    #: What the exact model has beyond these floats, if they were rounded from one.
+    #: How the exact model differs from these floats, if they were rounded from one.
     rounding: Rounding | None = None
 
     def __post_init__(self) -> None:
-        # A copy with other matrices is another model, of which the record is not true.
+        # A copy with other matrices is another model, which `rounding` does not describe.
         if self.rounding and any(map(is_not, self.rounding.matrices, self.matrices)):
             object.__setattr__(self, "rounding", None)
 
@@ -42,7 +44,7 @@ class System:
 
     @property
     def is_merged(self) -> bool:
-        """Whether modes were merged that the user's model shares only up to rounding."""
+        """Whether poles were merged that the user's entries share only up to rounding."""
         return any(isinstance(note, Merged) for note in self.notes)
 
     @property
@@ -52,7 +54,12 @@ class System:
 
     @property
     def merged_speeds(self) -> Array:
-        """The size of each row of A when its mode was merged so; zero for any other state."""
+        """For each state, the 1-norm of its row of A at the time when poles were merged, or 0.
+
+        Merging moves a pole by about `ROUNDING` times this norm, and the check allows for that.
+        Feedback and series connection change A but not that error, so `rounding` keeps the norms,
+        with 0 for the states of the components in which nothing was merged.
+        """
         if self.rounding and self.rounding.merged:
             return np.array(self.rounding.merged)
         return np.abs(self.A).sum(axis=1) if self.is_merged else np.zeros(len(self.A))
@@ -68,11 +75,14 @@ class System:
     def with_signs(self, signs: Array) -> "System":
         """Return the system with each input multiplied by 1 or -1."""
         matrices = self.A, self.B * signs, self.C, self.D * signs
-        rounding = self.rounding and self.rounding.scaled(matrices, signs)
+        if rounding := self.rounding:
+            columns = [1] * len(self.A) + [int(sign) for sign in signs]
+            lost = {(i, j): residual * columns[j] for (i, j), residual in rounding.lost.items()}
+            rounding = replace(rounding, matrices=matrices, lost=lost)
         return replace(self, B=matrices[1], D=matrices[3], rounding=rounding)
 
     def to_control(self) -> ct.StateSpace:
-        matrices = (self.A.copy(), self.B.copy(), self.C.copy(), self.D.copy())
+        matrices = (matrix.copy() for matrix in self.matrices)
         names = {name: list(getattr(self, name)) for name in ("inputs", "outputs", "states")}
         with quietly():  # python-control warns of its own use of NumPy
             return ct.StateSpace(*matrices, self.dt, **names, remove_useless_states=False)

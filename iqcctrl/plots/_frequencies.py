@@ -23,15 +23,15 @@ def fine_grid(contour: Contour, poles: Array) -> Array:
     """Return finite frequencies from 0 that resolve every pole, on linear and on log axes."""
     # With a rate, a pole acts both at its own speed and at its distance from the contour.
     if contour.discrete:
-        own = np.abs(np.log(poles[poles != 0, None] / np.array([1, contour.level])))
+        speeds = np.abs(np.log(poles[poles != 0, None] / np.array([1, contour.level])))
     else:
-        own = np.abs(poles[:, None] + np.array([0, contour.level]))
-    own = own[own > 1e-12 * own.max(initial=0.0)]
-    low, high = (own.min(), own.max()) if len(own) else (1.0, 1.0)
+        speeds = np.abs(poles[:, None] + np.array([0, contour.level]))
+    speeds = speeds[speeds > 1e-12 * speeds.max(initial=0.0)]
+    low, high = (speeds.min(), speeds.max()) if len(speeds) else (1.0, 1.0)
     low, high = (min(low, 1) / 30, math.pi) if contour.discrete else (low / 30, 100 * high)
-    spread = np.geomspace(low, high, int(60 * math.log10(high / low)))
-    even = np.linspace(0, math.pi, 361 * contour.discrete)
-    grid = np.unique(np.r_[0.0, contour.grid(poles, step=0.05), spread, even])
+    logarithmic = np.geomspace(low, high, int(60 * math.log10(high / low)))
+    linear = np.linspace(0, math.pi, 361 * contour.discrete)
+    grid = np.unique(np.r_[0.0, contour.grid(poles, step=0.05), logarithmic, linear])
     return grid[np.isfinite(grid)]
 
 
@@ -40,5 +40,5 @@ def on_boundary(poles: Array, discrete: bool) -> Array:
     size = 1.0 if discrete else np.abs(poles).max(initial=0.0)
     # Rounding splits a repeated pole widely, but keeps the mean of the pieces.
     near = np.abs(poles[:, None] - poles) <= 1e-4 * size
-    both = np.array([poles, near @ poles / near.sum(axis=1)])
-    return (np.abs(np.abs(both) - 1 if discrete else both.real) <= 1e-11 * size).any(axis=0)
+    tried = np.array([poles, near @ poles / near.sum(axis=1)])
+    return (np.abs(np.abs(tried) - 1 if discrete else tried.real) <= 1e-11 * size).any(axis=0)

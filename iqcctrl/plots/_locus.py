@@ -55,17 +55,17 @@ def sector_bounds(sector: Any) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Locus:
-    """The frequency response of ``G / (1 + shift G)``."""
+    """The frequency response of ``G / (1 + shift G)``, where G is the user's SISO plant."""
 
     omega: Array
     values: Array
     #: Frequencies of the poles on the stability boundary, where the locus passes through infinity.
     gaps: Array
-    #: A frequency amid the dynamics, and the gain around there.
+    #: The geometric mean of the poles' frequencies, and the typical gain near that frequency.
     speed: float
     gain: float
 
-    def broken(self, values: Array) -> Array:
+    def with_gaps(self, values: Array) -> Array:
         """Return `values` with NaN at the gaps, so that no line joins their two sides."""
         order = np.argsort(self.omega)
         return np.insert(values[order], np.searchsorted(self.omega[order], self.gaps), np.nan)
@@ -84,14 +84,14 @@ def locus(system: System, shift: float, omega: Any) -> Locus:
             ) from None
         poles = response.poles
         marginal = on_boundary(poles, contour.discrete)
-        own = np.abs(np.log(poles + 1e-300) if contour.discrete else poles)
+        speeds = np.abs(np.log(poles + 1e-300) if contour.discrete else poles)
         gaps = np.abs(np.angle(poles) if contour.discrete else poles.imag)[marginal]
-        own = own[~marginal | (own > 1e-4 * own.max(initial=0.0))]
-        own = np.minimum(own, contour.top) if len(own) else np.ones(1)
-        speed = float(np.exp(np.log(own).mean()))
+        speeds = speeds[~marginal | (speeds > 1e-4 * speeds.max(initial=0.0))]
+        speeds = np.minimum(speeds, contour.top) if len(speeds) else np.ones(1)
+        speed = float(np.exp(np.log(speeds).mean()))
         if frequencies is None:
             # Damping the marginal poles a little stops the grid from crowding onto them.
-            damping = 1e-3 * own.min()
+            damping = 1e-3 * speeds.min()
             moved = poles * (1 - damping) if contour.discrete else poles - damping
             anchor = math.exp(-speed) if contour.discrete else -speed
             grid = fine_grid(contour, np.r_[np.where(marginal, moved, poles), anchor])
@@ -103,7 +103,7 @@ def locus(system: System, shift: float, omega: Any) -> Locus:
 
 
 def view(curve: Locus, points: Array, marks: list[complex]) -> tuple[Array, Array]:
-    """Return limits for both axes that hold `marks`, and as much of `points` as stays readable."""
+    """Return x and y limits that hold `marks`, and as much of `points` as stays readable."""
     focus = max(map(abs, marks), default=0.0)
     if len(curve.gaps):
         focus = max(focus, curve.gain / 2)
@@ -132,10 +132,10 @@ def draw_arrow(ax: Any, line: Any) -> None:
     if np.nanmax(np.abs(points - points[-1])) <= 1e-9 * np.nanmax(np.abs(points)):
         line.set(marker="o", markevery=[-1])  # the locus is one point, which no line would show
         return
-    corner, far = np.array([ax.get_xlim(), ax.get_ylim()]).T
-    scaled = (points - corner) / (far - corner)
-    inside = ((scaled > 0) & (scaled < 1)).all(axis=1)
-    lengths = np.where(inside[1:] & inside[:-1], np.hypot(*np.diff(scaled, axis=0).T), 0).cumsum()
+    corner, opposite = np.array([ax.get_xlim(), ax.get_ylim()]).T
+    scaled = (points - corner) / (opposite - corner)
+    visible = ((scaled > 0) & (scaled < 1)).all(axis=1)
+    lengths = np.where(visible[1:] & visible[:-1], np.hypot(*np.diff(scaled, axis=0).T), 0).cumsum()
     if len(lengths) and lengths[-1] > 0:
         index = np.searchsorted(lengths, lengths[-1] / 2)
         style = {"arrowstyle": "-|>", "color": line.get_color(), "shrinkA": 0, "shrinkB": 0}

@@ -1,11 +1,11 @@
-"""The user's names in a figure, which Matplotlib is not to read as formulas or as hidden."""
+"""The user's names in a figure, which Matplotlib must neither read as formulas nor hide."""
 
 from collections.abc import Iterable
 from typing import Any
 
 from .._support.text import printable
 
-# With these, whatever `rcParams` says, a backslash before a dollar sign is the only markup left.
+# With these options an escaped dollar sign is the only markup, whatever `rcParams` says.
 _ESCAPED = {"parse_math": True, "usetex": False}
 # The attribute that marks a curve whose label is escaped, for each legend that is made later.
 _MARK = "_iqcctrl_escaped"
@@ -30,7 +30,7 @@ def name_curve(curve: Any, name: str) -> None:
     setattr(curve, _MARK, True)
 
 
-def _lines(text: str) -> str | None:
+def _markup(text: str) -> str | None:
     """Return a label or title with its lines and formulas; None if its dollars are no formula."""
     from matplotlib import rcParams
     from matplotlib.mathtext import MathTextParser
@@ -47,7 +47,7 @@ def _lines(text: str) -> str | None:
 
 def label_curve(curve: Any, label: Any) -> None:
     """Put a curve in the legend under the user's `label=`, which may hold a formula."""
-    if (text := _lines(str(label))) is None:
+    if (text := _markup(str(label))) is None:
         name_curve(curve, str(label))
     else:
         curve.set_label(" " * (text.startswith("_") and not text.startswith("_nolegend_")) + text)
@@ -55,7 +55,7 @@ def label_curve(curve: Any, label: Any) -> None:
 
 def set_title(ax: Any, title: Any) -> None:
     """Set the user's `title=`, which may hold a formula."""
-    if (text := _lines(str(title))) is None:
+    if (text := _markup(str(title))) is None:
         ax.set_title(_escaped(str(title)), fontsize="medium", **_ESCAPED)
     else:
         ax.set_title(text, fontsize="medium")

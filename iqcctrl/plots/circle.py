@@ -73,27 +73,28 @@ class CircleResponse:
     ) -> ct.ControlPlot:
         """Draw the curve and the region; see `circle_plot`."""
         (ax,) = axes_for(ax)
-        x, y = (self._locus.broken(part) for part in (self.response.real, self.response.imag))
+        x, y = (self._locus.with_gaps(part) for part in (self.response.real, self.response.imag))
         lines = ax.plot(x, y)
         label_curve(lines[0], label or "Nyquist curve")
         lines += ax.plot(x, -y, "--", color=lines[0].get_color(), linewidth=1)
         draw_origin(ax)
         both = np.r_[self.response, self.response.conj()]
-        across, up = view(self._locus, both, self._marks())
+        xlim, ylim = view(self._locus, both, self._marks())
         # A circle has to look like one, so the view is widened to the usual shape of a plot.
-        height = max(np.ptp(up), 0.72 * np.ptp(across))
+        height = max(np.ptp(ylim), 0.72 * np.ptp(xlim))
         sides = np.array([-0.5, 0.5]) * height
-        across, up = across.mean() + sides / 0.72, up.mean() + sides
-        lines += self._draw_region(ax, 10 * float(np.abs([across, up]).max()))
-        ax.set(xlim=across, ylim=up, xlabel="Re G", ylabel="Im G", aspect="equal")
+        xlim, ylim = xlim.mean() + sides / 0.72, ylim.mean() + sides
+        lines += self._draw_region(ax, 10 * float(np.abs([xlim, ylim]).max()))
+        ax.set(xlim=xlim, ylim=ylim, xlabel="Re G", ylabel="Im G", aspect="equal")
         draw_arrow(ax, lines[0])
         title = f"Circle criterion: {self._verdict()}" if title is None else title
         return control_plot([ax], [lines], title)
 
     def _marks(self) -> list[complex]:
+        """Return the points of the forbidden region that the view has to hold."""
         left, right = self.crossings
         if self.forbidden in ("left", "right"):
-            # Room beyond the edge, so that the half-plane shows.
+            # The view goes beyond the edge, so that the half-plane shows.
             return [1.3 * edge for edge in (left, right) if math.isfinite(edge)]
         size = float(np.abs(self.response).max())
         if self.forbidden == "disk" and right - left > 10 * size:
@@ -104,9 +105,8 @@ class CircleResponse:
     def _draw_region(self, ax: Any, far: float) -> list[Any]:
         left, right = self.crossings
         if self.sector[0] == self.sector[1]:
-            return (
-                ax.plot(left, 0, "+", color="C3", label="critical point") if self.sector[0] else []
-            )
+            style = {"color": "C3", "label": "critical point"}
+            return ax.plot(left, 0, "+", **style) if self.sector[0] else []
         if self.forbidden in ("left", "right"):
             x, side = (right, -far) if self.forbidden == "left" else (left, far)
             edge = x + 1j * np.array([-far, far])

@@ -6,18 +6,18 @@ from typing import Any
 
 import control as ct
 import numpy as np
-from scipy.linalg import matrix_balance
 
 from .._support.arguments import Array, integer
 from .._support.quiet import quietly
 from ..lti.contour import Contour
+from ..lti.norms import balanced
 from ..lti.response import Response
 from ..report.layout import frequency_unit, rounded
 from ..result import Result
 from ._axes import axes_for, control_plot
 from ._frequencies import fine_grid, given_frequencies
 
-# The view reaches this far below the nominal peak, so that a roll-off does not flatten the rest.
+# The view goes down to this fraction of the nominal peak, or a roll-off would flatten the rest.
 _DEPTH = 1e-3
 
 
@@ -53,22 +53,20 @@ class GainResponse:
         (ax,) = axes_for(ax)
         result, omega, lines = self.result, self.omega, []
         for index, sample in enumerate(self.samples):
-            lines += ax.loglog(
-                omega, sample, color="0.7", lw=0.7, label=None if index else "samples"
-            )
+            label = None if index else "samples"
+            lines += ax.loglog(omega, sample, color="0.7", lw=0.7, label=label)
         lines += ax.loglog(omega, self.nominal, color="C0", lw=2, label="nominal")
         if self.witness is not None:
             label = f"worst case found, {result.attained:.5g}"
             lines += ax.loglog(omega, self.witness, color="C3", lw=1.5, label=label)
         if self.bound is not None:
-            label = f"proved bound, {rounded(self.bound, 5, True)}"
+            label = f"proved bound, {rounded(self.bound, 5, up=True)}"
             lines.append(ax.axhline(self.bound, color="k", ls="--", lw=1.2, label=label))
         top = max(np.max(line.get_ydata()) for line in lines)
         if 0 < top < math.inf:
             ax.set_ylim(max(ax.get_ylim()[0], _DEPTH * self.nominal.max()), 1.5 * top)
         ax.margins(x=0)
-        ax.set_xlabel(f"Frequency [{frequency_unit(result.loop)}]")
-        ax.set_ylabel("Gain")
+        ax.set(xlabel=f"Frequency [{frequency_unit(result.loop.system.dt)}]", ylabel="Gain")
         default = f"Worst-case {result.claim.name}" + ": not certified" * (self.bound is None)
         return control_plot([ax], [lines], default if title is None else title)
 
@@ -94,7 +92,7 @@ def gain_response(
             f"result must be a Result, as from l2_gain(loop); got {type(result).__name__}"
         )
     loop, claim, worst = result.loop, result.claim, result._witness
-    try:
+    try:  # only a claim about a frequency response can score one
         claim.score(np.ones((1, *loop.performance_shape), complex), np.ones(1))
         is_gain = claim.performance and claim.is_upper_bound(loop.discrete)
     except NotImplementedError:
@@ -119,12 +117,10 @@ def gain_response(
 
 
 def _response(system: ct.StateSpace) -> Response:
-    if not system.nstates:
-        return Response(
-            -np.eye(1), np.zeros((1, system.ninputs)), np.zeros((system.noutputs, 1)), system.D
-        )
-    A, (scale, _) = matrix_balance(system.A, permute=False, separate=True)
-    return Response(A, system.B / scale[:, None], system.C * scale, system.D)
+    if not system.nstates:  # an unconnected pole at -1 gives the grid a scale
+        B, C = np.zeros((1, system.ninputs)), np.zeros((system.noutputs, 1))
+        return Response(-np.eye(1), B, C, system.D)
+    return Response(*balanced((system.A, system.B, system.C, system.D)))
 
 
 def _grid(contour: Contour, nominal: Response, peak: float | None) -> Array:

@@ -18,6 +18,7 @@ from ..certificate import Certificate
 from ..certificate.critical_band import band_at, form_of
 from ..check.proof import Band
 from ..lti.minima import refine_minima
+from ..report.layout import frequency_unit
 from ..solvers.problem import Inequality, Problem, build
 from ..solvers.scaled_plant import ScaledPlant, prepare
 from ._axes import axes_for, control_plot
@@ -38,8 +39,8 @@ class InequalityResponse:
         1 if nothing cancels and 0 if the inequality is about to fail. It has no unit.
     critical_frequency, critical_margin : float or None
         The witness's frequency if the bound is tight, and else where the margin is least; it can
-        be 0 or inf. Then the least margin. None if the loop has nothing uncertain, so that no
-        frequency can fail.
+        be 0 or inf. `critical_margin` is the least margin. Both are None if the loop has nothing
+        uncertain, so that no frequency can fail.
     plant_phase, multiplier_phase : ndarray or None
         In degrees, if the loop has one uncertain block and that is scalar. The plant is
         ``(1 + upper G) / (1 + lower G)`` for G in negative feedback, or ``G / (1 + lower G)`` if
@@ -88,7 +89,7 @@ class InequalityResponse:
             label = f"critical: ω = {self.critical_frequency:.4g}".replace("inf", "∞")
             for each, text in zip(axes, (label, None), strict=False):
                 each.axvline(place, color="C3", linestyle="--", linewidth=1, label=text)
-        axes[-1].set_xlabel(f"Frequency [rad/{'sample' if self.dt is True else 's'}]")
+        axes[-1].set_xlabel(f"Frequency [{frequency_unit(self.dt)}]")
         return control_plot(axes, lines, self.title if title is None else title)
 
     def _draw_phases(self, ax: Any, shown: Array) -> list[Any]:
@@ -110,11 +111,11 @@ class InequalityResponse:
 
 
 def inequality_response(
-    certificate: Certificate, omega: Any = None, binding: float | None = None
+    certificate: Certificate, omega: Any = None, tight_frequency: float | None = None
 ) -> InequalityResponse:
     """Evaluate the inequality of `certificate` at `omega`, or on a grid that resolves it.
 
-    `binding` is the frequency of a witness that meets the bound, if there is one.
+    `tight_frequency` is the frequency of a witness that meets the bound, if there is one.
     """
     loop, claim, dt = certificate.loop, certificate.claim, certificate.loop.system.dt
     frequencies = None if omega is None else given_frequencies(omega, dt)
@@ -131,16 +132,15 @@ def inequality_response(
                 margin = _margin(main.outputs, main.form.middle(certificate.weights), grid)
             grid = np.unique(np.r_[grid, main.contour.top])
             where, lowest = _minima(margin, grid)
-            if binding is not None:  # elsewhere the margin may be as small, but need not be
-                where = np.r_[binding, where]
+            if tight_frequency is not None:  # elsewhere the margin may be as small, but need not be
+                where = np.r_[tight_frequency, where]
             critical, least = float(where[0] / (dt or 1)), float(lowest[0])
             grid = np.unique(np.r_[grid, where[where > grid[1]]])
         frequencies = grid[np.isfinite(grid)] if frequencies is None else frequencies
         margins = np.ones(len(frequencies)) if critical is None else margin(frequencies)
         phases = _phases(certificate, model, main, frequencies)
-    return InequalityResponse(
-        frequencies / (dt or 1), margins, critical, least, *phases, _title(certificate), dt
-    )
+    omega = frequencies / (dt or 1)
+    return InequalityResponse(omega, margins, critical, least, *phases, _title(certificate), dt)
 
 
 def _band_margin(certificate: Certificate, problem: Problem) -> Callable[[Array], Array]:
@@ -149,7 +149,7 @@ def _band_margin(certificate: Certificate, problem: Problem) -> Callable[[Array]
     shared = main.form.middle(certificate.weights)
 
     @cache
-    def on(band: Band, blocks: tuple[Block, ...]) -> Callable[[Array], Array]:
+    def margin_on(band: Band, blocks: tuple[Block, ...]) -> Callable[[Array], Array]:
         form = form_of(certificate, band, blocks)
 
         def outputs(frequencies: Array) -> Array:
@@ -162,13 +162,17 @@ def _band_margin(certificate: Certificate, problem: Problem) -> Callable[[Array]
 
     def at(frequency: float) -> float:
         band, blocks = band_at(certificate, warped(frequency, discrete))
-        return on(band, tuple(blocks))(np.array([frequency]))[0]
+        return margin_on(band, tuple(blocks))(np.array([frequency]))[0]
 
     return lambda frequencies: np.array([at(frequency) for frequency in frequencies])
 
 
 def _margin(outputs: Callable[[Array], Array], M: Array, grid: Array) -> Callable[[Array], Array]:
-    """Return the least eigenvalue of -z* M z relative to a bound z* S z on its terms."""
+    """Return the margin of z* M z < 0, where z is `outputs` at a frequency.
+
+    The margin is the least eigenvalue of -z* M z relative to z* S z, where the diagonal S bounds
+    the size of the terms. The typical sizes of z on `grid` determine S.
+    """
     sizes = np.linalg.norm(outputs(grid), axis=2)
     typical = np.median(sizes, axis=0)
     typical = np.where(typical > 0, typical, 1.0)
@@ -191,8 +195,8 @@ def _minima(margin: Callable[[Array], Array], grid: Array) -> tuple[Array, Array
     where, lowest = refine_minima(margin, grid, values, 8)
     # The margin is flat at both ends of the axis, where rounding alone would move a minimum.
     where, lowest = np.r_[grid[[0, -1]], where], np.r_[values[[0, -1]], lowest]
-    handicap = (np.arange(len(where)) > 1) * (1e-6 * np.abs(lowest) + 1e-14)
-    order = np.argsort(lowest + handicap, kind="stable")
+    penalty = (np.arange(len(where)) > 1) * (1e-6 * np.abs(lowest) + 1e-14)
+    order = np.argsort(lowest + penalty, kind="stable")
     return where[order], lowest[order]
 
 
@@ -207,7 +211,7 @@ def _bounds(block: Block) -> tuple[float, float]:
 def sector_form(certificate: Certificate, omega: Array) -> Array:
     """Return Π of the one scalar block on ``(u, r) = (w - lower v, upper v - w)``, up to scale.
 
-    With no upper bound r is v. Entry (0, 1) is the multiplier of the classical criteria.
+    The block maps v to w. With no upper bound r is v. Entry (0, 1) is the classical multiplier.
     """
     multipliers = certificate.multipliers
     lower, upper = _bounds(multipliers[0].block)
@@ -218,22 +222,20 @@ def sector_form(certificate: Certificate, omega: Array) -> Array:
 def _phases(
     certificate: Certificate, model: ScaledPlant, main: Inequality, frequencies: Array
 ) -> tuple[Array | None, Array | None, bool]:
-    found, loop = certificate.constraints(), certificate.loop
+    """Return `plant_phase`, `multiplier_phase` and `phase_limited` of an InequalityResponse."""
+    constraints, loop = certificate.constraints(), certificate.loop
     uncertain = [block.shape for block in loop.blocks if block.width != 0]
-    if uncertain != [(1, 1)] or not found or certificate.bands:
+    if uncertain != [(1, 1)] or not constraints or certificate.bands:
         return None, None, False
-    own, (lower, upper) = found[0], _bounds(found[0].block)
-    signals = model.signals(main.contour.points(frequencies))[:, :, own.w[0]]
-    v, w = signals[:, own.v[0]], signals[:, len(loop.outputs) + own.w[0]]
+    iqc, (lower, upper) = constraints[0], _bounds(constraints[0].block)
+    signals = model.signals(main.contour.points(frequencies))[:, :, iqc.w[0]]
+    v, w = signals[:, iqc.v[0]], signals[:, len(loop.outputs) + iqc.w[0]]
     plant = (-v if upper == math.inf else w - upper * v) * (w - lower * v).conj()
     pi = sector_form(certificate, frequencies / (loop.system.dt or 1))
-    # The inequality is a|u|² + b|r|² < 2|u|² Re(multiplier * plant).
+    # The inequality is Π₀₀|u|² + Π₁₁|r|² < 2|u|² Re(multiplier * plant).
     limited = (np.einsum("kii->ik", pi).real >= -1e-6 * np.abs(pi[:, 0, 1])).all()
-    return _degrees(plant), _degrees(pi[:, 0, 1]), bool(limited)
-
-
-def _degrees(values: Array) -> Array:
-    return np.degrees(np.unwrap(np.angle(values)))
+    phases = np.degrees(np.unwrap(np.angle([plant, pi[:, 0, 1]])))
+    return phases[0], phases[1], bool(limited)
 
 
 def _title(certificate: Certificate) -> str:

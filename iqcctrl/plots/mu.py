@@ -13,8 +13,7 @@ from ..analysis.proving.bisection import strongest
 from ..check.bands.cover import banded, is_time_invariant
 from ..claims import Margin
 from ..claims.worst_case import CAP
-from ..loop import Loop
-from ..report.layout import rounded
+from ..report.layout import frequency_unit, rounded
 from ..result import Result
 from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import LinearSearch
@@ -22,13 +21,13 @@ from ..witness.at_frequency import highest_at, least_factor_at
 from ._axes import axes_for, control_plot
 from ._frequencies import given_frequencies
 
-# Finer than a plot shows.
+# The relative tolerance of each upper bound, which is finer than a plot shows.
 _TOL = 5e-3
-# The default frequencies: about this many, which follow the poles.
+# The default grid has about this many frequencies, which follow the poles.
 _POINTS = 30
-# The grid is even near zero, so a log axis needs these fractions of its first point too.
+# The grid is linear near zero, so a log axis needs these fractions of its first point too.
 _BELOW_GRID = np.array([0.1, 0.3])
-# A μ this far below the peak is drawn as if it were that.
+# The search for an upper bound starts no lower than this fraction of the lower bound's peak.
 _FLOOR = 1e-3
 
 
@@ -64,20 +63,16 @@ class MuResponse:
     def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
         """Draw both bounds and the proved peak; see `mu_plot`."""
         (ax,), shown = axes_for(ax), np.argsort(self.omega)
-        omega, inner = self.omega[shown], self.omega[(self.omega > 0) & np.isfinite(self.omega)]
-        if len(inner):  # 0 and inf are off a log axis, so they stand just beyond its ends
-            omega = omega.clip(inner.min() / 2, inner.max() * 2)
+        omega, on_axis = self.omega[shown], self.omega[(self.omega > 0) & np.isfinite(self.omega)]
+        if len(on_axis):  # 0 and inf are off a log axis, so they stand just beyond its ends
+            omega = omega.clip(on_axis.min() / 2, on_axis.max() * 2)
         lines = ax.plot(omega, self.upper[shown], label="upper bound")
         lines += ax.plot(omega, self.lower[shown], ".:", label="lower bound")
         if self.peak is not None:
             label = f"proved at all frequencies: {rounded(self.peak, 4, up=True)}"
-            lines.append(
-                ax.axhline(self.peak, color="C3", linestyle="--", linewidth=1, label=label)
-            )
+            lines.append(ax.axhline(self.peak, color="C3", ls="--", lw=1, label=label))
         ax.set_xscale("log" if self.omega.any() else "linear")
-        ax.set(
-            xlabel=f"Frequency [rad/{'sample' if self.dt is True else 's'}]", ylabel=self.quantity
-        )
+        ax.set(xlabel=f"Frequency [{frequency_unit(self.dt)}]", ylabel=self.quantity)
         ax.set_ylim(bottom=0)
         return control_plot([ax], [lines], f"Bounds on {self.quantity}" if title is None else title)
 
@@ -126,63 +121,52 @@ def mu_response(result: Result, omega: Any = None) -> MuResponse:
         model = prepare(loop, question)
         if not model.stable:
             raise ValueError("result is of a loop that is not stable at its nominal gains")
-        binding = result._witness.frequency if result._witness else None
-        frequencies = _grid(model, binding) if omega is None else given_frequencies(omega, dt)
-        worst_case = LinearSearch(loop, model)
+        critical = result._witness.frequency if result._witness else None
+        frequencies = _grid(model, critical) if omega is None else given_frequencies(omega, dt)
+        search = LinearSearch(loop, model)
         if question.performance:
             lower = highest_at(loop, model, question.score, frequencies)
         else:
-            lower = 1 / least_factor_at(loop, model, frequencies, 1 / worst_case.loop_gain)
-            if binding is not None and result.claim.grows and result.attained:
-                at = np.isclose(frequencies, binding, rtol=_TOL**2, atol=0)
+            lower = 1 / least_factor_at(loop, model, frequencies, 1 / search.loop_gain)
+            if critical is not None and result.claim.grows and result.attained:
+                at = np.isclose(frequencies, critical, rtol=_TOL**2, atol=0)
                 lower[at] = np.maximum(lower[at], 1 / result.attained)
-        upper = np.maximum(_upper(result, question, model, worst_case, frequencies, lower), lower)
+        upper = np.maximum(_upper(result, question, model, search, frequencies, lower), lower)
     peak = result.value if claim.performance or not result.value else 1 / result.value
     quantity = f"worst {claim.name}" if claim.performance else "μ"
     return MuResponse(frequencies / (dt or 1), upper, lower, peak, quantity, dt)
 
 
-def _grid(model: ScaledPlant, binding: float | None) -> Array:
+def _grid(model: ScaledPlant, critical: float | None) -> Array:
     grid = model.contour.grid(model.response.poles)[1:-1]
     grid = grid if len(grid) else np.ones(1)
     chosen = np.interp(np.linspace(0, len(grid) - 1, _POINTS), range(len(grid)), grid)
     chosen = np.r_[grid[0] * _BELOW_GRID, np.geomspace(chosen[0], chosen[1], 5), chosen]
-    ends = [each for each in (0.0, model.contour.top) if each == binding]
-    near = binding * np.array([0.9, 0.97, 1, 1.03, 1.1]) if binding else np.zeros(0)
+    ends = [each for each in (0.0, model.contour.top) if each == critical]
+    near = critical * np.array([0.9, 0.97, 1, 1.03, 1.1]) if critical else np.zeros(0)
     return np.unique(np.r_[chosen, near[near < model.contour.top], ends])
 
 
 def _upper(
-    result: Result,
-    question: Any,
-    model: ScaledPlant,
-    worst_case: Any,
-    frequencies: Array,
-    lower: Array,
+    result: Result, claim: Any, model: ScaledPlant, search: Any, frequencies: Array, lower: Array
 ) -> Array:
-    loop: Loop = result.loop
-    proof = result.certificate
+    """Return the least bound that constant D and G scalings give at each frequency by itself."""
+    loop, proof = result.loop, result.certificate
     terms = [term for term in proof.terms if term[0] not in banded(loop.blocks)] if proof else []
-    prover, found = BandProver(loop, model, terms, []), []
-    if proof and terms:
-        prover.fixed = _shared_weights(proof, terms)
+    prover, bounds = BandProver(loop, model, terms, []), []
+    if proof and terms:  # the blocks with no such scalings keep the weights of the proof
+        kept = np.ones(len(proof.weights), dtype=bool)
+        for constraint in proof.constraints():
+            kept[constraint.weights] = constraint.term in terms
+        prover.fixed = proof.weights[kept]
     least = _FLOOR * lower.max() or 1 / CAP
     for frequency, attained in zip(frequencies, np.maximum(lower, least), strict=True):
         prover.critical = [frequency]
-        interval = question.bisection_range(
-            worst_case, attained if question.performance else 1 / attained, _TOL
-        )
+        value = attained if claim.performance else 1 / attained
+        interval = claim.bisection_range(search, value, _TOL)
         best = strongest(prover, replace(interval, weakest=None), 0.0, lambda claim: None)
-        found.append(1 / best.objective if best else np.inf)
-    return np.array(found)
-
-
-def _shared_weights(proof: Any, terms: list[Any]) -> Array:
-    """Return the proof's weights without those of rational scalings on the banded blocks."""
-    kept = np.ones(len(proof.weights), dtype=bool)
-    for constraint in proof.constraints():
-        kept[constraint.weights] = constraint.term in terms
-    return proof.weights[kept]
+        bounds.append(1 / best.objective if best else np.inf)
+    return np.array(bounds)
 
 
 def mu_plot(

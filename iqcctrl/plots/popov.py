@@ -77,7 +77,7 @@ class PopovResponse:
         (ax,) = axes_for(ax)
         curve, discrete = self._locus, self.result.loop.discrete
         name = "Tsypkin" if discrete else "Popov"
-        lines = ax.plot(curve.broken(self.x), curve.broken(self.y))
+        lines = ax.plot(curve.with_gaps(self.x), curve.with_gaps(self.y))
         label_curve(lines[0], label or f"{name} locus")
         draw_origin(ax)
         marks: list[complex] = []
@@ -90,20 +90,20 @@ class PopovResponse:
                 verdict = "proved but for its lower edge"
             text = "sector [{:g}, {:g}]: ".format(*self.sector).replace("inf]", "∞)") + verdict
             lines += ax.plot(marks[-1], 0, "kx", label=text, zorder=3)
-        unit = 1.0 if discrete else curve.speed  # y is a gain times a frequency
-        across, up = view(curve, self.x + 1j * self.y / unit, marks)
-        up = up * unit
+        y_scale = 1.0 if discrete else curve.speed  # y is a gain times a frequency
+        xlim, ylim = view(curve, self.x + 1j * self.y / y_scale, marks)
+        ylim = ylim * y_scale
         if self.slope is not None and self.q is not None:
-            edge = marks[0] + self.q * up
+            edge = marks[0] + self.q * ylim
             text = f"{name} line, q = {self.q:.3g}"
-            lines[1:1] = ax.plot(edge, up, color="C3", linewidth=1.2, label=text)
+            lines[1:1] = ax.plot(edge, ylim, color="C3", linewidth=1.2, label=text)
             ax.plot(marks[0], 0, "o", color="C3", markersize=4)
-            left = min(edge.min(), across[0])
-            ax.fill_betweenx(up, left, edge, color="C3", alpha=0.1, linewidth=0)
+            left = min(edge.min(), xlim[0])
+            ax.fill_betweenx(ylim, left, edge, color="C3", alpha=0.1, linewidth=0)
         lower = self.sector[0] if self.sector else 0
         H = "H" if lower else "G"
         shifted = f",  H = G / (1 + {lower:g} G)".replace("+ -", "− ") if lower else ""
-        ax.set(xlim=across, ylim=up, xlabel=f"Re {H}{shifted}")
+        ax.set(xlim=xlim, ylim=ylim, xlabel=f"Re {H}{shifted}")
         ax.set_ylabel(f"Re (1/z − 1) {H}" if discrete else f"ω Im {H}")
         draw_arrow(ax, lines[0])
         monotone = ", if monotone" if discrete and self.q else ""
@@ -168,7 +168,10 @@ def popov_response(
     slope = q = proved = None
     if result:
         slope, q = result.value or math.inf, _coefficient(result, curve.speed)
-        proved = lower, _add_down(lower, slope)
+        upper = slope
+        if math.isfinite(slope):
+            upper = round_towards(Fraction(lower) + Fraction(slope), -math.inf)
+        proved = lower, upper
         notes += result.notes
     elif result.attained == 0:
         notes.append(
@@ -179,9 +182,8 @@ def popov_response(
         notes.append(str(result.reason))
     H, omega = curve.values, curve.omega
     y = (np.expm1(-1j * omega * system.dt) * H).real if system.dt else omega * H.imag
-    return PopovResponse(
-        omega, H.real, y, slope, q, proved, bounds, result, tuple(notes), _locus=curve
-    )
+    line = slope, q, proved
+    return PopovResponse(omega, H.real, y, *line, bounds, result, tuple(notes), _locus=curve)
 
 
 def popov_plot(
@@ -230,13 +232,12 @@ def _multiplier(system: System, sector: Any) -> tuple[IQCMultiplier, list[str]]:
         return Sector() + Popov(), []
     if isinstance(sector, SectorBounded):
         return Sector(), [f"a SectorBounded block need not be monotone, {vertical}"]
-    # Σ w_k (v_k - v_(k-1)) >= 0 by convexity of the potential. OffByOne would also bound the
+    # For w = φ(v), Σ w_k (v_k - v_(k-1)) >= 0 as ∫φ is convex. OffByOne would also bound the
     # slope from above, and its inequality is not a line in this plane.
     psi = ct.ss(0, [[1, 0]], [[-1], [0]], np.eye(2), system.dt)
     tsypkin = IQCMultiplier(psi, [[0, 1], [1, 0]], hard=True)
-    return Sector() + tsypkin, [
-        "the Tsypkin line needs a monotone nonlinearity: no slope below the sector's lower bound"
-    ]
+    note = "the Tsypkin line needs a monotone nonlinearity: no slope below the sector's lower bound"
+    return Sector() + tsypkin, [note]
 
 
 def _widest(system: System, lower: float, multiplier: IQCMultiplier) -> Result:
@@ -246,7 +247,7 @@ def _widest(system: System, lower: float, multiplier: IQCMultiplier) -> Result:
         if not lower:
             return lure(system, SectorBounded(0, width))
         # A fixed gain beside the block shifts the plant with no rounding, and does not grow.
-        A, B, C, D = system.A, system.B, system.C, system.D
+        A, B, C, D = system.matrices
         twice = A, np.tile(B, 2), np.tile(C, (2, 1)), np.tile(D, (2, 2))
         blocks = [SectorBounded(0, width), SectorBounded(lower, lower)]
         return lure(twice, blocks, dt=system.dt or 0)
@@ -261,7 +262,7 @@ def _widest(system: System, lower: float, multiplier: IQCMultiplier) -> Result:
 def _nudged(
     system: System, lower: float, multiplier: IQCMultiplier, curve: Locus
 ) -> tuple[float, Result] | None:
-    """Start the sector just above `lower`; further above only if that proves clearly more."""
+    """Return a start just above `lower` and its proof; a higher start has to prove 1% more."""
     best, width = None, 0.0
     for fraction in (1e-6, 1e-4):
         start = lower + float(f"{fraction / curve.gain:.0e}")
@@ -276,13 +277,7 @@ def _coefficient(result: Result, speed: float) -> float:
     assert result.certificate is not None
     dt = result.loop.system.dt
     omega = np.array([0, math.pi / dt if dt else speed])
-    still, moving = sector_form(result.certificate, omega)[:, 0, 1]
+    at_zero, at_omega = sector_form(result.certificate, omega)[:, 0, 1]
     # Passivity can rest on the Popov term alone; the line is then horizontal.
-    ratio = (moving - still) / max(still.real, 1e-12 * abs(moving))
+    ratio = (at_omega - at_zero) / max(at_zero.real, 1e-12 * abs(at_omega))
     return float(ratio.real / 2 if dt else ratio.imag / speed)
-
-
-def _add_down(lower: float, width: float) -> float:
-    if math.isinf(width):
-        return width
-    return round_towards(Fraction(lower) + Fraction(width), -math.inf)

@@ -7,6 +7,7 @@ import control as ct
 import numpy as np
 
 from .._support.arguments import Array
+from .._support.products import EPS
 from .._support.quiet import quietly
 from ..analysis.regions.failing_start import constant_members
 from ..analysis.regions.vector_field import VectorField
@@ -14,34 +15,33 @@ from ..result import Region
 from ._axes import axes_for, control_plot
 from ._names import name_axis
 
-# More trajectories than this would clutter the plot.
+# About this many trajectories start on the boundary; more would clutter the plot.
 _STARTS = 16
 # An ellipse of this many points looks smooth.
 _POINTS = 200
 # A slow trajectory is cut off after this many steps, so that the plot comes promptly.
 _MOST_STEPS = 1200
-# Trajectories start on the boundary and this much farther out, to show what lies beyond.
+# Trajectories also start on the boundary scaled by this factor, to show what lies beyond.
 _OUTSIDE = 1.5
 # Continuous trajectories take this fraction of the simulation's step, so that they look smooth.
 _FINE = 0.25
 
 
 def region_plot(result: Region, states: Any, ax: Any, title: str | None) -> ct.ControlPlot:
-    """Draw the slice of the region in which the other states are zero; see `Region.plot`."""
+    """Draw the slice of the region xᵀQx <= 1 in which the other states are zero."""
     loop, Q = result.loop, result.region
     assert Q is not None
-    pair = _chosen(states, loop.state_labels)
+    pair = _state_indices(states, loop.state_labels)
     angles = np.linspace(0, 2 * np.pi, _POINTS)
     edge, section = np.zeros((_POINTS, len(Q))), Q[np.ix_(pair, pair)] if Q.any() else np.eye(2)
     circle = np.c_[np.cos(angles), np.sin(angles)]
     edge[:, pair] = circle @ np.linalg.inv(np.linalg.cholesky(section))
-    inner = edge[:: _POINTS // _STARTS]
+    starts = edge[:: _POINTS // _STARTS]
     failing = np.zeros((0, len(Q))) if result.start is None else result.start[None]
     (ax,) = axes_for(ax)
     with quietly():
-        paths = _simulated(
-            VectorField(loop, constant_members(loop)[0]), np.r_[inner, _OUTSIDE * inner]
-        )
+        field = VectorField(loop, constant_members(loop)[0])
+        paths = _simulated(field, np.r_[starts, _OUTSIDE * starts])
     lines = ax.plot(paths[..., pair[0]], paths[..., pair[1]], color="0.65", linewidth=0.6)
     lines[0].set_label("nominal trajectories")
     if Q.any():
@@ -64,17 +64,15 @@ def _simulated(field: VectorField, starts: Array) -> Array:
     for _ in range(min(field.steps, _MOST_STEPS)):
         paths.append(field.advanced(paths[-1], _FINE))
     # Matplotlib cannot clip a line that has run off to the end of the floats.
-    return np.where(
-        np.abs(paths) < np.abs(starts).max() / np.finfo(float).eps ** 0.5, paths, np.nan
-    )
+    return np.where(np.abs(paths) < np.abs(starts).max() / EPS**0.5, paths, np.nan)
 
 
-def _chosen(states: Any, labels: list[str]) -> list[int]:
+def _state_indices(states: Any, labels: list[str]) -> list[int]:
     if len(labels) < 2:
         raise ValueError("the loop has one state, so its region is the interval that value gives")
     given = [0, 1] if states is None else list(states) if np.iterable(states) else []
-    found = [labels.index(each) if each in labels else each for each in given]
-    valid = all(isinstance(i, numbers.Integral) and i in range(len(labels)) for i in found)
-    if not valid or len(found) != 2 or found[0] == found[1]:
+    indices = [labels.index(each) if each in labels else each for each in given]
+    valid = all(isinstance(i, numbers.Integral) and i in range(len(labels)) for i in indices)
+    if not valid or len(indices) != 2 or indices[0] == indices[1]:
         raise ValueError(f"states must be two of {labels}, by label or index; got {states!r}")
-    return found
+    return indices

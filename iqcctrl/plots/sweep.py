@@ -45,7 +45,8 @@ def plot_sweep(
             lines += ax.plot(x[where], [0.03] * where.sum(), marker, **style)
             label_curve(lines[-1], prefix + name)
     ax.set_xlabel(ax.get_xlabel() or "Swept value")
-    ax.set_ylabel(next((_quantity(r) for r in results if hasattr(r, "question")), ax.get_ylabel()))
+    quantities = (str(r.claim.label(r.loop.discrete)) for r in results if hasattr(r, "question"))
+    ax.set_ylabel(next(quantities, ax.get_ylabel()))
     return control_plot([ax], [lines], ax.get_title() if title is None else title)
 
 
@@ -57,7 +58,3 @@ def _number(value: Any) -> float:
             f"plot needs a function that returns a Result or a number, got {type(value).__name__}"
         )
     return float(value) if np.isfinite(float(value)) else np.nan
-
-
-def _quantity(result: Any) -> str:
-    return str(result.claim.label(result.loop.discrete))

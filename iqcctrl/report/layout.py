@@ -1,4 +1,4 @@
-"""What a result prints: the bound, a table with a row for each name, and then the small print."""
+"""What a result prints: the bound, a table with a row for each name, and then the footnotes."""
 
 import math
 import re
@@ -22,16 +22,17 @@ from ..claims.regional import Regional
 from ..lft.channels import channels
 from ..loop import Loop
 from ..loop.members import Key, keys
-from .physical import describe_member, ranges, worst_case
-from .regional import signal_bounds
+from .physical import describe_member, ranges, signal_bounds, worst_case
 
 # A bound is printed with this many digits, which shows the default tolerance of a rate.
 _BOUND_DIGITS = 7
-# A range gets this many beyond those that its two ends have in common.
+# A range gets this many digits beyond those that its two ends have in common.
 _RANGE_DIGITS = 4
+# The argument `poles=[...]` in the text of a multiplier, which is left out for its length.
 _POLES = re.compile(r"poles=\[(?:[^\[\]]|\[[^\[\]]*\])*\](, )?")
-# A gap is open beyond this fraction, and `falsify` has members for these blocks.
+# Beyond this relative gap between proof and witness, the report points to `falsify`.
 _OPEN = 0.01
+# The blocks for which `falsify` searches nonlinear or time-varying members.
 _SEARCHED = SlopeRestricted, SectorBounded, Gradient, RealParameter, Polytopic, Delay, Sampling
 # A function with more inputs than this, such as a layer of neurons, has them summed up in one row.
 _MOST_SIGNALS = 12
@@ -72,7 +73,7 @@ class Report:
 
 def report(result: Any) -> Report:
     """Lay out a `Result`, knowing its claim only through `Claim`."""
-    return Report(_verdict(result), _table(result), _small_print(result))
+    return Report(_verdict(result), _table(result), _footnotes(result))
 
 
 def rounded(number: float, digits: int, up: bool) -> str:
@@ -81,18 +82,18 @@ def rounded(number: float, digits: int, up: bool) -> str:
     return f"{float(shown):.{digits}g}"
 
 
-def frequency_unit(loop: Loop) -> str:
-    return "rad/sample" if loop.system.dt is True else "rad/s"
+def frequency_unit(dt: float | bool | None) -> str:
+    return "rad/sample" if dt is True else "rad/s"
 
 
 def titles(loop: Loop) -> dict[Key, str]:
     """Return each name, or for a block with none its class and the input that it drives."""
-    found: dict[Key, str] = {}
+    names: dict[Key, str] = {}
     places = channels(loop.blocks)
     for key, block, (w, _) in zip(keys(loop._wiring.kinds), loop.blocks, places, strict=True):
         label = loop.system.inputs[loop.inputs[w[0]]]
-        found[key] = key if isinstance(key, str) else f"{block} at {label}"
-    return found
+        names[key] = key if isinstance(key, str) else f"{block} at {label}"
+    return names
 
 
 def _verdict(result: Any) -> list[Line]:
@@ -114,7 +115,7 @@ def _verdict(result: Any) -> list[Line]:
         text = f"{quantity} {result.attained:.{_BOUND_DIGITS}g}"
         text += " for small inputs" * (regional and claim.performance)
         if result.frequency is not None:
-            text += f" at {result.frequency:.4g} {frequency_unit(result.loop)}"
+            text += f" at {result.frequency:.4g} {frequency_unit(result.loop.system.dt)}"
         if result.value is not None and math.isfinite(gap := claim.gap(result.attained, discrete)):
             text += f" (gap {float(f'{100 * gap:.2g}'):g}%)" if gap >= 1e-6 else " (gap < 0.0001%)"
         lines.append(("attained", text))
@@ -122,27 +123,27 @@ def _verdict(result: Any) -> list[Line]:
 
 
 def _table(result: Any) -> list[list[str]]:
+    """Return a heading and a row for each name, with more rows for a function's other inputs."""
     loop, witness, proved = result.loop, result._witness, result.ranges
     kinds, stated = loop._wiring.kinds, ranges(loop, loop.blocks)
     worst = worst_case(loop, witness.members) if witness and witness.members else None
     names, rows = titles(loop), {}
-    local = proved is not None and isinstance(result.claim, Regional)
-    signals = signal_bounds(result.certificate) if local else {}
-    for index, (key, kind, block) in enumerate(zip(keys(kinds), kinds, loop.blocks, strict=True)):
-        own = stated[key]
-        digits = _digits(own)
+    regional = proved is not None and isinstance(result.claim, Regional)
+    signals = signal_bounds(result.certificate) if regional else {}
+    for index, (key, block) in enumerate(zip(keys(kinds), loop.blocks, strict=True)):
+        nominal, digits = kinds[index].nominal, _digits(stated[key])
         row = {"name" if any(loop.names) else "block": names[key]}
         if any(each.nominal is not None for each in kinds):
-            row["nominal"] = "" if kind.nominal is None else f"{kind.nominal:.{digits + 2}g}"
-        row["stated"] = _range(block, own, digits + 2)
-        further: list[str] = []
+            row["nominal"] = "" if nominal is None else f"{nominal:.{digits + 2}g}"
+        row["stated"] = _range(block, stated[key], digits + 2)
+        others: list[str] = []
         if key in signals:
-            row["proved"], *further = _intervals(signals[key])
+            row["proved"], *others = _intervals(signals[key])
         elif proved is not None:
-            row["proved"] = _covered(result, index, own, proved[key])
+            row["proved"] = _covered(result, index, stated[key], proved[key])
         if worst is not None:
             row["worst"] = describe_member(loop, block, worst[key], witness.frequency, digits + 1)
-        rows[key] = [row, *(dict.fromkeys(row, "") | {"proved": text} for text in further)]
+        rows[key] = [row, *(dict.fromkeys(row, "") | {"proved": text} for text in others)]
     flat = [row for group in rows.values() for row in group]
     return [list(flat[0]), *(list(row.values()) for row in flat)] if flat else []
 
@@ -150,7 +151,7 @@ def _table(result: Any) -> list[list[str]]:
 def _covered(result: Any, index: int, stated: Any, proved: Any) -> str:
     """Say which members of one block the certificate covers."""
     block, factor, digits = result.loop.blocks[index], result.claim.factor, _digits(stated)
-    grown = factor and rounded(factor, digits, up=False)
+    grown = rounded(factor, digits, up=False) if factor else None
     if any(i == index and not term.holds_for_gains for i, term in result.certificate.terms):
         return "the function itself" + f", times up to {grown}" * bool(grown)
     if isinstance(stated, tuple):
@@ -181,7 +182,7 @@ def _digits(ends: Any) -> int:
 
 
 def _is_short(number: float, digits: int) -> bool:
-    """Whether these digits give the number, but for its last place."""
+    """Whether `digits` significant digits give the number to within an ulp."""
     return abs(float(f"{number:.{digits}g}") - number) <= math.ulp(number)
 
 
@@ -199,18 +200,17 @@ def _range(block: Block, ends: Any, digits: int, inward: bool = False) -> str:
     if isinstance(block, NormBounded):
         return f"gain up to {upper}"
     words = ((Delay, "delay "), (SectorBounded, "sector "), (SlopeRestricted, "slope "))
-    word = next((word for kind, word in words if isinstance(block, kind)), "")
+    word = next((word for cls, word in words if isinstance(block, cls)), "")
     rate = block.max_rate
     return f"{word}[{lower}, {upper}]" + f", rate {rate:.{_RANGE_DIGITS}g}" * bool(rate)
 
 
-def _small_print(result: Any) -> list[Line]:
+def _footnotes(result: Any) -> list[Line]:
     lines, loop, witness = [], result.loop, result._witness
     if result.certified and witness and witness.ill_posed:
         names = loop._vanishing(witness.members)
         cause = f"a denominator that depends on {names} vanishes" if names else "I - DΔ is singular"
         lines.append(("limit", f"the worst case is ill-posed: {cause}"))
-    # Poles are left to result.multipliers.
     used = (_POLES.sub("", str(each)).replace(", )", ")") for each in result.multipliers if each)
     if text := "; ".join(dict.fromkeys(used)):
         lines.append(("multipliers", text))
@@ -234,5 +234,5 @@ def _may_be_falsified(result: Any) -> bool:
     if not result.certified:
         return True
     if claim.performance and not (claim.isotropic and claim.by_frequency):
-        return False  # in such a measure it finds only instability, which is ruled out
+        return False  # for such a measure `falsify` seeks only instability, which is ruled out
     return result.value is not None and claim.gap(result.attained, loop.discrete) > _OPEN

@@ -1,4 +1,4 @@
-"""Ranges and members by name, in physical units."""
+"""Ranges, members and a region's signal bounds, by name and in physical units."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._support.arguments import Array
 from ..blocks import Block, Interval, Known, Polytopic
 from ..blocks.base import round_towards
+from ..check.regions.paths import FeedthroughPaths
 from ..loop import Loop
 from ..loop.members import Key, keys
 from ..loop.uncertainty import Uncertainty
@@ -16,34 +18,34 @@ from ..lti.system import System
 
 # A matrix with more entries than this is described by its shape.
 _MOST_SHOWN = 16
+# This factor covers the rounding of a signal bound that is computed from the Lyapunov matrix P.
+_OUTWARD = 1 + 1e-6
 
 
-def extent(kind: Uncertainty, block: Block, stated: bool) -> Any:
+def _extent(uncertainty: Uncertainty, block: Block, stated: Block) -> Any:
     """Return a range that `block` covers, which is the `stated` one or has grown from it."""
-    if stated and kind.bounds:
-        return kind.bounds
-    if isinstance(block, Interval) and kind.nominal:
-        ends = (Fraction(kind.nominal) + Fraction(end) for end in (block.lower, block.upper))
+    if block == stated and uncertainty.bounds:
+        return uncertainty.bounds
+    if isinstance(block, Interval) and uncertainty.nominal:
+        ends = (Fraction(uncertainty.nominal) + Fraction(end) for end in (block.lower, block.upper))
         return tuple(map(round_towards, ends, (math.inf, -math.inf)))
     return block.vertices.copy() if isinstance(block, Polytopic) else block.extent
 
 
 def ranges(loop: Loop, blocks: Sequence[Block]) -> dict[Key, Any]:
-    """Return the range of each of `blocks`, which stand for the loop's own, rounded inward."""
+    """Return the range of each of `blocks`, the loop's or grown from them, rounded inward."""
     kinds = loop._wiring.kinds
-    return {
-        key: extent(kind, block, block == own)
-        for key, kind, block, own in zip(keys(kinds), kinds, blocks, loop.blocks, strict=True)
-    }
+    return dict(zip(keys(kinds), map(_extent, kinds, blocks, loop.blocks), strict=True))
 
 
-def _physical(kind: Uncertainty, block: Block, member: Any) -> Any:
-    if kind.nominal is None or kind.bounds is None or isinstance(member, System):
+def _physical(uncertainty: Uncertainty, block: Block, member: Any) -> Any:
+    if uncertainty.nominal is None or uncertainty.bounds is None or isinstance(member, System):
         return member
-    # The block's ends stand for the stated ones, from which only rounding parts them.
-    ends = dict(zip((float(edge[0, 0]) for edge in block.extremes), kind.bounds, strict=True))
+    # The block's ends are the stated ones rounded outward, so the stated ones are shown.
+    edges = (float(edge[0, 0]) for edge in block.extremes)
+    ends = dict(zip(edges, uncertainty.bounds, strict=True))
     deviation = float(np.ravel(member)[0])
-    return ends.get(deviation, kind.nominal + deviation)
+    return ends.get(deviation, uncertainty.nominal + deviation)
 
 
 def worst_case(loop: Loop, members: Sequence[Any]) -> dict[Key, Any]:
@@ -86,3 +88,30 @@ def describe_members(loop: Loop, members: Sequence[Any]) -> str:
     if not any(loop.names):
         return f"Δ = ({', '.join(shown.values())})"
     return ", ".join(f"{k if isinstance(k, str) else f'block {k}'} = {x}" for k, x in shown.items())
+
+
+def signal_bounds(certificate: Any) -> dict[Key, list[tuple[str, float]]]:
+    """Return, for each known function, each signal that it reads and the bound on its size."""
+    loop, paths = certificate.loop, FeedthroughPaths(certificate.loop, certificate.claim)
+    bounds: Array = certificate.signal_bounds.copy()
+    if certificate.value < math.inf:
+        # A saturation needs no bound on its input, but xᵀPx <= 1 gives one if it reads only states.
+        P, C = certificate.storage, loop.matrices(False)[2]
+        scales = np.diag(P) ** -0.5
+        rows = np.c_[C, np.zeros((len(C), len(P) - C.shape[1]))] * scales
+        squares = (rows * np.linalg.solve(P * np.outer(scales, scales), rows.T).T).sum(axis=1)
+        unbounded = np.isinf(bounds) & ~paths.inputs[: paths.read].any(axis=1)
+        bounds[unbounded] = np.sqrt(squares[unbounded]) * _OUTWARD
+    signals: dict[Key, list[tuple[str, float]]] = {}
+    for key, block, (_, v) in zip(keys(loop._wiring.kinds), loop.blocks, paths.places, strict=True):
+        if block.known_function:
+            inputs = [(loop.system.outputs[loop.outputs[i]], float(bounds[i])) for i in v]
+            signals[key] = signals.get(key, []) + inputs
+    return signals
+
+
+def describe_start(loop: Loop, start: Array, fate: str, members: tuple[Any, ...]) -> str:
+    text = f"({', '.join(f'{x:.6g}' for x in start)}) {fate} in simulation"
+    if all(block.known_function for block in loop.blocks):
+        return text
+    return f"{text}, with {describe_members(loop, members)}"

@@ -14,104 +14,97 @@ from .ratios import Ratio, boundary_points
 
 #: Where an entry rolls off or has a zero, it is a difference of far larger terms. There it may be
 #: wrong by this fraction of those terms, which covers the rounding of a few dozen of them.
-_OF_TERMS = 64 * ROUNDING
-#: It may not be wrong by more than this fraction of its peak, however large the terms are.
-_OF_PEAK = 1e-9
-#: Within this fraction of its gap from a merged pole on the boundary, rounding changes everything.
-#: `pole_error_bounds` says how far in the realisation still holds.
+_TERM_RTOL = 64 * ROUNDING
+#: That allowance for large terms is capped at this fraction of the entry's peak.
+_PEAK_RTOL = 1e-9
+#: `agrees` skips the points within this fraction of `Cluster.gap` from a pole merged on the
+#: boundary, where rounding changes everything. `pole_error_bounds` looks at those.
 _CLEARANCE = 0.3
 #: The response is smooth on the scale of the distance to the poles, so this many points serve.
 _PER_DECADE = 5
-#: The comparison goes on towards such a pole, at these fractions of the clearance.
+#: `pole_error_bounds` approaches a pole at these fractions of the skipped distance.
 _INWARD = 3.0 ** -np.arange(40)
-#: The pole's error bound is the distance at which the relative error exceeds this.
+#: A pole's error bound is the distance within which the relative error exceeds this.
 _MOST_ERROR = 10 * NEEDED_CHANGE
 
 
 def agrees(
     parts: Sequence[Subsystem], entries: Sequence[Ratio], merged: Sequence[Cluster], discrete: bool
 ) -> bool:
-    """Say whether the parts and the feedthrough add up to the entries, and elsewhere to zero."""
-    poles = np.concatenate([entry.points for entry in entries])
+    """Say whether parts and feedthrough add up to `entries`, and to zero in every other entry."""
+    poles = np.concatenate([entry.locations for entry in entries])
     points = _grid(np.unique(poles[poles.imag >= 0]), discrete)
-    made = _responses(parts, points)
+    realised = _responses(parts, points)
     # Merging a pole that is not stable may use what rounding explains, up to a cap.
-    slack = sum(max(c.slack for c in cluster.copies) for cluster in merged if cluster.critical)
+    slack = sum(max(c.error for c in cluster.copies) for cluster in merged if cluster.critical)
     slack = min(slack / _CLEARANCE**2, NEEDED_CHANGE)
     clear = np.ones(len(points), dtype=bool)
     for cluster in merged:
         if cluster.on_boundary:
-            clear &= np.abs(points - cluster.pole) >= _CLEARANCE * min(
-                c.gap for c in cluster.copies
-            )
+            clear &= np.abs(points - cluster.pole) >= _CLEARANCE * cluster.gap
     for entry in entries:
-        true = _true(entry, points)
-        value, size = made.pop((entry.row, entry.column), np.zeros((2, len(points))))
+        exact = _exact_response(entry, points)
+        value, size = realised.pop((entry.row, entry.column), np.zeros((2, len(points))))
         direct = nearest(entry.feedthrough)
-        # No float is nearer to a pole than its last place, which shows next to the boundary.
-        last_place = (
-            np.spacing(np.abs(entry.points)) / np.abs(points[:, None] - entry.points)
-        ).sum(1)
-        allowed = (OPTIONAL_CHANGE + slack + 4 * last_place) * np.abs(true) + np.minimum(
-            (_OF_TERMS + slack) * (size.real + abs(direct)),
-            _OF_PEAK * np.abs(true[clear]).max(initial=0),
-        )
-        if not (np.abs(value + direct - true) <= allowed)[clear].all():
+        # A pole in floats is off by up to an ulp, which shows if it is next to the boundary.
+        ulps = np.spacing(np.abs(entry.locations)) / np.abs(points[:, None] - entry.locations)
+        rtol = OPTIONAL_CHANGE + slack + 4 * ulps.sum(axis=1)
+        atol = (_TERM_RTOL + slack) * (size.real + abs(direct))
+        atol = np.minimum(atol, _PEAK_RTOL * np.abs(exact[clear]).max(initial=0))
+        allowed = rtol * np.abs(exact) + atol
+        if not (np.abs(value + direct - exact) <= allowed)[clear].all():
             return False
-    return all((np.abs(x) <= _OF_TERMS * size.real).all() for x, size in made.values())
+    return all((np.abs(x) <= _TERM_RTOL * size.real).all() for x, size in realised.values())
 
 
 def pole_error_bounds(
     parts: Sequence[Subsystem], entries: Sequence[Ratio], merged: Sequence[Cluster], discrete: bool
 ) -> list[PoleErrorBound]:
     """Follow the comparison in towards each pole merged on the boundary, until it fails."""
-    found = []
+    notes = []
     for cluster in (cluster for cluster in merged if cluster.on_boundary):
         assert cluster.pole is not None
-        pole, gap = cluster.pole, min(copy.gap for copy in cluster.copies)
-        distances = _CLEARANCE * gap * _INWARD
+        pole, distances = cluster.pole, _CLEARANCE * cluster.gap * _INWARD
         distances = distances[distances > ROUNDING * abs(pole) / _MOST_ERROR]
         points = pole * np.exp(1j * distances) if discrete else pole + 1j * distances
-        made, wrong = _responses(parts, points), np.zeros(len(points), dtype=bool)
+        realised, wrong = _responses(parts, points), np.zeros(len(points), dtype=bool)
         for entry in entries:
-            true, direct = _true(entry, points), nearest(entry.feedthrough)
-            value, size = made.get((entry.row, entry.column), np.zeros((2, len(points))))
-            wrong |= (
-                np.abs(value + direct - true) > _MOST_ERROR * np.abs(true) + _OF_TERMS * size.real
-            )
+            exact, direct = _exact_response(entry, points), nearest(entry.feedthrough)
+            value, size = realised.get((entry.row, entry.column), np.zeros((2, len(points))))
+            allowed = _MOST_ERROR * np.abs(exact) + _TERM_RTOL * size.real
+            wrong |= np.abs(value + direct - exact) > allowed
         if wrong.any():
             radius = float(distances[wrong].max() / _INWARD[1])
             shown = f"{pole if pole.imag else pole.real:.4g}"
-            note = PoleErrorBound(
-                f"the entries' response within {radius:.1g} of {shown} was put down to rounding"
-            )
+            text = f"the entries' response within {radius:.1g} of {shown} was put down to rounding"
+            note = PoleErrorBound(text)
             note.pole, note.radius = pole, radius
-            found.append(note)
-    return found
+            notes.append(note)
+    return notes
 
 
-def _true(entry: Ratio, points: Array) -> Array:
+def _exact_response(entry: Ratio, points: Array) -> Array:
     num, den = acb_poly(entry.num), acb_poly(entry.den)
     return np.array([complex(num(ball) / den(ball)) for ball in map(acb, points.tolist())])
 
 
 def _responses(parts: Sequence[Subsystem], points: Array) -> dict[tuple[int, int], Array]:
     """Return each entry's values, and the sizes of the terms that they are sums of."""
-    made: dict[tuple[int, int], Array] = {}
+    realised: dict[tuple[int, int], Array] = {}
     for part in parts:
         states = _states(part, points)
         values, sizes = part.C @ states, np.abs(part.C) @ np.abs(states)
         for i, row in enumerate(part.rows):
             for j, column in enumerate(part.columns):
                 both = np.array([values[:, i, j], sizes[:, i, j]])
-                made[row, column] = made.get((row, column), 0) + both
-    return made
+                realised[row, column] = realised.get((row, column), 0) + both
+    return realised
 
 
 def _grid(poles: Array, discrete: bool) -> Array:
     """Return points that close in on each pole geometrically, and reach well past them all."""
-    feet = boundary_points(poles, discrete)
-    centres, widths = np.angle(feet) if discrete else feet.imag, np.abs(poles - feet)
+    nearby = boundary_points(poles, discrete)
+    centres, widths = np.angle(nearby) if discrete else nearby.imag, np.abs(poles - nearby)
     speeds = np.hypot(centres, widths)
     speeds = speeds[speeds > 0] if speeds.any() else np.ones(1)
     low, high = speeds.min() / 100, np.pi if discrete else speeds.max() * 1000
@@ -132,8 +125,8 @@ def _states(part: Subsystem, points: Array) -> Array:
     states, end = np.zeros((len(points), *part.B.shape), dtype=complex), len(A)
     while end:
         start = end - 2 if end > 1 and A[end - 1, end - 2] else end - 1
-        own, feeds = slice(start, end), end + np.flatnonzero(A[start:end, end:].any(axis=0))
-        drive = part.B[own] + A[own, feeds] @ states[:, feeds]
-        block = points[:, None, None] * np.eye(end - start) - A[own, own]
-        states[:, own], end = np.linalg.solve(block, drive), start
+        rows, later = slice(start, end), end + np.flatnonzero(A[start:end, end:].any(axis=0))
+        drive = part.B[rows] + A[rows, later] @ states[:, later]
+        block = points[:, None, None] * np.eye(end - start) - A[rows, rows]
+        states[:, rows], end = np.linalg.solve(block, drive), start
     return states

@@ -13,21 +13,21 @@ from ..rounding import Residuals
 from .forms import Subsystem
 from .ratios import Ratio, roots
 
-# An exact realisation further from the floats than this fraction would make proofs fail.
+# Residuals above this fraction of the floats' size are given up, since proofs would fail on them.
 _NEAR = 1e-11
-# With more states that are tied together, the rationals get too long.
+# This limits the states of one coupled group, whose rationals grow long with their number.
 _MOST_STATES = 24
-# So they do with a Hankel matrix of more rows than this.
+# This limits the rows of a group's Hankel matrix, which is reduced in rationals.
 _MOST_ROWS = 100
 
 
 def residuals_of_merged(
     matrices: Matrices, parts: Sequence[Subsystem], entries: Sequence[Ratio]
 ) -> Residuals | None:
-    """Return what `matrices` lack of a realisation of `entries`; None if none is near.
+    """Return an exact realisation of `entries` minus `matrices`; None if none is found nearby.
 
-    The roots of one irreducible factor have no rational realisation apart. Other states stay
-    uncoupled, so an integrator or a lag keeps the zeros in its row.
+    The roots of one irreducible factor can be realised in rationals only together, so their parts
+    form a group. Groups stay uncoupled, so an integrator or a lag keeps the zeros in its row.
     """
     A, B, C, D = matrices
     dens = {str(entry.den): entry.den for entry in entries}
@@ -37,32 +37,29 @@ def residuals_of_merged(
     factors = list(powers.values())
     if any(factor.degree() * count > _MOST_STATES for factor, count in factors):
         return None
-    owners, poles = zip(
-        *((k, complex(pole)) for k, (factor, _) in enumerate(factors) for pole in roots(factor)),
-        strict=True,
-    )
-    holds = np.zeros((len(parts), len(factors)), dtype=int)
-    for row, part in zip(holds, parts, strict=True):
+    owners = [k for k, (factor, _) in enumerate(factors) for _ in range(factor.degree())]
+    poles = [complex(pole) for factor, _ in factors for pole in roots(factor)]
+    has_factor = np.zeros((len(parts), len(factors)), dtype=int)
+    for row, part in zip(has_factor, parts, strict=True):
         row[np.take(owners, np.abs(np.linalg.eigvals(part.A)[:, None] - poles).argmin(axis=1))] = 1
-    if not holds.any(axis=0).all():
+    if not has_factor.any(axis=0).all():
         return None
-    count, group = connected_components(holds.T @ holds, directed=False)
-    of_state = np.repeat(group[holds.argmax(axis=1)], [len(part.A) for part in parts])
+    count, group = connected_components(has_factor.T @ has_factor, directed=False)
+    of_state = np.repeat(group[has_factor.argmax(axis=1)], [len(part.A) for part in parts])
     outputs, inputs = (len(A) + np.arange(size) for size in D.shape)
     lost = {}
     for index in range(count):
-        own, den = np.flatnonzero(of_state == index), fmpq_poly([1])
+        states, den = np.flatnonzero(of_state == index), fmpq_poly([1])
         for k in np.flatnonzero(group == index):
             den *= factors[k][0] ** factors[k][1]
-        if len(own) > _MOST_STATES or den.degree() * max(D.shape) > _MOST_ROWS:
+        if len(states) > _MOST_STATES or den.degree() * max(D.shape) > _MOST_ROWS:
             return None
-        found = _differences(
-            A[np.ix_(own, own)], B[own], C[:, own], _hankel(entries, den, (len(C), B.shape[1]))
-        )
-        if found is None:
+        hankel = _hankel(entries, den, (len(C), B.shape[1]))
+        residuals = _differences(A[np.ix_(states, states)], B[states], C[:, states], hankel)
+        if residuals is None:
             return None
-        places = (own, own), (own, inputs), (outputs, own)
-        for matrix, (rows, columns) in zip(found, places, strict=True):
+        places = (states, states), (states, inputs), (outputs, states)
+        for matrix, (rows, columns) in zip(residuals, places, strict=True):
             for i, j in np.ndindex(len(rows), len(columns)):
                 if matrix[i, j]:
                     lost[int(rows[i]), int(columns[j])] = matrix[i, j]
@@ -70,19 +67,19 @@ def residuals_of_merged(
 
 
 def _hankel(entries: Sequence[Ratio], den: Any, shape: tuple[int, int]) -> Array:
-    """Return enough Markov parameters to fix the partial fractions over factors of `den`."""
+    """Return the block Hankel matrix of the entries' partial fractions over factors of `den`."""
     depth = den.degree()
-    terms = np.full((2 * depth, *shape), fmpq(), dtype=object)
+    markov = np.full((2 * depth, *shape), fmpq(), dtype=object)
     for entry in entries:
-        if (own := entry.den.gcd(den)).degree():
-            num = entry.num * (entry.den // own).xgcd(own)[1] % own
-            series = num.left_shift(len(terms)) // own
-            terms[:, entry.row, entry.column] = [series[k] for k in reversed(range(len(terms)))]
-    return np.block([[terms[i + j] for j in range(depth + 1)] for i in range(depth)])
+        if (common := entry.den.gcd(den)).degree():
+            num = entry.num * (entry.den // common).xgcd(common)[1] % common
+            series = num.left_shift(len(markov)) // common
+            markov[:, entry.row, entry.column] = [series[k] for k in reversed(range(len(markov)))]
+    return np.block([[markov[i + j] for j in range(depth + 1)] for i in range(depth)])
 
 
 def _differences(A: Array, B: Array, C: Array, hankel: Array) -> list[fmpq_mat] | None:
-    """Realise `hankel` so that its independent columns give the same states as in the floats."""
+    """Realise `hankel` exactly, in the floats' controllability basis, and subtract A, B and C."""
     (order, inputs), (echelon, rank) = B.shape, exact(hankel).rref()
     if rank != order:  # the poles or the ranks agree only up to rounding, or a mode is hidden
         return None
@@ -94,11 +91,11 @@ def _differences(A: Array, B: Array, C: Array, hankel: Array) -> list[fmpq_mat] 
     if not basis.det():
         return None
     inverse = basis.inv()
-    found = [
+    residuals = [
         basis * exact(rows[:, pivots + inputs]) * inverse - exact(A),
         basis * exact(rows[:, :inputs]) - exact(B),
         exact(hankel[: len(C), pivots]) * inverse - exact(C),
     ]
     sizes = np.abs(A).max(), np.abs(B).max(axis=0), np.abs(C).max(axis=1, keepdims=True)
-    pairs = zip(found, sizes, strict=True)
-    return found if all((abs(narrow(lost)) <= _NEAR * size).all() for lost, size in pairs) else None
+    pairs = zip(map(narrow, residuals), sizes, strict=True)
+    return residuals if all((abs(lost) <= _NEAR * size).all() for lost, size in pairs) else None

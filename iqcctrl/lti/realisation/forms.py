@@ -1,4 +1,4 @@
-"""Two realisations of fractions over one denominator, neither of which cancels anything."""
+"""The companion and cascade forms of entries with one denominator. Neither cancels anything."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from flint import arb, arb_poly, fmpq_poly
 
 from ..._support.arguments import Array
 from ..rounding import Residuals, nearest, rational
-from .ratios import boundary_points, middle, rounded, side
+from .ratios import Ratio, boundary_points, midpoint, rounded, side
 
 #: A companion form is used if a relative change of its coefficients grows by no more than this on
 #: the boundary. Rounding then changes the response by 1e-10 or so, and no pole crosses over.
@@ -19,14 +19,14 @@ _WELL_CONDITIONED = 1e6
 
 @dataclass(frozen=True)
 class Subsystem:
-    """Some of the states, which are coupled to no others, and the channels that they touch."""
+    """States that are coupled to no others, with the outputs (`rows`) and inputs that they use."""
 
     A: Array
     B: Array
     C: Array
     rows: Sequence[int]
     columns: Sequence[int]
-    #: What rounding took; for merged modes, `exact_residuals` finds that if it can.
+    #: The rounding residuals. Empty for merged modes, which are left to `residuals_of_merged`.
     lost: Residuals = field(default_factory=dict)
 
     def transposed(self) -> "Subsystem":
@@ -34,14 +34,22 @@ class Subsystem:
         return Subsystem(self.A.T, self.C.T, self.B.T, self.columns, self.rows, lost)
 
 
-def companion(nums: Sequence[Any], den: Any) -> tuple[Array, Array, Array]:
-    """Realise the strictly proper parts of a column of fractions as control.ss would."""
-    order = den.degree()
+def companion(column: Sequence[Ratio]) -> Subsystem:
+    """Realise the strictly proper parts of entries with one denominator as control.ss would."""
+    den, order = column[0].den, column[0].order
+    # The first row of A and the rows of C, by their places in [A; C].
+    exact = {0: -den} | {order + i: e.num - e.feedthrough * den for i, e in enumerate(column)}
     A = np.eye(order, k=-1)
     A[:1] = [-nearest(c) for c in den.coeffs()[-2::-1]]
-    rests = [num - num[order] * den for num in nums]
-    C = np.array([[nearest(rest[k]) for k in reversed(range(order))] for rest in rests])
-    return A, np.eye(order, 1), C
+    C = [[nearest(row[k]) for k in reversed(range(order))] for i, row in exact.items() if i]
+    lost = {
+        (i, order - 1 - k): residual
+        for i, row in exact.items()
+        for k in range(order)
+        if (residual := row[k] - rational(nearest(row[k])))
+    }
+    rows = [entry.row for entry in column]
+    return Subsystem(A, np.eye(order, 1), np.array(C), rows, [column[0].column], lost)
 
 
 def fits_floats(exact: Any) -> bool:
@@ -71,7 +79,7 @@ def cascade(
     """Realise the strictly proper parts of ``num / prod(s - pole)`` as a chain of sections.
 
     Each section holds one pole or pair as it is, so rounding moves a pole by one unit in its last
-    place at most. The input enters the last section. The outputs are the numerators' digits in the
+    place at most. The input enters the last section. C holds the numerators' coefficients in the
     Newton basis of the poles, the slowest first unless `reverse`.
     """
     upper = [pole for pole in poles if pole.imag >= 0]
@@ -81,33 +89,59 @@ def cascade(
     A, B, C = np.zeros((order, order)), np.zeros((order, 1)), np.zeros((len(nums), order))
     sections, start = [], 0
     for index in sorted(range(len(upper)), key=speeds.__getitem__, reverse=reverse):
-        pole, unit = upper[index], 2.0 ** round(math.log2(max(speeds[index], least)))
-        a, block = pole.real, _section(pole, unit, discrete)
+        pole, scale = upper[index], 2.0 ** round(math.log2(max(speeds[index], least)))
+        a, block = pole.real, _section(pole, scale, discrete)
         factor = arb_poly([-a, 1]) if len(block) == 1 else arb_poly([abs(pole) ** 2, -2 * a, 1])
-        rests, digits = zip(*(divmod(rest, factor) for rest in rests), strict=True)  # type: ignore[assignment]
+        rests, terms = zip(*(divmod(rest, factor) for rest in rests), strict=True)  # type: ignore[assignment]
         end = start + len(block)
         A[start:end, start:end] = block
-        (A[end - 1, end:] if end < order else B[-1])[0] = unit
-        sections.append((start, len(block), unit, a, digits))
+        if end < order:
+            A[end - 1, end] = scale
+        sections.append((start, len(block), scale, a, terms))
         start = end
+    B[-1] = scale
     gain = arb(1)  # of the chain, from the input up to this section
-    for start, size, unit, a, digits in reversed(sections):
-        gain *= arb(unit) ** size
-        C[:, start] = [middle(digit(a) / gain) for digit in digits]
+    for start, size, scale, a, terms in reversed(sections):
+        gain *= arb(scale) ** size
+        C[:, start] = [midpoint(term(a) / gain) for term in terms]
         if size == 2:
-            C[:, start + 1] = [middle(digit[1] * unit / gain) for digit in digits]
+            C[:, start + 1] = [midpoint(term[1] * scale / gain) for term in terms]
     return A, B, C
 
 
-def _section(pole: Any, unit: float, discrete: bool) -> Array:
+def _section(pole: Any, scale: float, discrete: bool) -> Array:
     """Return a pole or a pair in a form that stays well scaled as the pair closes up."""
     point = rounded(pole, discrete)
     if pole.imag == 0:
         return np.array([[point.real]])
     stable = side(pole, discrete) < 0
-    square = middle(pole.imag**2)
+    square = midpoint(pole.imag**2)
     if discrete:
         slack = 1 - rational(point.real) ** 2
         if (rational(square) < slack) != stable:
             square = math.nextafter(nearest(slack), 0 if stable else 2)
-    return np.array([[point.real, unit], [-square / unit, point.real]])
+    return np.array([[point.real, scale], [-square / scale, point.real]])
+
+
+def residuals_of_cascade(A: Array, B: Array, C: Array, nums: Sequence[Any], den: Any) -> Residuals:
+    """Return the rational changes to C and to the last row of A that make a cascade exact.
+
+    The other rows of A make state k a polynomial in s of degree k times the first state. The exact
+    last row and outputs are the coefficients of `den` and `nums` in that basis of polynomials.
+    """
+    order, states = len(A), [fmpq_poly([1])]
+    for i in range(order - 1):
+        known = sum(states[j] * rational(A[i, j]) for j in np.flatnonzero(A[i, : i + 1]))
+        states.append((states[i].left_shift(1) - known) / rational(A[i, i + 1]))
+    lead = states[-1][order - 1]
+    rows = [(order - 1, A[-1], states[-1].left_shift(1) - den * lead)]
+    gain = lead / rational(B[-1, 0])
+    rows += [(order + i, C[i], (num - num[order] * den) * gain) for i, num in enumerate(nums)]
+    lost: dict[tuple[int, int], Any] = {}
+    for i, floats, rest in rows:
+        terms = {}
+        for j in reversed(range(order)):
+            terms[j] = rest[j] / states[j][j]
+            rest = rest - states[j] * terms[j]
+        lost |= {(i, j): terms[j] - rational(floats[j]) for j in range(order)}
+    return {place: residual for place, residual in lost.items() if residual}

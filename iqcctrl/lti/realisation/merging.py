@@ -10,7 +10,7 @@ from flint import acb, acb_poly, arb_poly
 
 from ..._support.arguments import Array
 from ..rounding import ROUNDING
-from .copies import GREY, Cluster, Copy, errors
+from .copies import DOUBT_FACTOR, Cluster, Copy, coefficient_errors
 from .forms import Subsystem, cascade
 from .ratios import Ratio
 
@@ -23,37 +23,34 @@ class Mode:
     """A shared pole, realised."""
 
     part: Subsystem
-    #: Terms[k][i, j] is what `part` has over (s - pole)^(k + 1), in its own rows and columns.
+    #: terms[k][i, j] is the coefficient of 1 / (s - pole)^(k + 1) in entry (i, j) of `part`.
     terms: Array
     #: Whether a state was kept that may be no more than rounding.
     unsure: bool
 
 
-class Split:
-    """An entry with its shared poles moved to where their clusters have them."""
+class PartialFractions:
+    """An entry's expansion in partial fractions, with each shared pole moved to its cluster's."""
 
     def __init__(self, entry: Ratio, clusters: Sequence[Cluster]) -> None:
         self.entry = entry
-        self.copies = {c: copy for c in clusters for copy in c.copies if copy.entry is entry}
+        copies = {c: copy for c in clusters for copy in c.copies if copy.entry is entry}
         self.shared: list[Any] = []
         taken = set()
-        for cluster, copy in self.copies.items():
+        for cluster, copy in copies.items():
             assert cluster.pole is not None
             poles = {cluster.pole, cluster.pole.conjugate()}
             self.shared += [acb(pole) for pole in poles] * len(copy.indices)
-            taken |= {complex(x.real, abs(x.imag)) for x in entry.points[copy.indices]}
-        self.own = [
-            pole
-            for pole, x in zip(entry.poles, entry.points, strict=True)
-            if complex(x.real, abs(x.imag)) not in taken
-        ]
-        self.terms = {cluster: self._terms(cluster, copy) for cluster, copy in self.copies.items()}
+            taken |= {complex(x.real, abs(x.imag)) for x in entry.locations[copy.indices]}
+        pairs = zip(entry.poles, entry.locations, strict=True)
+        self.unshared = [pole for pole, x in pairs if complex(x.real, abs(x.imag)) not in taken]
+        self.terms = {cluster: self._terms(cluster, copy) for cluster, copy in copies.items()}
 
     def _others(self, pole: complex) -> list[Any]:
-        return [other for other in self.shared if complex(other) != pole] + self.own
+        return [other for other in self.shared if complex(other) != pole] + self.unshared
 
     def _terms(self, cluster: Cluster, copy: Copy) -> tuple[list[Any], Array]:
-        """Return the terms over (s - pole)^(k + 1), and how much of each may be rounding."""
+        """Return the coefficients of 1 / (s - pole)^(k + 1), and their rounding errors."""
         assert cluster.pole is not None
         pole, count = acb(cluster.pole), len(copy.indices)
         num = acb_poly(self.entry.num)(acb_poly([pole, 1]))
@@ -63,25 +60,24 @@ class Split:
             inverse.append(-sum(rest[i] * inverse[k - i] for i in range(1, k + 1)) / rest[0])
         series = num * acb_poly(inverse)
         sizes = np.array([abs(complex(series[k])) for k in range(count + 1)])
-        bounds, steps = errors(self.entry.num, copy.gap), np.arange(count)
-        noise = [
-            np.polyval(np.polyder(bounds, k), abs(cluster.pole)) / math.factorial(k) for k in steps
-        ]
+        bounds, powers = coefficient_errors(self.entry.num, copy.gap), np.arange(count)
+        radius = abs(cluster.pole)
+        noise = [np.polyval(np.polyder(bounds, k), radius) / math.factorial(k) for k in powers]
         error: Array = np.convolve(np.array(noise, float), [abs(complex(c)) for c in inverse])
         error = error[:count]
-        error += np.convolve(sizes, (ROUNDING + 2 * copy.slack) / copy.gap**steps)[:count]
-        error += abs(complex(copy.centre - pole)) * (steps + 1) * sizes[1:]
+        error += np.convolve(sizes, (ROUNDING + 2 * copy.error) / copy.gap**powers)[:count]
+        error += abs(complex(copy.centre - pole)) * (powers + 1) * sizes[1:]
         if cluster.on_boundary and copy.change(cluster.pole, copy.gap):
             # Rounding scattered these poles, so it scattered the zeros that cancel some of them.
-            weighted = sizes[:count] * copy.gap**steps
-            error += copy.slack * (weighted.sum() - weighted.cumsum()) / copy.gap**steps
+            weighted = sizes[:count] * copy.gap**powers
+            error += copy.error * (weighted.sum() - weighted.cumsum()) / copy.gap**powers
         return [series[k] for k in reversed(range(count))], error[::-1]
 
     def remainder(self, modes: dict[Cluster, Mode], absorb: bool, discrete: bool) -> Subsystem:
-        """Realise what the shared poles leave.
+        """Realise the partial fractions of the unshared poles.
 
-        With `absorb`, the entry's own poles make up for what merging changed, as far as they can.
-        That keeps the roll-off, where otherwise the low frequencies are kept.
+        With `absorb` they make up, as far as they can, for what merging changed in the shared
+        terms. That favours the high-frequency roll-off; without it, low frequencies are favoured.
         """
         entry, num = self.entry, acb_poly(self.entry.num)
         for cluster, (terms, _) in self.terms.items():
@@ -91,89 +87,83 @@ class Split:
                 place = part.rows.index(entry.row), part.columns.index(entry.column)
                 terms = [acb(complex(term[place])) for term in modes[cluster].terms[: len(terms)]]
             top = acb_poly(terms[::-1])(acb_poly([-acb(cluster.pole), 1]))
-            num -= (
-                top
-                * acb_poly.from_roots(self._others(cluster.pole))
-                * (1 + bool(cluster.pole.imag))
-            )
+            # Twice the real part, which is taken below, accounts for the conjugate pole.
+            count = 2 if cluster.pole.imag else 1
+            num -= top * acb_poly.from_roots(self._others(cluster.pole)) * count
         quotient = _real(num) // _real(acb_poly.from_roots(self.shared))
-        return Subsystem(*cascade([quotient], self.own, discrete), [entry.row], [entry.column])
+        return Subsystem(*cascade([quotient], self.unshared, discrete), [entry.row], [entry.column])
 
 
 def _real(poly: Any) -> Any:
     return arb_poly([c.real.mid() for c in poly.coeffs()])
 
 
-def merge(cluster: Cluster, splits: Sequence[Split]) -> Mode:
+def merge(cluster: Cluster, expansions: Sequence[PartialFractions]) -> Mode:
     """Realise one shared pole from the Hankel matrix of its terms."""
     assert cluster.pole is not None
-    rows = sorted({entry.row for entry in cluster.entries})
-    columns = sorted({entry.column for entry in cluster.entries})
+    rows = sorted({copy.entry.row for copy in cluster.copies})
+    columns = sorted({copy.entry.column for copy in cluster.copies})
     depth = max(len(copy.indices) for copy in cluster.copies)
     terms = np.zeros((2 * depth, len(rows), len(columns)), dtype=complex)
     noise = np.zeros(terms.shape)
-    for split in splits:
-        if cluster in split.terms:
-            values, error = split.terms[cluster]
-            place = (
-                slice(len(values)),
-                rows.index(split.entry.row),
-                columns.index(split.entry.column),
-            )
+    for expansion in expansions:
+        if cluster in expansion.terms:
+            values, error = expansion.terms[cluster]
+            i, j = rows.index(expansion.entry.row), columns.index(expansion.entry.column)
+            place = slice(len(values)), i, j
             terms[place], noise[place] = [complex(value) for value in values], error
     terms = terms if cluster.pole.imag else terms.real
-    unit = 2.0 ** round(math.log2(min(copy.gap for copy in cluster.copies)))
-    scale = unit ** -np.arange(2.0 * depth)[:, None, None]
-    N, B, C, unsure = _chains(terms * scale, noise * scale)
+    speed = 2.0 ** round(math.log2(cluster.gap))
+    scale = speed ** -np.arange(2.0 * depth)[:, None, None]
+    N, B, C, unsure = _nilpotent_realisation(terms * scale, noise * scale)
     # What cancels in every entry is a hidden mode. It stays.
     hidden = max(depth - len(N), 0)
-    N, B = np.pad(N * unit, (0, hidden)), np.pad(B, ((0, hidden), (0, 0)))
+    N, B = np.pad(N * speed, (0, hidden)), np.pad(B, ((0, hidden), (0, 0)))
     C = np.pad(C, ((0, 0), (0, hidden)))
-    made = np.array([C @ np.linalg.matrix_power(N, k) @ B for k in range(depth)])
+    realised = np.array([C @ np.linalg.matrix_power(N, k) @ B for k in range(depth)])
     A = N + cluster.pole * np.eye(len(N))
     if cluster.pole.imag:
         A = np.kron(A.real, np.eye(2)) + np.kron(A.imag, [[0, -1], [1, 0]])
         B = np.kron(B.real, [[1], [0]]) + np.kron(B.imag, [[0], [1]])
         C = np.kron(C.real, [[2, 0]]) + np.kron(C.imag, [[0, -2]])
-    return Mode(Subsystem(A.real, B, C, rows, columns), made, unsure and len(N) > depth)
+    return Mode(Subsystem(A.real, B, C, rows, columns), realised, unsure and len(N) > depth)
 
 
-def _chains(terms: Array, noise: Array) -> tuple[Array, Array, Array, bool]:
+def _nilpotent_realisation(terms: Array, noise: Array) -> tuple[Array, Array, Array, bool]:
     """Return a strictly triangular N, with B and C, such that C N^k B is terms[k] up to noise.
 
-    The states are rows of the Hankel matrix, taken from its last block row upwards. Elimination
-    carries each entry's noise along, so no decision depends on the channels' units.
+    The states are rows of the Hankel matrix H, taken from its last block row upwards. Elimination
+    carries the errors E along, so no pivot depends on the channels' units. Also return `unsure`.
     """
     depth, outputs, inputs = len(terms) // 2, *terms.shape[1:]
     H, E = (
         np.block([[x[k + j] for j in range(depth)] for k in range(depth)]) for x in (terms, noise)
     )
-    left, unsure = np.where(np.abs(H) > E, H, 0), False
-    widths = np.abs(left).max(axis=0)
+    rest, unsure = np.where(np.abs(H) > E, H, 0), False
+    widths = np.abs(rest).max(axis=0)
     weights = 1 / np.where(widths > 0, widths, 1)
-    heights = (np.abs(left) * weights).max(axis=1)
+    heights = (np.abs(rest) * weights).max(axis=1)
     weights = weights / np.where(heights > 0, heights, 1)[:, None]
     chosen: list[int] = []
-    mix = np.zeros((len(H) + outputs, min(H.shape)), dtype=H.dtype)  # each row, in chosen rows
+    # Each row of H as a combination of the chosen rows.
+    combinations = np.zeros((len(H) + outputs, min(H.shape)), dtype=H.dtype)
     for top in range((depth - 1) * outputs, -1, -outputs):
-        level = slice(top, top + outputs)
-        while (sizes := np.abs(left[level]) * (np.abs(left[level]) > E[level])).any():
-            i, j = np.unravel_index((sizes * weights[level]).argmax(), sizes.shape)
+        block = slice(top, end := top + outputs)
+        while (sizes := np.abs(rest[block]) * (np.abs(rest[block]) > E[block])).any():
+            i, j = np.unravel_index((sizes * weights[block]).argmax(), sizes.shape)
             row = top + int(i)
-            # Suspect are what a cancellation left, and what is negligible in the user's units.
-            faint = min(GREY * E[row, j], _CANCELLED * abs(H[row, j]) + 10 * E[row, j])
-            unsure |= sizes[i, j] < max(faint, GREY * ROUNDING * np.abs(H).max())
-            factors = left[: top + outputs, j] / left[row, j]
-            pivot = np.eye(1, mix.shape[1], len(chosen))[0] - mix[row]
-            spread = (E[: len(factors), j] + np.abs(factors) * E[row, j]) / abs(left[row, j])
-            E[: len(factors)] += np.outer(np.abs(factors), E[row]) + np.outer(
-                spread, np.abs(left[row])
-            )
-            left[: len(factors)] -= np.outer(factors, left[row])
-            mix[: len(factors)] += np.outer(factors, pivot)
-            left[row], left[:, j] = 0, 0
+            # A pivot is suspect if a cancellation left it, or if it is tiny beside all of H.
+            faint = min(DOUBT_FACTOR * E[row, j], _CANCELLED * abs(H[row, j]) + 10 * E[row, j])
+            unsure |= sizes[i, j] < max(faint, DOUBT_FACTOR * ROUNDING * np.abs(H).max())
+            factors = rest[:end, j] / rest[row, j]
+            pivot = np.eye(1, combinations.shape[1], len(chosen))[0] - combinations[row]
+            spread = (E[:end, j] + np.abs(factors) * E[row, j]) / abs(rest[row, j])
+            E[:end] += np.outer(np.abs(factors), E[row]) + np.outer(spread, np.abs(rest[row]))
+            rest[:end] -= np.outer(factors, rest[row])
+            combinations[:end] += np.outer(factors, pivot)
+            rest[row], rest[:, j] = 0, 0
             chosen.append(row)
     order = len(chosen)
-    N = mix[[row + outputs for row in chosen], :order]
+    N = combinations[[row + outputs for row in chosen], :order]
     B = H[chosen, :inputs]
-    return N[::-1, ::-1], B[::-1], mix[:outputs, :order][:, ::-1], bool(unsure)
+    return N[::-1, ::-1], B[::-1], combinations[:outputs, :order][:, ::-1], bool(unsure)

@@ -11,7 +11,7 @@ from flint import acb, arb, fmpq_poly
 from ..._support.arguments import Array
 from ..rounding import rational
 
-#: Roots are found to at least 256 bits, so one this near the boundary, for its size, is on it.
+#: Roots are found to at least 256 bits, so one within this relative distance is on the boundary.
 _ON_BOUNDARY = 2.0**-200
 
 
@@ -38,12 +38,11 @@ def side(pole: Any, discrete: bool) -> int:
 
 def rounded(pole: Any, discrete: bool) -> complex:
     """Round a pole, but never from stable to not stable, or back."""
-    place, point = side(pole, discrete), complex(pole)
+    sign, a, b = side(pole, discrete), complex(pole).real, complex(pole).imag
     if not discrete:
-        return complex(point.real * abs(place), point.imag)
-    a, b = point.real, point.imag
-    while (side(acb(a, b), True) < 0) != (place < 0):
-        a, b = (x and math.nextafter(x, 0 if place < 0 else 2 * x) for x in (a, b))
+        return complex(a * abs(sign), b)
+    while (side(acb(a, b), True) < 0) != (sign < 0):
+        a, b = (math.nextafter(x, 0 if sign < 0 else 2 * x) if x else x for x in (a, b))
     return complex(a, b)
 
 
@@ -52,19 +51,19 @@ def boundary_points(poles: Array, discrete: bool) -> Array:
     return np.exp(1j * np.angle(poles)) if discrete else 1j * poles.imag
 
 
-def middle(ball: Any) -> float:
+def midpoint(ball: Any) -> float:
     return float(arb(ball).mid())
 
 
 @dataclass(eq=False)
 class Ratio:
-    """One entry of a transfer matrix. Its denominator is monic."""
+    """One entry of a transfer matrix, as FLINT polynomials. The denominator is monic."""
 
     row: int
     column: int
     num: Any
     den: Any
-    #: Given with the model, or shared with the entries that have the same denominator.
+    #: The cache of `poles`: one list, shared by the entries that have the same denominator.
     known_poles: list[Any]
 
     @property
@@ -72,7 +71,7 @@ class Ratio:
         return int(self.den.degree())
 
     @cached_property
-    def zero_poles(self) -> int:
+    def poles_at_zero(self) -> int:
         return next(k for k in range(self.order + 1) if self.den[k])
 
     @cached_property
@@ -86,6 +85,6 @@ class Ratio:
         return self.known_poles
 
     @cached_property
-    def points(self) -> Array:
+    def locations(self) -> Array:
         """The poles as floats."""
         return np.array([complex(pole) for pole in self.poles], dtype=complex)
