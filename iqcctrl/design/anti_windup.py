@@ -1,4 +1,7 @@
-"""Static anti-windup: an LMI suggests gains, and the ordinary question proves them."""
+"""Static anti-windup: an LMI suggests gain matrices, and `l2_gain` proves each closed loop.
+
+Here `gain` is the anti-windup matrix, and a bound is on the L2 gain from r to r - y.
+"""
 
 import math
 from dataclasses import replace
@@ -12,7 +15,6 @@ from .._support.deadline import heed_deadline, hurried, winding_up, within
 from .._support.progress import Progress, working
 from ..analysis import analyze, ask, l2_gain
 from ..certificate import issue
-from ..check.proof import Uniqueness
 from ..claims import Gain
 from ..claims.regional import LocalGain
 from ..loop import Loop
@@ -93,13 +95,6 @@ def anti_windup(
         return run_or_cut_short(run, search.design)
 
 
-def _with(result: Result, uniqueness: Uniqueness) -> Result:
-    """Return the result with these proofs kept in its certificate."""
-    if result.certificate is None:
-        return result
-    return replace(result, certificate=issue(replace(result.certificate, uniqueness=uniqueness)))
-
-
 class _GainSearch:
     """Tries one gain after another, and can at any moment give the best that it has proved."""
 
@@ -109,7 +104,7 @@ class _GainSearch:
         self._reason: str | None = None
         #: The time limit cut the LMIs short.
         self.was_hurried = False
-        self._linear = saturated.unsaturated()
+        self._unsaturated = saturated.unsaturated()
         self._uncompensated = saturated.closed(np.zeros(saturated.gain_shape))
         if up_to is not None and not len(self._uncompensated.system.A):
             raise ValueError("up_to needs a plant or controller with states; leave it out")
@@ -118,20 +113,19 @@ class _GainSearch:
         if reason := self._obstacle():
             self._reason = reason
             return
-        offers = suggestions(
-            Synthesis(self._linear, self._saturated.limits), self._up_to or math.inf
-        )
+        synthesis = Synthesis(self._unsaturated, self._saturated.limits)
+        candidates = suggestions(synthesis, self._up_to or math.inf)
         while True:
             progress.announce("designing")
             with hurried(_DESIGN_TIME):
-                offer = next(offers, None)
+                candidate = next(candidates, None)
                 self.was_hurried |= winding_up()
-            if offer is None or not offer.gain.any():
+            if candidate is None or not candidate.gain.any():
                 break
             progress.announce(f"proving candidate {len(self._tried) + 1}")
-            self._try(offer.gain, self._saturated.closed(offer.gain))
-            # With no promise the size does not fit, and another gain would hardly change that.
-            if min(self._history) <= offer.bound * (1 + _AS_PROMISED) or winding_up():
+            self._try(candidate.gain, self._saturated.closed(candidate.gain))
+            # The promise is inf if `up_to` is too large, which another gain would hardly change.
+            if min(self._history) <= candidate.bound * (1 + _AS_PROMISED) or winding_up():
                 break
         progress.announce("proving the loop with no compensation")
         self._try(np.zeros(self._saturated.gain_shape), self._uncompensated)
@@ -141,8 +135,8 @@ class _GainSearch:
         return tuple(math.inf if each.value is None else each.value for _, each in self._tried)
 
     def _obstacle(self) -> str | None:
-        doubt = f" ({self._linear.doubt})" if self._linear.doubt else ""
-        if pole := unstable_pole(self._linear):
+        doubt = f" ({self._unsaturated.doubt})" if self._unsaturated.doubt else ""
+        if pole := unstable_pole(self._unsaturated):
             return (
                 f"the loop has {pole} even when nothing saturates{doubt}, which anti-windup cannot "
                 "change; stabilise it first, and mind that the controller reads r - y"
@@ -155,6 +149,14 @@ class _GainSearch:
         return None
 
     def _try(self, gain: Array, loop: Loop) -> None:
+        """Record a bound for `loop`, with the proof that its algebraic loop has one solution."""
+
+        def keep(result: Result) -> None:
+            if result.certificate is not None:
+                certificate = issue(replace(result.certificate, uniqueness=uniqueness))
+                result = replace(result, certificate=certificate)
+            self._tried.append((gain, result))
+
         heed_deadline()
         if not (uniqueness := self._saturated.uniqueness(gain, loop)):
             heed_deadline()
@@ -162,24 +164,17 @@ class _GainSearch:
         elif not gain.any() and (reason := self._uncompensated_fails()):
             self._tried.append((gain, self._failure(loop, reason)))
         else:
-            run_and_keep(
-                lambda: l2_gain(loop, up_to=self._up_to),
-                lambda result: self._tried.append((gain, _with(result, uniqueness))),
-            )
+            run_and_keep(lambda: l2_gain(loop, up_to=self._up_to), keep)
 
     def _uncompensated_fails(self) -> str | None:
-        """Spare the loop with no compensation a long global search that would find nothing."""
+        """Say why the uncompensated loop is not worth a long search for a global bound, if so."""
         if self._up_to is not None:
             return None
         # This also keeps a proof from resting on how an integrator was rounded.
         if pole := unstable_pole(self._saturated.controller):
             return f"the controller has {pole}, which winds up"
-        best = min(self._history, default=math.inf)
-        if (
-            best == math.inf
-            or analyze(self._uncompensated, Sector())
-            or ask(self._uncompensated, Gain(best))
-        ):
+        best, loop = min(self._history, default=math.inf), self._uncompensated
+        if best == math.inf or analyze(loop, Sector()) or ask(loop, Gain(best)):
             return None
         return f"a gain of {best:g} is not proved without compensation"
 
@@ -188,7 +183,7 @@ class _GainSearch:
         return Result(claim.kind, loop, reason=reason, notes=loop.system.notes, _claim=claim)
 
     def design(self, cut: str | None) -> AntiWindup:
-        """Return the least bound, with the later gain in a tie; or why there is none."""
+        """Return the design of least bound, the later in a tie. `cut` is why the search stopped."""
         history = self._history
         if min(history, default=math.inf) == math.inf:
             return AntiWindup._of(self._unproved(cut), history=history)
@@ -206,9 +201,8 @@ class _GainSearch:
 
     def _unproved(self, cut: str | None) -> Result:
         if self._reason or cut:
-            return self._failure(
-                self._uncompensated, self._reason or f"{cut} before a design was proved"
-            )
+            reason = self._reason or f"{cut} before a design was proved"
+            return self._failure(self._uncompensated, reason)
         results = [result for _, result in self._tried]
         best = max(results, key=lambda result: getattr(result, "up_to", None) or 0)
         if getattr(best, "up_to", None) or best.reason == _ILL_POSED:

@@ -1,6 +1,8 @@
 """The barrier function of `path_following`, and its first two derivatives.
 
-Its variables are the weights, the margin's logarithm, and the controller's `tuned` entries.
+Its variables are the weights, in which the multipliers Π are linear, the margin's logarithm, and
+the controller's `tuned` entries. A block has the input v and the output w, and its cones are the
+constraints on its weights. The slack is that of the frequency-domain inequality.
 """
 
 import math
@@ -14,12 +16,12 @@ from ..solvers.metric import adjoint
 from .scalings import BlockScaling
 from .slack import SampledPlant, cholesky_or_none
 
-# A multiplier's own cones are kept at more frequencies than the inequality, so they weigh less.
-_CONE_WEIGHT = 0.3
-# Their weight grows with t, or a D scaling would vanish beside its G and leave dips between points.
-_CONE_WEIGHT_PER_T = 0.005
-# What the products of v and w count for in Π's size: a parameter's G is often larger than its D.
-_CROSS_WEIGHT = 0.5
+# The cones are imposed at more frequencies than the inequality, so their barrier gets this factor.
+_CONE_FACTOR = 0.3
+# The factor grows with t, or a D scaling would vanish beside its G and dip between grid points.
+_CONE_FACTOR_PER_T = 0.005
+# Products of v and w get this factor in Π's size, since a G scaling is often larger than its D.
+_CROSS_FACTOR = 0.5
 
 #: The rows and columns of the entries of the controller's [[A, B], [C, D]] that are tuned.
 TunedEntries = tuple[Array, Array]
@@ -30,7 +32,7 @@ class BarrierPoint:
     weights: Array
     controller: Matrices
     margin: float
-    #: Cholesky's factors of the slack.
+    #: The Cholesky factor of the slack at each frequency.
     roots: Array
     value: float
 
@@ -46,109 +48,99 @@ class Barrier:
         self.samples, self._t = samples, t * len(samples.frequencies)
         self._cones, self._penalty = [], np.zeros((len(anchor),) * 2)
         scalings = samples.scalings
-        self._weight = _CONE_WEIGHT + _CONE_WEIGHT_PER_T * t
-        for part, own, terms in zip(scalings.parts, scalings.places, samples.terms, strict=True):
-            self._cones += [(Dense(cone), own) for cone in part.cones]
-            degree = self._weight * sum(math.prod(cone.shape[:2]) for cone in part.cones)
-            for rows, shapes in ((len(part.inputs) * len(terms), terms), (degree, part.shapes)):
-                self._penalty[own, own] += rows * _mean_square(part, shapes, anchor[own])
+        self._cone_factor = _CONE_FACTOR + _CONE_FACTOR_PER_T * t
+        for part, place, terms in zip(scalings.parts, scalings.places, samples.terms, strict=True):
+            self._cones += [(Dense(cone), place) for cone in part.cones]
+            degree = self._cone_factor * sum(math.prod(cone.shape[:2]) for cone in part.cones)
+            rows, start = len(part.inputs) * len(terms), anchor[place]
+            self._penalty[place, place] += rows * _mean_square(part, terms, start)
+            self._penalty[place, place] += degree * _mean_square(part, part.cone_terms, start)
 
     def at(self, weights: Array, controller: Matrices, margin: float) -> BarrierPoint | None:
-        """Return the point with the best margin near this one, or None outside the cones."""
+        """Return the point with the margin that minimises the barrier, or None if infeasible."""
         value = weights @ self._penalty @ weights / 2
-        for cone, own in self._cones:
-            if (roots := cholesky_or_none(cone.at(weights[own]))) is None:
+        for cone, place in self._cones:
+            if (roots := cholesky_or_none(cone.at(weights[place]))) is None:
                 return None
-            value -= self._weight * _log_det(roots)
+            value -= self._cone_factor * _log_det(roots)
         slack = self.samples.slack(weights, controller)
-        if (
-            found := slack.central_margin(self._t, margin, self.samples.scalings.most_margin)
-        ) is None:
+        central = slack.central_margin(self._t, margin, self.samples.scalings.most_margin)
+        if central is None:
             return None
-        margin, roots = found
+        margin, roots = central
         value -= _log_det(roots) + self._t * math.log(margin)
         return BarrierPoint(weights, controller, margin, roots, float(value))
 
     def derivatives(self, point: BarrierPoint, tuned: TunedEntries) -> tuple[Array, Array, Array]:
         """Return the gradient, the Gauss-Newton part of the Hessian, and the rest of it."""
-        gradient, convex, rest = _Whitened(self.samples, point, tuned).derivatives()
+        gradient, gauss_newton, rest = _log_det_derivatives(self.samples, point, tuned)
         count = len(point.weights)
         gradient[count] -= self._t
         gradient[:count] += self._penalty @ point.weights
-        convex[:count, :count] += self._penalty
-        for cone, own in self._cones:
-            inverse = np.linalg.inv(np.linalg.cholesky(cone.at(point.weights[own])))
-            cone.add_traces(gradient[own], -self._weight * adjoint(inverse) @ inverse)
-            cone.add_newton(convex[own, own], math.sqrt(self._weight) * inverse, adjoint(inverse))
-        return gradient, convex, rest
+        gauss_newton[:count, :count] += self._penalty
+        for cone, place in self._cones:
+            inverse = np.linalg.inv(np.linalg.cholesky(cone.at(point.weights[place])))
+            cone.add_traces(gradient[place], -self._cone_factor * adjoint(inverse) @ inverse)
+            scaled = math.sqrt(self._cone_factor) * inverse
+            cone.add_newton(gauss_newton[place, place], scaled, adjoint(inverse))
+        return gradient, gauss_newton, rest
 
 
-class _Whitened:
-    """The form ``Σ X* Π X`` over the parts, for inputs in which it is -I at the point.
+def _log_det_derivatives(
+    samples: SampledPlant, point: BarrierPoint, tuned: TunedEntries
+) -> tuple[Array, Array, Array]:
+    """Return tr F', tr(F' F') and tr F'', each summed over the frequencies.
 
-    There ``-log det`` of the slack has the derivatives tr F' and tr(F' F') + tr F'' of the form F.
-    Only the rows v of the signals X = (v, w) move: by v for the margin, and by ``left E right``
-    for a change E in the controller.
+    F is ``Σ X* Π X`` over the blocks, with its inputs scaled to make it -I at the point. There
+    ``-log det(-F)`` has the derivatives tr F' and tr(F' F') + tr F''. Only the rows v of the
+    signals X = (v, w) move: by v for the margin's logarithm, and by ``L E (I - G E)⁻¹ R`` for a
+    change E in the controller. Products are named by their factors, so `XPiL` is X* Π L.
     """
-
-    def __init__(self, samples: SampledPlant, point: BarrierPoint, tuned: TunedEntries) -> None:
-        self._samples, self._point, (self._rows, self._columns) = samples, point, tuned
-        self._whiten = adjoint(np.linalg.inv(point.roots))
-        loop = samples.closed(point.controller)
-        self._response, none = loop.response @ self._whiten, loop.response[:, :0, :0]
-        frozen = loop.response[:, :, :0], none, loop.response[:, :0]
-        maps: tuple[Array, Array, Array] = loop.dependence if len(tuned[0]) else frozen
-        self._left, self._G, self._right = maps[0], maps[1], maps[2] @ self._whiten
-
-    def derivatives(self) -> tuple[Array, Array, Array]:
-        """Return tr F', tr(F' F') and tr F'', each summed over the frequencies."""
-        samples, point, rows, columns = self._samples, self._point, self._rows, self._columns
-        (length, _, inputs), count, right = self._response.shape, len(point.weights), self._right
-        half = np.zeros((count + 1 + len(rows),) * 2)  # of the rest, which is half + its transpose
-        by_weights, by_margin = [], np.zeros((length, inputs, inputs), dtype=complex)
-        XPiL = np.zeros((length, inputs, self._left.shape[2]), dtype=complex)
-        LPiL = np.zeros((length, *[self._left.shape[2]] * 2), dtype=complex)
-        parts = zip(samples.scalings.parts, samples.scalings.places, samples.picks, strict=True)
-        multipliers = zip(samples.terms, samples.multipliers(point.weights), strict=True)
-        for (part, own, w), (terms, Pi) in zip(parts, multipliers, strict=True):
-            factor, read = part.factor(point.margin), len(part.outputs)
-            v, left = (factor * each[:, part.outputs] for each in (self._response, self._left))
-            X = np.concatenate([v, w @ self._whiten], axis=1)
-            pairs = np.einsum("kai,kbj->kijab", X.conj(), X).reshape(length, inputs**2, -1)
-            by_weights.append(
-                (pairs @ terms.reshape(length, -1, part.size)).reshape(length, inputs, inputs, -1)
-            )
-            XPi, grows = adjoint(X) @ Pi[:, :, :read], point.margin < part.cap
-            by_margin += grows * XPi @ v
-            XPiL += XPi @ left
-            LPiL += adjoint(left) @ Pi[:, :read, :read] @ left
-            X_dv = (X.conj() @ right.mT)[:, :, None, columns] * left[:, None, :, rows]
-            X_dv = np.concatenate([grows * (X.conj() @ v.mT)[..., None], X_dv], axis=3)
-            half[own, count:] = 2 * _real_sum(terms[:, :, :read], X_dv, axes=3)
-            second = grows * (XPi + adjoint(v) @ Pi[:, :read, :read])
-            half[count, count] += np.einsum("kij,kji->", second, v).real
-            half[count, count + 1 :] += (
-                2 * _real_sum(right.mT, second @ left, axes=2)[columns, rows]
-            )
-        by_margin = (by_margin + adjoint(by_margin))[..., None]
-        dense = np.concatenate([*by_weights, by_margin], axis=3)
-        # An entry's F' is a column of `XPiL` times a row of `right`, plus its adjoint.
-        RXPiL, i, j = right @ XPiL, rows[:, None], columns[:, None]
-        dense_XPiL = (dense.swapaxes(2, 3).reshape(length, -1, inputs) @ XPiL).reshape(
-            length, inputs, count + 1, -1
-        )
-        cross = 2 * _real_sum(right.mT, dense_XPiL, axes=2)[columns, :, rows]
-        LPiL += adjoint(XPiL) @ XPiL
-        by_controller = _real_sum(LPiL, right @ adjoint(right), axes=1)[i, rows, columns, j]
-        by_controller += _real_sum(RXPiL, RXPiL, axes=1)[columns, i, j, rows]
-        convex = np.block(
-            [[_real_sum(dense, dense.conj(), axes=3), cross.T], [cross, 2 * by_controller]]
-        )
-        gradient = np.r_[
-            np.einsum("kiiw->w", dense).real, 2 * RXPiL.sum(axis=0)[columns, rows].real
-        ]
-        half[count + 1 :, count + 1 :] = 2 * _real_sum(RXPiL, self._G, axes=1)[columns, i, j, rows]
-        return gradient, convex, half + half.T
+    loop, whiten = samples.closed(point.controller), adjoint(np.linalg.inv(point.roots))
+    (rows, columns), T = tuned, loop.response
+    L, G, R = loop.dependence if len(rows) else (T[:, :, :0], T[:, :0, :0], T[:, :0])
+    response, R = T @ whiten, R @ whiten
+    (length, _, inputs), count = response.shape, len(point.weights)
+    half = np.zeros((count + 1 + len(rows),) * 2)  # tr F'' is half + half.T
+    by_weights, by_margin = [], np.zeros((length, inputs, inputs), dtype=complex)
+    XPiL = np.zeros((length, inputs, L.shape[2]), dtype=complex)
+    LPiL = np.zeros((length, *[L.shape[2]] * 2), dtype=complex)
+    parts = zip(samples.scalings.parts, samples.scalings.places, samples.picks, strict=True)
+    multipliers = zip(samples.terms, samples.multipliers(point.weights), strict=True)
+    for (part, place, w), (terms, Pi) in zip(parts, multipliers, strict=True):
+        factor, read = part.factor(point.margin), len(part.outputs)
+        v, left = (factor * each[:, part.outputs] for each in (response, L))
+        X = np.concatenate([v, w @ whiten], axis=1)
+        pairs = np.einsum("kai,kbj->kijab", X.conj(), X).reshape(length, inputs**2, -1)
+        flat = pairs @ terms.reshape(length, -1, part.size)
+        by_weights.append(flat.reshape(length, inputs, inputs, -1))
+        XPi, grows = adjoint(X) @ Pi[:, :, :read], point.margin < part.cap
+        by_margin += grows * XPi @ v
+        XPiL += XPi @ left
+        LPiL += adjoint(left) @ Pi[:, :read, :read] @ left
+        X_dv = (X.conj() @ R.mT)[:, :, None, columns] * left[:, None, :, rows]
+        X_dv = np.concatenate([grows * (X.conj() @ v.mT)[..., None], X_dv], axis=3)
+        half[place, count:] = 2 * _real_sum(terms[:, :, :read], X_dv, axes=3)
+        second = grows * (XPi + adjoint(v) @ Pi[:, :read, :read])
+        half[count, count] += np.einsum("kij,kji->", second, v).real
+        mixed = _real_sum(R.mT, second @ left, axes=2)[columns, rows]
+        half[count, count + 1 :] += 2 * mixed
+    by_margin = (by_margin + adjoint(by_margin))[..., None]
+    dense = np.concatenate([*by_weights, by_margin], axis=3)  # F' for all but the controller
+    # An entry's F' is a column of `XPiL` times a row of `R`, plus its adjoint.
+    RXPiL, i, j = R @ XPiL, rows[:, None], columns[:, None]
+    flat = dense.swapaxes(2, 3).reshape(length, -1, inputs) @ XPiL
+    dense_XPiL = flat.reshape(length, inputs, count + 1, -1)
+    cross = 2 * _real_sum(R.mT, dense_XPiL, axes=2)[columns, :, rows]
+    LPiL += adjoint(XPiL) @ XPiL
+    by_controller = _real_sum(LPiL, R @ adjoint(R), axes=1)[i, rows, columns, j]
+    by_controller += _real_sum(RXPiL, RXPiL, axes=1)[columns, i, j, rows]
+    by_dense = _real_sum(dense, dense.conj(), axes=3)
+    gauss_newton = np.block([[by_dense, cross.T], [cross, 2 * by_controller]])
+    traces = np.einsum("kiiw->w", dense).real
+    gradient = np.r_[traces, 2 * RXPiL.sum(axis=0)[columns, rows].real]
+    half[count + 1 :, count + 1 :] = 2 * _real_sum(RXPiL, G, axes=1)[columns, i, j, rows]
+    return gradient, gauss_newton, half + half.T
 
 
 def _real_sum(first: Array, second: Array, axes: int) -> Array:
@@ -164,14 +156,13 @@ def _log_det(roots: Array) -> float:
 
 
 def _mean_square(part: BlockScaling, terms: Array, anchor: Array) -> Array:
-    """Return the form in the weights of Π's size, at each frequency beside that of the anchor."""
+    """Return the quadratic form in the weights for the mean of |Π|² / |Π at `anchor`|²."""
     read = len(part.outputs)
     units = np.sqrt(np.abs(np.einsum("kii->ki", terms[:, read:, read:] @ anchor)))
     units = np.c_[part.width * units[:, np.arange(read) % units.shape[1]], units]
     is_read = np.arange(units.shape[1]) < read
-    counts = (
-        np.where(is_read == is_read[:, None], 1, _CROSS_WEIGHT) / units[:, None] / units[..., None]
-    )
-    rows = packed(terms * counts[..., None]).reshape(len(terms), -1, part.size)
+    factors = np.where(is_read == is_read[:, None], 1, _CROSS_FACTOR)
+    factors = factors / units[:, None] / units[..., None]
+    rows = packed(terms * factors[..., None]).reshape(len(terms), -1, part.size)
     rows = (rows / np.linalg.norm(rows @ anchor, axis=1)[:, None, None]).reshape(-1, part.size)
     return rows.T @ rows / len(terms)

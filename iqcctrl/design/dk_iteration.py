@@ -2,11 +2,12 @@
 
 The K step is an H∞ design for fixed multipliers. The D step fits multipliers to a fixed controller.
 Each iteration also tunes both together, which escapes the points at which the two steps stall.
-All of them raise a trial's `margin`, which is 1/μ; `scalings` defines it for a gain.
+All three raise a trial's `margin` s, the inverse of an upper bound on μ over a frequency grid. When
+the objective is a gain γ, s < 1 is the fraction of the uncertainty that is tolerated, and s ≥ 1
+means that all of it is, with ``γ = scalings.reference_gain / s``.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import reduce
 
 from .._support.deadline import hurried, winding_up
@@ -14,46 +15,48 @@ from ..multipliers.selection import Term
 from .best_design import BestDesign
 from .hinfinity import optimal_controller
 from .open_loop import OpenLoop
-from .path_following import path_followed, with_margin
-from .poles import active_band
+from .path_following import path_followed, with_controller
+from .poles import activity_quantiles
 from .scalings import Scalings, scalings
 from .spectral_factor import weighted_plant
-from .systems import ignoring_breakdown
+from .systems import closed, ignoring_breakdown
 from .trial import Trial
 from .truncation import Truncations
 
-# An iteration that improves the margin by less than this fraction is the last.
+# An iteration that improves the objective by less than this fraction is the last.
 _LEAST_PROGRESS = 0.02
-# So is one whose K step gains less than this, since its further states would not pay.
+# A K step has to improve the objective by this fraction, or its further states would not pay.
 _LEAST_K_STEP = 0.005
-# Progress has stalled long before this many iterations.
+# This limits the iterations of a search that never stalls.
 _MOST_ITERATIONS = 12
-# A delay is linearised about its length, so its multipliers are fitted again, at most this often.
+# A multiplier is built for one maximum delay or rate, and is only rescaled as the margin moves.
+# The D step is repeated at most this often after a tuning, to build it for the new margin.
 _MOST_REFITS = 2
-# The barrier parameters of a D step. Small ones leave slack, which the next K step needs.
-_FITTING = 10, 10, 48
-# Those of an iteration's tuning, which starts from weights that are already central.
-_TUNING = 12, 48
-# Those of the final tuning, which ends about 0.5% from the local optimum.
-_POLISHING = 48, 200
-# The final tuning is repeated up to this many times, as it can creep along a curved valley.
-_MOST_POLISHES = 4
-# It is repeated while it gains this fraction; for a given order, while it gains `_LEAST_K_STEP`.
-_LEAST_POLISH = 0.03
-# With no multipliers nothing is tuned, so order reduction may cost only this fraction.
-_FINAL_LOSS = 1e-3
-# Before tuning it may cost this fraction, which the tuning then recovers.
+# A D step has these barrier parameters. Small ones leave slack, which the next K step needs.
+_D_STEP_PATH = 10, 10, 48
+# An iteration's tuning has these, as its multipliers start near the central path.
+_TUNING_PATH = 12, 48
+# The final tuning has these, and so ends about 0.5% from the local optimum.
+_FINAL_PATH = 48, 200
+# The final tuning runs up to this many times, as it can creep along a curved valley.
+_MOST_FINAL_TUNINGS = 4
+# It is repeated while it improves by this fraction; for a given order, by `_LEAST_K_STEP`.
+_LEAST_FINAL_PROGRESS = 0.03
+# With no uncertainty the K step is already optimal, so reducing it may cost only this fraction.
+_NOMINAL_LOSS = 1e-3
+# With uncertainty, order reduction may cost this fraction of the margin, which tuning recovers.
 _LOSS_BEFORE_TUNING = 5e-3
 # Above this order the allowed loss grows with the square of the order, as the cost of tuning does.
 _SMALL_ORDER = 7
-# It stops growing here, since tuning does not recover more.
+# The allowed loss stops growing here, since tuning does not recover more.
 _MOST_LOSS = 0.03
-# On the way down to a given order, each reduction may cost this fraction.
+# On the way down to a given order, states are dropped while that costs less than this fraction.
 _LOSS_PER_REDUCTION = 0.05
-# Each keeps at most this fraction of the states, so that there are few of them.
+# Whatever it costs, such a reduction keeps at most this fraction of the states, so few are needed.
 _MOST_KEPT = 3 / 4
-# Multipliers are fitted for a gain this many times the last, so that ranges can grow at its cost.
-_GAIN_SLACK = 4.0
+# A new reference gain is this many times the last γ, which therefore lies at this margin. So γ can
+# be given up by this factor in order to tolerate all of the uncertainty.
+_MARGIN_OF_LAST_GAIN = 4.0
 # The iterations may take this fraction of a time limit; the final tuning and proof need the rest.
 _ITERATION_TIME = 0.45
 
@@ -65,10 +68,10 @@ _REGULARISED = (
 
 
 class DKIteration:
-    """Hands each iteration's controller to `record`."""
+    """Hands each iteration's controller to `record`. `order` is the user's limit, if any."""
 
     def __init__(
-        self, plant: OpenLoop, terms: Sequence[Term], order: int | None, record: BestDesign
+        self, plant: OpenLoop, terms: list[Term], order: int | None, record: BestDesign
     ) -> None:
         self._plant, self._terms, self._order, self._record = plant, terms, order, record
         #: The best of the iterations' controllers, reduced to the given order.
@@ -76,39 +79,29 @@ class DKIteration:
 
     def run(self) -> bool:
         """Return whether any controller, of whatever order, was found."""
-        if (first := self._first()) is None:
+        if (first := self._first_trial()) is None:
             return False
         with hurried(_ITERATION_TIME):
             best = self._iterate(first)
         if self._order is None:
-            finalists = [self._polished(best) if self._terms and not best.is_at_cap else best]
+            finalists = [self._tune_until_stalled(best) if self._terms else best]
         else:
-            finalists = self._of_given_order(best, self._order)
+            # The two lie near different local optima, so both are tuned before one is chosen.
+            starts = [reduced] if (reduced := self._reduce_in_stages(best, self._order)) else []
+            if self._best_reduced and (reduced is None or self._best_reduced.beats(reduced)):
+                starts.insert(0, self._tune(self._best_reduced))
+            finalists = [self._tune_until_stalled(start) for start in starts]
         if finalists:
             winner = reduce(lambda one, other: other if other.beats(one) else one, finalists)
             self._record.offer(winner, last=True)
         return True
 
-    def _of_given_order(self, best: Trial, order: int) -> list[Trial]:
-        """Lower the best controller's order, and take up an earlier one that may do better.
+    def _first_trial(self) -> Trial | None:
+        """Take a K step with static multipliers.
 
-        They lie near different local optima, so both are tuned to the end before one is chosen.
+        For a gain, a nominal H∞ design comes first. It gives the reference gain, and the closed
+        loop for which the channels are balanced.
         """
-        starts = [lowered] if (lowered := self._lowered(best, order)) else []
-        if self._best_reduced and (lowered is None or self._best_reduced.beats(lowered)):
-            starts.insert(0, self._improved(self._best_reduced))
-        return [start if start.is_at_cap else self._polished(start) for start in starts]
-
-    def _polished(self, trial: Trial) -> Trial:
-        fraction = _LEAST_POLISH if self._order is None else _LEAST_K_STEP
-        for _ in range(_MOST_POLISHES):
-            before, trial = trial, self._improved(trial, _POLISHING)
-            if not trial.beats(before, fraction) or trial.is_at_cap or winding_up():
-                break
-        return trial if trial.beats(before) or before.needs_new_scalings else before
-
-    def _first(self) -> Trial | None:
-        """Design for the nominal gain, which sets the units, and then with static multipliers."""
         plant, terms = self._plant, self._terms
         if not len(plant.performance_channels[0]):
             return self._k_step(plant, scalings(plant, terms, None, 1.0, None), 1.0)
@@ -116,117 +109,121 @@ class DKIteration:
         gain = bare.typical_gain
         if (nominal := self._k_step(bare, scalings(bare, [], None, 1.0, gain), 1.0)) is None:
             return None
-        gain *= _GAIN_SLACK / nominal.margin
-        plant = plant.in_units_of(nominal.controller, 1.0, gain)
+        gain *= _MARGIN_OF_LAST_GAIN / nominal.margin
+        plant = plant.balanced_for(nominal.controller, 1.0, gain)
         static = scalings(plant, terms, None, 1.0, gain)
         if not terms:
-            return Trial(plant, nominal.controller, static, _GAIN_SLACK)
+            return Trial(plant, nominal.controller, static, _MARGIN_OF_LAST_GAIN)
         return self._k_step(plant, static, 1.0) or Trial(plant, nominal.controller, static, 0.0)
 
     def _iterate(self, trial: Trial) -> Trial:
-        """Return the best trial. The last iteration is left for the caller to finish and offer."""
+        """Alternate tuning and K steps. Return the best trial, which the caller still offers."""
         best = None
         for count in range(_MOST_ITERATIONS if self._terms else 0):
-            trial = self._improved(trial)
+            trial = self._tune(trial)
             if best and not trial.beats(best, _LEAST_PROGRESS):
                 return trial if trial.beats(best) else best
             if trial.is_at_cap or winding_up():
                 return trial
-            if not self._offer(trial) and best:
+            needs_reduction = self._order is not None and trial.order > self._order
+            self._offer(trial)
+            if best and not needs_reduction and self._record.fell_behind:
                 break
             best = trial
-            following = self._k_step(trial.plant, trial.scalings, trial.margin or 1.0)
-            # The first controller has too few states to show what tuning can make of more.
-            if following and (not count or following.beats(trial, _LEAST_K_STEP)):
-                trial = following
+            redesigned = self._k_step(trial.plant, trial.scalings, trial.margin or 1.0)
+            # The first K step with dynamic multipliers is always taken, since the states that it
+            # adds may pay only after tuning.
+            if redesigned and (not count or redesigned.beats(trial, _LEAST_K_STEP)):
+                trial = redesigned
             elif not trial.needs_new_scalings:
                 break
         return best or trial
 
-    def _improved(self, trial: Trial, barrier_parameters: Sequence[float] = _TUNING) -> Trial:
-        """Tune the controller. Its margin counts only once each delay is linearised near it."""
-        trial = self._tuned(
-            self._d_step(trial) if trial.needs_new_scalings else trial, barrier_parameters
-        )
+    def _k_step(self, plant: OpenLoop, fixed: Scalings, guess: float) -> Trial | None:
+        """Return the reduced H∞ controller for the multipliers `fixed`; `guess` is a margin."""
+        self._record.announce("H∞ step")
+        frequencies = plant.frequencies if fixed.quantiles is None else fixed.quantiles
+        limits = guess, fixed.most_margin, plant.speed_range[1]
+        with ignoring_breakdown():
+            weighted = weighted_plant(plant, fixed)
+            if optimum := optimal_controller(weighted, plant.shape, frequencies, *limits):
+                if optimum.regularisation and _REGULARISED not in self._record.notes:
+                    self._record.notes.append(_REGULARISED)
+                trial = Trial(plant, optimum.controller, fixed, optimum.margin)
+                return with_controller(trial, Truncations(trial).shortest(self._allowed_loss))
+        return None
+
+    def _allowed_loss(self, order: int) -> float:
+        """Return the fraction of the margin that reducing a K step to this order may cost."""
+        before_tuning = min(_LOSS_BEFORE_TUNING * max(order / _SMALL_ORDER, 1) ** 2, _MOST_LOSS)
+        return before_tuning if self._terms else _NOMINAL_LOSS
+
+    def _d_step(self, trial: Trial) -> Trial:
+        """Fit new multipliers, whose poles suit the closed loop. On failure, return `trial`."""
+        self._record.announce("multiplier step")
+        block_scale = margin = trial.margin or 1.0
+        if (reference := trial.scalings.reference_gain) is not None:
+            reference = _MARGIN_OF_LAST_GAIN * reference / max(margin, 1.0)
+            block_scale = min(margin, 1.0)
+            margin = _MARGIN_OF_LAST_GAIN if trial.is_robust else margin
+        with ignoring_breakdown():
+            gain = None if reference is None else reference / margin
+            plant = trial.plant.balanced_for(trial.controller, block_scale, gain)
+            loop = closed(plant.system, trial.controller)
+            quantiles = activity_quantiles(loop).clip(*plant.speed_range)
+            new = scalings(plant, self._terms, quantiles, margin, reference)
+            fitted = path_followed(Trial(plant, trial.controller, new, margin), _D_STEP_PATH)
+            if fitted.margin:
+                return fitted
+        return trial
+
+    def _tune(self, trial: Trial, barrier_parameters: Sequence[float] = _TUNING_PATH) -> Trial:
+        """Tune controller and multipliers together, with D steps before and after as needed."""
+        if trial.needs_new_scalings:
+            trial = self._d_step(trial)
+        self._record.announce(f"tuning at order {trial.order}")
+        tuned = path_followed(trial, barrier_parameters, tune=True)
+        trial = tuned if tuned.beats(trial) else trial
         for _ in range(_MOST_REFITS):
             if trial.margin and not trial.scalings.are_valid_at(trial.margin) and not winding_up():
                 trial = self._d_step(trial)
         return trial
 
-    def _k_step(self, plant: OpenLoop, fixed: Scalings, guess: float) -> Trial | None:
-        """Return the H∞ controller for these multipliers, with its order reduced."""
-        self._record.announce("H∞ step")
-        band = plant.band if fixed.band is None else fixed.band
-        limits = guess, fixed.most_margin, plant.speed_range[1]
-        with ignoring_breakdown():
-            weighted = weighted_plant(plant, fixed)
-            if step := optimal_controller(weighted, plant.shape, band, *limits):
-                if step.regularisation and _REGULARISED not in self._record.notes:
-                    self._record.notes.append(_REGULARISED)
-                trial = Trial(plant, step.controller, fixed, step.margin)
-                fewer = Truncations(trial).shortest(self._loss)
-                return with_margin(replace(trial, controller=fewer))
-        return None
+    def _tune_until_stalled(self, trial: Trial) -> Trial:
+        if trial.is_at_cap:
+            return trial
+        fraction = _LEAST_FINAL_PROGRESS if self._order is None else _LEAST_K_STEP
+        for _ in range(_MOST_FINAL_TUNINGS):
+            before, trial = trial, self._tune(trial, _FINAL_PATH)
+            if not trial.beats(before, fraction) or trial.is_at_cap or winding_up():
+                break
+        return trial if trial.beats(before) or before.needs_new_scalings else before
 
-    def _loss(self, order: int) -> float:
-        """Return the fraction of the margin that a reduction to this order may cost."""
-        before_tuning = min(_LOSS_BEFORE_TUNING * max(order / _SMALL_ORDER, 1) ** 2, _MOST_LOSS)
-        return before_tuning if self._terms else _FINAL_LOSS
-
-    def _d_step(self, trial: Trial) -> Trial:
-        """Return the controller with new multipliers, whose poles and units suit its loop."""
-        self._record.announce("multiplier step")
-        ranges = margin = trial.margin or 1.0
-        if (gain := trial.scalings.gain) is not None:
-            gain, ranges = _GAIN_SLACK * gain / max(margin, 1.0), min(margin, 1.0)
-            margin = _GAIN_SLACK if trial.is_robust else margin
-        with ignoring_breakdown():
-            plant = trial.plant.in_units_of(trial.controller, ranges, gain and gain / margin)
-            band = active_band(replace(trial, plant=plant).loop).clip(*plant.speed_range)
-            fresh = scalings(plant, self._terms, band, margin, gain)
-            found = path_followed(Trial(plant, trial.controller, fresh, margin), _FITTING)
-            if found.margin:
-                return found
-        return trial
-
-    def _tuned(self, trial: Trial, barrier_parameters: Sequence[float]) -> Trial:
-        self._record.announce(f"tuning at order {trial.order}")
-        found = path_followed(trial, barrier_parameters, tune=True)
-        return found if found.beats(trial) else trial
-
-    def _offer(self, trial: Trial) -> bool:
-        """Offer the controller, reduced to the given order if it has to be.
-
-        Return False if far less is proved for it than for the best so far.
-        """
+    def _offer(self, trial: Trial) -> None:
+        """Record the trial, truncated to the given order; or None, if that is not stabilising."""
         reduced: Trial | None = trial
         if self._order is not None and trial.order > self._order:
             reduced = None
             with ignoring_breakdown():
                 if controller := Truncations(trial).at_most(self._order, repair=False):
-                    reduced = with_margin(replace(trial, controller=controller))
+                    reduced = with_controller(trial, controller)
         if reduced and (self._best_reduced is None or reduced.beats(self._best_reduced)):
             self._best_reduced = reduced
         self._record.offer(reduced)
-        return reduced is not trial or not self._record.fell_behind
 
-    def _lowered(self, trial: Trial, order: int) -> Trial | None:
-        """Go down to `order`, in steps that tuning can make up for."""
+    def _reduce_in_stages(self, trial: Trial, order: int) -> Trial | None:
+        """Truncate and tune in turn down to `order`. Return None if stability is lost."""
         while trial.order > order:
-            reduced, most = (
-                None,
-                order if winding_up() else max(order, int(_MOST_KEPT * trial.order)),
-            )
+            most_states = order if winding_up() else max(order, int(_MOST_KEPT * trial.order))
+            reduced = None
             with ignoring_breakdown():
                 truncations = Truncations(trial)
-                fewest = truncations.shortest(lambda _: _LOSS_PER_REDUCTION, least=order)
-                if (
-                    fewer := fewest
-                    if len(fewest[0]) <= most
-                    else truncations.at_most(most, repair=True)
-                ):
-                    reduced = with_margin(replace(trial, controller=fewer))
+                controller = truncations.shortest(lambda _: _LOSS_PER_REDUCTION, least=order)
+                if len(controller[0]) <= most_states:
+                    reduced = with_controller(trial, controller)
+                elif forced := truncations.at_most(most_states, repair=True):
+                    reduced = with_controller(trial, forced)
             if reduced is None:
                 return None
-            trial = self._improved(reduced)
+            trial = self._tune(reduced)
         return trial

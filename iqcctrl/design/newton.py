@@ -20,18 +20,18 @@ _FIRST_DAMPING = 1e-6
 # If a step with this damping still gains nothing, the point is a minimum up to rounding.
 _MOST_DAMPING = 1e5
 # A backtracking line search is cheaper than another factorisation with more damping.
-_LENGTHS = 1.0, 0.5, 0.25, 0.1
-# After a full step the damping falls by this factor.
-_RELIEF = 0.2
-# Changing an entry of the controller by its own size weighs this much, at each frequency, in the
-# damping. Otherwise a state that hardly matters would take steps far beyond its linear range.
-_OWN_SIZE = 100.0
-# A pole's real part counts as at least this fraction of its size, or it could never move.
-_LEAST_DAMPED = 0.05
+_STEP_LENGTHS = 1.0, 0.5, 0.25, 0.1
+# After a full step the damping is multiplied by this.
+_DAMPING_DECREASE = 0.2
+# The damping has this factor, for each frequency, on the squared relative change of a controller's
+# entry. Otherwise a state that hardly matters would take steps far beyond its linear range.
+_ENTRY_PENALTY = 100.0
+# A diagonal entry of A counts as at least this fraction of its row, or it could hardly move.
+_LEAST_DIAGONAL = 0.05
 
 
 class DampedNewton:
-    """Takes steps that lower the barrier. The controller moves if the poles get a `region`."""
+    """Takes steps that lower the barrier. The controller moves only if `region` is given."""
 
     def __init__(self, controller: Matrices, region: PoleRegion | None) -> None:
         self._pole_region, self._order = region, len(controller[0])
@@ -42,32 +42,32 @@ class DampedNewton:
         self._tuned: TunedEntries = rows[moves & bool(region)], columns[moves & bool(region)]
 
     def step(self, barrier: Barrier, point: BarrierPoint) -> BarrierPoint | None:
-        gradient, convex, rest = barrier.derivatives(point, self._tuned)
-        scale = 1 / np.sqrt(np.where(np.diag(convex) > 0, np.diag(convex), np.inf))
-        hessian = metric = convex * np.outer(scale, scale)
+        """Return a point with a lower barrier, or None if no damping gives one."""
+        gradient, gauss_newton, rest = barrier.derivatives(point, self._tuned)
+        scale = 1 / np.sqrt(np.where(np.diag(gauss_newton) > 0, np.diag(gauss_newton), np.inf))
+        hessian = metric = gauss_newton * np.outer(scale, scale)
         if self._pole_region:  # a direction of negative curvature is taken downhill too
             values, vectors = np.linalg.eigh(metric + rest * np.outer(scale, scale))
             hessian, sizes = (vectors * np.abs(values)) @ vectors.T, self._sizes(point.controller)
             relative = np.r_[np.zeros(len(point.weights) + 1), 1 / sizes] * scale
-            metric = metric + np.diag(_OWN_SIZE * len(point.roots) * relative**2)
+            metric = metric + np.diag(_ENTRY_PENALTY * len(point.roots) * relative**2)
         hessian = hessian + _LEAST_DAMPING * np.eye(len(scale))
         while self._damping <= _MOST_DAMPING:
-            damped = cho_factor(
-                hessian + self._damping * (metric + np.eye(len(scale)) / _MOST_DAMPING)
-            )
-            change = -scale * cho_solve(damped, scale * gradient)
-            for length in _LENGTHS:
+            damped = hessian + self._damping * (metric + np.eye(len(scale)) / _MOST_DAMPING)
+            change = -scale * cho_solve(cho_factor(damped), scale * gradient)
+            for length in _STEP_LENGTHS:
                 moved = self._moved(barrier, point, length * change)
                 if moved is not None and moved.value < point.value:
-                    self._damping *= _RELIEF if length == 1 else 1 / length
+                    self._damping *= _DAMPING_DECREASE if length == 1 else 1 / length
                     self._damping = max(self._damping, _LEAST_DAMPING)
                     return moved
-            self._damping /= _LENGTHS[-1] ** 2
+            self._damping /= _STEP_LENGTHS[-1] ** 2
         return None
 
     def _sizes(self, controller: Matrices) -> Array:
+        """Return the typical size of each tuned entry, or inf where it has none."""
         A, B, C, D = controller
-        decay = np.maximum(np.abs(np.diag(A)), _LEAST_DAMPED * np.abs(A).max(axis=1, initial=0.0))
+        decay = np.maximum(np.abs(np.diag(A)), _LEAST_DIAGONAL * np.abs(A).max(axis=1, initial=0.0))
         into, out = np.linalg.norm(B, axis=1)[:, None] + 0 * B, np.linalg.norm(C, axis=0) + 0 * C
         sizes = stacked((np.sqrt(np.outer(decay, decay)), into, out, 0 * D))[self._tuned]
         return np.where(sizes > 0, sizes, np.inf)
@@ -79,9 +79,8 @@ class DampedNewton:
             whole[self._tuned] += change[count + 1 :]
             controller = unstacked(whole, self._order)
             poles = np.linalg.eigvals(closed(barrier.samples.plant.system, controller)[0])
-            if (poles.real >= -self._pole_region[0]).any() or (
-                np.abs(poles) > self._pole_region[1]
-            ).any():
+            least_decay, fastest = self._pole_region
+            if (poles.real >= -least_decay).any() or (np.abs(poles) > fastest).any():
                 return None
         margin = point.margin * math.exp(np.clip(change[count], -1, 1))
         return barrier.at(point.weights + change[:count], controller, margin)

@@ -17,7 +17,7 @@ from ..multipliers.selection import Term
 from ..solvers.equilibration import natural_units
 from .systems import rescaled
 
-# The 17 bits that are dropped hold what a change of units rounds; 11 digits remain.
+# `snapped` keeps this many of 53 bits, or 11 digits. The rest hold the rounding of a unit change.
 _BITS = 36
 
 
@@ -33,7 +33,7 @@ class Units:
 
 @dataclass(frozen=True, eq=False)
 class NormalForm:
-    """A design problem in `units`. The time of `system` alone is still the user's."""
+    """A design problem in `units`, except that `system` still has the user's unit of time."""
 
     system: Matrices
     blocks: tuple[Block, ...]
@@ -50,34 +50,30 @@ def normal_form(
 ) -> NormalForm:
     """Return the normal form of a plant from (w - centre v, d, u) to (v, z, y).
 
+    The blocks map v to w, the gain is from d to z, and the controller maps y to u.
     Each block gets a width of 1, unless a multiplier of the user's describes it in its own units.
     """
-    tied = {index for index, term in terms if not isinstance(term, BuiltIn)}
+    custom = {index for index, term in terms if not isinstance(term, BuiltIn)}
     widths = [
-        block.width if index not in tied and 0 < block.width < math.inf else 1.0
+        block.width if index not in custom and 0 < block.width < math.inf else 1.0
         for index, block in enumerate(blocks)
     ]
-    w = np.repeat(widths, [block.shape[0] for block in blocks])
+    scale = np.repeat(widths, [block.shape[0] for block in blocks])
     outputs, inputs = system[3].shape
-    w = np.r_[w, np.ones(inputs - len(w))]
-    system = rescaled(system, np.ones(outputs), w)
+    scale = np.r_[scale, np.ones(inputs - len(scale))]
+    system = rescaled(system, np.ones(outputs), scale)
     x, y, u, frequency = natural_units(system, *_labels(outputs, inputs, blocks, shape), discrete)
-    frequency = 1.0 if discrete or tied else frequency
-    return NormalForm(
-        unstacked(stacked(system) * np.r_[x, u] / np.r_[x, y][:, None], len(x)),
-        tuple(
-            block if index in tied else _block(block, widths[index], frequency)
-            for index, block in enumerate(blocks)
-        ),
-        [(index, term if index in tied else _term(term, frequency)) for index, term in terms],
-        Units(y, u * w, frequency),
-    )
+    frequency = 1.0 if discrete or custom else frequency
+    system = unstacked(stacked(system) * np.r_[x, u] / np.r_[x, y][:, None], len(x))
+    blocks = [b if i in custom else _block(b, widths[i], frequency) for i, b in enumerate(blocks)]
+    terms = [(i, term if i in custom else _term(term, frequency)) for i, term in terms]
+    return NormalForm(system, tuple(blocks), terms, Units(y, u * scale, frequency))
 
 
 def snapped(values: Any) -> Any:
-    """Round away the last bits, in which two versions of one problem differ.
+    """Round away the last bits, in which one problem differs from itself in other units.
 
-    A local search magnifies even those, and can end at another optimum for them.
+    A local search magnifies even those bits, and could end at another optimum.
     """
     fractions, exponents = np.frexp(values)
     return np.ldexp(np.round(np.ldexp(fractions, _BITS)), exponents - _BITS)
@@ -123,7 +119,7 @@ def _labels(
     driven = np.r_[np.full(inputs - controls, -1), np.arange(controls)] + sensors + 2
     label = sum(shape) + 2
     for block, (w, v) in zip(blocks, channels(blocks), strict=True):
-        for own_w, own_v in block.parts:
-            driven[np.take(w, own_w)] = read[np.take(v, own_v)] = label
+        for part_w, part_v in block.parts:
+            driven[np.take(w, part_w)] = read[np.take(v, part_v)] = label
             label += 1
     return read, driven

@@ -1,11 +1,15 @@
-"""The plant as a design sees it: continuous, shifted to its blocks' centres, and in normal form."""
+"""The plant as a design sees it: continuous, shifted to its blocks' centres, and in normal form.
+
+The blocks map v to w, the gain is from d to z, and the controller maps y to u.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, eigvals
+from slycot import ab08nd
 
 from .._support.arguments import Array, Matrices
 from ..blocks import Block
@@ -17,23 +21,14 @@ from ..lti.matrices import stacked, unstacked
 from ..lti.response import Response
 from ..solvers.scaled_plant import ScaledPlant
 from .normal_form import NormalForm, Units, snapped
-from .systems import (
-    balanced_states,
-    closed,
-    last_first,
-    rescaled,
-    response,
-    selected,
-    spectral_zeros,
-    sped_up,
-)
+from .systems import balanced, balanced_states, closed, last_first, rescaled, response, selected
 
 # The bilinear map sends z = -1 to infinity, so a pole this near is first moved by a static gain.
 _NEAR_NYQUIST = 1e-6
-# Poles this far below the fastest are integrators but for rounding.
+# Poles below this fraction of the largest entry of A are integrators but for rounding.
 _INTEGRATOR = 1e-7
-# A controller that is further from the plant's speeds is hard to prove, and harder to build.
-_BEYOND = 1e4
+# Poles more than this factor outside the plant's frequencies are hard to prove and to build.
+_BEYOND_PLANT = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +42,12 @@ class OpenLoop:
     discrete: bool
     #: A static controller that is already closed around `system`.
     inner: Array
-    #: The units of the normal form. Only those of the blocks' channels and the states change later.
+    #: The units of the normal form. `balanced_for` keeps y, u and the gain from d to z in them.
     units: Units
 
     @property
     def gain_unit(self) -> float:
-        """The user's gain from d to z, where that of `system` is 1."""
+        """The gain from d to z in the user's units that a gain of 1 in `system` stands for."""
         controls, sensors = self.shape
         return float(self.units.outputs[-sensors - 1] / self.units.inputs[-controls - 1])
 
@@ -64,38 +59,39 @@ class OpenLoop:
         return np.arange(read, outputs - self.shape[1]), np.arange(driven, inputs - self.shape[0])
 
     @cached_property
-    def band(self) -> Array:
-        """Frequencies from just below the slowest corner, integrators aside, to above the fastest.
+    def frequencies(self) -> Array:
+        """A logarithmic grid from below the lowest corner, integrators aside, to above the highest.
 
-        Corners are the poles, and those that an LQG design would give: a rigid body has no others.
+        Corners are the sizes of the plant's poles, and of the closed-loop poles of an LQG design,
+        which are all that a rigid body has.
         """
         (A, B, C, D), (controls, sensors) = self.system, self.shape
         costs = A, B[:, -controls:], C[:-sensors], D[:-sensors, -controls:]
         noises = A.T, C[-sensors:].T, B[:, :-controls].T, D[-sensors:, :-controls].T
-        sizes = np.abs(np.r_[np.linalg.eigvals(A), spectral_zeros(costs), spectral_zeros(noises)])
-        sizes = sizes[sizes > _INTEGRATOR * np.abs(A).max(initial=0.0)]
-        if not len(sizes):
-            sizes = np.array([np.abs(A).max(initial=0.0) or 1.0])
-        return np.geomspace(sizes.min() / 3, sizes.max() * 2, 12)
+        corners = np.abs(np.r_[np.linalg.eigvals(A), spectral_zeros(costs), spectral_zeros(noises)])
+        corners = corners[corners > _INTEGRATOR * np.abs(A).max(initial=0.0)]
+        if not len(corners):
+            corners = np.array([np.abs(A).max(initial=0.0) or 1.0])
+        return np.geomspace(corners.min() / 3, corners.max() * 2, 12)
 
     @property
     def speed_range(self) -> tuple[float, float]:
-        """The speeds that a design keeps to, where its optimum lies at zero or at infinity."""
-        return self.band[0] / _BEYOND, self.band[-1] * _BEYOND
+        """The least and greatest size of a pole, for a design whose optimum is at 0 or infinity."""
+        return self.frequencies[0] / _BEYOND_PLANT, self.frequencies[-1] * _BEYOND_PLANT
 
     @property
     def typical_gain(self) -> float:
         """A first guess at the gain from d to z."""
         z, d = self.performance_channels
-        gains = response(selected(self.system, z, d), self.band)
+        gains = response(selected(self.system, z, d), self.frequencies)
         return float(np.quantile(np.linalg.norm(gains, axis=(1, 2)), 0.25)) or 1.0
 
     def without_blocks(self) -> "OpenLoop":
         z, d = self.performance_channels
         return replace(self, system=selected(self.system, np.s_[z[0] :], np.s_[d[0] :]), blocks=())
 
-    def in_units_of(self, controller: Matrices, factor: float, gain: float | None) -> "OpenLoop":
-        """Scale the channels so that the closed loop is balanced, at this margin or this gain."""
+    def balanced_for(self, controller: Matrices, factor: float, gain: float | None) -> "OpenLoop":
+        """Scale the channels to balance the closed loop, at this gain and `factor` times Δ."""
         loop, empty = Response(*closed(self.system, controller)), np.zeros((0, 0))
         blocks = [b.scaled(factor) if b.grows_affinely else b for b in self.blocks]
         units = ScaledPlant(loop, self.blocks, False, empty, empty, empty).units(blocks, gain)[0]
@@ -132,27 +128,50 @@ def shifted(loop: Loop, shape: tuple[int, int], performance: bool) -> Matrices:
     return selected(system, rows, np.r_[: len(loop.inputs), inputs - shape[0] : inputs])
 
 
-def opened(form: NormalForm, shape: tuple[int, int], discrete: bool, is_local: bool) -> OpenLoop:
-    """Return the plant of a normal form, ready for a search that `is_local` or is H∞ alone."""
+def design_plant(form: NormalForm, shape: tuple[int, int], discrete: bool, snap: bool) -> OpenLoop:
+    """Return the plant of a normal form. A local search needs it rounded, with `snap`."""
     system, inner = sped_up(form.system, 1 / form.units.frequency), np.zeros(shape)
-    if is_local:
-        held = np.zeros_like(whole := stacked(system))
-        held[np.diag_indices(states := len(system[0]))] = discrete
-        system = unstacked(snapped(whole - held) + held, states)
+    if snap:
+        identity = np.zeros_like(whole := stacked(system))  # In discrete time, A - I is rounded.
+        identity[np.diag_indices(states := len(system[0]))] = discrete
+        system = unstacked(snapped(whole - identity) + identity, states)
     system = balanced_states(system)
     if discrete:
         if np.abs(np.linalg.eigvals(system[0]) + 1).min(initial=1.0) < _NEAR_NYQUIST:
-            system, inner = _moved(system, shape)
+            system, inner = _with_static_feedback(system, shape)
         system = balanced_states(cayley(system, 2))
     return OpenLoop(system, form.blocks, shape, discrete, inner, form.units)
 
 
-def _moved(system: Matrices, shape: tuple[int, int]) -> tuple[Matrices, Array]:
+def _with_static_feedback(system: Matrices, shape: tuple[int, int]) -> tuple[Matrices, Array]:
     """Close a static gain, which moves each pole that a controller can move."""
     (_, B, C, D), (controls, sensors) = system, shape
     size = np.outer(np.linalg.norm(B[:, -controls:], axis=0), np.linalg.norm(C[-sensors:], axis=1))
     size = size + np.abs(D[-sensors:, -controls:].T)
     gain = np.random.default_rng(0).uniform(0.1, 0.5, shape) / np.where(size > 0, size, np.inf)
-    turned = last_first(system, shape)
-    whole = close_gain(selected(system, *turned), gain)
-    return selected(whole, *map(np.argsort, turned)), gain
+    permutations = last_first(system, shape)
+    whole = close_gain(selected(system, *permutations), gain)
+    return selected(whole, *map(np.argsort, permutations)), gain
+
+
+def sped_up(system: Matrices, factor: float) -> Matrices:
+    """Return the system whose response at ``factor * s`` is this one's at s."""
+    A, B, C, D = system
+    return factor * A, factor * B, C, D
+
+
+def spectral_zeros(system: Matrices) -> Array:
+    """Return the finite zeros of G(-s)ᵀ G(s) for the system G, with no promise of accuracy."""
+    A, B, C, D = system
+    if not len(A) or not (B.any() and C.any()):
+        return np.zeros(0)
+    rate = np.abs(A).max() or 1.0
+    lengths = np.linalg.norm(D, axis=0)
+    inputs = 1 / lengths if lengths.all() else np.ones(len(lengths))
+    A, B, C, D = balanced((A / rate, B / rate * inputs, C, D * inputs))
+    product = np.block([[A, 0 * A], [-C.T @ C, -A.T]]), np.r_[B, -C.T @ D], np.c_[D.T @ C, B.T]
+    order, size = 2 * len(A), len(inputs)
+    work = 2 * order + 4 * size  # This covers SLICOT's formula, which Slycot's default does not.
+    count, *_, first, second = ab08nd(order, size, size, *product, D.T @ D, "S", ldwork=work)
+    zeros = eigvals(first[:count, :count], second[:count, :count]) if count else np.zeros(0)
+    return rate * zeros[np.isfinite(zeros)]

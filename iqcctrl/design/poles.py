@@ -1,8 +1,9 @@
-"""The poles of a design's multipliers, which lie where its closed loop acts."""
+"""The poles of a design's multipliers, which lie where its closed loop's response changes.
+
+The argument `quantiles` is a list of frequencies, as `activity_quantiles` returns it.
+"""
 
 from collections.abc import Sequence
-from functools import reduce
-from operator import add
 
 import numpy as np
 
@@ -17,38 +18,36 @@ from .systems import AXIS, response
 
 # Each basis function costs the controller two states, so all channels together get this many.
 _SHARED_BASIS = 48
-# Each channel gets at least this many, for one corner at either end of the band.
+# Each channel gets at least this many, for one corner at a low and one at a high frequency.
 _SHORTEST = 2
 # More than this many on one channel hardly improve the fit.
 _LONGEST = 8
-# A repeated block has a matrix of weights for each basis function, and no more entries than this.
+# A repeated block has a matrix of weights for each basis function; this limits their entries.
 _MOST_ENTRIES = 72
-# Up to this many channels, multipliers that choose their own poles are one level richer.
+# Up to this many channels, multipliers that choose their own poles get a larger family.
 _FEW_CHANNELS = 2
-# Frequencies this close share a pair of complex poles, which is what a resonance needs.
+# Frequencies within this ratio share a pair of complex poles, which is what a resonance needs.
 _RESONANT = 1.7
 # Changes of an entry below this fraction of its peak do not attract poles.
 _NEGLIGIBLE = 0.03
 
 
-def with_design_poles(loop: Loop, band: Array, margin: bool) -> Multipliers:
-    """Return the loop's multipliers with the poles that `scalings` chooses; None if none are."""
-    blocks, dt = loop.blocks, loop.system.dt
+def with_design_poles(loop: Loop, quantiles: Array, is_for_margin: bool) -> Multipliers:
+    """Return the loop's multipliers with a design's poles, or None if no block takes them."""
+    blocks, dt, count = loop.blocks, loop.system.dt, channel_count(loop.blocks)
     given = assign(blocks, loop.multipliers, dt, False, choose=False)
-    own = [[term for i, term in given if i == index] for index in range(len(blocks))]
+    by_block = [[term for i, term in given if i == index] for index in range(len(blocks))]
     for index, term in assign(blocks, loop.multipliers, dt, False):
-        if not own[index] and _takes_poles(term, blocks[index]):
-            poles = None if index == reference_block(blocks, margin) else band
-            own[index] = [
-                resolved(term, blocks[index], poles, channel_count(blocks), loop.discrete)
-            ]
-    if sum(map(len, own)) == len(given):
+        if not by_block[index] and _takes_poles(term, blocks[index]):
+            among = None if index == reference_block(blocks, is_for_margin) else quantiles
+            by_block[index] = [resolved(term, blocks[index], among, count, loop.discrete)]
+    if sum(map(len, by_block)) == len(given):
         return None
-    return [reduce(add, terms) if terms else None for terms in own]
+    return [sum(terms[1:], terms[0]) if terms else None for terms in by_block]
 
 
-def active_band(loop: Matrices) -> Array:
-    """Return frequencies that divide the changes of the closed loop's response into equal parts."""
+def activity_quantiles(loop: Matrices) -> Array:
+    """Return 25 frequencies, between which the loop's response has equal relative changes."""
     poles = np.linalg.eigvals(loop[0])
     frequencies = AXIS.grid(poles if len(poles) else -np.ones(1))[:-1]
     gains = response(loop, frequencies)
@@ -58,11 +57,11 @@ def active_band(loop: Matrices) -> Array:
     return np.interp(np.linspace(0.02, 0.98, 25) * length[-1], length, frequencies)
 
 
-def reference_block(blocks: Sequence[Block], margin: bool) -> int | None:
+def reference_block(blocks: Sequence[Block], is_for_margin: bool) -> int | None:
     """Return a block whose scaling can be constant, since only the ratios of all of them count."""
-    dynamics = [index for index, block in enumerate(blocks) if isinstance(block, LTIDynamics)]
-    if not (margin and all(block.lti for block in blocks)):
+    if not (is_for_margin and all(block.lti for block in blocks)):
         return None
+    dynamics = [index for index, block in enumerate(blocks) if isinstance(block, LTIDynamics)]
     return max(dynamics, key=lambda index: sum(blocks[index].shape), default=None)
 
 
@@ -75,28 +74,29 @@ def _takes_poles(term: IQCMultiplier, block: Block) -> bool:
 
 
 def resolved(
-    term: IQCMultiplier, block: Block, band: Array | None, count: int, discrete: bool
+    term: IQCMultiplier, block: Block, quantiles: Array | None, count: int, discrete: bool
 ) -> IQCMultiplier:
-    if band is None:
+    """Choose the multiplier's order and poles, in a loop whose blocks have `count` channels."""
+    if quantiles is None:
         return term.resolve(block, Hints(discrete, 0))
     if _takes_poles(term, block):
         repeats = 1 if isinstance(block, NormBounded) else block.shape[0]
         length = min(_SHARED_BASIS // count, _MOST_ENTRIES // repeats**2, _LONGEST)
         if not block.grows_affinely:  # a delay has two scalings, and filters of its own
             length //= 2
-        return term._replace(order=1, poles=_poles(band, max(length, _SHORTEST), discrete))
-    ends = tuple(complex(*pair) for pair in _poles(band[[0, 0, -1, -1]], 2, discrete))
+        return term._replace(order=1, poles=_poles(quantiles, max(length, _SHORTEST), discrete))
+    ends = tuple(complex(*pair) for pair in _poles(quantiles[[0, 0, -1, -1]], 2, discrete))
     return term.resolve(block, Hints(discrete, 1 + (count <= _FEW_CHANNELS), ends))
 
 
-def _poles(band: Array, length: int, discrete: bool) -> tuple[tuple[float, float], ...]:
-    """Return a real pole at each quantile of `band`, or a complex pair for two that are close."""
-    left = np.exp(np.quantile(np.log(band), (np.arange(length) + 0.5) / length)).tolist()
+def _poles(quantiles: Array, length: int, discrete: bool) -> tuple[tuple[float, float], ...]:
+    """Return `length` poles spread over `quantiles`. Two close ones become a complex pair."""
+    corners = np.exp(np.quantile(np.log(quantiles), (np.arange(length) + 0.5) / length)).tolist()
     poles: list[complex] = []
-    while left:
-        low = left.pop(0)
-        if left and low < left[0] < _RESONANT * low:
-            high = left.pop(0)
+    while corners:
+        low = corners.pop(0)
+        if corners and low < corners[0] < _RESONANT * low:
+            high = corners.pop(0)
             poles.append(complex(low - high, (low + high) / 2))
         else:
             poles.append(complex(-low))

@@ -49,9 +49,8 @@ class Design(Result):
         report = super()._report()
         if self._controller is None:
             return report
-        return replace(
-            report, below=[("controller", self._summary(self._controller)), *report.below]
-        )
+        row = "controller", self._summary(self._controller)
+        return replace(report, below=[row, *report.below])
 
     def _summary(self, controller: System) -> str:
         inputs, outputs = (", ".join(names) for names in (controller.inputs, controller.outputs))

@@ -1,4 +1,8 @@
-"""The multipliers of one iteration, each as a filter on its own block's channels."""
+"""The multipliers Π of one iteration, each on the input v and output w of its own block.
+
+Π is linear in a vector of `weights`, which are the variables of a D step. For the objective of a
+gain, the last block is the performance block, from z to d.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,6 +18,7 @@ from ..lft.channels import channels, smooth_outputs
 from ..lti.cayley import cayley
 from ..multipliers import IQC, Form, Setting, SmallGain
 from ..multipliers.selection import Term
+from ..solvers.affine import signals
 from ..solvers.backends import automatic
 from ..solvers.problem import Inequality
 from ..solvers.sdp import most_feasible_point
@@ -21,47 +26,48 @@ from .open_loop import OpenLoop
 from .poles import channel_count, reference_block, resolved
 from .systems import AXIS, distinct_poles
 
-#: A multiplier may dip between the frequencies at which its cones are kept. These fractions of its
-#: starting weights are then added in turn.
+#: Weights from one frequency grid may leave no slack on another. These fractions of the starting
+#: weights are then added in turn.
 BLENDS = (0.0, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
 #: No stability margin is sought beyond this, where the controller would only grow stiff.
 MOST_MARGIN = 1e3
-# For the same reason, one iteration lowers a gain by no more than this factor.
-_MOST_FALL = 1e6
-# dv/dt is rolled off this far above the band, which makes Popov's multiplier proper.
+# To keep the controller from growing stiff, no gain is sought below the reference gain over this.
+_MOST_GAIN_RATIO = 1e6
+# dv/dt is rolled off at this many times the highest frequency, to make Popov multipliers proper.
 _ROLL_OFF = 10
-# The spacing of the frequencies at which a multiplier's own cones are kept; see `Contour.grid`.
+# The cones are imposed on a grid whose step is this fraction of the distance to the filter's poles.
 _CONE_STEP = 0.2
-# A parabola stays positive between samples that exceed an eighth of their second difference.
+# A parabola dips below its samples by at most 1/8 of their second difference; this allows for more.
 _BEND = 0.2
-# Weights that move the cones by less than this fraction, as a parameter's G does, start at zero.
+# Weights that move the cones by less than this fraction, as G scalings do, start at zero.
 _RANK_TOLERANCE = 1e-10
-# A delay that grows by this fraction is still what its linearisation says.
-_LINEAR = 0.03
+# A multiplier built for one size of its block is trusted within this fraction of that size.
+_TRUSTED = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class BlockScaling:
-    """A block's multipliers: the form on the plant's `outputs` and `inputs`, in that order."""
+    """A block's multipliers: a form on the plant's `outputs` and then its `inputs`."""
 
-    form: Form
     outputs: Array
     inputs: Array
+    form: Form
     #: Stacks of matrices, linear in the weights, that have to be positive definite.
     cones: list[Array]
     #: `terms` at the frequencies of the cones.
-    shapes: Array
+    cone_terms: Array
     #: The size of w for a unit of v.
     width: float
     #: The form is that of the block grown by this factor.
     base: float
     #: The margin at which the block stops growing.
     cap: float
-    #: Whether a factor on its input is exactly what growing the block does.
+    #: Whether growing the block is just a factor on v; not so for a delay or a bounded rate.
     affine: bool
 
     @property
     def size(self) -> int:
+        """The number of weights."""
         return self.cones[0].shape[3]
 
     def factor(self, margin: float) -> float:
@@ -76,19 +82,16 @@ class BlockScaling:
     def start(self) -> Array:
         """Weights deep inside the cones, for which Π is about -1 on the block's output."""
         rows = np.concatenate([cone.reshape(-1, self.size) for cone in self.cones])
-        seen = orth(np.r_[rows.real, rows.imag].T, _RANK_TOLERANCE)
-        cones = [cone @ seen for cone in self.cones]
-        found = most_feasible_point(cones, automatic, anchors=len(cones[0])).y
-        if found is None:
+        basis = orth(np.r_[rows.real, rows.imag].T, _RANK_TOLERANCE)
+        cones = [cone @ basis for cone in self.cones]
+        point = most_feasible_point(cones, automatic, anchors=len(cones[0])).y
+        if point is None:
             raise ArithmeticError("the multipliers do not bound their block")
-        return seen @ found / self.magnitude(seen @ found)
+        return basis @ point / self.magnitude(basis @ point)
 
     def magnitude(self, weights: Array) -> float:
         """Return the mean of -Π on the block's output."""
         return float(np.einsum("kii->ki", self.cones[0] @ weights).real.mean())
-
-    def blended(self, weights: Array, fraction: float) -> Array:
-        return weights + fraction * self.magnitude(weights) * self.start
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,67 +100,66 @@ class Scalings:
 
     parts: list[BlockScaling]
     weights: Array
-    #: What `scalings` made them from.
-    band: Array | None
-    gain: float | None
+    #: The frequencies among which the poles lie, or None for static multipliers.
+    quantiles: Array | None
+    #: The gain that a margin of 1 stands for, or None if the objective is the stability margin.
+    reference_gain: float | None
 
     @cached_property
     def places(self) -> list[slice]:
+        """Where each part's weights lie in `weights`."""
         ends = np.cumsum([0, *(part.size for part in self.parts)]).tolist()
         return list(map(slice, ends, ends[1:]))
 
     @property
     def most_margin(self) -> float:
-        return MOST_MARGIN if self.gain is None else _MOST_FALL
+        return MOST_MARGIN if self.reference_gain is None else _MOST_GAIN_RATIO
 
     def blended(self, fraction: float) -> Array:
-        pairs = zip(self.parts, self.places, strict=True)
-        return np.concatenate([part.blended(self.weights[own], fraction) for part, own in pairs])
+        """Return the weights plus this fraction of the starting ones, at the same magnitude."""
+        pairs = zip(self.parts, (self.weights[place] for place in self.places), strict=True)
+        return np.concatenate([x + fraction * part.magnitude(x) * part.start for part, x in pairs])
 
     def are_valid_at(self, margin: float) -> bool:
-        """Whether each block that was linearised about a margin is still near it."""
-        return all(p.affine or abs(math.log(p.factor(margin))) < _LINEAR for p in self.parts)
+        """Whether each multiplier that suits only one size of its block is near that size."""
+        return all(p.affine or abs(math.log(p.factor(margin))) < _TRUSTED for p in self.parts)
 
 
 def scalings(
-    plant: OpenLoop, terms: Sequence[Term], band: Array | None, margin: float, gain: float | None
+    plant: OpenLoop, terms: list[Term], quantiles: Array | None, margin: float, gain: float | None
 ) -> Scalings:
-    """Return multipliers whose poles are quantiles of `band`, or static ones if it is None.
+    """Return multipliers at their starting weights, with poles among `quantiles` or else static.
 
-    At a margin of s the blocks have grown by s. With a `gain` they stop at 1, and the gain is
-    ``gain / s``.
+    At a margin of s the blocks have grown by s. With a reference `gain` they stop at 1, and the
+    gain from d to z is ``gain / s``. A block that is not `affine` is taken at `margin`.
     """
     cap = math.inf if gain is None else 1.0
     D, places, parts = plant.system[3], channels(plant.blocks), []
-    smooth, hidden = smooth_outputs(plant.blocks, D), D.shape[1] - plant.shape[0]
+    smooth, next_input = smooth_outputs(plant.blocks, D), D.shape[1] - plant.shape[0]
     count = channel_count(plant.blocks)
     for index, (block, (w, v)) in enumerate(zip(plant.blocks, places, strict=True)):
         if block.width == 0:
             continue
-        base = 1.0
-        if not block.grows_affinely:  # such as a delay, which is linearised about its length
+        base, affine = 1.0, block.grows_affinely
+        if not affine:  # A discrete delay keeps at least one step.
             base = max(min(margin, cap), plant.discrete / getattr(block, "max_delay", math.inf))
             block = block.scaled(base, plant.discrete)
         setting = Setting(plant.discrete, smooth=tuple(smooth[v].tolist()))
-        poles = None if index == reference_block(plant.blocks, gain is None) else band
-        own = (resolved(t, block, poles, count, plant.discrete) for i, t in terms if i == index)
-        iqcs = [iqc for term in own for iqc in term.iqcs(block, setting)]
-        extra = sum(iqc.hidden for iqc in iqcs)
-        fast = _ROLL_OFF * (plant.band if band is None else band)[-1]
-        form, cones, shapes = _joined(iqcs, block, plant.discrete, fast)
-        inputs, hidden = np.r_[w, hidden : hidden + extra], hidden + extra
+        among = None if index == reference_block(plant.blocks, gain is None) else quantiles
+        chosen = (resolved(t, block, among, count, plant.discrete) for i, t in terms if i == index)
+        iqcs = [iqc for term in chosen for iqc in term.iqcs(block, setting)]
+        hidden = sum(iqc.hidden for iqc in iqcs)  # The IQCs' auxiliary signals are further inputs.
+        roll_off = _ROLL_OFF * (plant.frequencies if quantiles is None else quantiles)[-1]
+        joined = _joined(iqcs, block, plant.discrete, roll_off)
+        inputs, next_input = np.r_[w, next_input : next_input + hidden], next_input + hidden
         width = block.width if math.isfinite(block.width) else 1.0
-        parts.append(
-            BlockScaling(
-                form, np.array(v), inputs, cones, shapes, width, base, cap, block.grows_affinely
-            )
-        )
+        parts.append(BlockScaling(np.array(v), inputs, *joined, width, base, cap, affine))
     if gain is not None:
         z, d = plant.performance_channels
         block = NormBounded(1, shape=(len(d), len(z)))
-        form, cones, shapes = _joined(SmallGain().iqcs(block, Setting(False)), block, False, 1.0)
-        parts.append(BlockScaling(form, z, d, cones, shapes, 1.0, gain, math.inf, True))
-    return Scalings(parts, np.concatenate([part.start for part in parts]), band, gain)
+        joined = _joined(SmallGain().iqcs(block, Setting(False)), block, False, 1.0)
+        parts.append(BlockScaling(z, d, *joined, 1.0, gain, math.inf, True))
+    return Scalings(parts, np.concatenate([part.start for part in parts]), quantiles, gain)
 
 
 def _terms(form: Form, size: int, frequencies: Array) -> Array:
@@ -172,58 +174,44 @@ def _continuous(form: Form, discrete: bool) -> Form:
     return replace(form, A=A, B=B, C=C, D=D)
 
 
-def _grid(form: Form) -> Array:
-    return AXIS.grid(distinct_poles(form.A), _CONE_STEP) if len(form.A) else np.zeros(1)
-
-
 def _joined(
-    iqcs: Sequence[IQC], block: Block, discrete: bool, fast: float
+    iqcs: Sequence[IQC], block: Block, discrete: bool, roll_off: float
 ) -> tuple[Form, list[Array], Array]:
-    """Return the sum of `iqcs` as one form on (v, w - centre v, hidden signals), and its cones.
+    """Return the sum of `iqcs` as a form on (v, w - centre v, hidden), its cones and `cone_terms`.
 
     The first cone makes the form negative where v is zero, as the H∞ step needs.
     """
     (driven, read), size = block.shape, sum(iqc.size for iqc in iqcs)
-    signals = np.eye(read + driven + sum(iqc.hidden for iqc in iqcs))
-    v, w, hidden = np.split(signals, [read, read + driven])
-    forms, cones, sides, first, rows = [], [], [], 0, 0
+    v, w, hidden = signals(read, driven, sum(iqc.hidden for iqc in iqcs))
+    forms, cones, side_constraints, first_weight, first_row = [], [], [], 0, 0
     for iqc in iqcs:
-        form, own = _continuous(iqc.form, discrete), np.eye(iqc.size, size, first)
-        read_by_filter = np.r_[
-            v, w + block.centre @ v, fast * v[: read * iqc.derivative], hidden[: iqc.hidden]
-        ]
-        A, B, C, D = form.A, form.B @ read_by_filter, form.C, form.D @ read_by_filter
-        if iqc.derivative:  # dv/dt is nearly fast (v - x), for a fast lag x of v
+        form, pick = _continuous(iqc.form, discrete), np.eye(iqc.size, size, first_weight)
+        derivative = roll_off * v[: read * iqc.derivative]
+        filter_input = np.r_[v, w + block.centre @ v, derivative, hidden[: iqc.hidden]]
+        A, B, C, D = form.A, form.B @ filter_input, form.C, form.D @ filter_input
+        if iqc.derivative:  # dv/dt is nearly roll_off (v - x), for a lag x of v with that pole.
             lag = np.s_[:, read + driven : 2 * read + driven]
-            A = np.block(
-                [[A, -fast * form.B[lag]], [np.zeros((read, len(A))), -fast * np.eye(read)]]
-            )
-            B, C = np.r_[B, fast * v], np.c_[C, -fast * form.D[lag]]
-        places = form.weight + first, form.row + rows, form.column + rows
-        forms.append(Form(A, B, C, D, *places, form.coefficient))
-        cones.append((np.r_[np.eye(iqc.size)[iqc.nonnegative], iqc.linear] @ own)[:, None, None])
-        sides += [(_continuous(side, discrete), own) for side in iqc.positive]
-        first, rows, hidden = first + iqc.size, rows + len(C), hidden[iqc.hidden :]
-    whole = Form(
-        **{
-            name: (block_diag if name in "AC" else _stacked)(*(vars(form)[name] for form in forms))
-            for name in vars(forms[0])
-        }
-    )
-    grid = _grid(whole)
-    shapes = _terms(whole, size, grid)
-    for side, own in sides:
-        cones.append(_between(_terms(side, len(own), grid if len(side.A) else grid[:1])) @ own)
-    cones = [_between(-shapes[:, read:, read:]), *(cone for cone in cones if len(cone))]
-    return whole, cones, shapes
+            lag_rows = [np.zeros((read, len(A))), -roll_off * np.eye(read)]
+            A = np.block([[A, -roll_off * form.B[lag]], lag_rows])
+            B, C = np.r_[B, roll_off * v], np.c_[C, -roll_off * form.D[lag]]
+        places = form.weight + first_weight, form.row + first_row, form.column + first_row
+        forms.append((A, B, C, D, *places, form.coefficient))
+        cones.append((np.r_[np.eye(iqc.size)[iqc.nonnegative], iqc.linear] @ pick)[:, None, None])
+        side_constraints += [(_continuous(side, discrete), pick) for side in iqc.positive]
+        first_weight, first_row = first_weight + iqc.size, first_row + len(C)
+        hidden = hidden[iqc.hidden :]
+    As, Bs, Cs, *others = zip(*forms, strict=True)
+    total = Form(block_diag(*As), np.concatenate(Bs), block_diag(*Cs), *map(np.concatenate, others))
+    grid = AXIS.grid(distinct_poles(total.A), _CONE_STEP) if len(total.A) else np.zeros(1)
+    terms = _terms(total, size, grid)
+    for side, pick in side_constraints:
+        cones.append(_tightened(_terms(side, len(pick), grid if len(side.A) else grid[:1])) @ pick)
+    cones = [_tightened(-terms[:, read:, read:]), *(cone for cone in cones if len(cone))]
+    return total, cones, terms
 
 
-def _between(samples: Array) -> Array:
+def _tightened(samples: Array) -> Array:
     """Lower each sample by its curvature, so that nothing dips between positive ones."""
     lowered = samples.copy()
     lowered[1:-1] -= _BEND * np.diff(samples, 2, axis=0)
     return lowered
-
-
-def _stacked(*arrays: Array) -> Array:
-    return np.concatenate(arrays)

@@ -1,9 +1,13 @@
-"""The slack of the frequency-domain inequality at some frequencies, for any controller."""
+"""The slack of the frequency-domain inequality at some frequencies, for any controller.
+
+For a closed loop T from w to v, multipliers Π and a margin s, the slack is ``-[sT; I]* Π [sT; I]``.
+The inequality holds where the slack is positive definite.
+"""
 
 import math
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,18 +18,20 @@ from .open_loop import OpenLoop
 from .scalings import Scalings
 from .systems import response
 
-# Newton's method for the margin needs a few steps, and its safeguard by bisection fewer than this.
+# This limits the steps, of Newton's method or of bisection, that centre the margin.
 _MOST_STEPS = 60
 # The barrier's slope in the margin has to match t only to this fraction, as its minimum is flat.
 _CENTRED = 0.02
 # The greatest margin is found to this fraction, which is the accuracy of the final proof.
-_LIMIT = 1e-4
+_ACCURACY = 1e-4
 # The last answer is a close guess, so the search for a bracket starts with a short step.
 _FIRST_RATIO = 1.004
-# Its steps then grow, up to this ratio, which keeps the powers of a trial from overflowing.
+# The steps then grow up to this ratio, which keeps the powers of the margin from overflowing.
 _LARGEST_RATIO = 1e3
-# Between samples h apart, a parabola a x² falls at most a h² / 4 below the lower one.
+# Between samples h apart, a parabola a x² falls at most a h² / 4 below them; this allows for more.
 _BEND = 0.3
+
+_bracket = partial(Bracket, ratio=_FIRST_RATIO, power=4, largest_ratio=_LARGEST_RATIO)
 
 
 def cholesky_or_none(matrices: Array) -> Array | None:
@@ -37,15 +43,12 @@ def cholesky_or_none(matrices: Array) -> Array | None:
     return roots if np.isfinite(roots).all() else None
 
 
-def _bracket() -> Bracket:
-    return Bracket(ratio=_FIRST_RATIO, power=4, largest_ratio=_LARGEST_RATIO)
-
-
 @dataclass(frozen=True, eq=False)
 class Slack:
     """At margin s it is ``constant - Σ min(s, cap)**power * terms[cap, power]``.
 
-    The multipliers hold for their blocks' centres, so it is positive for all s up to some limit.
+    A block stops growing at its `cap`. Each multiplier also holds for its block's centre, so the
+    margins with a positive slack form an interval that starts at 0.
     """
 
     constant: Array
@@ -55,35 +58,32 @@ class Slack:
         return self.constant - sum(min(margin, c) ** p * M for (c, p), M in self.terms.items())
 
     def central_margin(self, t: float, margin: float, most: float) -> tuple[float, Array] | None:
-        """Return the s that minimises ``-Σ log det - t · log s``, and the slack's factors."""
-        bracket, found = _bracket(), None
+        """Return the s that minimises ``-Σ log det - t log s``, and the Cholesky factors there."""
+        bracket, central = _bracket(), None
         for _ in range(_MOST_STEPS):
-            margin, wanted = min(margin, most), math.nan
+            margin, newton = min(margin, most), math.nan
             if (roots := cholesky_or_none(self(margin))) is None:
                 bracket.high = margin
             else:
-                found, inverse = (margin, roots), np.linalg.inv(roots)
+                central, inverse = (margin, roots), np.linalg.inv(roots)
                 growing = (p * margin**p * M for (c, p), M in self.terms.items() if margin < c)
-                fall = inverse @ sum(growing) @ adjoint(inverse)
-                slope = np.einsum("kii->", fall).real
+                decrease = inverse @ sum(growing) @ adjoint(inverse)
+                slope = np.einsum("kii->", decrease).real
                 if abs(slope / t - 1) < _CENTRED or (slope < t and margin == most):
                     break
                 bracket.record(margin, slope < t)
                 if slope > 0:  # Newton's method on 1 / slope, which is linear near the boundary
-                    curvature = np.vdot(fall, fall).real + slope
-                    wanted = margin * math.exp(min(slope * (1 - slope / t) / curvature, 1))
-            margin = wanted if bracket.low < wanted < bracket.high else bracket.next_trial()
-        return found
+                    curvature = np.vdot(decrease, decrease).real + slope
+                    newton = margin * math.exp(min(slope * (1 - slope / t) / curvature, 1))
+            margin = newton if bracket.low < newton < bracket.high else bracket.next_trial()
+        return central
 
     def greatest_margin(self, margin: float, most: float) -> float:
         """Return the greatest margin that leaves some slack, searching from this one."""
-        return bisect(
-            lambda s: cholesky_or_none(self(s)) is not None,
-            _bracket(),
-            _LIMIT,
-            start=margin,
-            most=most,
-        ).low
+        return bisect(self._is_positive, _bracket(), _ACCURACY, start=margin, most=most).low
+
+    def _is_positive(self, margin: float) -> bool:
+        return cholesky_or_none(self(margin)) is not None
 
     def dips(self, margin: float, frequencies: Array | None = None) -> Array:
         """Return the index of the lowest point of each stretch that has no slack.
@@ -99,12 +99,12 @@ class Slack:
             return np.zeros(0, dtype=int)
         scale = 1 / np.sqrt(np.abs(np.einsum("kii->ki", self.constant)))
         least = np.linalg.eigvalsh(slack * scale[:, None] * scale[:, :, None])[:, 0]
-        around = np.r_[np.inf, least, np.inf]
-        return np.flatnonzero((least <= 0) & (least <= around[:-2]) & (least <= around[2:]))
+        padded = np.r_[np.inf, least, np.inf]
+        return np.flatnonzero((least <= 0) & (least <= padded[:-2]) & (least <= padded[2:]))
 
 
 class SampledPlant:
-    """The plant, and the terms of each part's multipliers, at some frequencies."""
+    """The plant's response, and each block's Π for each weight alone, at some frequencies."""
 
     def __init__(self, plant: OpenLoop, scalings: Scalings, frequencies: Array) -> None:
         self.plant, self.scalings, self.frequencies = plant, scalings, frequencies
@@ -115,11 +115,12 @@ class SampledPlant:
         controls, sensors = plant.shape
         driven, u = np.split(response(plant.system, frequencies), [-controls], axis=2)
         driven = driven @ (np.arange(driven.shape[2])[:, None] == inputs)  # hidden ones drive none
+        #: The responses P11, P21, P12 and P22, where 2 stands for the controller's channels.
         self._plant = [*np.split(driven, [-sensors], axis=1), *np.split(u, [-sensors], axis=1)]
         self._last: ClosedLoopResponse | None = None
 
-    def taken(self, chosen: Array) -> "SampledPlant":
-        """Return some of the samples."""
+    def subset(self, chosen: Array) -> "SampledPlant":
+        """Return the samples that the mask or indices `chosen` select."""
         other = copy(self)
         other.frequencies, other._last = self.frequencies[chosen], None
         other.terms, other._plant = ([x[chosen] for x in xs] for xs in (self.terms, self._plant))
@@ -130,7 +131,7 @@ class SampledPlant:
         more.frequencies = np.r_[self.frequencies, frequencies]
         more.terms = [*map(np.concatenate, zip(self.terms, more.terms, strict=True))]
         more._plant = [*map(np.concatenate, zip(self._plant, more._plant, strict=True))]
-        return more.taken(np.unique(more.frequencies, return_index=True)[1])
+        return more.subset(np.unique(more.frequencies, return_index=True)[1])
 
     def closed(self, controller: Matrices) -> "ClosedLoopResponse":
         if self._last is None or self._last.controller is not controller:
@@ -139,14 +140,14 @@ class SampledPlant:
 
     def multipliers(self, weights: Array) -> list[Array]:
         places = self.scalings.places
-        return [terms @ weights[own] for terms, own in zip(self.terms, places, strict=True)]
+        return [terms @ weights[place] for terms, place in zip(self.terms, places, strict=True)]
 
     def slack(self, weights: Array, controller: Matrices) -> Slack:
         T = self.closed(controller).response
         constant = np.zeros((len(T), T.shape[2], T.shape[2]), dtype=complex)
         terms: dict[tuple[float, int], Array] = {}
-        each = zip(self.scalings.parts, self.picks, self.multipliers(weights), strict=True)
-        for part, w, Pi in each:
+        blocks = zip(self.scalings.parts, self.picks, self.multipliers(weights), strict=True)
+        for part, w, Pi in blocks:
             v, read = T[:, part.outputs] / part.base, len(part.outputs)
             constant -= w.T @ Pi[:, read:, read:] @ w
             cross = adjoint(v) @ Pi[:, :read, read:] @ w
@@ -167,8 +168,8 @@ class ClosedLoopResponse:
         self._pencil, self._finite = points * np.eye(len(A)) - A, finite
         self._states = finite * np.linalg.solve(self._pencil, B[None])
         self._K = C @ self._states + D
-        self._return = np.linalg.inv(np.eye(D.shape[1]) - P22 @ self._K)
-        self.response = P11 + P12 @ self._K @ self._return @ P21
+        self._sensitivity = np.linalg.inv(np.eye(D.shape[1]) - P22 @ self._K)
+        self.response = P11 + P12 @ self._K @ self._sensitivity @ P21
 
     @cached_property
     def dependence(self) -> tuple[Array, Array, Array]:
@@ -177,7 +178,7 @@ class ClosedLoopResponse:
         resolvent = self._finite * np.linalg.inv(self._pencil)
         u, y = (np.broadcast_to(np.eye(size), (len(P22), size, size)) for size in D.shape)
         into = np.concatenate([C @ resolvent, u], axis=2)
-        out = np.concatenate([self._states, y], axis=1) @ self._return
-        around = out @ P22 @ into
-        around[:, : len(A), : len(A)] += resolvent
-        return P12 @ (u + self._K @ self._return @ P22) @ into, around, out @ P21
+        out = np.concatenate([self._states, y], axis=1) @ self._sensitivity
+        G = out @ P22 @ into
+        G[:, : len(A), : len(A)] += resolvent
+        return P12 @ (u + self._K @ self._sensitivity @ P22) @ into, G, out @ P21

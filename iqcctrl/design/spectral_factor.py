@@ -1,9 +1,9 @@
 """From multipliers to a weighted plant, whose closed loop satisfies them if its norm is below 1.
 
-A multiplier that is negative where v is zero, and holds for some constant gain, is
-``Ψ* diag(I, -I) Ψ`` for a Ψ that is stable and has a stable inverse (a J-spectral factor). The
-inequality then says that the first outputs of Ψ are smaller than the last, which the weighted plant
-takes as its inputs.
+A multiplier on a block's input v and output w that is negative where v is zero, and holds for some
+constant gain, is ``Ψ* diag(I, -I) Ψ`` for a stable Ψ with a stable inverse (a J-spectral factor).
+The inequality then says that the first outputs of Ψ are smaller than the last. The weighted plant
+has the first as its outputs, and the last as its inputs.
 """
 
 import numpy as np
@@ -20,17 +20,11 @@ from .systems import balanced
 def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:
     """Return the weighted plant as a function of the margin."""
     parts, (controls, sensors) = scalings.parts, plant.shape
-    factors = [
-        _factor(part, scalings.weights[own])
-        for part, own in zip(parts, scalings.places, strict=True)
-    ]
+    factors = list(map(_factor, parts, (scalings.weights[place] for place in scalings.places)))
     a, b, c, d = (block_diag(*matrices) for matrices in zip(*factors, strict=True))
-    is_read = np.concatenate(
-        [np.arange(len(f[3])) < len(p.outputs) for p, f in zip(parts, factors, strict=True)]
-    )
-    read, driven = (
-        np.concatenate([vars(p)[name] for p in parts]) for name in ("outputs", "inputs")
-    )
+    is_read = np.concatenate([np.arange(p.form.D.shape[1]) < len(p.outputs) for p in parts])
+    read = np.concatenate([part.outputs for part in parts])
+    driven = np.concatenate([part.inputs for part in parts])
     A, B, C, D = plant.system
     states, order = len(A), len(A) + len(a)
     # Rows in the variables (plant's state, filters' state, w, u); hidden signals drive no plant.
@@ -43,25 +37,26 @@ def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:
         scale = np.concatenate([np.full(len(p.outputs), p.factor(margin)) for p in parts])
         signals = np.zeros((len(is_read), len(variables)))
         signals[is_read], signals[~is_read] = scale[:, None] * outputs[read], w
-        passed = c @ filters + d @ signals
-        rows = np.r_[update, a @ filters + b @ signals, passed[is_read], outputs[-sensors:]]
-        given = passed[~is_read]
-        rows = rows + rows @ w.T @ np.linalg.solve(given @ w.T, w - given)
+        filtered = c @ filters + d @ signals
+        rows = np.r_[update, a @ filters + b @ signals, filtered[is_read], outputs[-sensors:]]
+        new_inputs = filtered[~is_read]  # These take the place of w among the variables.
+        rows = rows + rows @ w.T @ np.linalg.solve(new_inputs @ w.T, w - new_inputs)
         return unstacked(rows, order)
 
     return at
 
 
 def _factor(part: BlockScaling, weights: Array) -> Matrices:
+    """Return Ψ for one block."""
     form, read = part.form, len(part.outputs)
     A, B, C, D = balanced((form.A, form.B, form.C, form.D))
     M = form.middle(weights / (size := part.magnitude(weights)))
-    factor = _spectral(A, B, C.T @ M @ C, C.T @ M @ D, D.T @ M @ D, read)
+    factor = _by_riccati(A, B, C.T @ M @ C, C.T @ M @ D, D.T @ M @ D, read)
     return balanced((A, B, np.sqrt(size) * factor[0], np.sqrt(size) * factor[1]))
 
 
-def _spectral(A: Array, B: Array, Q: Array, S: Array, R: Array, read: int) -> tuple[Array, Array]:
-    """Return C and D of the factor of the form with these blocks, on the state and the input."""
+def _by_riccati(A: Array, B: Array, Q: Array, S: Array, R: Array, read: int) -> tuple[Array, Array]:
+    """Return C and D of Ψ for the form [[Q, S], [Sᵀ, R]] on (x, v, w); v has `read` entries."""
     v, w = np.s_[:read], np.s_[read:]
     centre, root = np.linalg.solve(R[w, w], R[w, v]), np.zeros(R.shape)
     root[w, w] = np.linalg.cholesky(-R[w, w]).T

@@ -1,4 +1,4 @@
-"""The public question of design: which controller?"""
+"""`synthesize`: check the arguments, bring the plant to normal form, and run the D-K iteration."""
 
 import math
 from typing import Any
@@ -21,13 +21,13 @@ from .best_design import BestDesign
 from .dk_iteration import DKIteration
 from .modes import NEARLY, ROUNDED, hidden_mode
 from .normal_form import normal_form
-from .open_loop import opened, shifted
+from .open_loop import design_plant, shifted
 from .result import Design
 from .systems import ignoring_breakdown
 
 _OBJECTIVES = {"gain": Gain(), "margin": Margin()}
-# Steps notice the deadline only between calls of LAPACK, so it is this fraction of the limit.
-_USED = 0.95
+# The deadline is this fraction of the time limit, as it is noticed only between calls of LAPACK.
+_DEADLINE = 0.95
 
 
 def synthesize(
@@ -78,42 +78,37 @@ def synthesize(
         raise ValueError(f"objective must be 'gain' or 'margin', got {objective!r}")
     claim = _OBJECTIVES[objective]
     order = None if order is None else integer("order", order, least=0)
-    seconds = None if time_limit is None else _USED * positive("time_limit", time_limit)
+    seconds = None if time_limit is None else _DEADLINE * positive("time_limit", time_limit)
     loop = loop if isinstance(loop, Loop) else Loop(as_system(loop, "loop"), [])
-    loop, shape = _arranged(loop, nmeas, ncon)
-    _require(loop, shape, claim)
+    loop, shape = _with_y_and_u_last(loop, nmeas, ncon)
+    _require_designable(loop, shape, claim)
     blocks, terms = _stand_ins(loop)
     with working("synthesize", len(loop.system.A)) as progress, within(seconds):
         record = BestDesign(loop, shape, claim, progress)
         return run_or_cut_short(
-            lambda: record.design(_search(record, loop, shape, claim, blocks, terms, order)),
+            lambda: record.design(_search(record, blocks, terms, order)),
             lambda why: record.design(cut=why),
         )
 
 
 def _search(
-    record: BestDesign,
-    loop: Loop,
-    shape: tuple[int, int],
-    claim: Claim,
-    blocks: tuple[Block, ...],
-    terms: list[Term],
-    order: int | None,
+    record: BestDesign, blocks: tuple[Block, ...], terms: list[Term], order: int | None
 ) -> str:
     """Fill `record`, and return the reason to give if it holds no controller."""
+    loop, shape = record.loop, record.shape
     try:
-        system = shifted(loop, shape, claim.performance)
+        system = shifted(loop, shape, record.claim.performance)
     except IllPosedError:
         return "the loop is ill-posed with each block at its centre; check its feedthrough"
     form = normal_form(system, blocks, terms, shape, loop.discrete)
     if reason := rough_sampler(loop, True, False) or hidden_mode(form.system, loop, shape, ROUNDED):
         return reason
-    found = False
+    has_controller = False
     with ignoring_breakdown():
-        plant = opened(form, shape, loop.discrete, bool(terms) or order is not None)
-        found = DKIteration(plant, form.terms, order, record).run()
+        plant = design_plant(form, shape, loop.discrete, snap=bool(terms) or order is not None)
+        has_controller = DKIteration(plant, form.terms, order, record).run()
     record.finish()
-    if found:
+    if has_controller:
         return f"no stabilising controller of order {order} was found; raise order, or leave it out"
     return hidden_mode(form.system, loop, shape, NEARLY) or (
         "the H∞ step found no controller, even when regularised. Give each control a cost and each "
@@ -121,18 +116,19 @@ def _search(
     )
 
 
-def _arranged(loop: Loop, nmeas: Any, ncon: Any) -> tuple[Loop, tuple[int, int]]:
-    """Return the loop with y and u last, and the controller's shape."""
-    y, u = _chosen("nmeas", nmeas, loop.output_labels), _chosen("ncon", ncon, loop.input_labels)
-    orders = [
-        [i for i in range(count) if i not in last] + last
-        for last, count in zip((y, u), loop.performance_shape, strict=True)
-    ]
-    in_place = all(each == sorted(each) for each in orders)
-    return loop if in_place else loop[orders[0], orders[1]], (len(u), len(y))
+def _with_y_and_u_last(loop: Loop, nmeas: Any, ncon: Any) -> tuple[Loop, tuple[int, int]]:
+    """Return the loop with y and u last, and the controller's shape: (controls, measurements)."""
+    y = _indices_of("nmeas", nmeas, loop.output_labels)
+    u = _indices_of("ncon", ncon, loop.input_labels)
+    outputs, inputs = loop.performance_shape
+    rows = [i for i in range(outputs) if i not in y] + y
+    columns = [i for i in range(inputs) if i not in u] + u
+    in_place = rows == sorted(rows) and columns == sorted(columns)
+    return loop if in_place else loop[rows, columns], (len(u), len(y))
 
 
-def _chosen(name: str, given: Any, labels: list[str]) -> list[int]:
+def _indices_of(name: str, given: Any, labels: list[str]) -> list[int]:
+    """Return the indices that the argument `name` selects, by a count or by names."""
     what = "outputs" if name == "nmeas" else "inputs"
     if not labels:
         raise ValueError(f"{name}: loop has no {what} that no block takes; give the plant more")
@@ -144,12 +140,12 @@ def _chosen(name: str, given: Any, labels: list[str]) -> list[int]:
         raise TypeError(
             f"{name} must be a count of the last {what}, or names from {labels}; got {given!r}"
         )
-    if len(set(found := indices(name, names, tuple(labels)))) < len(found):
+    if len(set(chosen := indices(name, names, tuple(labels)))) < len(chosen):
         raise ValueError(f"{name} names a signal twice: {given!r}")
-    return found
+    return chosen
 
 
-def _require(loop: Loop, shape: tuple[int, int], claim: Claim) -> None:
+def _require_designable(loop: Loop, shape: tuple[int, int], claim: Claim) -> None:
     outputs, inputs = loop.performance_shape
     if claim.performance and (outputs == shape[1] or inputs == shape[0]):
         raise ValueError(
@@ -176,7 +172,8 @@ def _require(loop: Loop, shape: tuple[int, int], claim: Claim) -> None:
 def _stand_ins(loop: Loop) -> tuple[tuple[Block, ...], list[Term]]:
     """Return the blocks that the search designs for, and their multipliers.
 
-    Each nonlinearity is its class of slopes, on a channel of its own, whose unit is then free.
+    A slope-restricted nonlinearity is replaced by the class of all those with its slopes, which
+    allows its channel to be rescaled. The user's multipliers are kept where they still apply.
     """
     blocks = tuple(
         SlopeRestricted(block.lower, block.upper, size=block.size, odd=block.odd)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from scipy.linalg import cdf2rdf, eigvals, matrix_balance
-from slycot import ab08nd, ab13dd
+from scipy.linalg import cdf2rdf, matrix_balance
+from slycot import ab13dd
 from slycot.exceptions import SlycotParameterError
 
 from .._support.arguments import Array, Matrices
@@ -18,15 +18,15 @@ from ..solvers.conditioning import diagonal_balance
 
 #: Every design is made in continuous time, where the Cayley transform takes a sampled plant.
 AXIS = Contour(discrete=False)
-# The relative accuracy of a norm, far finer than any level that is asked of it.
+# The relative accuracy of a norm, far finer than the tolerance of the γ-iteration.
 _NORM_ACCURACY = 1e-5
-# Modal coordinates of a worse condition would lose the controller.
+# Eigenvectors with a larger condition number would cost the controller too many digits.
 _MODAL_CONDITION = 1e8
 
 
 @contextmanager
 def ignoring_breakdown() -> Iterator[None]:
-    """Give up a step that breaks down in NumPy, SciPy or Slycot, and go on after it."""
+    """Leave the `with` block on a numerical error of NumPy, SciPy or Slycot, and go on after it."""
     heed_signals()
     heed_deadline()
     try:
@@ -37,27 +37,21 @@ def ignoring_breakdown() -> Iterator[None]:
         heed_signals()
 
 
-def sped_up(system: Matrices, factor: float) -> Matrices:
-    """Return the system whose response at ``factor * s`` is this one's at s."""
-    A, B, C, D = system
-    return factor * A, factor * B, C, D
-
-
 def balanced(system: Matrices) -> Matrices:
-    """Even out the states, for signals whose units suit each other. Riccati equations need it."""
+    """Balance [[A, B], [C, 0]] by scaling the states, for signals that are already well scaled."""
     A, B, C, _ = system
     into, out = np.linalg.norm(B, axis=1)[:, None], np.linalg.norm(C, axis=0)
     bordered = np.block([[A - np.diag(np.diag(A)), into], [out, 0]])
     scale = matrix_balance(bordered, permute=False, separate=True)[1][0]
-    return _in_units(system, scale[:-1] / scale[-1])
+    return _with_state_scale(system, scale[:-1] / scale[-1])
 
 
 def balanced_states(system: Matrices) -> Matrices:
-    """Even out the states, whatever the signals' units."""
-    return _in_units(system, diagonal_balance(*system[:3]))
+    """Balance by scaling the states, in a way that does not depend on the signals' units."""
+    return _with_state_scale(system, diagonal_balance(*system[:3]))
 
 
-def _in_units(system: Matrices, scale: Array) -> Matrices:
+def _with_state_scale(system: Matrices, scale: Array) -> Matrices:
     A, B, C, D = system
     return A * scale / scale[:, None], B / scale[:, None], C * scale, D
 
@@ -98,8 +92,8 @@ def closed(plant: Matrices, controller: Matrices) -> Matrices:
     return selected(whole, np.s_[sensors:], np.s_[controls:])
 
 
-def growth(plant: Matrices, controller: Matrices) -> float:
-    """Return the real part of the closed loop's rightmost pole."""
+def abscissa(plant: Matrices, controller: Matrices) -> float:
+    """Return the real part of the closed loop's rightmost pole, or inf if it is ill-posed."""
     with ignoring_breakdown():
         return float(np.linalg.eigvals(closed(plant, controller)[0]).real.max(initial=-np.inf))
     return np.inf
@@ -113,23 +107,6 @@ def distinct_poles(*matrices: Array) -> Array:
     """Return each pole once, since copies would only make a grid denser."""
     poles = np.concatenate([np.linalg.eigvals(A) for A in matrices])
     return np.unique(poles.astype(np.complex64)).astype(complex)
-
-
-def spectral_zeros(system: Matrices) -> Array:
-    """Return the finite zeros of G~G, with no promise of accuracy."""
-    A, B, C, D = system
-    if not len(A) or not (B.any() and C.any()):
-        return np.zeros(0)
-    unit = np.abs(A).max() or 1.0
-    lengths = np.linalg.norm(D, axis=0)
-    inputs = 1 / lengths if lengths.all() else np.ones(len(lengths))
-    A, B, C, D = balanced((A / unit, B / unit * inputs, C, D * inputs))
-    both = np.block([[A, 0 * A], [-C.T @ C, -A.T]]), np.r_[B, -C.T @ D], np.c_[D.T @ C, B.T]
-    order, size = 2 * len(A), len(inputs)
-    work = 2 * order + 4 * size  # This covers SLICOT's formula, which Slycot's default does not.
-    count, *_, first, second = ab08nd(order, size, size, *both, D.T @ D, "S", ldwork=work)
-    zeros = eigvals(first[:count, :count], second[:count, :count]) if count else np.zeros(0)
-    return unit * zeros[np.isfinite(zeros)]
 
 
 def speed(A: Array) -> float:

@@ -11,20 +11,20 @@ from .._support.progress import log
 from ..lti.matrices import stacked, unstacked
 from ..lti.norms import gramian
 from .spectral_factor import weighted_plant
-from .systems import balanced, closed, growth, ignoring_breakdown, is_stable, norm, response
+from .systems import abscissa, balanced, closed, ignoring_breakdown, is_stable, norm, response
 from .trial import Trial
 
 # States with less than this fraction of the largest Hankel value cannot be told from rounding.
 _UNRESOLVED = 1e-10
-# A margin is known only on a grid, so these fractions of it are tried until the loop is stable.
+# A margin holds only on a grid, so these fractions are tried until the weighted loop is stable.
 _FRACTIONS = 1.0, 0.98, 0.8, 0.1, 1e-3
 # If a truncation is unstable, stability is sought from it and then from this many points nearby.
 _RESTARTS = 6
-# That search ends when every pole decays at this fraction of the rate under the whole controller.
+# A search for stability ends at this fraction of the full-order loop's decay rate.
 _DECAY = 0.1
 # A controller with at most this many entries is cheap to search from random starts as well.
 _FEW_ENTRIES = 16
-# It gets this many, as its stabilising set may be small and far from the truncation.
+# A small controller gets this many starts, as its stabilising set may be far from the truncation.
 _FRESH_STARTS = 20
 # The simplex method needs about ten times as many steps as a quasi-Newton one.
 _MOST_STEPS = {"BFGS": 100, "Nelder-Mead": 1000}
@@ -33,13 +33,14 @@ _MOST_STEPS = {"BFGS": 100, "Nelder-Mead": 1000}
 def _ranked(plant: Matrices, controller: Matrices) -> Matrices:
     """Return the controller with its states in the order of their effect on the closed loop.
 
-    They balance the controller's blocks of the closed loop's Gramians, so it may be unstable.
+    The states balance the controller's part of the closed loop's Gramians. These exist even if the
+    controller itself is unstable.
     """
-    (a, b, c, d), own = controller, np.s_[len(plant[0]) :]
+    (a, b, c, d), part = controller, np.s_[len(plant[0]) :]
     A, B, C, _ = closed(plant, controller)
     roots = []
     for dynamics, source in ((A, B @ B.T), (A.T, C.T @ C)):
-        sizes, directions = np.linalg.eigh(gramian(dynamics, source, False)[own, own])
+        sizes, directions = np.linalg.eigh(gramian(dynamics, source, False)[part, part])
         roots.append(directions * np.sqrt(np.abs(sizes)))
     left, hankel, right = np.linalg.svd(roots[1].T @ roots[0])
     kept = hankel > _UNRESOLVED * hankel.max(initial=0.0)
@@ -49,13 +50,14 @@ def _ranked(plant: Matrices, controller: Matrices) -> Matrices:
 
 
 class Truncations:
-    """The controller of a trial, without its last states."""
+    """Reductions of a trial's controller, judged by the closed loop that its multipliers weight."""
 
     def __init__(self, trial: Trial) -> None:
         self._plant, self._controller = trial.plant.system, trial.controller
-        self._at, self._strength = weighted_plant(trial.plant, trial.scalings), trial.margin or 1
+        self._weighted_at = weighted_plant(trial.plant, trial.scalings)
+        self._margin = trial.margin or 1
         for fraction in _FRACTIONS:
-            self._weighted = balanced(self._at(fraction * self._strength))
+            self._weighted = balanced(self._weighted_at(fraction * self._margin))
             if is_stable(closed(self._weighted, trial.controller)[0]):
                 break
         else:
@@ -68,82 +70,79 @@ class Truncations:
         low, high = least - 1, min(len(self._ranked[0]) + 1, len(best[0]))
         while high > low + 1:
             order = (low + high) // 2
-            weighted = balanced(self._at(self._strength / (1 + loss(order))))
-            found, level = self._reduced(order, weighted)
-            if level <= 1:
-                best, high = found, order
+            weighted = balanced(self._weighted_at(self._margin / (1 + loss(order))))
+            reduced, gain = self._reduced(order, weighted)
+            if gain <= 1:
+                best, high = reduced, order
             else:
                 low = order
         return best
 
     def at_most(self, order: int, repair: bool) -> Matrices | None:
         """Return a stabilising controller of at most this order; with `repair`, search for one."""
-        found = self._reduced(order, self._weighted)[0]
-        if growth(self._plant, found) < 0:
-            return found
+        reduced = self._reduced(order, self._weighted)[0]
+        if abscissa(self._plant, reduced) < 0:
+            return reduced
         log.info("the controller of order %d is unstable; repair=%s", order, repair)
-        return _stabilised(self._plant, self._ranked, found) if repair else None
+        return _stabilised(self._plant, self._ranked, reduced) if repair else None
 
     def _reduced(self, order: int, weighted: Matrices) -> tuple[Matrices, float]:
         """Truncate the last states, or residualise them if that is better; return the norm too."""
         (A, B, C, D), kept, lost = self._ranked, np.s_[:order], np.s_[order:]
-        reductions = [dropped := (A[kept, kept], B[kept], C[:, kept], D)]
+        reductions = [truncated := (A[kept, kept], B[kept], C[:, kept], D)]
         with ignoring_breakdown():
             rest = np.linalg.solve(A[lost, lost], np.c_[A[lost, kept], B[lost]])
-            residualised = stacked(dropped) - np.r_[A[kept, lost], C[:, lost]] @ rest
-            reductions.append(unstacked(residualised, len(dropped[0])))
+            residualised = stacked(truncated) - np.r_[A[kept, lost], C[:, lost]] @ rest
+            reductions.append(unstacked(residualised, len(truncated[0])))
         scores = [self._score(each, weighted) for each in reductions]
         return reductions[scores.index(min(scores))], min(scores)[0]
 
     def _score(self, controller: Matrices, weighted: Matrices) -> tuple[float, float]:
-        """Return the weighted norm, and the growth of the plant's own loop.
+        """Return the weighted norm, and the real part of the unweighted loop's rightmost pole.
 
         Above a norm of 1, the weighted loop can be stable although the plant's is not.
         """
-        if (rate := growth(self._plant, controller)) < 0:
+        if (rate := abscissa(self._plant, controller)) < 0:
             with ignoring_breakdown():
                 return norm(closed(weighted, controller)), rate
         return np.inf, rate
 
 
-def _stabilised(plant: Matrices, whole: Matrices, start: Matrices) -> Matrices | None:
-    """Push the rightmost pole left by BFGS, which copes with its kinks (Burke, Lewis, Overton)."""
+def _stabilised(plant: Matrices, full_order: Matrices, start: Matrices) -> Matrices | None:
+    """Minimise the spectral abscissa by BFGS, which copes with kinks (Burke, Lewis, Overton)."""
     order, rng = len(start[0]), np.random.default_rng(0)
-    speeds = np.abs(np.linalg.eigvals(closed(plant, whole)[0]))
-    wanted = -_DECAY * growth(plant, whole)
-    unit = abs(growth(plant, start)) + wanted
+    speeds = np.abs(np.linalg.eigvals(closed(plant, full_order)[0]))
+    decay = -_DECAY * abscissa(plant, full_order)
+    cost_scale = abs(abscissa(plant, start)) + decay
 
     def search(centre: Array, sizes: Array, spread: float, method: str) -> Matrices:
         def at(entries: Array) -> Matrices:
             return unstacked(centre + sizes * entries.reshape(sizes.shape), order)
 
-        first = spread * rng.standard_normal(sizes.size)
-        steps = {"maxiter": _MOST_STEPS[method]}
-        found = minimize(
-            lambda x: max(growth(plant, at(x)), -wanted) / unit,
-            first,
-            method=method,
-            options=steps,
-        )
-        return at(found.x)
+        def cost(entries: Array) -> float:
+            return max(abscissa(plant, at(entries)), -decay) / cost_scale
 
-    sizes = _sizes(np.abs(whole[0]).max(axis=1)[:order], np.abs(response(whole, speeds)))
+        first = spread * rng.standard_normal(sizes.size)
+        return at(minimize(cost, first, method=method, options={"maxiter": _MOST_STEPS[method]}).x)
+
+    state_speeds = np.abs(full_order[0]).max(axis=1)[:order]
+    sizes = _entry_sizes(state_speeds, np.abs(response(full_order, speeds)))
     for spread in [0.0, *np.geomspace(0.1, 3, _RESTARTS)]:
-        if growth(plant, found := search(stacked(start), sizes, spread, "BFGS")) < 0:
-            return found
+        if abscissa(plant, reduced := search(stacked(start), sizes, spread, "BFGS")) < 0:
+            return reduced
     if sizes.size > _FEW_ENTRIES:
         return None
-    # A small controller may be nothing like the whole one, so start at a loop gain of about 1.
+    # A small controller may be nothing like the full-order one, so start at a loop gain of about 1.
     controls, sensors = start[3].shape
-    around = np.abs(response(plant, speeds)[:, -sensors:, -controls:]).max(axis=(1, 2))
-    gains = np.ones((1, controls, sensors)) / (np.nanmedian(around) or 1.0)
-    sizes = _sizes(np.full(order, np.median(speeds)), gains)
+    u_to_y = np.abs(response(plant, speeds)[:, -sensors:, -controls:]).max(axis=(1, 2))
+    gains = np.ones((1, controls, sensors)) / (np.nanmedian(u_to_y) or 1.0)
+    sizes = _entry_sizes(np.full(order, np.median(speeds)), gains)
     tries = (search(0 * sizes, sizes, 1.0, "Nelder-Mead") for _ in range(_FRESH_STARTS))
-    best = min(tries, key=partial(growth, plant))
-    return best if growth(plant, best) < 0 else None
+    best = min(tries, key=partial(abscissa, plant))
+    return best if abscissa(plant, best) < 0 else None
 
 
-def _sizes(speeds: Array, gains: Array) -> Array:
+def _entry_sizes(speeds: Array, gains: Array) -> Array:
     """Return a size for each entry of a controller with these speeds and sampled gains."""
-    usual = np.median(gains, axis=0)
-    return np.sqrt(np.outer(np.r_[speeds, usual.max(axis=1)], np.r_[speeds, usual.max(axis=0)]))
+    median = np.median(gains, axis=0)
+    return np.sqrt(np.outer(np.r_[speeds, median.max(axis=1)], np.r_[speeds, median.max(axis=0)]))

@@ -1,8 +1,9 @@
 """Static anti-windup by LMIs (Mulder, Kothare and Morari, 2001). The result is only a candidate.
 
-With q = u - sat u, the loop is the unsaturated one plus the signal [Λ₁; Λ₂ - I] q on the
-controller's state and output. The sector condition qᵀU⁻¹ sat u >= 0 then leaves the single unknown
-N = [Λ₁; Λ₂ - I] U. So the diagonal U is arbitrary, and as an unknown it makes the problem singular.
+The gain feeds the excess q = u - sat u to the controller's state through Λ₁, and to its output u
+through Λ₂. The loop is then the unsaturated one plus the added signal [Λ₁; Λ₂ - I] q on that
+state and output. The sector condition qᵀU⁻¹ sat u >= 0, for a diagonal U, leaves the single
+unknown N = [Λ₁; Λ₂ - I] U. So U is arbitrary, and the LMIs would be singular in it.
 It is chosen afterwards, to give Λ₂ a zero diagonal; a single control then has no algebraic loop.
 """
 
@@ -16,10 +17,10 @@ from .._support.arguments import Array
 from ..lti.norms import gramian
 from ..lti.system import System
 from ..solvers.affine import ONE, Variable, bordered, he, signals, squares
-from ..solvers.conditioning import diagonal_balance
 from ..solvers.program import Program
+from .systems import balanced_states
 
-#: The least gain for inputs up to a size, or the greatest size that has any gain.
+#: The least L2 gain for references r up to a size (L2 norm), or the greatest size with any gain.
 Objective = Literal["gain", "size"]
 # In one solve the unknowns may grow by this factor on average, which keeps the problem bounded.
 _MOST_GROWTH = 1e3
@@ -51,12 +52,13 @@ class Iterate:
     root: Array
     #: A root of the symmetric part of (I - Λ₂) U, which is nearly singular if the plant is.
     directions: Array
-    #: The inverse square of the gain, or the square of the size.
+    #: The inverse square of the L2 gain, or the square of the size.
     merit: float
+    #: The anti-windup gain [Λ₁; Λ₂], which a guess lacks.
     gain: Array | None = None
 
-    def at(self, merit: float) -> "Iterate":
-        """Return the same shape at the scale that goes with another `merit`."""
+    def rescaled(self, merit: float) -> "Iterate":
+        """Return this iterate with its matrices scaled in proportion to another `merit`."""
         factor = math.sqrt(merit / self.merit)
         return Iterate(self.root * factor, self.directions * factor, merit, self.gain)
 
@@ -67,32 +69,31 @@ class Synthesis:
     def __init__(self, linear: System, limits: Array) -> None:
         self.discrete, self.limits = bool(linear.dt), np.abs(limits).min(axis=1)
         self.errors = len(linear.C) - len(limits)
-        scale = diagonal_balance(linear.A, linear.B, linear.C)
-        self.A, self.B = linear.A * scale / scale[:, None], linear.B / scale[:, None]
-        self.C, self.D = linear.C * scale, linear.D
-        self.motion = self.A - self.discrete * np.eye(len(scale))
-        speeds = np.abs(np.linalg.eigvals(self.motion)) if len(scale) else np.ones(1)
-        self.fastest, self._usual = float(speeds.max()), math.exp(np.log(speeds).mean())
+        self.A, self.B, self.C, self.D = balanced_states((linear.A, linear.B, linear.C, linear.D))
+        #: The matrix that gives dx/dt, or in discrete time the change of x in one step.
+        self.motion = self.A - self.discrete * np.eye(len(self.A))
+        speeds = np.abs(np.linalg.eigvals(self.motion)) if len(self.A) else np.ones(1)
+        self.fastest, self._mean_speed = float(speeds.max()), math.exp(np.log(speeds).mean())
 
     def guess(self, objective: Objective) -> Iterate:
-        """Return how far r moves the state, with an excess as large as the command itself."""
+        """Guess from the Gramian of r, and of an excess q as large as the command u itself."""
         r, u, excess = np.s_[: self.errors], np.s_[self.errors :], np.s_[-len(self.limits) :]
         A, B, C = self.A, self.B, self.C[u]
-        moved = gramian(A, B[:, r] @ B[:, r].T, self.discrete)
-        commands = C @ moved @ C.T / self._usual + self.D[u, r] @ self.D[u, r].T
+        reached = gramian(A, B[:, r] @ B[:, r].T, self.discrete)
+        commands = C @ reached @ C.T / self._mean_speed + self.D[u, r] @ self.D[u, r].T
         directions = _root(commands, _COMMAND_FLOOR, self.limits)
         pushes = B[:, excess] @ directions
-        moved = moved + gramian(A, pushes @ pushes.T, self.discrete)
-        found = Iterate(_root(moved, _GRAMIAN_FLOOR, 1.0), directions, 1.0)
+        reached = reached + gramian(A, pushes @ pushes.T, self.discrete)
+        guess = Iterate(_root(reached, _GRAMIAN_FLOOR, 1.0), directions, 1.0)
         if objective == "gain":
-            return found
+            return guess
         ratios = self.limits / np.linalg.norm(directions, axis=1)
-        return found.at(float(ratios.min()) ** 2 / self._usual)
+        return guess.rescaled(float(ratios.min()) ** 2 / self._mean_speed)
 
-    def for_gain(self, widest: Iterate) -> Iterate:
-        """Scale a solution for the size to where its storage about pays for the output."""
-        output = float((np.square(self.C[: self.errors] @ widest.root)).sum()) / self._usual
-        return widest.at(widest.merit / max(output, widest.merit))
+    def rescaled_for_gain(self, widest: Iterate) -> Iterate:
+        """Turn a solution for the size into a guess whose storage about covers |r - y|²."""
+        output = float((np.square(self.C[: self.errors] @ widest.root)).sum()) / self._mean_speed
+        return widest.rescaled(widest.merit / max(output, widest.merit))
 
     def solve(
         self, near: Iterate, objective: Objective, caps: Caps, size: float = math.inf
@@ -104,10 +105,10 @@ class Synthesis:
             return None
 
 
-def _root(square: Array, least: float, unknown: Array | float) -> Array:
-    """Return an invertible root of a semidefinite matrix, whatever the units of its rows."""
+def _root(square: Array, least: float, default_size: Array | float) -> Array:
+    """Return a root of `square`, with its unit-diagonal form's eigenvalues raised to `least`."""
     sizes = np.sqrt(np.abs(np.diag(square)))
-    sizes = np.where(sizes > 0, sizes, unknown)
+    sizes = np.where(sizes > 0, sizes, default_size)
     values, vectors = np.linalg.eigh(square / np.outer(sizes, sizes))
     return sizes[:, None] * vectors * np.sqrt(values.clip(least))
 
@@ -118,26 +119,28 @@ def _uncoupled(B: Array, controls: int) -> Array:
     A good gain cancels much of what the excess does to the state, and the solver's margin of
     strictness is a fraction of the terms before they cancel.
     """
-    mixing, own = np.eye(B.shape[1]), np.s_[:-controls]
-    basis, triangle = np.linalg.qr(B[:, own])
-    mixing[own] = np.linalg.solve(triangle, np.c_[mixing[own, own], -basis.T @ B[:, -controls:]])
+    mixing, on_state = np.eye(B.shape[1]), np.s_[:-controls]
+    basis, triangle = np.linalg.qr(B[:, on_state])
+    overlap = -basis.T @ B[:, -controls:]
+    mixing[on_state] = np.linalg.solve(triangle, np.c_[mixing[on_state, on_state], overlap])
     return mixing
 
 
 class _SynthesisLMI:
-    """The inequalities in Q = P⁻¹, written on the transposed loop.
+    """The inequalities in Q, for the storage V = xᵀQ⁻¹x, written on the transposed loop.
 
-    For a gain, ΔV < |r|² / μ - |r - y|². For a size the last term goes, and V stays below 1.
-    Everything is scaled so that `near` is Q = I, (I - Λ₂) U = I and μ = 1.
+    With μ for the merit, a gain needs ΔV < |r|² / μ - |r - y|². A size drops the last term, and
+    keeps V below 1. Everything is scaled so that `near` is Q = I, (I - Λ₂) U = I and μ = 1.
     """
 
     def __init__(
-        self, given: Synthesis, near: Iterate, objective: Objective, caps: Caps, size: float
+        self, loop: Synthesis, near: Iterate, objective: Objective, caps: Caps, size: float
     ) -> None:
-        errors, controls, states = given.errors, len(given.limits), len(given.A)
-        self._near, units = near, np.linalg.norm(near.directions, axis=1)
-        self._directions, self._errors = near.directions / units[:, None], errors
-        self._rows = np.block([[given.motion @ near.root, given.B], [given.C @ near.root, given.D]])
+        errors, controls, states = loop.errors, len(loop.limits), len(loop.A)
+        self._near, u_units = near, np.linalg.norm(near.directions, axis=1)
+        self._directions, self._errors = near.directions / u_units[:, None], errors
+        # These are the loop's [[motion, B], [C, D]], which the next lines scale for `near`.
+        self._rows = np.block([[loop.motion @ near.root, loop.B], [loop.C @ near.root, loop.D]])
         self._rows[:states] = np.linalg.solve(near.root, self._rows[:states])
         self._rows[-controls:] = np.linalg.solve(near.directions, self._rows[-controls:])
         self._rows[:, states : states + errors] *= math.sqrt(near.merit)
@@ -147,29 +150,29 @@ class _SynthesisLMI:
 
         self._program = program = Program()
         self._mu, self._Q = mu, Q = program.variable("mu"), program.symmetric("Q", states)
-        self._N = N = program.variable("N", given.B.shape[1] - errors, controls)
+        self._N = N = program.variable("N", loop.B.shape[1] - errors, controls)
         self._typical = {mu: 1.0, Q.diagonal(): 1.0, N[-controls:].diagonal(): -1.0}
         total = mu + Q.trace() - N[-controls:].trace()
         program.require_nonnegative(_MOST_GROWTH * (2 + states + controls) - total)
         self._add_well_posedness(N[-controls:], caps.least_return_difference)
 
         outputs = errors if objective == "gain" else 0
-        x, q, z, step = signals(states, controls, outputs, states * given.discrete)
+        x, q, z, step = signals(states, controls, outputs, states * loop.discrete)
         dissipation = squares(ONE, z)
         motion, r, added = self._transposed(x, z if outputs else np.zeros((errors, x.shape[1])), q)
-        if given.discrete:  # Differences do not cancel when sampling is fast.
+        if loop.discrete:  # Differences do not cancel when sampling is fast.
             dissipation, x = dissipation + step.T @ Q @ step, x + step
         dissipation -= he(motion.T @ Q @ x + added.T @ N @ q) + squares(mu, r)
         if objective == "size" or size < math.inf:
             Y = program.variable("Y", controls, states)
             dissipation += he(q.T @ Y @ x)
-            level, factor = (ONE, 1.0) if objective == "size" else (mu, near.merit / size**2)
-            self._add_limits(Y, given.limits / units * math.sqrt(factor), level)
+            ceiling, factor = (ONE, 1.0) if objective == "size" else (mu, near.merit / size**2)
+            self._add_limits(Y, loop.limits / u_units * math.sqrt(factor), ceiling)
         program.require_definite(dissipation)
         program.require_definite(Q)
-        if states and not given.discrete:
+        if states and not loop.discrete:
             # With no input, dV/dt stays above -2 α V however the controls saturate.
-            alpha, (x, q) = caps.speed * given.fastest, signals(states, controls)
+            alpha, (x, q) = caps.speed * loop.fastest, signals(states, controls)
             motion, _, added = self._transposed(x, np.zeros((errors, x.shape[1])), -q)
             program.require_definite(he((alpha * x + motion).T @ Q @ x + added.T @ N @ q))
 
@@ -177,11 +180,11 @@ class _SynthesisLMI:
         """Return the transposed loop's signals at its state, at r and at the added signal."""
         return np.split(self._rows.T @ np.vstack([x, z, q]), [len(x), len(x) + self._errors])
 
-    def _add_limits(self, Y: Variable, limits: Array, level: Variable) -> None:
+    def _add_limits(self, Y: Variable, limits: Array, ceiling: Variable) -> None:
         """Keep the generalised sector's ``Y Q⁻¹ x`` within the limits, through Z > Y Q⁻¹ Yᵀ."""
         Z, L = self._program.symmetric("Z", len(limits)), np.diag(limits)
         self._program.require_definite(bordered(self._Q, self._directions @ Y, L @ Z @ L))
-        self._program.require_nonnegative(level - Z.diagonal())
+        self._program.require_nonnegative(ceiling - Z.diagonal())
         self._typical[Z.diagonal()] = 0.5
 
     def _add_well_posedness(self, N2: Variable, least: float) -> None:

@@ -1,4 +1,8 @@
-"""The saturated loop with its compensation, connected exactly. This is part of the proof."""
+"""The saturated loop with its compensation, connected exactly. This is part of the proof.
+
+The controller maps e = r - y to u, and the plant maps sat u to y. The anti-windup gain maps the
+excess u - sat u to a correction, which is added to the controller's state equation and output.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -20,8 +24,9 @@ from ..loop.reading import read
 from ..lti.poles import outermost
 from ..lti.reading import as_system
 from ..lti.system import System, same_timebase
+from ..solvers.affine import signals
 
-# A pole this near the boundary, beside the fastest, is an integrator that rounding has moved.
+# A pole that decays at less than this fraction of the fastest speed is a rounded integrator.
 _ON_THE_BOUNDARY = 1e-13
 
 
@@ -31,7 +36,7 @@ class SaturatedLoop:
     def __init__(self, plant: Any, controller: Any, limit: Any) -> None:
         if isinstance(controller, Loop) and controller.blocks:
             raise TypeError("controller must be linear and certain; move its blocks into plant")
-        # The user gets these floats back, so they are what is proved, and not what they round.
+        # The user gets these floats back, so the proof is about them, with no rounding residual.
         given = _linear(controller, "controller")
         self.controller = replace(given, rounding=None, notes=tuple(map(str, given.notes)))
         if isinstance(plant, Loop) and plant.blocks:
@@ -41,7 +46,7 @@ class SaturatedLoop:
             self._plant = built("system", [], self.nominal, ())
         controls = self._plant.shape[1]
         _require_a_match(self.nominal, self.controller)
-        _require_a_solution(self.nominal, self.controller)
+        _require_well_posed(self.nominal, self.controller)
         limits = limits_of("limit", limit, 1)
         if len(limits) not in (1, controls):
             raise ValueError(
@@ -50,39 +55,35 @@ class SaturatedLoop:
             )
         self.limits = limits_of("limit", limit, controls)
         self.gain_shape = len(self.controller.A) + controls, controls
-        self._name = "deadzone"
-        while self._name in self._plant.known:
-            self._name += "_"
-        self._deadzone = read(element(self._name, Deadzone(self.limits)), "limit")
+        self._block_name = "deadzone"
+        while self._block_name in self._plant.known:
+            self._block_name += "_"
+        self._deadzone = read(element(self._block_name, Deadzone(self.limits)), "limit")
 
     def _draw(self, plant: Diagram, gain: Array | None) -> Diagram:
-        """Close the loop. With no gain nothing saturates, and the gain's output is an input."""
+        """Close the loop. If `gain` is None nothing saturates, and the correction is an input."""
         given, (errors, controls), added = self.controller, plant.shape, self.gain_shape[0]
         into_state, into_output = np.split(np.eye(added), [len(given.A)])
-        opened = replace(
-            given,
-            B=np.c_[given.B, into_state],
-            D=np.c_[given.D, into_output],
-            inputs=tuple(f"u[{i}]" for i in range(errors + added)),
-        )
-        parts = [plant, built("system", [], opened, ())]
-        # The parts have the outputs (y, u, excess), and the inputs (applied, e, correction, u).
+        B, D = np.c_[given.B, into_state], np.c_[given.D, into_output]
+        inputs = tuple(f"u[{i}]" for i in range(errors + added))
+        parts = [plant, built("system", [], replace(given, B=B, D=D, inputs=inputs), ())]
+        # The parts have the outputs (y, u, excess), and the inputs (sat u, e, correction, u).
         if gain is None:
-            y, u, r, correction = _signals(errors, controls, errors, added)
+            y, u, r, correction = signals(errors, controls, errors, added)
             fed = np.r_[u, r - y, correction]
         else:
-            y, u, excess, r = _signals(errors, controls, controls, errors)
+            y, u, excess, r = signals(errors, controls, controls, errors)
             fed = np.r_[u - excess, r - y, gain @ excess, u]
             parts.append(self._deadzone)
-        around, into = np.hsplit(fed, [sum(part.shape[0] for part in parts)])
+        from_parts, from_outside = np.hsplit(fed, [sum(part.shape[0] for part in parts)])
         # The result is read from all those outputs and then all those inputs.
-        _, u, _, e, _ = _signals(
-            errors, controls, around.shape[1] - errors, errors, len(fed) - controls - errors
-        )
-        return built("interconnection", parts, around, into, np.r_[e, u] if gain is None else e)
+        between, after = from_parts.shape[1] - errors, len(fed) - controls - errors
+        _, u, _, e, _ = signals(errors, controls, between, errors, after)
+        outputs = np.r_[e, u] if gain is None else e
+        return built("interconnection", parts, from_parts, from_outside, outputs)
 
     def unsaturated(self) -> System:
-        """Return the nominal loop from (r, what is added to the controller) to (r - y, u)."""
+        """Return the nominal loop from (r, correction) to (r - y, u)."""
         return Loop._of(self._draw(built("system", [], self.nominal, ()), None)).system
 
     def closed(self, gain: Array) -> Loop:
@@ -91,19 +92,14 @@ class SaturatedLoop:
 
     def uniqueness(self, gain: Array, closed: Loop) -> Uniqueness | None:
         """Prove that u is unique: in the controller alone, and with the plant's feedthrough."""
-        about = Uniqueness(closed.names.index(self._name), gain[-len(self.limits) :].copy())
+        claim = Uniqueness(closed.names.index(self._block_name), gain[-len(self.limits) :].copy())
         try:
-            loops = [Loop(x.system, x.blocks) if x else None for x in static_loops(closed, about)]
+            loops = [Loop(x.system, x.blocks) if x else None for x in static_loops(closed, claim)]
         except ValueError:
             return None
         proofs = tuple(analyze(static).certificate if static else None for static in loops)
         is_proved = all(proof or not static for static, proof in zip(loops, proofs, strict=True))
-        return replace(about, proofs=proofs) if is_proved else None
-
-
-def _signals(*counts: int) -> list[Array]:
-    """Return the rows that pick each group out of a vector of signals."""
-    return np.split(np.eye(sum(counts)), np.cumsum(counts)[:-1])
+        return replace(claim, proofs=proofs) if is_proved else None
 
 
 def _linear(model: Any, name: str) -> System:
@@ -121,10 +117,10 @@ def _require_a_match(plant: System, controller: System) -> None:
             "got {} x {}".format(*plant.D.shape, *plant.D.shape[::-1], *controller.D.shape)
         )
     # As in the diagrams, a constant gain in continuous time is just a gain.
-    own, other = (each.dt if len(each.A) or each.dt else None for each in (plant, controller))
-    if own is not None and other is not None and not same_timebase(own, other):
+    first, second = (each.dt if len(each.A) or each.dt else None for each in (plant, controller))
+    if first is not None and second is not None and not same_timebase(first, second):
         raise ValueError(
-            f"mixed timebases: plant has dt={own} and controller has dt={other}; give both the "
+            f"mixed timebases: plant has dt={first} and controller has dt={second}; give both the "
             "same dt, and sample a continuous one with control.sample_system"
         )
     # Like a regional proof, the design solves for all of the storage many times.
@@ -135,9 +131,8 @@ def _require_a_match(plant: System, controller: System) -> None:
         )
 
 
-def _require_a_solution(plant: System, controller: System) -> None:
-    around = exact(np.eye(len(controller.D))) + exact(controller.D) * exact(plant.D)
-    if not around.det():
+def _require_well_posed(plant: System, controller: System) -> None:
+    if not (exact(np.eye(len(controller.D))) + exact(controller.D) * exact(plant.D)).det():
         raise ValueError(
             "the loop is ill-posed: I + controller.D @ plant.D is singular; "
             "check the signs, or add a lag to the plant"

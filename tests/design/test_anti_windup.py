@@ -15,7 +15,7 @@ import iqcctrl as iqc
 from campaigns import anti_windup as campaign
 from iqcctrl._support.deadline import OutOfTime
 from iqcctrl.design import anti_windup as module
-from iqcctrl.design import windup_controller
+from iqcctrl.design import windup_result
 from iqcctrl.design.windup_lmi import Synthesis
 from iqcctrl.design.windup_loop import SaturatedLoop
 from iqcctrl.design.windup_search import suggestions
@@ -83,7 +83,7 @@ def test_the_loop_and_the_controller_obey_the_equations_with_every_feedthrough(d
     G, K = (ct.ss(*(0.5 * rng.normal(size=each) for each in own), dt) for own in shapes)
     gain, saturated = 0.3 * rng.normal(size=(4, 2)), SaturatedLoop(G, K, limits)
     closed = saturated.closed(gain).close({})
-    controller = windup_controller.compensated(saturated.controller, gain, limits, None)
+    controller = windup_result.compensated(saturated.controller, gain, limits, None)
     for x, xi, r in (np.split(3 * rng.normal(size=6), [3, 5]) for _ in range(10)):
 
         def signals(u, x=x, r=r):
@@ -107,7 +107,7 @@ def test_the_loop_moves_as_python_control_simulates_the_controller():
     pi = ct.ss(np.eye(2), np.eye(2), 0.5 * np.eye(2), [[2, 1], [0, 2]], 1)
     saturated = SaturatedLoop(plant, pi, 1)
     gain = np.array([[-0.4, 0.1], [0, -0.3], [0, 0.3], [-0.5, 0]])
-    controller = windup_controller.compensated(saturated.controller, gain, saturated.limits, None)
+    controller = windup_result.compensated(saturated.controller, gain, saturated.limits, None)
     r = np.repeat([[3, -2, 0], [1, 4, 0]], 10, axis=1)
     y = ct.input_output_response(ct.feedback(plant * controller, np.eye(2)), np.arange(30), r)
     e = ct.input_output_response(saturated.closed(gain).close({}), np.arange(30), r)
@@ -116,13 +116,13 @@ def test_the_loop_moves_as_python_control_simulates_the_controller():
 
 @pytest.mark.parametrize("steps", [0, 6])
 def test_the_algebraic_loop_is_solved_even_at_corners(steps, monkeypatch):
-    monkeypatch.setattr(windup_controller, "_NEWTON_STEPS", steps)
+    monkeypatch.setattr(windup_result, "_NEWTON_STEPS", steps)
     rng, limits = np.random.default_rng(1), np.array([[-1, 2.0]] * 3)
     for u in map(np.array, itertools.product([-9, -1, 0.3, 2, 2.1], repeat=3)):
         root, skew = rng.normal(size=(2, 3, 3))
         coupling = np.eye(3) - root @ root.T - 0.01 * np.eye(3) - 3 * (skew - skew.T)
         free = u - coupling @ (u - u.clip(-1, 2))
-        assert windup_controller.command(free, coupling, limits) == pytest.approx(u)
+        assert windup_result.command(free, coupling, limits) == pytest.approx(u)
 
 
 def test_an_algebraic_loop_with_several_solutions_is_never_asked_about():

@@ -11,10 +11,10 @@ from iqcctrl.lti.matrices import stacked, unstacked
 
 
 def first_tuned_trial(objective, monkeypatch):
-    def stop(self, trial, barrier_parameters):
-        raise StopIteration(trial)
+    def stop(self, trial):
+        raise StopIteration(self._d_step(trial))
 
-    monkeypatch.setattr(dk_iteration.DKIteration, "_tuned", stop)
+    monkeypatch.setattr(dk_iteration.DKIteration, "_tune", stop)
     k, error = iqc.parameter("k", 2, percent=30), iqc.element("e", iqc.LTIDynamics(0.2))
     G = iqc.tf(1, [1, 0.6, k]) * (1 + error)
     plant = iqc.matrix([[1], [0], [1]]) * iqc.matrix([[1, -G]]) + np.array(
@@ -43,7 +43,7 @@ def test_derivatives_match_central_differences(objective, monkeypatch):
         cones = sum(np.linalg.slogdet(c.at(at.weights[own]))[1].sum() for c, own in barrier._cones)
         slack = np.linalg.slogdet(at.roots @ at.roots.conj().mT)[1].sum()
         penalty = at.weights @ barrier._penalty @ at.weights / 2
-        return penalty - barrier._weight * cones - slack - 5.0 * 9 * np.log(at.margin)
+        return penalty - barrier._cone_factor * cones - slack - 5.0 * 9 * np.log(at.margin)
 
     x = np.r_[weights, np.log(0.7 * trial.margin), whole.ravel()]
     gradient, convex, rest = barrier.derivatives(point(x), tuned)

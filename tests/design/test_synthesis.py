@@ -280,7 +280,7 @@ def test_a_worse_iteration_is_not_kept(monkeypatch):
         *dynamics, direct = trial.controller
         return replace(trial, controller=(*dynamics, 3 * direct))
 
-    monkeypatch.setattr(dk_iteration.DKIteration, "_polished", spoil)
+    monkeypatch.setattr(dk_iteration.DKIteration, "_tune_until_stalled", spoil)
     design = iqc.synthesize(two_parameters(), 1, 2)
     assert design.value == min(design.history) < design.history[-1]
 

@@ -6,7 +6,7 @@ import pytest
 
 import iqcctrl as iqc
 from campaigns import units as campaign_units
-from iqcctrl.design.systems import spectral_zeros
+from iqcctrl.design.open_loop import spectral_zeros
 from iqcctrl.solvers.equilibration import natural_units
 
 s = ct.tf("s")
