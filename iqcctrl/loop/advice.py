@@ -11,7 +11,7 @@ _SAMPLING = (
     'to sample in time, put element("hold", Sampling(dt)) in the loop, or write a discrete model '
     f"with iqcctrl.ss(..., dt); or {_ONE_SYSTEM}"
 )
-#: By the attribute that python-control asks for first.
+#: The advice, by the first attribute that a function of python-control asks for.
 _ADVICE = {
     **dict.fromkeys(("isctime", "isdtime"), _SAMPLING),
     "update_names": "write H * G for control.series(G, H), G + H for parallel, and -G for negate",
@@ -22,6 +22,7 @@ _ADVICE = {
     **dict.fromkeys(("poles", "zeros", "damp", "dcgain", "bandwidth"), _ONE_SYSTEM),
     **dict.fromkeys(("plot", "plot_phase", "response", "frequency_response"), _ONE_SYSTEM),
 }
+SAMPLE_TIME = f"sample draws random systems, and count is how many; {_SAMPLING}"
 
 
 def missing(model: object, attribute: str) -> AttributeError:
@@ -29,6 +30,3 @@ def missing(model: object, attribute: str) -> AttributeError:
     if attribute in _ADVICE:
         message += f": python-control cannot take an uncertain model G; {_ADVICE[attribute]}"
     return AttributeError(message, name=attribute, obj=model)
-
-
-SAMPLE_TIME = f"sample draws random systems, and count is how many; {_SAMPLING}"

@@ -11,12 +11,12 @@ from .._support.arguments import Array
 from .._support.limits import MOST_FACTORS
 from ..lti.matrices import require_states
 from ..lti.rounding import rational
-from .diagram import Diagram, Row, Sheet, State, added, combined
-from .ordering import arranged, grid, is_number, with_formula
+from .diagram import Builder, Diagram, Row, State, added, combined
+from .ordering import arranged, formula_of, grid, with_formula
 from .properness import SHIFTED, inverts_a_block, is_regular, simplified, with_shifted_states
-from .reduction import cycles
+from .reduction import blocks_in_loops
 
-# Arithmetic on longer fractions takes seconds.
+# This limits the length of the fractions in a power, and so the time that they take.
 _MOST_BITS = 10**6
 
 
@@ -30,19 +30,18 @@ def constant(matrix: Array) -> Diagram:
     return Diagram(inputs, tuple(exact_rows(matrix, inputs)))
 
 
-def through(matrix: Array, signals: Sequence[Row]) -> list[Row]:
-    """Return `matrix` times a vector of signals."""
+def _times(matrix: Array, signals: Sequence[Row]) -> list[Row]:
     rows = exact_rows(matrix, range(len(signals)))
     return [combined((gain, signals[index]) for index, gain in row.items()) for row in rows]
 
 
-def _size(diagram: Diagram) -> str:
+def dims(diagram: Diagram) -> str:
     return "{} x {}".format(*diagram.shape)
 
 
 def _operands(*operands: Diagram) -> Sequence[Diagram]:
     """Settle the order of each number's factors, unless the result is still a number."""
-    return operands if all(map(is_number, operands)) else [arranged(each) for each in operands]
+    return operands if all(map(formula_of, operands)) else [arranged(each) for each in operands]
 
 
 def appended(operands: Sequence[Diagram]) -> Diagram:
@@ -56,25 +55,26 @@ def appended(operands: Sequence[Diagram]) -> Diagram:
 def copies_in_sum(first: Diagram, second: Diagram) -> int:
     """Count the copies of a scalar that is added to every entry. If it is linear, one serves."""
     scalar, other = (first, second) if first.shape == (1, 1) else (second, first)
-    return 1 if all(kind.linear for kind in scalar.kinds) else other.shape[1]
+    return 1 if all(delta.linear for delta in scalar.deltas) else other.shape[1]
 
 
 def total(first: Diagram, second: Diagram) -> Diagram:
+    """Return the sum. A scalar is added to every entry of a matrix."""
     shape = second.shape if first.shape == (1, 1) else first.shape
     if second.shape not in (shape, (1, 1)):
         raise ValueError(
-            f"sizes do not match: cannot add a {_size(first)} model and a {_size(second)} one; "
+            f"sizes do not match: cannot add a {dims(first)} model and a {dims(second)} one; "
             "they need the same outputs and inputs"
         )
-    sheet = Sheet(shape[1])
+    builder = Builder(shape[1])
     terms = []
     for term in _operands(first, second):
         if term.shape == shape:
-            terms.append(sheet.place(term, sheet.inputs))
+            terms.append(builder.place(term, builder.inputs))
             continue
-        signals = [added(*sheet.inputs)] if copies_in_sum(first, second) == 1 else sheet.inputs
-        terms.append([added(*(sheet.place(term, [signal])[0] for signal in signals))] * shape[0])
-    result = sheet.finish(map(added, *terms))
+        signals = [added(*builder.inputs)] if copies_in_sum(first, second) == 1 else builder.inputs
+        terms.append([added(*(builder.place(term, [signal])[0] for signal in signals))] * shape[0])
+    result = builder.finish(map(added, *terms))
     # A long sum of different names would otherwise reduce each of them again at every step.
     if result.constraints or not first.known.keys().isdisjoint(second.known):
         result = simplified(result)
@@ -103,36 +103,35 @@ def product(left: Diagram, right: Diagram) -> Diagram:
         inner = appended([inner] * outer.shape[1])
     if outer.shape[1] != inner.shape[0]:
         raise ValueError(
-            f"sizes do not match: cannot multiply a {_size(left)} model by a {_size(right)} one; "
+            f"sizes do not match: cannot multiply a {dims(left)} model by a {dims(right)} one; "
             "the left one needs an input for each output of the right one"
         )
-    result = _in_series(outer, inner, Sheet(inner.shape[1], [left, right]))
+    result = _in_series(outer, inner, Builder(inner.shape[1], [left, right]))
     if right.constraints and left.states and not left.constraints:
-        if left.shape == right.shape == (1, 1) and all(
-            k.is_lti_scalar for k in left.kinds + right.kinds
-        ):
+        commute = all(delta.is_lti_scalar for delta in left.deltas + right.deltas)
+        if commute and left.shape == right.shape == (1, 1):
             # The derivative may as well act on the output of `left`, which shifts all its states.
             shifted = with_shifted_states(outer, range(len(outer.states)))
-            swapped = _in_series(shifted, inner, Sheet(1, [left, right]), left_first=True)
+            swapped = _in_series(shifted, inner, Builder(1, [left, right]), swap=True)
             result = min(result, swapped, key=_cost)
         return replace(result, factors=(outer, inner))
     return with_formula(result, "*", left, right)
 
 
-def _in_series(left: Diagram, right: Diagram, sheet: Sheet, left_first: bool = False) -> Diagram:
-    """Draw two models in series, with the states of `left` first, whichever the input enters."""
-    first, second = (left, right) if left_first else (right, left)
-    between = sheet.place(first, sheet.inputs)
-    count = 0 if left_first else len(sheet.parts)
-    outputs = sheet.place(second, between)
-    sheet.parts = sheet.parts[count:] + sheet.parts[:count]
-    return simplified(sheet.finish(outputs))
+def _in_series(left: Diagram, right: Diagram, builder: Builder, swap: bool = False) -> Diagram:
+    """Draw left * right, or right * left if `swap`. Either way the parts of `left` come first."""
+    first, second = (left, right) if swap else (right, left)
+    between = builder.place(first, builder.inputs)
+    count = 0 if swap else len(builder.parts)
+    outputs = builder.place(second, between)
+    builder.parts = builder.parts[count:] + builder.parts[:count]
+    return simplified(builder.finish(outputs))
 
 
 def _cost(diagram: Diagram) -> tuple[int, ...]:
     """Prefer a proper model, then few divisions, then the user's named states, then few blocks."""
-    shifted = sum(str(getattr(p.kind, "label", "")).endswith(SHIFTED) for p in diagram.states)
-    return len(diagram.constraints), sum(map(len, cycles(diagram))), shifted, len(diagram.blocks)
+    shifted = sum(str(part.operator.label).endswith(SHIFTED) for part in diagram.states)
+    return len(diagram.constraints), blocks_in_loops(diagram), shifted, len(diagram.blocks)
 
 
 def _better_swapped(left: Diagram, right: Diagram) -> bool:
@@ -140,13 +139,13 @@ def _better_swapped(left: Diagram, right: Diagram) -> bool:
     if bool(left.states) == bool(right.states):
         return False
     system, gain = (left, right) if left.states else (right, left)
-    kinds = left.kinds + right.kinds
-    if system.shape != (1, 1) or not all(k.commutes_with_dynamics for k in kinds):
+    deltas = left.deltas + right.deltas
+    if system.shape != (1, 1) or not all(delta.commutes_with_dynamics for delta in deltas):
         return False
-    if not all(kind.is_number for kind in system.kinds + (gain.kinds if system.kinds else [])):
+    if not all(delta.is_number for delta in system.deltas + (gain.deltas if system.deltas else [])):
         return False
     if gain.shape[0] == gain.shape[1]:
-        # With s c written as c s, solving for the highest derivative never divides by c.
+        # If s c becomes c s for the gain c, solving for a derivative never divides by c.
         return system is left and bool(system.constraints)
     # On the longer side of the matrix, the system's extra copies would be hidden modes.
     return (system is left) == (gain.shape[0] > gain.shape[1])
@@ -154,16 +153,16 @@ def _better_swapped(left: Diagram, right: Diagram) -> bool:
 
 def inverse(diagram: Diagram) -> Diagram:
     if diagram.shape[0] != diagram.shape[1]:
-        raise ValueError(f"sizes do not match: cannot divide by a {_size(diagram)} model")
-    if nonlinear := [kind for kind in diagram.kinds if not kind.linear]:
+        raise ValueError(f"sizes do not match: cannot divide by a {dims(diagram)} model")
+    if nonlinear := [delta for delta in diagram.deltas if not delta.linear]:
         raise ValueError(
             f"cannot divide by the nonlinearity {nonlinear[0].name or nonlinear[0]}, which need "
             "have no inverse; for 1 / (1 + L) write feedback(1, L)"
         )
-    sheet = Sheet(diagram.shape[0])
-    quotient = sheet.unknowns(diagram.shape[0])
-    sheet.equate(sheet.place(diagram, quotient), sheet.inputs)
-    result, names = sheet.finish(quotient), ", ".join(diagram.known)
+    builder = Builder(diagram.shape[0])
+    quotient = builder.algebraic(diagram.shape[0])
+    builder.equate(builder.place(diagram, quotient), builder.inputs)
+    result, names = builder.finish(quotient), ", ".join(diagram.known)
     if not is_regular(result):
         raise ValueError(
             f"cannot divide by something that is zero (or singular) at its nominal value"
@@ -179,8 +178,8 @@ def inverse(diagram: Diagram) -> Diagram:
 
 def power(diagram: Diagram, exponent: int) -> Diagram:
     if not exponent:
-        sheet = Sheet(diagram.shape[0], [diagram])
-        return sheet.finish(sheet.inputs)
+        builder = Builder(diagram.shape[0], [diagram])
+        return builder.finish(builder.inputs)
     if exponent == 1:
         return diagram
     _require_small([diagram] * exponent)
@@ -199,7 +198,7 @@ def _require_small(factors: Sequence[Diagram]) -> None:
             raise ValueError("the power is too high to compute exactly; lower the exponent")
     # The blocks of a static product each read all those before them, which makes D dense.
     if is_power or not any(each.states for each in factors):
-        counts = [Counter(kind.name or id(kind.block) for kind in each.kinds) for each in factors]
+        counts = [Counter(x.name or id(x.block) for x in each.deltas) for each in factors]
         for key in counts[0].keys() & counts[-1].keys():
             if (count := sum(each[key] for each in counts)) > MOST_FACTORS:
                 raise ValueError(
@@ -210,31 +209,28 @@ def _require_small(factors: Sequence[Diagram]) -> None:
 
 
 def selected(diagram: Diagram, rows: Sequence[int], columns: Sequence[int]) -> Diagram:
-    sheet = Sheet(len(columns))
-    inputs = [
-        added(
-            *(signal for signal, column in zip(sheet.inputs, columns, strict=True) if column == i)
-        )
-        for i in range(diagram.shape[1])
-    ]
-    outputs, labels = sheet.place(arranged(diagram), inputs), diagram.labels
+    builder = Builder(len(columns))
+    inputs: list[Row] = [{}] * diagram.shape[1]
+    for signal, column in zip(builder.inputs, columns, strict=True):
+        inputs[column] = added(inputs[column], signal)
+    outputs, labels = builder.place(arranged(diagram), inputs), diagram.labels
     return replace(
-        simplified(sheet.finish(outputs[row] for row in rows)),
+        simplified(builder.finish(outputs[row] for row in rows)),
         output_labels=tuple(labels[0][row] for row in rows),
         input_labels=tuple(labels[1][column] for column in columns),
     )
 
 
 def wired(operands: Sequence[Diagram], around: Array, into: Array, out: Array) -> Diagram:
-    """Connect diagrams by ``u = around y + into d`` and ``z = out (y, u)``."""
-    sheet = Sheet(into.shape[1])
+    """Close ``y = operands(u)`` by ``u = around y + into d``. Map d to ``out (y, u)``."""
+    builder = Builder(into.shape[1])
     inputs: list[Row] = []
     outputs: list[Row] = []
     for operand in operands:
-        inputs += (own := sheet.unknowns(operand.shape[1]))
-        outputs += sheet.place(arranged(operand), own)
-    sheet.equate(inputs, through(np.hstack([around, into]), outputs + sheet.inputs))
-    result = simplified(sheet.finish(through(out, outputs + inputs)))
+        inputs += (u := builder.algebraic(operand.shape[1]))
+        outputs += builder.place(arranged(operand), u)
+    builder.equate(inputs, _times(np.hstack([around, into]), outputs + builder.inputs))
+    result = simplified(builder.finish(_times(out, outputs + inputs)))
     if result.constraints and (inverts_a_block(result) or not is_regular(result)):
         raise ValueError(
             "the loop is ill-posed: its direct feedthrough makes I - D singular at the nominal "
@@ -251,8 +247,8 @@ def fed_back(forward: Diagram, back: Diagram, sign: Fraction) -> Diagram:
         return fed_back(appended([forward] * back.shape[0]), back, sign)
     if back.shape != (inputs, outputs):
         raise ValueError(
-            f"sizes do not match: feedback around a {_size(forward)} model needs a {inputs} x "
-            f"{outputs} one, not {_size(back)}"
+            f"sizes do not match: feedback around a {dims(forward)} model needs a {inputs} x "
+            f"{outputs} one, not {dims(back)}"
         )
     size = inputs + outputs
     around = np.zeros((size, size), dtype=object)
@@ -266,7 +262,7 @@ def star(upper: Diagram, lower: Diagram, nu: int, ny: int) -> Diagram:
     (p, m), (q, n) = upper.shape, lower.shape
     if nu > min(q, m) or ny > min(n, p):
         raise ValueError(
-            f"sizes do not match: between a {_size(upper)} model and a {_size(lower)} one, nu is "
+            f"sizes do not match: between a {dims(upper)} model and a {dims(lower)} one, nu is "
             f"at most {min(q, m)} and ny at most {min(n, p)}; got nu={nu} and ny={ny}"
         )
     around = np.zeros((m + n, p + q))
@@ -277,11 +273,6 @@ def star(upper: Diagram, lower: Diagram, nu: int, ny: int) -> Diagram:
 
 
 def with_state_names(diagram: Diagram, labels: Sequence[str]) -> Diagram:
-    new = dict(zip((part.drives for part in diagram.states), labels, strict=True))
-    parts = tuple(
-        replace(part, kind=State(new[part.drives], merged=part.kind.merged))
-        if isinstance(part.kind, State)
-        else part
-        for part in diagram.parts
-    )
-    return replace(diagram, parts=parts, cells=None, factors=None)
+    pairs = zip(diagram.states, labels, strict=True)
+    new = {part.drives: State(label, row_norm=part.operator.row_norm) for part, label in pairs}
+    return replace(diagram.with_operators(new), cells=None, factors=None)

@@ -1,4 +1,4 @@
-"""The operations that make a model. Each result records how it was typed."""
+"""The operations that make a model. Each result records the expression that the user wrote."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,12 +7,12 @@ from typing import Any
 from . import algebra, systems
 from .diagram import Diagram
 from .expression import Expression
-from .ordering import Cell, grid
+from .ordering import grid
 
 #: Each takes the list of its operands, and then its arguments. `evaluation` gives their meaning.
 OPERATIONS: dict[str, Callable[..., Diagram]] = {
     "constant": lambda _, matrix: algebra.constant(matrix),
-    "block": lambda _, kind, count: systems.occurrences(kind, count),
+    "block": lambda _, delta, count: systems.occurrences(delta, count),
     "system": lambda _, system, connections: systems.from_system(system, connections),
     "matrix": lambda cells, corners, shape: grid(
         [(*corner, cell) for corner, cell in zip(corners, cells, strict=True)], shape
@@ -35,12 +35,7 @@ OPERATIONS: dict[str, Callable[..., Diagram]] = {
 
 
 def built(operation: str, operands: Sequence[Diagram], *arguments: Any) -> Diagram:
-    """Apply one of the `OPERATIONS`."""
+    """Apply one of the `OPERATIONS`, and record it if every operand has a record."""
     records = tuple(each.typed for each in operands if each.typed)
     typed = Expression(operation, records, arguments) if len(records) == len(operands) else None
     return replace(OPERATIONS[operation](operands, *arguments), typed=typed)
-
-
-def grid_of(cells: Sequence[Cell], shape: tuple[int, int]) -> Diagram:
-    corners = [(row, column) for row, column, _ in cells]
-    return built("matrix", [cell for _, _, cell in cells], corners, shape)

@@ -1,9 +1,8 @@
-"""Closing a loop with concrete members of its blocks."""
+"""Closing a loop by ``w = Δ(v)``, with a concrete member of each block as Δ."""
 
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +12,11 @@ from scipy.optimize import root
 
 from .._support.arguments import Array, Matrices, entries, is_number, nonnegative
 from .._support.limits import MOST_STATES
-from .._support.quiet import quietly
 from ..blocks import Block, Gradient, SectorBounded, SlopeRestricted
 from ..lti.connect import PADE_ORDER, IllPosedError, delay, feed_back, side_by_side, static
 from ..lti.reading import as_system
 from ..lti.system import System, same_timebase
-from .timing import Timed, timed_member
+from .timing import Stateful, stateful_member
 
 Function = Callable[[float, Array], Array]
 
@@ -35,58 +33,46 @@ def close_loop(
         raise ValueError(
             f"members must have one entry per block ({len(blocks)}), got {len(members)}"
         )
-    timed = [
-        timed_member(f"members[{index}]", *pair, plant.dt)
-        for index, pair in enumerate(zip(blocks, members, strict=True))
-    ]
-    members = [None if own else member for own, member in zip(timed, members, strict=True)]
+    pairs = enumerate(zip(blocks, members, strict=True))
+    stateful = [stateful_member(f"members[{i}]", *pair, plant.dt) for i, pair in pairs]
+    members = [None if stateful[i] else member for i, member in enumerate(members)]
     _check_delays(blocks, members, bool(plant.dt))
+    # The performance channels run from d to z.
     d = [i for i in range(len(plant.inputs)) if i not in w]
     z = [i for i in range(len(plant.outputs)) if i not in v]
     linear, functions, row, column = [], [], 0, 0
-    memories: list[tuple[Timed, slice, slice]] = []
+    memories: list[tuple[Stateful, slice, slice]] = []
     for index, (block, member) in enumerate(zip(blocks, members, strict=True)):
         name, (outputs, inputs) = f"members[{index}]", block.shape
         function = _function(name, block, member)
         place = slice(row, row + inputs), slice(column, column + outputs)
         if function:
             functions.append((function, *place))
-        if own := timed[index]:
-            memories.append((own, *place))
+        if memory := stateful[index]:
+            memories.append((memory, *place))
         absent = static(np.zeros(block.shape))
-        linear.append(absent if function or own else _linear(name, block, member, plant))
+        linear.append(absent if function or memory else _linear(name, block, member, plant))
         row, column = row + inputs, column + outputs
     columns, rows = [*w, *d], [*v, *z]
     ordered = plant.A, plant.B[:, columns], plant.C[rows], plant.D[rows][:, columns]
     A, B, C, D = feed_back(ordered, side_by_side(linear))
     # Without performance channels, a disturbance enters at w and v is read out.
-    into, out = (
-        (slice(column, None) if d else slice(column)),
-        (slice(row, None) if z else slice(row)),
-    )
+    into = slice(column, None) if d else slice(column)
+    out = slice(row, None) if z else slice(row)
     added = (f"member_x[{i}]" for i in range(len(A) - len(plant.A)))
-    closed = replace(
-        plant,
-        A=A,
-        B=B[:, into],
-        C=C[out],
-        D=D[out, into],
-        inputs=tuple(plant.inputs[i] for i in d or w),
-        outputs=tuple(plant.outputs[i] for i in z or v),
-        states=(*plant.states, *added),
-    )
+    labels = tuple(plant.inputs[i] for i in d or w), tuple(plant.outputs[i] for i in z or v)
+    closed = System(A, B[:, into], C[out], D[out, into], plant.dt, *labels, (*plant.states, *added))
     if not functions and not memories:
-        with quietly():  # NumPy deprecates how python-control makes a system with no states
-            return closed.to_control()
-    ends = np.cumsum([len(A), *(own.order * (v.stop - v.start) for own, v, _ in memories)])
+        return closed.to_control()
+    ends = np.cumsum([len(A), *(m.order * (v.stop - v.start) for m, v, _ in memories)])
 
     def signals(t: float, state: Array, u: Array) -> tuple[Array, Array, list[Array]]:
         """Return the update of the linear states, all outputs, and each member's memory."""
         x, *flat, _ = np.split(np.asarray(state, dtype=float), ends)
         pasts, recalling = [], []
-        for (own, v, w), past in zip(memories, flat, strict=True):
-            pasts.append(past.reshape(own.order, v.stop - v.start))
-            recalling.append((partial(_recall, own, pasts[-1]), v, w))
+        for (memory, v, w), past in zip(memories, flat, strict=True):
+            pasts.append(past.reshape(memory.order, v.stop - v.start))
+            recalling.append((partial(memory.output, pasts[-1]), v, w))
         solve = _solver([*functions, *recalling], D[:row, :column])
         inputs = np.zeros(B.shape[1])
         inputs[into] = u
@@ -96,9 +82,8 @@ def close_loop(
     def update(t: float, state: Array, u: Array, params: Any) -> Array:
         moved, outputs, pasts = signals(t, state, u)
         pairs = zip(memories, pasts, strict=True)
-        return np.concatenate(
-            [moved, *(m.update(t, p, outputs[v]).ravel() for (m, v, _), p in pairs)]
-        )
+        updates = (memory.update(past, t, outputs[v]).ravel() for (memory, v, _), past in pairs)
+        return np.concatenate([moved, *updates])
 
     return ct.nlsys(
         update,
@@ -108,10 +93,6 @@ def close_loop(
         states=[*closed.states, *(f"memory[{i}]" for i in range(ends[-1] - len(A)))],
         dt=plant.dt,
     )
-
-
-def _recall(member: Timed, past: Array, t: float, v: Array) -> Array:
-    return member.output(t, past, v)
 
 
 def _delay_length(name: str, block: Block, member: Any, discrete: bool) -> float | None:
@@ -166,19 +147,18 @@ def _function(name: str, block: Block, member: Any) -> Function | None:
     if isinstance(member, ct.NonlinearIOSystem):
         if member.nstates:
             raise TypeError(f"{name} has states and is not linear; use control.interconnect")
-        timed = lambda t, v: member.output(t, [], np.atleast_1d(v))  # noqa: E731
+        call = lambda t, v: member.output(t, [], np.atleast_1d(v))  # noqa: E731
     else:
-        timed = member if _takes_time(member) else lambda t, v: member(v)
-    scalar = block.shape[1] == 1 or isinstance(block, SectorBounded | SlopeRestricted)
+        call = member if _takes_time(member) else lambda t, v: member(v)
     pieces = block.evaluations if isinstance(block, Gradient) else 1
 
     def function(t: float, v: Array) -> Array:
         if block.shape[1] == 1:
-            w = timed(t, v[0])
-        elif scalar:
-            w = _channelwise(timed, t, v)
+            w = call(t, v[0])
+        elif isinstance(block, SectorBounded | SlopeRestricted):
+            w = _channelwise(call, t, v)
         else:
-            w = [timed(t, piece) for piece in np.split(v, pieces)]
+            w = [call(t, piece) for piece in np.split(v, pieces)]
         w = np.asarray(w, dtype=float).ravel()
         if len(w) != block.shape[0]:
             raise ValueError(f"{name} must return {block.shape[0]} values, got {len(w)}")
@@ -188,13 +168,13 @@ def _function(name: str, block: Block, member: Any) -> Function | None:
     return function
 
 
-def _channelwise(timed: Any, t: float, v: Array) -> Any:
+def _channelwise(call: Any, t: float, v: Array) -> Any:
     try:
-        if np.size(w := timed(t, v)) == len(v):
+        if np.size(w := call(t, v)) == len(v):
             return w
     except (TypeError, ValueError):
         pass  # a function of one number
-    return [timed(t, entry) for entry in v]
+    return [call(t, entry) for entry in v]
 
 
 def _takes_time(function: Any) -> bool:
@@ -207,7 +187,7 @@ def _takes_time(function: Any) -> bool:
 
 
 def _solver(functions: list[tuple[Function, slice, slice]], D: Array) -> Function:
-    """Return the map from the part of v that w does not affect at once, to w."""
+    """Return the function of t and `known` that solves ``w = Δ(known + D w)`` for w."""
 
     def members(t: float, v: Array) -> Array:
         w = np.zeros(D.shape[1])

@@ -1,8 +1,12 @@
-"""Whether a finished model is the one that was typed: the same response, and the same poles."""
+"""Whether a finished model is the one that the user typed: the same response, and the same poles.
 
-from collections.abc import Callable, Sequence
+`evaluation` defines the characteristic function. Its leading coefficient in s is det(I - DΔ).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +23,9 @@ class Outcome(Enum):
     """How a model compares with what was typed."""
 
     SAME = "is the same"
-    #: It is the same, and is also defined where a typed denominator in the parameters is zero.
+    #: The model is the same, and is also defined where a typed denominator in parameters is zero.
     CANCELLED = "has lost a denominator that has no poles"
-    #: It is stable only if the typed model is, but its instability shows nothing.
+    #: The model is stable only if the typed model is, but its instability shows nothing.
     GAINED = "has a denominator that was not typed"
     DIFFERENT = "has another response, or other poles"
 
@@ -43,7 +47,7 @@ def compare(typed: Expression, plant: Expression, finished: bool = True) -> Outc
 class _Comparison:
     def __init__(self, typed: Expression, plant: Expression) -> None:
         self._typed, self._plant = typed, plant
-        self._evaluate = Evaluator([*_kinds(typed), *_kinds(plant)], plant.arguments[0].dt)
+        self._evaluate = Evaluator([*_deltas(typed), *_deltas(plant)], plant.arguments[0].dt)
         made, wanted = self._evaluate(plant, Point()), self._evaluate(typed, Point())
         self._same_response = np.array_equal(made.response, wanted.response)
         self._ratio = nmod(made.characteristic, PRIME) / wanted.characteristic
@@ -77,48 +81,38 @@ class _Comparison:
         return leading.gcd(self._leading_coefficient(there, "lti_dynamics"))
 
     def _ratio_depends_on(self, *coordinates: str) -> bool:
-        point = _moved(Point(), coordinates, 1)
+        point = Point(**dict.fromkeys(coordinates, 1))
         made, wanted = (self._evaluate(x, point).characteristic for x in (self._plant, self._typed))
         return bool(made != self._ratio * wanted)
 
     def _characteristic_functions(self, *coordinates: str) -> tuple[nmod_poly, nmod_poly]:
-        """Return that of the plant and the typed one, as polynomials along a line."""
+        """Return the plant's and the typed model's, as polynomials along a line."""
 
         def of(model: Expression) -> nmod_poly:
-            return _interpolated(
-                lambda t: self._evaluate(model, _moved(Point(), coordinates, t)).characteristic
-            )
+            return _along(lambda x: self._evaluate(model, x).characteristic, Point(), coordinates)
 
         return of(self._plant), of(self._typed)
 
     def _leading_coefficient(self, start: Point, *coordinates: str) -> nmod_poly:
-        return _interpolated(
-            lambda t: self._evaluate.leading_coefficient(self._plant, _moved(start, coordinates, t))
-        )
+        return _along(partial(self._evaluate.leading_coefficient, self._plant), start, coordinates)
 
 
-def _moved(point: Point, coordinates: Sequence[str], position: int) -> Point:
-    return replace(point, **dict.fromkeys(coordinates, position))
-
-
-def _kinds(expression: Expression) -> list[Uncertainty]:
-    found = []
+def _deltas(expression: Expression) -> Iterator[Uncertainty]:
     for step in expression.steps():
         if step.operation == "block":
-            found.append(step.arguments[0])
+            yield step.arguments[0]
         elif step.operation == "system":
-            found += [kind for kind, _, _ in step.arguments[1]]
-    return found
+            yield from (delta for delta, _, _ in step.arguments[1])
 
 
 def _has_roots_of(polynomial: nmod_poly, other: nmod_poly) -> bool:
     return bool(polynomial % (other // other.gcd(other.derivative())) == 0)
 
 
-def _interpolated(polynomial: Callable[[int], Any]) -> nmod_poly:
-    """Return a polynomial from its values, in Newton's form, once a new value agrees with it."""
-    found, basis, t = nmod_poly([], PRIME), nmod_poly([1], PRIME), 0
-    while error := polynomial(t) - found(t):
-        found += basis * (error / basis(t))
+def _along(value: Callable[[Point], Any], start: Point, coordinates: Sequence[str]) -> nmod_poly:
+    """Interpolate in Newton's form, with `coordinates` at 0, 1, 2, ..., until a new value fits."""
+    polynomial, basis, t = nmod_poly([], PRIME), nmod_poly([1], PRIME), 0
+    while error := value(replace(start, **dict.fromkeys(coordinates, t))) - polynomial(t):
+        polynomial += basis * (error / basis(t))
         basis, t = basis * nmod_poly([-t, 1], PRIME), t + 1
-    return found
+    return polynomial

@@ -6,11 +6,11 @@ from typing import Any
 
 import control as ct
 
-from .._support.arguments import timebase
+from .._support.arguments import exact_number, timebase
 from .building import built
-from .diagram import Diagram, Sheet
+from .diagram import Builder, Diagram
 from .operators import named
-from .reading import is_float, read
+from .reading import read
 from .wiring import Loop
 
 
@@ -125,10 +125,12 @@ def interconnect(
     if not isinstance(systems, list | tuple):
         raise TypeError(f"systems must be a list of systems, got {type(systems).__name__}")
     operands = _read_all(systems)
-    sheet = Sheet(0, operands)
-    sheet.use_timebase(timebase(dt))
+    builder = Builder(0, operands)
+    builder.use_timebase(timebase(dt))
     _require_floats([connections, inplist, outlist])
     given = {"inputs": inputs, "outputs": outputs}
+    # python-control may append to the lists that it is given.
+    signals = {k: x.copy() if isinstance(x, list) else x for k, x in given.items() if x is not None}
     plan = ct.interconnect(
         [_stand_in(operand) for operand in operands],
         connections,
@@ -138,14 +140,11 @@ def interconnect(
         add_unused=add_unused,
         ignore_inputs=ignore_inputs,
         ignore_outputs=ignore_outputs,
-        # python-control may append to the lists that it is given.
-        **{
-            key: x.copy() if isinstance(x, list) else x for key, x in given.items() if x is not None
-        },
+        **signals,
     )
     diagram = built("interconnection", operands, plan.connect_map, plan.input_map, plan.output_map)
     labels = plan.input_labels, plan.output_labels
-    return Loop._of(named(replace(diagram, dt=sheet.dt), *labels, states, name))
+    return Loop._of(named(replace(diagram, dt=builder.dt), *labels, states, name))
 
 
 def _require_floats(given: Any) -> None:
@@ -153,11 +152,19 @@ def _require_floats(given: Any) -> None:
     if isinstance(given, list | tuple):
         for entry in given:
             _require_floats(entry)
-    elif isinstance(given, numbers.Number) and not is_float(given):
+    elif isinstance(given, numbers.Number) and not _is_float(given):
         raise ValueError(
             f"the gain {given!r} in a connection is not exactly a float; write float(gain), or "
             "multiply the system by it to keep it exact"
         )
+
+
+def _is_float(number: Any) -> bool:
+    """Whether a float holds this number exactly."""
+    try:
+        return bool(float(number) == exact_number(number))
+    except (TypeError, ValueError, OverflowError):
+        return False
 
 
 def _read_all(systems: Any) -> list[Diagram]:

@@ -1,4 +1,7 @@
-"""Which parameters can make a denominator vanish. This only explains: the check proves."""
+"""Which parameters can make a denominator vanish. This only words notes, and proves nothing.
+
+A denominator is a factor of det(I - DΔ), where D is the plant's feedthrough from w to v.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import product
@@ -12,29 +15,29 @@ from ..blocks import Block
 from ..lft.channels import channels
 from .uncertainty import Uncertainty
 
-# All corners of this many parameters are tried, and as many random ones beyond that.
+# Up to this many parameters every corner is tried; for more, 2**_ALL_CORNERS random corners are.
 _ALL_CORNERS = 7
-# Rounding splits a double eigenvalue by about the square root of its own size.
+# Rounding splits a double eigenvalue by about the square root of the machine epsilon.
 _SPLIT = 1e-7
 CAN_VANISH = "a denominator that depends on {} can vanish inside the stated ranges"
 
 
 def _denominators(
-    kinds: Sequence[Uncertainty], blocks: Sequence[Block], D: Array
+    deltas: Sequence[Uncertainty], blocks: Sequence[Block], D: Array
 ) -> Iterator[tuple[Array, Array]]:
     """Yield each algebraic loop through named parameters: its gain, and each channel's block."""
     places = [
         (index, *pair)
         for index, (w, v) in enumerate(channels(blocks))
-        if kinds[index].is_parameter and kinds[index].name
+        if deltas[index].is_parameter and deltas[index].name
         for pair in zip(w, v, strict=True)
     ]
     if places:
         owners, w, v = np.array(places).T
         count, group = connected_components(D[np.ix_(v, w)] != 0, connection="strong")
-        for own in (group == each for each in range(count)):
-            if (gain := D[np.ix_(v[own], w[own])]).any():
-                yield gain, owners[own]
+        for inside in (group == each for each in range(count)):
+            if (gain := D[np.ix_(v[inside], w[inside])]).any():
+                yield gain, owners[inside]
 
 
 def _passes_zero(gain: Array, deviations: Array) -> bool:
@@ -43,8 +46,8 @@ def _passes_zero(gain: Array, deviations: Array) -> bool:
     return bool(((roots.real >= 1 - _SPLIT) & (abs(roots.imag) <= _SPLIT * abs(roots))).any())
 
 
-def _names(kinds: Sequence[Uncertainty], owners: Any) -> str:
-    return ", ".join(dict.fromkeys(str(kinds[index].name) for index in owners))
+def _names(deltas: Sequence[Uncertainty], owners: Any) -> str:
+    return ", ".join(dict.fromkeys(str(deltas[index].name) for index in owners))
 
 
 def corners(ends: Array) -> Array:
@@ -55,26 +58,24 @@ def corners(ends: Array) -> Array:
     return ends[range(len(ends)), choices]
 
 
-def can_vanish(kinds: Sequence[Uncertainty], blocks: Sequence[Block], D: Array) -> list[str]:
+def can_vanish(deltas: Sequence[Uncertainty], blocks: Sequence[Block], D: Array) -> list[str]:
     """Return a note for each denominator that vanishes on the way to a corner of the ranges."""
     notes = []
-    for gain, owners in _denominators(kinds, blocks, D):
+    for gain, owners in _denominators(deltas, blocks, D):
         distinct, place = np.unique(owners, return_inverse=True)
         ends = np.array([[edge[0, 0] for edge in blocks[index].extremes] for index in distinct])
         if any(_passes_zero(gain, corner[place]) for corner in corners(ends)):
-            notes.append(CAN_VANISH.format(_names(kinds, owners)))
+            notes.append(CAN_VANISH.format(_names(deltas, owners)))
     return list(dict.fromkeys(notes))
 
 
 def vanishing(
-    kinds: Sequence[Uncertainty], blocks: Sequence[Block], D: Array, members: Sequence[Any]
+    deltas: Sequence[Uncertainty], blocks: Sequence[Block], D: Array, members: Sequence[Any]
 ) -> str:
     """Return the names in the denominators that vanish at `members`, or on the way there."""
-    found = [
-        index
-        for gain, owners in _denominators(kinds, blocks, D)
-        if all(np.isscalar(members[i]) or isinstance(members[i], np.ndarray) for i in owners)
-        and _passes_zero(gain, np.array([np.ravel(members[i])[0] for i in owners]))
-        for index in owners
-    ]
-    return _names(kinds, found)
+    indices: list[int] = []
+    for gain, owners in _denominators(deltas, blocks, D):
+        static = all(np.isscalar(members[i]) or isinstance(members[i], np.ndarray) for i in owners)
+        if static and _passes_zero(gain, np.array([np.ravel(members[i])[0] for i in owners])):
+            indices.extend(owners)
+    return _names(deltas, indices)

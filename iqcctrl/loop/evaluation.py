@@ -26,7 +26,7 @@ from ..lti.system import System
 from .expression import Expression
 from .uncertainty import Connection, Uncertainty
 
-#: It is far from any power of two, so no relation between floats holds modulo it by accident.
+#: A prime far from any power of two, so that floats are not related modulo it by accident.
 PRIME = 3141592653589793239
 #: A wider block, such as a layer of neurons, gets a member of this rank, to keep the solve small.
 _MOST_RANK = 8
@@ -71,7 +71,7 @@ class Evaluated:
         return _to_flint(self.response[:, :-1])
 
 
-def residue(number: Any) -> int:
+def _mod_prime(number: Any) -> int:
     ratio = (number.p, number.q) if hasattr(number, "q") else number.as_integer_ratio()
     return int(ratio[0]) * _reciprocal(int(ratio[1])) % PRIME
 
@@ -81,9 +81,9 @@ def _reciprocal(denominator: int) -> int:
     return pow(denominator, -1, PRIME)
 
 
-def _residues(matrix: Array) -> Array:
+def _modular(matrix: Array) -> Array:
     result = _zeros(*matrix.shape)
-    result[matrix != 0] = [residue(entry) for entry in matrix[matrix != 0].tolist()]
+    result[matrix != 0] = [_mod_prime(entry) for entry in matrix[matrix != 0].tolist()]
     return result
 
 
@@ -104,13 +104,13 @@ def _from_flint(matrix: nmod_mat) -> Array:
 
 
 def _signals(*counts: int) -> list[Array]:
-    """Return groups of independent signals."""
+    """Return groups of independent signals: rows of [I, 0], whose last column is the offset."""
     total = sum(counts)
     return np.split(np.eye(total, total + 1, dtype=object), np.cumsum(counts)[:-1])
 
 
 def _solved(equations: Array, outputs: Array, parts: Sequence[Evaluated] = ()) -> Evaluated:
-    """Solve ``equations = 0`` for as many leading signals, and put the solution in `outputs`."""
+    """Solve n ``equations = 0`` for the first n signals, and substitute these in `outputs`."""
     if not (count := len(equations)):
         return _made_of(outputs, parts)
     square = _to_flint(equations[:, :count])
@@ -120,10 +120,8 @@ def _solved(equations: Array, outputs: Array, parts: Sequence[Evaluated] = ()) -
 
 
 def _made_of(response: Array, parts: Sequence[Evaluated]) -> Evaluated:
-    characteristic = 1
-    for part in parts:
-        characteristic = characteristic * part.characteristic % PRIME
-    return Evaluated(response % PRIME, characteristic)
+    """Return a response, with the product of the characteristic functions of its parts."""
+    return Evaluated(response % PRIME, math.prod(part.characteristic for part in parts) % PRIME)
 
 
 def _draw(shape: tuple[int, ...], *label: Any) -> Array:
@@ -133,14 +131,14 @@ def _draw(shape: tuple[int, ...], *label: Any) -> Array:
 
 
 class Evaluator:
-    """Evaluates expressions whose blocks are among `kinds`, and keeps what a point can reuse.
+    """Evaluates expressions whose blocks are among `deltas`, and keeps what a point can reuse.
 
     Each method that starts with ``_of_`` takes an operation's operands and then its arguments.
     """
 
-    def __init__(self, kinds: Sequence[Uncertainty], dt: float | bool) -> None:
+    def __init__(self, deltas: Sequence[Uncertainty], dt: float | bool) -> None:
         #: How many numbers make one signal.
-        self._width = 1 if all(kind.block.lti for kind in kinds) else 2
+        self._width = 1 if all(delta.block.lti for delta in deltas) else 2
         self._dt = dt
         self._labels: dict[Any, int] = {}
         self._point = Point()
@@ -155,7 +153,7 @@ class Evaluator:
         return values[expression]
 
     def leading_coefficient(self, plant: Expression, point: Point) -> int:
-        """Return det(I - DΔ) for the operation "system"."""
+        """Return det(I - DΔ) for the operation "system", whose feedthrough from w to v is D."""
         self._point, (system, connections) = point, plant.arguments
         order = len(system.A)
         feedthrough = self._widened(self._exact_entries(system)[order:, order:])
@@ -167,11 +165,12 @@ class Evaluator:
         return self._kept[key]
 
     def _on_line(self, position: int, shape: tuple[int, ...], *label: Any) -> Array:
+        """Return the point at `position` on the random line that belongs to `label`."""
         start, slope = self._once((shape, label), lambda: _draw((2, *shape), *label))
         return (start + position * slope) % PRIME if position else start.copy()
 
     def _values_of_s(self, dt: Any) -> list[int]:
-        """Return the variable of a system. That of another timebase is another variable."""
+        """Return s for each number of a signal. A timebase unlike the plant's gets other values."""
         if dt is True or self._dt is True:
             is_same = bool(dt) == bool(self._dt)
         else:
@@ -193,19 +192,19 @@ class Evaluator:
         starts = np.array(channels, dtype=int).reshape(-1, 1) * self._width
         return np.ravel(starts + np.arange(self._width))
 
-    def _member(self, kind: Uncertainty) -> tuple[Evaluated, Evaluated]:
-        """Return the outer and inner factor of a random operator.
+    def _member(self, delta: Uncertainty) -> tuple[Evaluated, Evaluated]:
+        """Return the factors (outer, inner) of a random operator ``outer(inner(v))``.
 
-        It has no more structure than every member of the block has, but for `_MOST_RANK`.
+        But for `_MOST_RANK`, it has only the structure that all members of the block share.
         """
-        block, width, (outputs, inputs) = kind.block, self._width, kind.block.shape
+        block, width, (outputs, inputs) = delta.block, self._width, delta.block.shape
         # One name with two ranges is two operators, and so are two blocks that have no name.
-        name = self._labels.setdefault(kind if kind.name else id(block), len(self._labels))
+        name = self._labels.setdefault(delta if delta.name else id(block), len(self._labels))
         position = self._point.position(block)
         if isinstance(block, RealParameter):
-            own, other = self._on_line(position, (2,), "block", name)
-            gain = np.eye(width, dtype=object) * own
-            gain += (1 - np.eye(width, dtype=object)) * other * (not block.lti)
+            diagonal, off_diagonal = self._on_line(position, (2,), "block", name)
+            gain = np.eye(width, dtype=object) * diagonal
+            gain += (1 - np.eye(width, dtype=object)) * off_diagonal * (not block.lti)
             gain = np.kron(np.eye(outputs, dtype=object), gain)
             return Evaluated(_signals(len(gain))[0]), Evaluated(np.c_[gain, _zeros(len(gain), 1)])
         rank = min(outputs, _MOST_RANK)
@@ -214,9 +213,8 @@ class Evaluator:
             inner[::2, 1::2] = inner[1::2, ::2] = 0
         if block.lti or block.linear:
             inner[:, -1] = 0
-        return Evaluated(
-            self._widened(self._on_line(0, (outputs, rank), "outer", name))
-        ), Evaluated(inner)
+        outer = self._widened(self._on_line(0, (outputs, rank), "outer", name))
+        return Evaluated(outer), Evaluated(inner)
 
     def _closed(self, plant: Evaluated, connections: Sequence[Connection]) -> Evaluated:
         """Close w = Δ(v). A connection may hold several copies of its block."""
@@ -224,8 +222,8 @@ class Evaluator:
         w = [i for _, driven, _ in connections for i in driven]
         v = [i for _, _, read in connections for i in read]
         members = []
-        for kind, driven, _ in connections:
-            members += [self._member(kind)] * (len(driven) // kind.block.shape[0])
+        for delta, driven, _ in connections:
+            members += [self._member(delta)] * (len(driven) // delta.block.shape[0])
         outer, inner = (self._of_append(*(member[i] for member in members)) for i in (0, 1))
         unknown, others = _signals(len(inner.response), (inputs - len(w)) * self._width)
         places = self._indices(w + sorted(set(range(inputs)) - set(w)))
@@ -238,9 +236,9 @@ class Evaluator:
 
     def _exact_entries(self, system: System) -> Array:
         def entries() -> Array:
-            whole = _residues(stacked(system.matrices))
+            whole = _modular(stacked(system.matrices))
             for place, lost in (system.rounding.lost if system.rounding else {}).items():
-                whole[place] += residue(lost)
+                whole[place] += _mod_prime(lost)
             return whole
 
         return self._once(system, entries)
@@ -249,24 +247,22 @@ class Evaluator:
         def open_loop() -> Evaluated:
             whole, order = self._exact_entries(system), len(system.A)
             identity = np.eye(order, whole.shape[1], dtype=object)
-            parts = [
-                _solved(whole[:order] - s * identity, whole[order:])
-                for s in self._values_of_s(system.dt)
-            ]
+            points = self._values_of_s(system.dt)
+            parts = [_solved(whole[:order] - s * identity, whole[order:]) for s in points]
             return _made_of(self._widened(*(part.response for part in parts)), parts)
 
         plant = self._once((system, self._point.s), open_loop)
         return self._closed(plant, connections) if connections else plant
 
     def _of_constant(self, matrix: Array) -> Evaluated:
-        return self._once(
-            id(matrix), lambda: (matrix, Evaluated(self._widened(_residues(matrix))))
-        )[1]
+        # The matrix is kept with its value, so that no other one can take its id.
+        kept = self._once(id(matrix), lambda: (matrix, Evaluated(self._widened(_modular(matrix)))))
+        return kept[1]
 
-    def _of_block(self, kind: Uncertainty, count: int) -> Evaluated:
-        outer, inner = self._member(kind)
+    def _of_block(self, delta: Uncertainty, count: int) -> Evaluated:
+        outer, inner = self._member(delta)
         response = self._of_append(*[Evaluated(outer(inner.response))] * count).response
-        nominal = residue(kind.nominal) * _signals(len(response))[0] if kind.nominal else 0
+        nominal = _mod_prime(delta.nominal) * _signals(len(response))[0] if delta.nominal else 0
         return Evaluated((response + nominal) % PRIME)
 
     def _of_matrix(self, *cells_and_layout: Any) -> Evaluated:
@@ -283,7 +279,7 @@ class Evaluator:
         return self._of_matrix(*parts, corners, shape)
 
     def _copied(self, value: Evaluated, channels: int, copies: int) -> Evaluated:
-        """Apply a scalar to each channel. `copies` of its states serve all the channels."""
+        """Apply a scalar to each channel, and count its poles `copies` times in all."""
         if self._shape(value) != (1, 1) or channels == 1:
             return value
         return _made_of(self._of_append(*[value] * channels).response, [value] * max(copies, 1))
@@ -314,20 +310,16 @@ class Evaluator:
             response = base(response)
         return _made_of(response, [base] * exponent)
 
-    def _of_selection(
-        self, value: Evaluated, rows: Sequence[int], columns: Sequence[int]
-    ) -> Evaluated:
-        return Evaluated(
-            value.response[self._indices(rows)][:, [*self._indices(columns), -1]],
-            value.characteristic,
-        )
+    def _of_selection(self, value: Evaluated, rows: list[int], columns: list[int]) -> Evaluated:
+        response = value.response[self._indices(rows)][:, [*self._indices(columns), -1]]
+        return Evaluated(response, value.characteristic)
 
     def _of_feedback(self, forward: Evaluated, back: Evaluated, sign: Any) -> Evaluated:
         size = max(self._shape(forward) + self._shape(back))
         forward, back = self._copied(forward, size, size), self._copied(back, size, size)
         error, u = _signals(len(back.response), len(back.response))
         y = forward(error)
-        return _solved(u + residue(sign) * back(y) - error, y, [forward, back])
+        return _solved(u + _mod_prime(sign) * back(y) - error, y, [forward, back])
 
     def _of_lft(self, upper: Evaluated, lower: Evaluated, nu: int, ny: int) -> Evaluated:
         (outputs, inputs), width = self._shape(upper), self._width
@@ -345,9 +337,8 @@ class Evaluator:
         equations = self._of_constant(around)(y) + self._of_constant(into)(d) - u
         return _solved(equations, self._of_constant(out)(np.r_[y, u]), [whole])
 
-    def _of_state_space(
-        self, A: Evaluated, B: Evaluated, C: Evaluated, D: Evaluated, dt: Any
-    ) -> Evaluated:
+    def _of_state_space(self, *matrices_and_dt: Any) -> Evaluated:
+        A, B, C, D, dt = matrices_and_dt
         x, u = _signals(len(A.response), B.response.shape[1] - 1)
         return _solved(A(x) + B(u) - self._times_s(x, dt), C(x) + D(u), [A, B, C, D])
 

@@ -1,4 +1,4 @@
-"""The record of a model as it was typed: each operation with its operands, and nothing derived."""
+"""The record of a model as the user wrote it: each operation with its operands."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -12,10 +12,11 @@ from .ordering import arranged
 from .polynomial_form import cancelled_denominators, polynomial_form
 from .properness import require_proper
 from .realising import NamedWiring, realised
-from .reduction import has_repeats, reduced, reduced_with_loops, reduced_within_rounding
+from .reduction import has_repeats, reduced, reduced_dropping_loops, reduced_within_rounding
 
-# More equations than this take seconds to multiply out.
+# This limits the parts and algebraic variables of a model that is multiplied out.
 _MOST_EQUATIONS = 200
+_ACCEPTED = Outcome.SAME, Outcome.CANCELLED
 _GAINED = (
     "the realisation divides by a coefficient that the model does not divide by; write the model "
     "with ss, or as one tf"
@@ -31,7 +32,7 @@ def finished(diagram: Diagram) -> NamedWiring:
         if diagram.typed and outcome is Outcome.CANCELLED:
             notes = cancelled_denominators(_equations(diagram.typed).get(diagram.typed))
             wiring = realised(candidate := replace(candidate, notes=(*candidate.notes, *notes)))
-        if outcome in (Outcome.SAME, Outcome.CANCELLED):
+        if outcome in _ACCEPTED:
             break
         gained = gained or (candidate if outcome is Outcome.GAINED else None)
     else:
@@ -43,8 +44,8 @@ def finished(diagram: Diagram) -> NamedWiring:
                 "it, and meanwhile write the model with ss, or wire it with Loop"
             )
         wiring = realised(candidate := replace(gained, doubt=gained.doubt or _GAINED))
-    lower = reduced_within_rounding(candidate)
-    return wiring if lower is candidate else realised(candidate, lower)
+    low_rank = reduced_within_rounding(candidate)
+    return wiring if low_rank is candidate else realised(candidate, low_rank)
 
 
 def is_proper(diagram: Diagram) -> bool:
@@ -52,7 +53,7 @@ def is_proper(diagram: Diagram) -> bool:
 
 
 def recorded(diagram: Diagram) -> Diagram:
-    """Return the diagram with a record. One that was drawn part by part stands for itself."""
+    """Return the diagram with an expression. If none was typed, its realisation serves as one."""
     return diagram if diagram.typed else replace(diagram, typed=realised(diagram).expression)
 
 
@@ -62,34 +63,29 @@ def _candidates(diagram: Diagram) -> Iterator[Diagram]:
         if version.constraints:
             continue
         require_states(len(version.states), "the model")
-        safe = reduced(arranged(version))
-        if has_repeats(safe) and (fewer := reduced_with_loops(safe)) is not safe:
-            yield fewer
-        yield safe
+        usual = reduced(arranged(version))
+        if has_repeats(usual) and (smaller := reduced_dropping_loops(usual)) is not usual:
+            yield smaller
+        yield usual
 
 
 def _versions(diagram: Diagram) -> Iterator[Diagram]:
+    """Yield the diagram, and then the same model with the equations of `_rebuilt`."""
     yield diagram
     if diagram.typed:
         made = _rebuilt(diagram.typed)
-        yield replace(
-            diagram.without_history(),
-            inputs=made.inputs,
-            outputs=made.outputs,
-            parts=made.parts,
-            free=made.free,
-            constraints=made.constraints,
-            notes=tuple(dict.fromkeys(diagram.notes + made.notes)),
-        )
+        fields = "inputs", "outputs", "parts", "algebraic", "constraints"
+        notes = tuple(dict.fromkeys(diagram.notes + made.notes))
+        yield replace(diagram.without_history(), notes=notes, **{x: vars(made)[x] for x in fields})
 
 
 def _rebuilt(typed: Expression) -> Diagram:
-    """Build the model again, with its polynomial form in place of each piece that is not right."""
+    """Build the model again, and multiply out each piece that differs from what was typed."""
     made: dict[Expression, Diagram] = {}
     equations = _equations(typed)
     for step in typed.steps():
         piece = _applied(step, [made[each] for each in step.operands])
-        if step.operands and step in equations and not _is_right(step, piece):
+        if step.operands and step in equations and not _matches(step, piece):
             piece = polynomial_form(equations[step]) or piece
         made[step] = piece
     return arranged(made[typed])
@@ -100,9 +96,9 @@ def _equations(typed: Expression) -> dict[Expression, Diagram]:
     equations: dict[Expression, Diagram] = {}
     for step in typed.steps():
         if all(each in equations for each in step.operands):
-            own = _applied(step, [equations[each] for each in step.operands])
-            if len(own.parts) + len(own.free) <= _MOST_EQUATIONS:
-                equations[step] = replace(own, as_typed=True)
+            piece = _applied(step, [equations[each] for each in step.operands])
+            if len(piece.parts) + len(piece.algebraic) <= _MOST_EQUATIONS:
+                equations[step] = replace(piece, unsolved=True)
     return equations
 
 
@@ -112,10 +108,7 @@ def _applied(step: Expression, operands: list[Diagram]) -> Diagram:
     return built(step.operation, operands, *step.arguments)
 
 
-def _is_right(typed: Expression, piece: Diagram) -> bool:
+def _matches(typed: Expression, piece: Diagram) -> bool:
     if piece.constraints:
         return False
-    return compare(typed, realised(piece).expression, finished=False) in (
-        Outcome.SAME,
-        Outcome.CANCELLED,
-    )
+    return compare(typed, realised(piece).expression, finished=False) in _ACCEPTED

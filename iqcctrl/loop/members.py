@@ -10,41 +10,38 @@ import numpy as np
 from .._support.arguments import Array, real
 from ..blocks import Block, Delay, Interval, NormBounded, Passive, Polytopic
 from ..lti.cayley import inverse_cayley
+from .realising import NamedWiring
 from .uncertainty import Uncertainty
 
 #: A block's name, or its position if it has none.
 Key = str | int
-# Random dynamics have corners up to this factor beyond the plant's own poles.
-_BEYOND = 3.0
+# Random dynamics have corner frequencies up to this factor beyond those of the plant's poles.
+_WIDENING = 3.0
 
 
-def keys(kinds: Sequence[Uncertainty]) -> list[Key]:
-    return [index if kind.name is None else kind.name for index, kind in enumerate(kinds)]
+def keys(deltas: Sequence[Uncertainty]) -> list[Key]:
+    return [index if delta.name is None else delta.name for index, delta in enumerate(deltas)]
 
 
-def by_block(
-    kinds: Sequence[Uncertainty],
-    blocks: Sequence[Block],
-    values: Mapping[Any, Any],
-    known: Sequence[str],
-) -> list[Any]:
-    """Return one member for each block from physical values; the rest are nominal."""
-    allowed = list(dict.fromkeys([*known, *keys(kinds)]))
+def by_block(wiring: NamedWiring, values: Mapping[Any, Any], names: Sequence[str]) -> list[Any]:
+    """Return each block's member from physical values. `names` has those that cancelled too."""
+    deltas, blocks = wiring.kinds, wiring.blocks
+    allowed = list(dict.fromkeys([*names, *keys(deltas)]))
     if unknown := [key for key in values if key not in allowed]:
-        remedy = f"choose from {allowed}" if known else "its blocks have no names, so use close"
+        remedy = f"choose from {allowed}" if names else "its blocks have no names, so use close"
         raise ValueError(f"the model has no uncertainty named {unknown[0]!r}; {remedy}")
     members: list[Any] = []
     member: Any
-    for key, kind, block in zip(keys(kinds), kinds, blocks, strict=True):
+    for key, delta, block in zip(keys(deltas), deltas, blocks, strict=True):
         if key not in values:
             member = block.central_member
-        elif kind.nominal is None:
+        elif delta.nominal is None:
             member = values[key]
         elif callable(values[key]):
-            member = _deviating(values[key], kind.nominal, key)
+            member = _deviating(values[key], delta.nominal, key)
         else:
-            member = real(str(key), values[key]) - kind.nominal
-        if isinstance(member, np.ndarray) and member.shape == kind.block.shape != block.shape:
+            member = real(str(key), values[key]) - delta.nominal
+        if isinstance(member, np.ndarray) and member.shape == delta.block.shape != block.shape:
             member = np.kron(np.eye(block.shape[0] // len(member)), member)
         members.append(member)
     return members
@@ -56,22 +53,17 @@ def _deviating(value: Any, nominal: float, key: Key) -> Any:
     return lambda t, v: (value(t) - nominal) * v
 
 
-def drawn(
-    kinds: Sequence[Uncertainty],
-    blocks: Sequence[Block],
-    poles: Array,
-    dt: float | bool | None,
-    rng: np.random.Generator,
-) -> list[Any]:
-    """Return a random linear time-invariant member of each block, and one for each name."""
-    speeds = np.abs(np.log(poles[poles != 0] + 0j) if dt else poles)
-    speeds = speeds[speeds > math.sqrt(np.finfo(float).eps) * speeds.max(initial=0.0)]
-    band = (speeds.min() / _BEYOND, speeds.max() * _BEYOND) if len(speeds) else (0.1, 10.0)
-    found: dict[Key, Any] = {}
-    for key, block in zip(keys(kinds), blocks, strict=True):
-        if key not in found:
-            found[key] = _random(block, band, dt, rng)
-    return [found[key] for key in keys(kinds)]
+def random_members(wiring: NamedWiring, poles: Array, rng: np.random.Generator) -> list[Any]:
+    """Return a random linear time-invariant member of each block; one name gets one member."""
+    deltas, blocks, dt = wiring.kinds, wiring.blocks, wiring.system.dt
+    omega = np.abs(np.log(poles[poles != 0] + 0j) if dt else poles)
+    omega = omega[omega > math.sqrt(np.finfo(float).eps) * omega.max(initial=0.0)]
+    band = (omega.min() / _WIDENING, omega.max() * _WIDENING) if len(omega) else (0.1, 10.0)
+    by_key: dict[Key, Any] = {}
+    for key, block in zip(keys(deltas), blocks, strict=True):
+        if key not in by_key:
+            by_key[key] = _random(block, band, dt, rng)
+    return [by_key[key] for key in keys(deltas)]
 
 
 def _random(block: Block, band: tuple[float, float], dt: Any, rng: np.random.Generator) -> Any:

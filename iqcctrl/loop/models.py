@@ -8,21 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arguments import (
-    entries,
-    exact_number,
-    nonnegative,
-    pair,
-    real,
-    timebase,
-)
+from .._support.arguments import entries, exact_number, nonnegative, pair, real, timebase
 from .._support.limits import MOST_REGIONAL_CHANNELS
 from ..blocks import Block, RealParameter
 from ..blocks.per_channel import PerChannel
 from ..lti.reading import as_system
 from ..multipliers import IQCMultiplier
 from .building import built
-from .diagram import Diagram, Sheet
+from .diagram import Builder, Diagram
 from .operators import named
 from .reading import Table, holds_models, read, transfer_matrix
 from .uncertainty import Uncertainty, checked_name, deviation, single
@@ -74,8 +67,8 @@ def parameter(
         )
     with _within_floats(name):
         extent = deviation(nominal, min(ends[0], Fraction(lower)), max(ends[1], Fraction(upper)))
-    kind = Uncertainty(name, RealParameter(*extent, max_rate=max_rate), nominal, (lower, upper))
-    return Loop._of(built("block", [], kind, 1))
+    delta = Uncertainty(name, RealParameter(*extent, max_rate=max_rate), nominal, (lower, upper))
+    return Loop._of(built("block", [], delta, 1))
 
 
 @contextmanager
@@ -87,19 +80,17 @@ def _within_floats(name: str) -> Iterator[None]:
 
 
 def _from_percent(name: str, nominal: Any, percent: Any) -> tuple[list[Fraction], list[float]]:
-    """Return the exact ends, and those of the decimals as typed: 0.2 plus 50% is 0.3."""
+    """Return the range's ends from the floats, and from their decimals: 0.2 plus 50% is 0.3."""
     if not real("nominal", nominal):
         raise ValueError(f"percent of a nominal value of zero is no range; give {name} bounds=")
     if len(entries(percent) or []) > 1:
-        fractions = pair("percent", percent, "(-below, above)")
+        percents = pair("percent", percent, "(-below, above)")
     else:
         nonnegative("percent", percent)
-        fractions = -exact_number(percent), percent
+        percents = -exact_number(percent), percent
 
     def ends(exact: Callable[[Any], Fraction]) -> list[Fraction]:
-        return [
-            exact(nominal) + abs(exact(nominal)) * exact(fraction) / 100 for fraction in fractions
-        ]
+        return [exact(nominal) + abs(exact(nominal)) * exact(x) / 100 for x in percents]
 
     def decimal(number: Any) -> Fraction:
         rounded = real("percent", number)
@@ -150,20 +141,20 @@ def element(
             f"{name} has {max(block.shape)} channels, and no question takes more than "
             f"{MOST_REGIONAL_CHANNELS}; use a smaller block"
         )
+    system_name = name.replace(".", "_")
     if isinstance(block, PerChannel):
         members = [
             built("block", [], Uncertainty(f"{name}[{i}]", member, multipliers=multipliers), 1)
             for i, member in enumerate(block.members)
         ]
-        diagram = built("append", members)
-        return Loop._of(named(diagram, inputs, outputs, name=name.replace(".", "_")))
-    kind = Uncertainty(name, single(block), multipliers=multipliers)
+        return Loop._of(named(built("append", members), inputs, outputs, name=system_name))
+    delta = Uncertainty(name, single(block), multipliers=multipliers)
     if type(block) is RealParameter:
         centre, ends = float(block.centre[0, 0]), (block.lower, block.upper)
         about = RealParameter(*deviation(centre, *map(Fraction, ends)), max_rate=block.max_rate)
-        kind = replace(kind, block=about, nominal=centre, bounds=ends)
-    diagram = built("block", [], kind, block.shape[0] // kind.block.shape[0])
-    return Loop._of(named(diagram, inputs, outputs, name=name.replace(".", "_")))
+        delta = replace(delta, block=about, nominal=centre, bounds=ends)
+    diagram = built("block", [], delta, block.shape[0] // delta.block.shape[0])
+    return Loop._of(named(diagram, inputs, outputs, name=system_name))
 
 
 def matrix(rows: Any, *, inputs: Any = None, outputs: Any = None, name: str | None = None) -> Loop:
@@ -231,9 +222,9 @@ def ss(
     dt = timebase(dt)
     if B is None and C is None and D is None:
         diagram = read(A, "the model")
-        sheet = Sheet(0, [diagram])
-        sheet.use_timebase(dt or None)
-        diagram = replace(diagram, dt=sheet.dt, cells=None, formula=None) if dt else diagram
+        builder = Builder(0, [diagram])
+        builder.use_timebase(dt or None)
+        diagram = replace(diagram, dt=builder.dt, cells=None, formula=None) if dt else diagram
     elif B is None or C is None or D is None:
         raise TypeError("ss needs all of A, B, C and D, or one model; D may be 0")
     elif holds_models([A, B, C, D]):
@@ -247,9 +238,9 @@ def _state_space(given: list[Any], dt: float | bool | None) -> Diagram:
     A = read(given[0], "A")
     order = A.shape[0]
     # As in python-control, a flat list is a column of B, or of C if there is one state.
-    for index, column in ((1, order > 1), (2, order == 1)):
+    for index, is_column in ((1, order > 1), (2, order == 1)):
         flat = given[index].tolist() if isinstance(given[index], np.ndarray) else given[index]
-        if column and isinstance(flat, list | tuple) and not any(map(np.iterable, flat)):
+        if is_column and isinstance(flat, list | tuple) and not any(map(np.iterable, flat)):
             given[index] = [[entry] for entry in flat]
     B, C, D = (read(entry, letter) for letter, entry in zip("BCD", given[1:], strict=True))
     shape = C.shape[0], B.shape[1]
@@ -303,7 +294,7 @@ def tf(
     if isinstance(num, str):
         if num not in ("s", "z") or den is not None or (num == "s" and dt):
             raise ValueError(f'the variable is tf("s"), or tf("z", dt=...); got {num!r}, dt={dt}')
-        num, den, dt = [1, 0], [1], dt or (num == "z") or 0
+        num, den, dt = [1, 0], [1], dt or (True if num == "z" else 0)
     if den is None:
         if isinstance(num, list | tuple):
             raise TypeError("tf needs both num and den, or one model")

@@ -72,7 +72,7 @@ class Operators(Drawable):
 
     def __truediv__(self, other: Any) -> Any:
         if isinstance(other, ct.TransferFunction) and other.issiso() and np.any(other.num[0][0]):
-            # Its own polynomials, swapped, have a better realisation than an inverse has.
+            # Swapping its numerator and denominator gives a better realisation than inverting it.
             return self * ct.tf(other.den, other.num, other.dt)
         return self._divided(other)
 
@@ -89,9 +89,7 @@ class Operators(Drawable):
         exponent = integer("the exponent", exponent, least=-MOST_CHANNELS, most=MOST_CHANNELS)
         base = read(self, "the base")
         if base.shape[0] != base.shape[1]:
-            raise ValueError(
-                "sizes do not match: a {} x {} model has no powers".format(*base.shape)
-            )
+            raise ValueError(f"sizes do not match: a {algebra.dims(base)} model has no powers")
         base = built("inverse", [base]) if exponent < 0 else base
         return self._of(built("power", [base], abs(exponent)))
 
@@ -128,10 +126,8 @@ class Operators(Drawable):
             raise TypeError(f"index a model by [outputs, inputs], as in G[0, :]; got {key!r}")
         diagram = read(self, "the model")
         rows, columns = (
-            list(range(len(own))[chosen])
-            if isinstance(chosen, slice)
-            else indices(name, chosen, own)
-            for name, chosen, own in zip(("outputs", "inputs"), key, diagram.labels, strict=True)
+            list(range(len(names))[x]) if isinstance(x, slice) else indices(side, x, names)
+            for side, x, names in zip(("outputs", "inputs"), key, diagram.labels, strict=True)
         )
         if not rows or not columns:
             raise ValueError(f"the index {key} selects no signals; keep an output and an input")
@@ -173,11 +169,7 @@ class Operators(Drawable):
 
 
 def named(
-    diagram: Diagram,
-    inputs: Any = None,
-    outputs: Any = None,
-    states: Any = None,
-    name: str | None = None,
+    diagram: Diagram, inputs: Any = None, outputs: Any = None, states: Any = None, name: Any = None
 ) -> Diagram:
     """Return the diagram with python-control's keywords applied."""
     if name is not None and (not isinstance(name, str) or "." in name):

@@ -10,33 +10,31 @@ import numpy as np
 import scipy.signal
 import scipy.sparse
 
-from .._support.arguments import exact_array, exact_number, real, real_matrix
+from .._support.arguments import exact_array, real, real_matrix
 from ..lti.contour import Contour
 from ..lti.notes import COPIES_OF_A_POLE
 from ..lti.reading import Polynomials, as_system
-from .building import built, grid_of
+from .building import built
 from .diagram import Diagram
 from .ordering import Cell
 
 #: A list of coefficients for each entry of a matrix.
 Table = list[list[list[Any]]]
 _LINEAR = (ct.InputOutputSystem, scipy.signal.lti, scipy.signal.dlti)
+# A pole may be on the stability boundary if it is this near, relative to the largest pole.
+_NEAR = 1e-6
 
 
 class Drawable:
-    """A model that can draw itself; the base of `Loop`."""
+    """A model that can give its diagram: a `Loop`, which this module cannot import."""
 
     def _draw(self) -> Diagram:
         raise NotImplementedError
 
 
-# A pole this near the boundary, beside the fastest, may be on it. It only words a doubt.
-_NEAR = 1e-6
-
-
 def is_operand(value: Any) -> bool:
-    kinds = (Drawable, numbers.Number, np.ndarray, np.generic, list, tuple, *_LINEAR)
-    return isinstance(value, kinds) or scipy.sparse.issparse(value)
+    types = (Drawable, numbers.Number, np.ndarray, np.generic, list, tuple, *_LINEAR)
+    return isinstance(value, types) or scipy.sparse.issparse(value)
 
 
 def read(value: Any, name: str, closed: bool = False) -> Diagram:
@@ -60,14 +58,6 @@ def read(value: Any, name: str, closed: bool = False) -> Diagram:
             "block takes, or draw the loop with element and feedback"
         )
     return diagram
-
-
-def is_float(number: Any) -> bool:
-    """Whether a float holds this number exactly."""
-    try:
-        return bool(float(number) == exact_number(number))
-    except (TypeError, ValueError, OverflowError):
-        return False
 
 
 def holds_models(value: Any) -> bool:
@@ -103,7 +93,11 @@ def _nested(rows: Any, name: str) -> Diagram:
                 "row the same width"
             )
         top += heights.pop()
-    return grid_of(cells, (top, widths.pop()))
+    return _grid(cells, (top, widths.pop()))
+
+
+def _grid(cells: Sequence[Cell], shape: tuple[int, int]) -> Diagram:
+    return built("matrix", [cell for _, _, cell in cells], [cell[:2] for cell in cells], shape)
 
 
 def _linear(model: Any, name: str) -> Diagram:
@@ -113,7 +107,12 @@ def _linear(model: Any, name: str) -> Diagram:
             'element("actuator", saturation())'
         )
     if isinstance(model, ct.TransferFunction) and _is_improper(model):
-        diagram = _improper(model, name)
+        if model.dt is None:
+            raise ValueError(f"{name} has an unspecified timebase (dt=None); give it dt=0 or a dt")
+        nums, dens = ([[list(x) for x in row] for row in table] for table in (model.num, model.den))
+        diagram = transfer_matrix(nums, dens, model.dt, name)
+        inputs, outputs = tuple(model.input_labels), tuple(model.output_labels)
+        diagram = replace(diagram, input_labels=inputs, output_labels=outputs, cells=None)
     else:
         diagram = built("system", [], as_system(model, name), ())
     return replace(diagram, name=getattr(model, "name", None))
@@ -128,47 +127,38 @@ def _is_improper(model: ct.TransferFunction) -> bool:
     return any(_degree(model.num[i][j]) > _degree(model.den[i][j]) for i, j in places)
 
 
-def _improper(model: ct.TransferFunction, name: str) -> Diagram:
-    if model.dt is None:
-        raise ValueError(f"{name} has an unspecified timebase (dt=None); give it dt=0 or a dt")
-    nums, dens = ([[list(x) for x in row] for row in table] for table in (model.num, model.den))
-    whole = transfer_matrix(nums, dens, model.dt, name)
-    inputs, outputs = tuple(model.input_labels), tuple(model.output_labels)
-    return replace(whole, input_labels=inputs, output_labels=outputs, cells=None)
-
-
 def transfer_matrix(nums: Table, dens: Table, dt: float | bool, name: str) -> Diagram:
-    """Realise the known, proper entries together, so that they share poles; the others one by one.
+    """Realise the certain, proper entries together, so that they share poles; the rest singly.
 
-    A zero entry of a matrix has no poles, whatever its denominator. Both tables are used up.
+    A zero entry of a matrix has no poles, whatever its denominator. Both tables are changed.
     """
     shape, cells, denominators = (len(nums), len(nums[0])), [], []
     for i, j in np.ndindex(shape):
         num, den = nums[i][j], dens[i][j]
-        is_known = not holds_models([num, den])
-        if is_known:
+        is_certain = not holds_models([num, den])
+        if is_certain:
             for label, coefficients in ("num", num), ("den", den):
                 for coefficient in coefficients:
                     real(label, coefficient)
             if not any(den):
                 raise ValueError("den is zero; give it a nonzero coefficient")
-        if is_known and not any(num) and shape != (1, 1):
+        if is_certain and not any(num) and shape != (1, 1):
             dens[i][j] = [1]
         denominators.append(dens[i][j])
-        if not is_known or _degree(num) > _degree(den):
-            cells.append((i, j, fraction(num, den, dt)))
+        if not is_certain or _degree(num) > _degree(den):
+            cells.append((i, j, _fraction(num, den, dt)))
             nums[i][j], dens[i][j] = [0], [1]
     has_copies = any(cell.states for *_, cell in cells)
     if len(cells) < shape[0] * shape[1]:
         cells.append((0, 0, built("system", [], as_system(Polynomials(nums, dens, dt), name), ())))
-    whole = grid_of(cells, shape)
+    whole = _grid(cells, shape)
     return _with_copies(whole, denominators, dt) if has_copies else whole
 
 
 def _with_copies(diagram: Diagram, dens: Sequence[Any], dt: float | bool) -> Diagram:
-    """Say that entries realised one by one may share a pole. If it may fail, doubt instability."""
+    """Note that entries may each have a copy of one pole. If it may be unstable, add a doubt."""
 
-    def may_fail(den: Any) -> bool:
+    def may_be_unstable(den: Any) -> bool:
         if holds_models(den):
             return True
         poles = np.roots(np.array(den, dtype=float))
@@ -178,13 +168,13 @@ def _with_copies(diagram: Diagram, dens: Sequence[Any], dt: float | bool) -> Dia
     if len(dynamic) < 2:
         return diagram
     diagram = replace(diagram, notes=(*diagram.notes, COPIES_OF_A_POLE.format("model")))
-    if sum(map(may_fail, dynamic)) < 2:
+    if sum(map(may_be_unstable, dynamic)) < 2:
         return diagram
     doubt = "entries of a transfer matrix may share a pole, and each has its own copy of it; use ss"
     return replace(diagram, doubt=diagram.doubt or doubt)
 
 
-def fraction(num: Sequence[Any], den: Sequence[Any], dt: float | bool | None) -> Diagram:
+def _fraction(num: Sequence[Any], den: Sequence[Any], dt: float | bool | None) -> Diagram:
     """Read one transfer function from its coefficients, in descending powers."""
     entries = []
     for name, coefficients in (("num", num), ("den", den)):

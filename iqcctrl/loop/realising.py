@@ -18,14 +18,14 @@ from ..lti.realisation.ratios import boundary_points
 from ..lti.rounding import Residuals, Rounding, nearest, rational
 from ..lti.system import System
 from .denominators import can_vanish
-from .diagram import Diagram, Part, Row, State
+from .diagram import Diagram, Part, Row, driven_by
 from .expression import Expression
 from .uncertainty import Uncertainty, aliased, repeated
 
 # Rounding is reported if it changes the characteristic polynomial on the boundary by this fraction,
 # which is a hundredth of the questions' default tolerance.
 _NOTICEABLE = 1e-6
-# It is measured beside this many poles, those nearest to the boundary.
+# That change is measured on the boundary beside this many poles, those nearest to it.
 _PROBES = 6
 
 
@@ -33,85 +33,74 @@ _PROBES = 6
 class NamedWiring(Wiring):
     """A wiring that also knows which of the user's uncertainties each block stands for."""
 
+    #: The `Uncertainty` of each block: its name, nominal value and stated range.
     kinds: tuple[Uncertainty, ...]
     #: The exact model that was realised, unless the loop was wired by hand.
     diagram: Diagram | None = None
 
     @property
     def expression(self) -> Expression:
+        """The plant and its blocks as one operation, for `comparison`."""
         connections = tuple(
-            (kind, [self.inputs[i] for i in w], [self.outputs[i] for i in v])
-            for kind, (w, v) in zip(self.kinds, channels(self.blocks), strict=True)
+            (delta, [self.inputs[i] for i in w], [self.outputs[i] for i in v])
+            for delta, (w, v) in zip(self.kinds, channels(self.blocks), strict=True)
         )
         return Expression("system", (), (self.system, connections))
 
 
-def realised(full: Diagram, lower: Diagram | None = None) -> NamedWiring:
+def realised(full: Diagram, low_rank: Diagram | None = None) -> NamedWiring:
     """Round each exact entry of a proper diagram once. Unnamed blocks come first.
 
-    `lower` is the same model with lower ranks, up to rounding, to be realised in its place.
+    `low_rank` is the same model with lower ranks, up to rounding, to be realised in its place.
     """
-    diagram = lower or full
+    diagram = low_rank or full
     groups, notes = _groups(diagram)
-    kinds = tuple(kind for kind, _, _ in groups)
-    blocks = aliased(kinds, [block for _, block, _ in groups])
-    states, parts = diagram.states, [part for _, _, own in groups for part in own]
-    variables = [v for part in states + parts for v in part.drives] + list(diagram.inputs)
+    deltas = tuple(delta for delta, _, _ in groups)
+    blocks = aliased(deltas, [block for _, block, _ in groups])
+    states, parts = diagram.states, [part for _, _, group in groups for part in group]
+    variables = [*driven_by(states + parts), *diagram.inputs]
     rows = [row for part in states + parts for row in part.reads] + list(diagram.outputs)
     whole, lost = _rounded(rows, variables)
     A, B, C, D = matrices = unstacked(whole, len(states))
-    lowered = _lowered(full, diagram, kinds, blocks)
-    speeds = tuple(part.kind.merged for part in states if isinstance(part.kind, State))
-    merged = speeds if any(speeds) else ()
+    lowered = _lowered(full, diagram, deltas, blocks)
+    row_norms = tuple(part.operator.row_norm for part in states)
+    merged = row_norms if any(row_norms) else ()
     driven, read = (
         [
-            f"{kind.name or f'block{index}'}_{letter}".replace(".", "_")
+            f"{delta.name or f'block{index}'}_{letter}".replace(".", "_")
             + f"[{i}]" * (block.shape[axis] > 1)
-            for index, (kind, block) in enumerate(zip(kinds, blocks, strict=True))
+            for index, (delta, block) in enumerate(zip(deltas, blocks, strict=True))
             for i in range(block.shape[axis])
         ]
         for axis, letter in enumerate("wv")
     )
     outputs, inputs = map(_distinct, diagram.labels)
     with quietly():
-        notes += can_vanish(kinds, blocks, D) + _rounding(A, lost, bool(diagram.dt))
-    system = System(
-        A,
-        B,
-        C,
-        D,
-        diagram.dt or 0,
-        _distinct(driven, inputs) + inputs,
-        _distinct(read, outputs) + outputs,
-        state_labels(diagram),
-        tuple(dict.fromkeys((*diagram.notes, *notes))),
-        diagram.doubt,
-        Rounding(matrices, lost, lowered, merged=merged) if lost or lowered or merged else None,
-    )
+        notes += can_vanish(deltas, blocks, D) + _rounding_notes(A, lost, bool(diagram.dt))
+    state_labels = _distinct(part.operator.label or f"x[{i}]" for i, part in enumerate(states))
+    labels = _distinct(driven, inputs) + inputs, _distinct(read, outputs) + outputs, state_labels
+    all_notes = tuple(dict.fromkeys((*diagram.notes, *notes)))
+    record = Rounding(matrices, lost, lowered, merged=merged) if lost or lowered or merged else None
+    system = System(A, B, C, D, diagram.dt or 0, *labels, all_notes, diagram.doubt, record)
     w, v = tuple(range(len(driven))), tuple(range(len(read)))
-    return NamedWiring(system, blocks, w, v, kinds, full)
-
-
-def state_labels(diagram: Diagram) -> tuple[str, ...]:
-    kinds = (part.kind for part in diagram.parts if isinstance(part.kind, State))
-    return _distinct(kind.label or f"x[{i}]" for i, kind in enumerate(kinds))
+    return NamedWiring(system, blocks, w, v, deltas, full)
 
 
 def _groups(diagram: Diagram) -> tuple[list[tuple[Uncertainty, Block, list[Part]]], list[str]]:
     """Return each block with its occurrences, and notes on those that no block can repeat."""
     named: dict[str, list[Part]] = {name: [] for name in diagram.known}
     groups, notes = [], []
-    for part, kind in zip(diagram.blocks, diagram.kinds, strict=True):
-        if kind.name is None:
-            groups.append((kind, kind.block, [part]))
+    for part in diagram.blocks:
+        if (delta := part.operator).name is None:
+            groups.append((delta, delta.block, [part]))
         else:
-            named[kind.name].append(part)
+            named[delta.name].append(part)
     for name, parts in named.items():
-        kind = diagram.known[name]
-        if parts and (block := repeated(kind.block, len(parts))):
-            groups.append((kind, block, parts))
+        delta = diagram.known[name]
+        if parts and (block := repeated(delta.block, len(parts))):
+            groups.append((delta, block, parts))
         elif parts:
-            groups += [(kind, kind.block, [part]) for part in parts]
+            groups += [(delta, delta.block, [part]) for part in parts]
             notes.append(
                 f"{name} occurs {len(parts)} times, and the proof lets the copies be independent, "
                 "which is safe but may be conservative; a witness keeps them equal"
@@ -120,16 +109,16 @@ def _groups(diagram: Diagram) -> tuple[list[tuple[Uncertainty, Block, list[Part]
 
 
 def _lowered(
-    before: Diagram, after: Diagram, kinds: Sequence[Uncertainty], blocks: Sequence[Block]
+    before: Diagram, after: Diagram, deltas: Sequence[Uncertainty], blocks: Sequence[Block]
 ) -> tuple[tuple[int, int], ...]:
     """Return w and v of each channel that is left of a parameter whose rank was lowered."""
-    names = Counter(k.name for k in before.kinds) - Counter(k.name for k in after.kinds)
-    own = (pair for kind, pair in zip(kinds, channels(blocks), strict=True) if kind.name in names)
-    return tuple(channel for w, v in own for channel in zip(w, v, strict=True))
+    names = Counter(x.name for x in before.deltas) - Counter(x.name for x in after.deltas)
+    spans = (x for delta, x in zip(deltas, channels(blocks), strict=True) if delta.name in names)
+    return tuple(channel for w, v in spans for channel in zip(w, v, strict=True))
 
 
 def _rounded(rows: Sequence[Row], variables: Sequence[int]) -> tuple[Array, Residuals]:
-    """Return the matrix in floats, and what rounding took from it."""
+    """Return the matrix in floats, and its rounding residuals."""
     place = {variable: index for index, variable in enumerate(variables)}
     whole, lost = np.zeros((len(rows), len(variables))), {}
     for i, row in enumerate(rows):
@@ -148,7 +137,7 @@ def _float(gain: fmpq) -> float:
     raise ValueError("the model has coefficients beyond the range of floats; change its units")
 
 
-def _rounding(A: Array, lost: Residuals, discrete: bool) -> list[str]:
+def _rounding_notes(A: Array, lost: Residuals, discrete: bool) -> list[str]:
     """Compare det(zI - A) with its exact value, to first order, beside the least damped poles."""
     errors = np.zeros(A.shape)
     for place, error in lost.items():
@@ -172,30 +161,20 @@ def _rounding(A: Array, lost: Residuals, discrete: bool) -> list[str]:
 
 def _distinct(labels: Iterable[str], taken: Iterable[str] = ()) -> tuple[str, ...]:
     """Number the labels that occur again, since python-control keeps one signal for each."""
-    seen, found = set(taken), []
+    seen, distinct = set(taken), []
     for label in labels:
         new, count = label, 1
         while new in seen:
             new = f"{label}_{(count := count + 1)}"
         seen.add(new)
-        found.append(new)
-    return tuple(found)
+        distinct.append(new)
+    return tuple(distinct)
 
 
-def with_blocks(
-    wiring: NamedWiring, kinds: Sequence[Uncertainty], blocks: Sequence[Block]
-) -> NamedWiring:
-    return replace(wiring, kinds=tuple(kinds), blocks=aliased(kinds, blocks), diagram=None)
-
-
-def with_kinds(diagram: Diagram, kinds: Sequence[Uncertainty]) -> Diagram:
-    """Return the diagram with these in place of the `kinds` of its realisation."""
-    known = {**diagram.known, **{kind.name: kind for kind in kinds if kind.name is not None}}
-    unnamed = (kind for kind in kinds if kind.name is None)
-    parts = tuple(
-        replace(part, kind=next(unnamed) if part.kind.name is None else known[part.kind.name])
-        if isinstance(part.kind, Uncertainty)
-        else part
-        for part in diagram.parts
-    )
-    return replace(diagram, parts=parts, known=known).without_history()
+def with_deltas(diagram: Diagram, deltas: Sequence[Uncertainty]) -> Diagram:
+    """Give a diagram other uncertainties, listed in the order of its realisation's blocks."""
+    by_name = {**diagram.known, **{delta.name: delta for delta in deltas if delta.name}}
+    unnamed = (delta for delta in deltas if delta.name is None)
+    names = {part.drives: part.operator.name for part in diagram.blocks}
+    new = {drives: by_name[name] if name else next(unnamed) for drives, name in names.items()}
+    return replace(diagram.with_operators(new), known=by_name).without_history()

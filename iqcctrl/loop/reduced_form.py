@@ -1,6 +1,6 @@
 """The search for a reduced system matrix, which has as many states as det T has roots.
 
-T is the square corner of the polynomial system matrix of Rosenbrock (1970); see `system_matrix`.
+The polynomial system matrix [T U; V W] is that of Rosenbrock (1970); see `system_matrix`.
 It is reduced if each row i and column j can be given a degree, such that entry (i, j) has at most
 their sum and all degrees add up to that of det T. A chain of integrators for each row and column is
 then a realisation that divides by the leading coefficient of det T and by nothing else.
@@ -15,18 +15,15 @@ from typing import Any
 
 import numpy as np
 
-from .system_matrix import Polynomial, SystemMatrix, degree, leading_coefficient
+from .system_matrix import Polynomial, SystemMatrix, degree, leading
 
 Test = Callable[[Polynomial], bool]
-# The search ends after this many matrices, which take about a second.
+# The search ends after visiting this many matrices.
 _MOST_VISITS = 100
 
 
 def reduced_form(
-    matrix: SystemMatrix,
-    order: int,
-    may_divide: Test,
-    has_poles: Test,
+    matrix: SystemMatrix, order: int, may_divide: Test, has_poles: Test
 ) -> SystemMatrix | None:
     """Search, best first, for an equivalent matrix with `order` states; None if none is found.
 
@@ -36,14 +33,14 @@ def reduced_form(
     queue: list[tuple[Any, ...]] = []
     seen, tie = set(), count()
 
-    def push(found: SystemMatrix) -> None:
-        found = found.without_constant_pivots()
-        for _ in range(2):
-            found = _primitive(found, has_poles).transposed()
-        if (key := str(found.rows)) not in seen:
+    def push(new: SystemMatrix) -> None:
+        new = new.without_constant_pivots()
+        for _ in range(2):  # the rows, then the columns
+            new = _primitive(new, has_poles).transposed()
+        if (key := str(new.rows)) not in seen:
             seen.add(key)
-            length = int((found.degrees + 1).sum()), len(key)
-            heapq.heappush(queue, (found.states, length, next(tie), found))
+            length = int((new.degrees + 1).sum()), len(key)
+            heapq.heappush(queue, (new.states, length, next(tie), new))
 
     push(matrix)
     visited: list[tuple[Any, ...]] = []
@@ -57,8 +54,8 @@ def reduced_form(
         for step in _row_steps(best.transposed(), may_divide):
             push(step.transposed())
     # Some responses need more unknowns than T has, as V(s) U(s) / t(s) does for vectors V and U.
-    found = _diagonalised(_first_order(min(visited)[-1], may_divide), may_divide, has_poles)
-    return found if found.states == order else None
+    best = _diagonalised(_first_order(min(visited)[-1], may_divide), may_divide, has_poles)
+    return best if best.states == order else None
 
 
 def _first_order(matrix: SystemMatrix, may_divide: Test) -> SystemMatrix:
@@ -67,7 +64,7 @@ def _first_order(matrix: SystemMatrix, may_divide: Test) -> SystemMatrix:
     s = rows[0][0].context().gen(0)
     j = 0
     while j < size:
-        if any(degree(x[j]) > 1 and may_divide(leading_coefficient(x[j])) for x in rows[:size]):
+        if any(degree(x[j]) > 1 and may_divide(leading(x[j])) for x in rows[:size]):
             for row in rows:
                 row[j : j + 1] = row[j] % s, row[j] // s
             rows.insert(0, [0 * s] * len(rows[0]))
@@ -76,16 +73,12 @@ def _first_order(matrix: SystemMatrix, may_divide: Test) -> SystemMatrix:
     return replace(matrix, rows=rows, size=size)
 
 
-def _diagonalised(
-    matrix: SystemMatrix,
-    may_divide: Test,
-    has_poles: Test,
-) -> SystemMatrix:
+def _diagonalised(matrix: SystemMatrix, may_divide: Test, has_poles: Test) -> SystemMatrix:
     """Let each derivative in a first-order T cancel every s in its column and in its row."""
     # A sweep diagonalises T, or lowers the degree of U by one.
     for _ in range(matrix.size + matrix.degrees.max()):
         for k, j in product(range(matrix.size), repeat=2):
-            if matrix.degrees[k, j] == 1 and may_divide(leading_coefficient(matrix.rows[k][j])):
+            if matrix.degrees[k, j] == 1 and may_divide(leading(matrix.rows[k][j])):
                 for pivot in (k, j), (j, k):
                     for i in range(len(matrix.rows)):
                         while i != pivot[0] and degree(matrix.rows[i][pivot[1]]) > 0:
@@ -104,11 +97,11 @@ def _without_algebraic_equations(matrix: SystemMatrix, may_divide: Test) -> Syst
 
 
 def _euclid(matrix: SystemMatrix, i: int, k: int, j: int) -> tuple[Polynomial, Polynomial]:
-    """Return the multiples of rows i and k whose leading terms in column j are equal."""
+    """Return the factors for rows i and k that make their leading terms in column j equal."""
     entry, pivot = matrix.rows[i][j], matrix.rows[k][j]
-    own, lead = leading_coefficient(entry), leading_coefficient(pivot)
-    common, s = lead.gcd(own), entry.context().gen(0)
-    return lead // common, own // common * s ** (degree(entry) - degree(pivot))
+    of_entry, of_pivot = leading(entry), leading(pivot)
+    common, s = of_pivot.gcd(of_entry), entry.context().gen(0)
+    return of_pivot // common, of_entry // common * s ** (degree(entry) - degree(pivot))
 
 
 def _gcd(entries: Sequence[Polynomial]) -> Polynomial:

@@ -1,4 +1,4 @@
-"""Fewer occurrences of each name, by identities in exact arithmetic.
+"""Fewer occurrences of each named block, by identities in exact arithmetic.
 
 No step moves a block past a state or past another block, and none touches a state. So each holds
 for parameters that vary in time, and keeps the user's coordinates. docs/uncertain-models.md has
@@ -13,12 +13,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from flint import fmpq, nmod, nmod_mat
+from flint import fmpq, nmod
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..lti.notes import Assumed
-from .diagram import ONE, PRIME, Diagram, Part, Row, residue, substituted
+from .diagram import ONE, PRIME, Diagram, Part, Row, combined, driven_by, mod_prime
 from .subspaces import Eligible, without_unobservable
 from .uncertainty import Uncertainty
 
@@ -28,7 +28,7 @@ class _Lowered(Assumed):
 
 
 def has_repeats(diagram: Diagram) -> bool:
-    names = [kind.name for kind in diagram.kinds if kind.name is not None]
+    names = [delta.name for delta in diagram.deltas if delta.name is not None]
     return len(set(names)) < len(names)
 
 
@@ -38,18 +38,16 @@ def reduced(diagram: Diagram, is_transposed: bool = False) -> Diagram:
     If the diagram `is_transposed`, blocks that read one signal stand for blocks whose outputs are
     summed, and only linear ones can be merged.
     """
-    fewer = reduced_with_loops(diagram, is_transposed)
-    if fewer is not diagram and _loses_a_loop(diagram, fewer):
-        return _reduced(diagram, lambda kind: kind.is_number and kind.is_parameter)
-    return fewer
+    smaller = reduced_dropping_loops(diagram, is_transposed)
+    if smaller is not diagram and _loses_a_loop(diagram, smaller):
+        return _reduced(diagram, lambda delta: delta.is_number and delta.is_parameter)
+    return smaller
 
 
-def reduced_with_loops(diagram: Diagram, is_transposed: bool = False) -> Diagram:
-    """Return `reduced`, even if that drops an algebraic loop and with it some poles."""
-    fewer = _reduced(
-        diagram, lambda kind: kind.name is not None and (kind.linear or not is_transposed)
-    )
-    return diagram if len(fewer.parts) == len(diagram.parts) else fewer
+def reduced_dropping_loops(diagram: Diagram, is_transposed: bool = False) -> Diagram:
+    """Reduce as `reduced` does, even if that drops an algebraic loop, and so some poles."""
+    smaller = _reduced(diagram, lambda x: x.name is not None and (x.linear or not is_transposed))
+    return diagram if len(smaller.parts) == len(diagram.parts) else smaller
 
 
 def reduced_within_rounding(diagram: Diagram) -> Diagram:
@@ -57,58 +55,64 @@ def reduced_within_rounding(diagram: Diagram) -> Diagram:
 
     This is for a finished model, in which no later cancellation can magnify the change.
     """
-    names = {kind.name for kind in diagram.kinds if kind.is_number and kind.is_parameter}
+    names = {delta.name for delta in diagram.deltas if delta.is_number and delta.is_parameter}
     if not names or not has_repeats(diagram):
         return diagram
-    fewer = diagram
-    for _ in range(2):
-        fewer = without_unobservable(fewer, lambda kind: kind.name in names, names).transposed()
-    before, after = (Counter(kind.name for kind in each.kinds) for each in (diagram, fewer))
-    if not (changed := ", ".join(map(str, before - after))) or _loses_a_loop(diagram, fewer):
+    smaller = diagram
+    for _ in range(2):  # the unobservable copies, then the uncontrollable ones
+        smaller = without_unobservable(smaller, lambda x: x.name in names, names).transposed()
+    before, after = (Counter(delta.name for delta in each.deltas) for each in (diagram, smaller))
+    if not (changed := ", ".join(map(str, before - after))) or _loses_a_loop(diagram, smaller):
         return diagram
     note = f"the coefficients of {changed} are within rounding of a lower rank, and were given it"
-    return replace(fewer, notes=(*diagram.notes, _Lowered(note)))
+    return replace(smaller, notes=(*diagram.notes, _Lowered(note)))
 
 
 def _reduced(diagram: Diagram, eligible: Eligible) -> Diagram:
     while True:
         before = len(diagram.parts)
         diagram = _merged(without_unobservable(diagram, eligible), eligible)
-        linear = lambda kind: kind.linear and eligible(kind)  # noqa: E731
+        linear = lambda delta: delta.linear and eligible(delta)  # noqa: E731
         dual = _merged(without_unobservable(diagram.transposed(), linear), linear)
         diagram = dual.transposed() if len(dual.parts) < len(diagram.parts) else diagram
         # For numbers alone, one pass each way gives a minimal realisation.
-        if len(diagram.parts) == before or all(kind.is_number for kind in diagram.kinds):
+        if len(diagram.parts) == before or all(delta.is_number for delta in diagram.deltas):
             return diagram
 
 
 def _merged(diagram: Diagram, eligible: Eligible) -> Diagram:
-    """Merge other blocks of one name that read one signal, or if linear a multiple of it."""
+    """Merge blocks of one name that read the same signal or, if they are linear, multiples of it.
+
+    Blocks that nothing reads are dropped. Uncertain numbers are left to `without_unobservable`.
+    """
     first: dict[Any, tuple[Part, fmpq]] = {}
     values: dict[int, Row] = {}
     used = set().union(*diagram.rows)
-    for part in diagram.parts:
-        kind = part.kind
-        if not isinstance(kind, Uncertainty) or kind.is_number or not eligible(kind):
+    for part in diagram.blocks:
+        if (delta := part.operator).is_number or not eligible(delta):
             continue
         if used.isdisjoint(part.drives):
             values |= {variable: {} for variable in part.drives}
-        elif kind.block.width != math.inf:  # which may be a relation, with several values
-            lead = next((row[min(row)] for row in part.reads if row and kind.linear), ONE)
+        elif delta.block.width != math.inf:  # an unbounded block may be set-valued
+            lead = next((row[min(row)] for row in part.reads if row and delta.linear), ONE)
             signal = tuple(frozenset((v, g / lead) for v, g in row.items()) for row in part.reads)
-            kept, own = first.setdefault((kind.name, signal), (part, lead))
+            kept, kept_lead = first.setdefault((delta.name, signal), (part, lead))
             if kept is not part:
-                values |= {
-                    a: {b: lead / own} for a, b in zip(part.drives, kept.drives, strict=True)
-                }
+                pairs = zip(part.drives, kept.drives, strict=True)
+                values |= {dropped: {other: lead / kept_lead} for dropped, other in pairs}
     if not values:
         return diagram
     parts = tuple(part for part in diagram.parts if part.drives[0] not in values)
-    return replace(diagram, parts=parts).mapped(lambda row: substituted(row, values))
+    return replace(diagram, parts=parts).substituted(values)
 
 
-def cycles(diagram: Diagram) -> list[list[Part]]:
-    """Return the groups of blocks that feed back on themselves without passing a state."""
+def blocks_in_loops(diagram: Diagram) -> int:
+    """Count the blocks in algebraic loops. Each such loop is a division by an uncertain term."""
+    return len(_in_loops(diagram))
+
+
+def _in_loops(diagram: Diagram) -> list[Part[Uncertainty]]:
+    """Return the blocks that feed back on themselves without passing a state."""
     blocks = diagram.blocks
     place = {variable: index for index, part in enumerate(blocks) for variable in part.drives}
     edges = [
@@ -122,33 +126,29 @@ def cycles(diagram: Diagram) -> list[list[Part]]:
     graph = coo_array((np.ones(len(edges)), np.array(edges, np.int32).T), (len(blocks),) * 2)
     group = connected_components(graph, connection="strong")[1]
     closed = sorted({group[a] for a, b in edges if group[a] == group[b]})
-    return [[blocks[index] for index in np.flatnonzero(group == each)] for each in closed]
+    return [blocks[index] for each in closed for index in np.flatnonzero(group == each)]
 
 
 def _loses_a_loop(before: Diagram, after: Diagram) -> bool:
     """Whether a loop through a block with dynamics, which might be unstable, has gone.
 
-    Such loops are the factors of det(I - DΔ) that hold more than parameters. Even one of two equal
-    factors must stay: the other may be a leading coefficient, which has no poles of its own.
+    With D the gains among the blocks Δ, such loops are the factors of det(I - DΔ) that hold more
+    than parameters. Both of two equal factors must stay, since one may be a leading coefficient.
     """
-    if all(kind.is_parameter for kind in before.kinds):
+    if all(delta.is_parameter for delta in before.deltas):
         return False
-    old, new = ([part for group in cycles(each) for part in group] for each in (before, after))
+    old, new = _in_loops(before), _in_loops(after)
     first, second = (_determinant(old, seed) / _determinant(new, seed) for seed in (0, 1))
     return bool(first != second)
 
 
-def _determinant(parts: Sequence[Part], seed: int) -> nmod:
+def _determinant(parts: Sequence[Part[Uncertainty]], seed: int) -> nmod:
     """Return det(I - DΔ) at a random member. `seed` chooses it, except for the parameters."""
-    place = {v: index for index, v in enumerate(v for part in parts for v in part.drives)}
-    matrix = nmod_mat(len(place), len(place), PRIME)
+    rows = []
     for part in parts:
-        assert isinstance(part.kind, Uncertainty)
-        member = random.Random(ascii((part.kind.name, part.kind.is_parameter or seed)))
+        delta = part.operator
+        member = random.Random(ascii((delta.name, True if delta.is_parameter else seed)))
         for variable in part.drives:
-            matrix[place[variable], place[variable]] += 1
-            for row in part.reads:
-                gain = member.randrange(PRIME)
-                for other in row.keys() & place.keys():
-                    matrix[place[variable], place[other]] -= gain * residue(row[other])
-    return matrix.det()
+            terms = [(fmpq(-member.randrange(PRIME)), row) for row in part.reads]
+            rows.append(combined([(ONE, {variable: ONE}), *terms]))
+    return mod_prime(rows, driven_by(parts)).det()

@@ -7,7 +7,7 @@ outputs that is read. Applied to the transposed diagram, it removes the uncontro
 
 import random
 from collections import Counter
-from collections.abc import Callable, Container, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +16,12 @@ from flint import fmpq, fmpq_mat, nmod_mat
 from scipy.linalg import qr
 
 from ..lti.rounding import nearest
-from .diagram import ONE, PRIME, Diagram, Row, combined, residue, substituted
+from .diagram import ONE, PRIME, Diagram, Row, combined, mod_prime
 from .uncertainty import Uncertainty
 
-#: What computing an entry of a low-rank matrix in floats may cost it: 16 units in the last place.
+#: The relative error allowed in an entry of a low-rank matrix that was computed in floats.
 _ROUNDING = fmpq(16, 2**52)
-#: An entry that is this much smaller than its terms would be lost when they are rounded.
+#: No term of an entry may exceed it by this factor, since rounding the term would spoil the entry.
 _CANCELLATION = 1024
 #: With this many entries in a vector, extending a basis one vector at a time takes too long.
 _DENSE = 24
@@ -39,10 +39,12 @@ def without_unobservable(
     A combination Σ e_i δ(v_i) is δ(Σ e_i v_i), so each vector of a basis needs one channel. That
     is exact, but for the `inexact` names, each of whose coefficients may change by rounding.
     """
+    # By the output of each copy: its name and its input. `waiting` holds signals that are read.
     owner, reads, waiting = {}, {}, [*diagram.outputs, *diagram.constraints]
     for part in diagram.parts:
-        if isinstance(part.kind, Uncertainty) and part.kind.is_number and eligible(part.kind):
-            owner[part.drives[0]], reads[part.drives[0]] = part.kind.name, part.reads[0]
+        delta = part.operator
+        if isinstance(delta, Uncertainty) and delta.is_number and eligible(delta):
+            owner[part.drives[0]], reads[part.drives[0]] = delta.name, part.reads[0]
         else:
             waiting += part.reads
 
@@ -64,7 +66,7 @@ def without_unobservable(
                     waiting = [{v: x[v] for v in x if owner.get(v) != name} for x in waiting]
                     waiting += map(read_by, bases[name].values())
                     continue
-            if rest := _rest(bases[name], piece, name, inexact):
+            if rest := _remainder(bases[name], piece, name in inexact):
                 waiting.append(read_by(_extend(bases[name], rest)))
     kept = {pivot: vector for basis in bases.values() for pivot, vector in basis.items()}
     gone: dict[int, Row] = {variable: {} for variable in owner if variable not in kept}
@@ -75,14 +77,12 @@ def without_unobservable(
         for part in diagram.parts
         if part.drives[0] not in gone
     )
-    fewer = replace(diagram, parts=tuple(parts))
+    smaller = replace(diagram, parts=tuple(parts))
     # A basis may have grown since it passed a vector, so compare each with the final one.
-    pieces = (pair for row in fewer.rows if inexact for pair in _by_name(row, owner).items())
-    if failed := {
-        name for name, x in pieces if name in inexact and not _holds(bases[name], x, name)
-    }:
+    pieces = (pair for row in smaller.rows if inexact for pair in _by_name(row, owner).items())
+    if failed := {name for name, x in pieces if name in inexact and not _spans(bases[name], x)}:
         return without_unobservable(diagram, eligible, inexact - failed)
-    return fewer.mapped(lambda row: substituted(row, gone))
+    return smaller.substituted(gone)
 
 
 def _is_one_chain(owner: Mapping[int, Any], reads: Mapping[int, Row], rows: Sequence[Row]) -> bool:
@@ -94,22 +94,14 @@ def _is_one_chain(owner: Mapping[int, Any], reads: Mapping[int, Row], rows: Sequ
         return False
     size, draw = len(owner), random.Random(0)
     rows = [row for row in rows if not row.keys().isdisjoint(owner)]
-    place = {variable: index for index, variable in enumerate(owner)}
-
-    def table(lines: Sequence[Row]) -> nmod_mat:
-        matrix = nmod_mat(len(lines), size, PRIME)
-        for index, row in enumerate(lines):
-            for other in row.keys() & place.keys():
-                matrix[index, place[other]] = residue(row[other])
-        return matrix
 
     def mixed(count: int) -> nmod_mat:
         gains = [draw.randrange(PRIME) for _ in range(count * len(rows))]
-        return nmod_mat(count, len(rows), gains, PRIME) * table(rows)
+        return nmod_mat(count, len(rows), gains, PRIME) * mod_prime(rows, owner)
 
     # By Heymann's lemma, after a random output injection one signal observes what all of them do.
-    upstream, signal = table([reads[variable] for variable in owner]) + mixed(size), mixed(1)
-    signals = []
+    upstream = mod_prime([reads[variable] for variable in owner], owner) + mixed(size)
+    signal, signals = mixed(1), []
     for _ in range(size):
         signals += signal.entries()
         signal *= upstream
@@ -123,21 +115,22 @@ def _by_name(row: Row, owner: Mapping[int, Any]) -> dict[Any, Row]:
     return pieces
 
 
-def _rest(basis: Basis, vector: Row, name: Any, inexact: Container[Any]) -> Row:
-    """Return the part of `vector` that the basis does not hold."""
+def _remainder(basis: Basis, vector: Row, inexact: bool) -> Row:
+    """Return the part of `vector` outside the span; if `inexact`, nothing for mere rounding."""
     rest = combined([(ONE, vector), *((-g, basis[v]) for v, g in vector.items() if v in basis)])
     small = (v in vector and abs(x) <= _ROUNDING * abs(vector[v]) for v, x in rest.items())
-    return {} if name in inexact and all(small) else rest
+    return {} if inexact and all(small) else rest
 
 
-def _holds(basis: Basis, vector: Row, name: Any) -> bool:
+def _spans(basis: Basis, vector: Row) -> bool:
     """Whether the basis gives each entry of `vector` within rounding, even once it is rounded."""
     terms = ((v, g * x) for p, g in vector.items() for v, x in basis.get(p, {}).items())
     cancels = any(abs(term) > _CANCELLATION * abs(vector.get(v, fmpq())) for v, term in terms)
-    return not cancels and not _rest(basis, vector, name, {name})
+    return not cancels and not _remainder(basis, vector, inexact=True)
 
 
 def _extend(basis: Basis, rest: Row) -> Row:
+    """Add a remainder to the basis, and return the new basis vector."""
     pivot = max(rest, key=lambda variable: abs(rest[variable]))
     new = combined([(1 / rest[pivot], rest)])
     for other, row in basis.items():
@@ -150,7 +143,7 @@ def _extend(basis: Basis, rest: Row) -> Row:
 def _basis_at_once(vectors: Sequence[Row], inexact: bool) -> Basis:
     """Return a basis of the span from one exact solve, or nothing if floats cannot choose pivots.
 
-    If `inexact`, it is a basis of the numerical span, and the caller checks what it holds.
+    If `inexact`, it is a basis of the numerical span, and the caller checks what it spans.
     """
     variables = sorted(set().union(*vectors))
     table = np.array([[x.get(v, fmpq()) for v in variables] for x in vectors if x], dtype=object)
@@ -158,7 +151,7 @@ def _basis_at_once(vectors: Sequence[Row], inexact: bool) -> Basis:
     if inexact:
         rank = np.linalg.matrix_rank(floats / np.abs(floats).max(axis=0).clip(np.finfo(float).tiny))
     else:  # a rank modulo a prime is never too high
-        rank = nmod_mat(len(table), len(variables), list(map(residue, table.flat)), PRIME).rank()
+        rank = mod_prime(vectors, variables).rank()
     if rank == len(variables):
         return {variable: {variable: ONE} for variable in variables}
     rows = qr(floats.T, mode="r", pivoting=True)[1][:rank]

@@ -16,8 +16,8 @@ from .._support.arguments import Array
 
 #: A `flint.fmpq_mpoly` whose first symbol is s.
 Polynomial = Any
-
-# Multiplying out more terms than this, for one entry, takes seconds.
+_Row = Sequence[Polynomial]
+# This limits the terms of one entry, and so the time that multiplying out takes.
 _MOST_TERMS = 2000
 
 
@@ -31,17 +31,16 @@ def degree(entry: Polynomial) -> int:
 
 
 def coefficient(entry: Polynomial, power: int) -> Polynomial:
-    terms = {(0, *exponents): gain for (own, *exponents), gain in entry.terms() if own == power}
+    terms = {(0, *exponents): gain for (of_s, *exponents), gain in entry.terms() if of_s == power}
     return entry.context().from_dict(terms)
 
 
-def leading_coefficient(entry: Polynomial) -> Polynomial:
+def leading(entry: Polynomial) -> Polynomial:
+    """Return the coefficient of the highest power of s."""
     return coefficient(entry, degree(entry))
 
 
-def _difference(
-    a: Polynomial, row: Sequence[Any], b: Polynomial, other: Sequence[Any]
-) -> list[Any]:
+def _difference(a: Polynomial, row: _Row, b: Polynomial, other: _Row) -> list[Polynomial]:
     """Return a * row - b * other."""
     result = [a * x - b * y for x, y in zip(row, other, strict=True)]
     if max(map(len, result)) > _MOST_TERMS:
@@ -51,8 +50,8 @@ def _difference(
 
 @dataclass(frozen=True, eq=False)
 class SystemMatrix:
-    rows: Sequence[Sequence[Polynomial]]
-    #: The order of T.
+    rows: Sequence[_Row]
+    #: The number of rows and of columns of T.
     size: int
     #: Each output and each input is divided by one of these, so that all entries are polynomials.
     output_divisors: Sequence[Polynomial]
@@ -65,16 +64,16 @@ class SystemMatrix:
     @cached_property
     def states(self) -> int:
         """The least total of row and column degrees that covers every entry (König-Egerváry)."""
-        weights = np.maximum(self.degrees, 0)
-        return int(weights[linear_sum_assignment(weights, maximize=True)].sum())
+        orders = np.maximum(self.degrees, 0)
+        return int(orders[linear_sum_assignment(orders, maximize=True)].sum())
 
     def row_and_column_degrees(self) -> tuple[list[int], list[int]]:
-        """Return degrees that add up to `states`. Columns come first, as in a controllable form."""
+        """Return degrees that add up to `states`, preferring columns (a controllable form)."""
         height, width = self.degrees.shape
         sums = np.c_[np.repeat(np.eye(height), width, axis=0), np.tile(np.eye(width), (height, 1))]
         cost = np.r_[np.full(height, 1 + 1 / (self.states + 1)), np.ones(width)]
-        found = linprog(cost, -sums, -self.degrees.ravel()).x.round().astype(int).tolist()
-        return found[:height], found[height:]
+        degrees = linprog(cost, -sums, -self.degrees.ravel()).x.round().astype(int).tolist()
+        return degrees[:height], degrees[height:]
 
     def transposed(self) -> "SystemMatrix":
         columns = list(zip(*self.rows, strict=True))

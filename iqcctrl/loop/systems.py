@@ -7,67 +7,67 @@ import numpy as np
 from ..lti.rounding import rational
 from ..lti.system import System
 from .algebra import exact_rows
-from .diagram import ONE, Diagram, Part, Row, Sheet, State, combined
+from .diagram import ONE, Builder, Diagram, Part, Row, State, combined
 from .ordering import grid
 from .properness import is_regular, simplified
 from .uncertainty import Connection, Uncertainty
 
 
-def occurrences(kind: Uncertainty, count: int) -> Diagram:
-    """Return `count` copies of a block side by side. A parameter gets its nominal value added."""
-    outputs, inputs = kind.block.shape
-    sheet, signals = Sheet(inputs * count), []
+def occurrences(delta: Uncertainty, count: int) -> Diagram:
+    """Return `count` copies of a block side by side. A parameter adds its nominal value."""
+    outputs, inputs = delta.block.shape
+    builder, signals = Builder(inputs * count), []
     for start in range(0, inputs * count, inputs):
-        signals += sheet.add(kind, sheet.inputs[start : start + inputs], outputs)
-    if kind.nominal:
-        pairs = zip(signals, sheet.inputs, strict=True)
-        signals = [combined([(ONE, w), (rational(kind.nominal), v)]) for w, v in pairs]
-    return sheet.finish(signals)
+        signals += builder.add(delta, builder.inputs[start : start + inputs], outputs)
+    if delta.nominal:
+        pairs = zip(signals, builder.inputs, strict=True)
+        signals = [combined([(ONE, w), (rational(delta.nominal), v)]) for w, v in pairs]
+    return builder.finish(signals)
 
 
 def state_space(matrices: Sequence[Diagram], dt: float | bool) -> Diagram:
     A, B, C, D = matrices
     order, (outputs, inputs) = A.shape[0], D.shape
     cells = [(0, 0, A), (0, order, B), (order, 0, C), (order, order, D)]
-    sheet = Sheet(inputs)
-    sheet.use_timebase(dt)
-    rates = sheet.unknowns(order)
-    x = [sheet.add(State(), [rate])[0] for rate in rates]
-    signals = sheet.place(grid(cells, (order + outputs, order + inputs)), x + sheet.inputs)
-    sheet.equate(rates, signals[:order])
-    return simplified(sheet.finish(signals[order:]))
+    builder = Builder(inputs)
+    builder.use_timebase(dt)
+    rates = builder.algebraic(order)
+    x = [builder.add(State(), [rate])[0] for rate in rates]
+    signals = builder.place(grid(cells, (order + outputs, order + inputs)), x + builder.inputs)
+    builder.equate(rates, signals[:order])
+    return simplified(builder.finish(signals[order:]))
 
 
 def transfer_function(
     num: Sequence[Diagram], den: Sequence[Diagram], dt: float | bool | None
 ) -> Diagram:
     """Return the model ``den(s) ξ = u, y = num(s) ξ``; each coefficient multiplies a derivative."""
-    if not all(kind.linear for entry in den for kind in entry.kinds):
+    if not all(delta.linear for entry in den for delta in entry.deltas):
         raise ValueError("den holds a nonlinearity, which cannot divide; use ss or feedback")
-    sheet, lines = Sheet(1, [*num, *den]), [list(num), list(den)]
-    for line in lines:
-        while line and not line[0].outputs[0] and not line[0].parts:
-            del line[0]
-    order = max(map(len, lines)) - 1
-    if not lines[1]:
+    builder, sides = Builder(1, [*num, *den]), [list(num), list(den)]
+    for entries in sides:
+        while entries and not entries[0].outputs[0] and not entries[0].parts:
+            del entries[0]
+    order = max(map(len, sides)) - 1
+    if not sides[1]:
         raise ValueError("den is zero; give it a nonzero coefficient")
-    sheet.use_timebase(dt if order or dt else None)
-    derivatives = sheet.unknowns(1)
+    builder.use_timebase(dt if order or dt else None)
+    derivatives = builder.algebraic(1)
     for index in range(order):
-        auxiliary = index < len(lines[0]) - len(lines[1])
-        derivatives += sheet.add(State(auxiliary=auxiliary), derivatives[-1:])
+        auxiliary = index < len(sides[0]) - len(sides[1])
+        derivatives += builder.add(State(auxiliary=auxiliary), derivatives[-1:])
     cells = [
         (row, column, entry)
-        for row, line in enumerate(lines)
-        for column, entry in enumerate(line, order + 1 - len(line))
+        for row, entries in enumerate(sides)
+        for column, entry in enumerate(entries, order + 1 - len(entries))
     ]
-    output, balance = sheet.place(grid(cells, (2, order + 1)), derivatives)
-    sheet.equate([balance], sheet.inputs)
-    diagram = simplified(sheet.finish([output]))
-    if diagram.constraints and not (lines[1][0].outputs[0].get(0) and is_regular(diagram)):
+    output, denominator = builder.place(grid(cells, (2, order + 1)), derivatives)
+    builder.equate([denominator], builder.inputs)
+    diagram = simplified(builder.finish([output]))
+    if diagram.constraints and not (sides[1][0].outputs[0].get(0) and is_regular(diagram)):
         raise ValueError(
             "the leading coefficient of den is zero at its nominal value; choose a nominal value "
-            f"of {', '.join(lines[1][0].known)} away from zero"
+            f"of {', '.join(sides[1][0].known)} away from zero"
         )
     return diagram
 
@@ -82,17 +82,16 @@ def from_system(system: System, blocks: Sequence[Connection] = ()) -> Diagram:
     for (i, j), lost in (system.rounding.lost if system.rounding else {}).items():
         if exact := rows[i].pop(j, 0) + lost:
             rows[i][j] = exact
-    speeds = system.merged_speeds.tolist()
-    parts = [
-        Part(State(None if label == f"x[{i}]" else label, merged=speeds[i]), (rate,), (i,))
+    norms = system.merged_speeds.tolist()
+    parts: list[Part] = [
+        Part(State(None if label == f"x[{i}]" else label, row_norm=norms[i]), (rate,), (i,))
         for i, (label, rate) in enumerate(zip(system.states, rates, strict=True))
     ]
-    for kind, w, v in blocks:
-        count = len(w) // kind.block.shape[0]
+    for delta, w, v in blocks:
+        count = len(w) // delta.block.shape[0]
         for drives, reads in zip(*(np.split(np.array(x), count) for x in (w, v)), strict=True):
-            parts.append(
-                Part(kind, tuple(signals[i] for i in reads), (*(order + drives).tolist(),))
-            )
+            outputs = (order + drives).tolist()
+            parts.append(Part(delta, tuple(signals[i] for i in reads), tuple(outputs)))
     driven, taken = {i for _, w, _ in blocks for i in w}, {i for _, _, v in blocks for i in v}
     inputs = [i for i in range(len(system.inputs)) if i not in driven]
     outputs = [i for i in range(len(signals)) if i not in taken]
@@ -101,7 +100,7 @@ def from_system(system: System, blocks: Sequence[Connection] = ()) -> Diagram:
         tuple(signals[i] for i in outputs),
         tuple(parts),
         dt=system.dt if order or system.dt else None,
-        known={kind.name: kind for kind, _, _ in blocks if kind.name is not None},
+        known={delta.name: delta for delta, _, _ in blocks if delta.name is not None},
         notes=system.notes,
         doubt=system.doubt,
         input_labels=tuple(system.inputs[i] for i in inputs),

@@ -19,78 +19,75 @@ from ..blocks import Block, Delay, Sampling
 _PIECES = 8
 # Each has this many coefficients; a higher degree would make the simulation stiff.
 _COEFFICIENTS = 6
-# A hold tracks its next sample at this rate over the time left, so the error falls like its cube.
-_PURSUIT = 3
+# A hold tracks v at the rate of this gain over the time left, so the error falls like its cube.
+_TRACKING_GAIN = 3
 # This fraction of the interval is added to the time left, to keep that rate finite.
-_LATE = 1e-4
-# The first sample has only that time, so it is tracked at this rate, which leaves an error of e⁻²⁰.
-_FIRST_PURSUIT = 20
+_EXTRA_TIME = 1e-4
+# The first sample is tracked within that extra time alone, at a gain that leaves an error of e⁻²⁰.
+_FIRST_GAIN = 20
 # A time within this fraction of a step or a period counts as that step, despite rounding.
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class Timed:
-    """A member with `order` states for each channel. Both functions take (t, states, v)."""
+class Stateful:
+    """A member with memory: `order` states for each channel. Both functions take (states, t, v)."""
 
     order: int
-    update: Callable[[float, Array, Array], Array]
-    output: Callable[[float, Array, Array], Array]
+    update: Callable[[Array, float, Array], Array]
+    output: Callable[[Array, float, Array], Array]
 
 
-def timed_member(name: str, block: Block, member: Any, dt: float | bool | None) -> Timed | None:
+def stateful_member(name: str, block: Block, member: Any, dt: float | None) -> Stateful | None:
     """Return the member if it is a delay's τ(t), or a sampler's period or instants."""
     if not isinstance(block, Delay) or block.lti or isinstance(member, ct.InputOutputSystem):
         return None
     if isinstance(block, Sampling):
         interval = _intervals(name, member, bool(dt))
-        return interval and (_stepped_hold(interval, float(dt)) if dt else _hold(interval))
+        if interval is None:
+            return None
+        return _stepped_hold(interval, float(dt)) if dt else _hold(interval)
     if not callable(member):
         return None
-
-    # A counterexample says how far it goes, which for a margin is beyond the block.
+    # A counterexample's τ states its `longest` delay, which for a margin exceeds the block's.
     block = block._replace(max_delay=getattr(member, "longest", block.max_delay))
 
-    def age(t: float) -> float:
+    def tau(t: float) -> float:
         value = nonnegative(f"{name}({t:g})", member(t))
         if value > block.max_delay * (1 + _ROUNDING) or (dt and not value.is_integer()):
             whole = "a whole number of samples " * bool(dt)
             raise ValueError(f"{name}({t:g}) is {value:g}; return {whole}up to {block.max_delay:g}")
         return value
 
-    age(0.0)  # fail now, not deep inside a simulation
+    tau(0.0)  # fail now, not deep inside a simulation
     if dt and block.max_delay * block.size > MOST_STATES:
         raise ValueError(f"{name} needs more than {MOST_STATES} states; use a longer sample time")
-    if dt or not block.max_delay:
-        return _register(age, int(block.max_delay))
-    return _transport(age, block.max_delay)
-
-
-def _register(age: Callable[[float], float], length: int) -> Timed:
-    return Timed(
-        length,
-        lambda t, past, v: np.r_[v[None], past][:-1],
-        lambda t, past, v: np.r_[v[None], past][int(age(t))],
+    if block.max_delay and not dt:
+        return _transport(tau, block.max_delay)
+    return Stateful(  # a shift register
+        int(block.max_delay),
+        lambda past, t, v: np.r_[v[None], past][:-1],
+        lambda past, t, v: np.r_[v[None], past][int(tau(t))],
     )
 
 
-def _transport(age: Callable[[float], float], length: float) -> Timed:
-    """Carry the past through pieces in Legendre's basis: an upwind Galerkin method."""
+def _transport(tau: Callable[[float], float], length: float) -> Stateful:
+    """Solve the delay's transport equation by an upwind Galerkin method, in Legendre's basis."""
     k = np.arange(_COEFFICIENTS)
     speed = (2 * k + 1) * _PIECES / length
-    own = speed[:, None] * np.where(k[:, None] > k, -((-1.0) ** (k[:, None] - k)), -1.0)
-    entry = speed * (-1.0) ** k
-    A = np.kron(np.eye(_PIECES), own) + np.kron(np.eye(_PIECES, k=-1), np.outer(entry, k >= 0))
-    B = np.r_[entry, np.zeros(len(A) - len(entry))]
+    within = speed[:, None] * np.where(k[:, None] > k, -((-1.0) ** (k[:, None] - k)), -1.0)
+    inflow = speed * (-1.0) ** k
+    A = np.kron(np.eye(_PIECES), within) + np.kron(np.eye(_PIECES, k=-1), np.outer(inflow, k >= 0))
+    B = np.r_[inflow, np.zeros(len(A) - len(inflow))]
 
-    def output(t: float, past: Array, v: Array) -> Array:
-        if not (place := age(t) / length * _PIECES):
+    def output(past: Array, t: float, v: Array) -> Array:
+        if not (place := tau(t) / length * _PIECES):
             return v
         piece = min(int(place), _PIECES - 1)
         coefficients = past[piece * _COEFFICIENTS : (piece + 1) * _COEFFICIENTS]
         return np.asarray(np.polynomial.legendre.legval(2 * (place - piece) - 1, coefficients))
 
-    return Timed(len(A), lambda t, past, v: A @ past + np.outer(B, v), output)
+    return Stateful(len(A), lambda past, t, v: A @ past + np.outer(B, v), output)
 
 
 #: Takes a time, and returns the number of the last sample, its instant and that of the next.
@@ -123,26 +120,26 @@ def _intervals(name: str, member: Any, discrete: bool) -> Intervals | None:
     return listed
 
 
-def _stepped_hold(interval: Intervals, dt: float) -> Timed:
-    def output(t: float, held: Array, v: Array) -> Array:
+def _stepped_hold(interval: Intervals, dt: float) -> Stateful:
+    def output(held: Array, t: float, v: Array) -> Array:
         step = round(t / dt)
         return v if interval(step)[1] == step else held[0]
 
-    return Timed(1, lambda t, held, v: output(t, held, v)[None], output)
+    return Stateful(1, lambda held, t, v: output(held, t, v)[None], output)
 
 
-def _hold(interval: Intervals) -> Timed:
+def _hold(interval: Intervals) -> Stateful:
     """Two states take turns: one holds, while the other closes in on the next sample."""
 
     def starting(t: float) -> bool:
-        return t < _LATE * interval(0.0)[2]
+        return t < _EXTRA_TIME * interval(0.0)[2]
 
-    def update(t: float, held: Array, v: Array) -> Array:
+    def update(held: Array, t: float, v: Array) -> Array:
         count, start, end = interval(t)
         rates = np.zeros((2, 1))
-        rates[(count + 1) % 2] = _PURSUIT / (end - t + _LATE * (end - start))
+        rates[(count + 1) % 2] = _TRACKING_GAIN / (end - t + _EXTRA_TIME * (end - start))
         if starting(t):
-            rates[0] = _FIRST_PURSUIT / (_LATE * end)
+            rates[0] = _FIRST_GAIN / (_EXTRA_TIME * end)
         return rates * (v - held)
 
-    return Timed(2, update, lambda t, held, v: v if starting(t) else held[interval(t)[0] % 2])
+    return Stateful(2, update, lambda held, t, v: v if starting(t) else held[interval(t)[0] % 2])

@@ -13,9 +13,9 @@ from ..multipliers import IQCMultiplier
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """One occurrence of a block, with its name if it has one.
+    """One occurrence of a block Δ, with its name if it has one; `delta` in the code.
 
-    Types are compared exactly here: a subclass may be a different kind of operator.
+    Classes are compared exactly here, since a subclass may be another sort of operator.
     """
 
     name: str | None
@@ -36,7 +36,7 @@ class Uncertainty:
 
     @property
     def is_number(self) -> bool:
-        """Whether it is one named linear scalar, and so commutes with constant matrices."""
+        """Whether it is an *uncertain number*: a named linear scalar, which commutes with gains."""
         return self.name is not None and self.linear and self.block.shape == (1, 1)
 
     @property
@@ -60,12 +60,10 @@ class Uncertainty:
 Connection = tuple[Uncertainty, Sequence[int], Sequence[int]]
 
 
-def commute(kinds: Sequence[Uncertainty]) -> bool:
+def commute(deltas: Sequence[Uncertainty]) -> bool:
     """Whether these may swap places: gains at one instant, or time-invariant scalars."""
-    return all(kind.is_number for kind in kinds) and (
-        all(kind.is_parameter for kind in kinds)
-        or all(kind.commutes_with_dynamics for kind in kinds)
-    )
+    are_gains = all(delta.is_number and delta.is_parameter for delta in deltas)
+    return are_gains or all(delta.is_lti_scalar for delta in deltas)
 
 
 def checked_name(name: Any) -> str:
@@ -106,9 +104,9 @@ def single(block: Block, count: int = 1) -> Block:
     return block
 
 
-def aliased(kinds: Sequence[Uncertainty], blocks: Sequence[Block]) -> tuple[Block, ...]:
+def aliased(deltas: Sequence[Uncertainty], blocks: Sequence[Block]) -> tuple[Block, ...]:
     """Return the blocks, with those that share a name marked as one member."""
-    names = [kind.name for kind in kinds]
+    names = [delta.name for delta in deltas]
     return tuple(
         block._replace(alias=name) if name is not None and names.count(name) > 1 else block
         for name, block in zip(names, blocks, strict=True)

@@ -26,13 +26,13 @@ from .closing import close_loop
 from .denominators import vanishing
 from .diagram import Diagram
 from .finishing import finished, is_proper, recorded
-from .members import by_block, drawn, keys
+from .members import by_block, keys, random_members
 from .operators import Operators
-from .realising import NamedWiring, with_blocks, with_kinds
-from .uncertainty import Uncertainty, checked_name, single
+from .realising import NamedWiring, with_deltas
+from .uncertainty import Uncertainty, aliased, checked_name, single
 
 Multipliers = IQCMultiplier | Sequence[IQCMultiplier | None] | None
-# Each sample is a python-control system, which takes about a millisecond to make.
+# This limits the time and memory of `sample`, which makes a python-control system for each one.
 _MOST_SAMPLES = 1_000_000
 
 
@@ -102,14 +102,14 @@ class Loop(LFT, Operators):
             listed = tuple(member for block in listed for member in members_of(block))
         self._diagram: Diagram | None = None
         wiring = LFT(system, listed, inputs, outputs)._wiring
-        self._wiring = NamedWiring(**vars(wiring), kinds=_kinds(names, listed))
+        self._wiring = NamedWiring(**vars(wiring), kinds=_deltas(names, listed))
         self.multipliers = multipliers
 
     @classmethod
     def _of(cls, diagram: Diagram) -> Self:
         """Return a loop that is realised when it is first used: a piece may be improper."""
-        for kind in diagram.kinds:
-            kind.block.check_timebase(bool(diagram.dt))
+        for delta in diagram.deltas:
+            delta.block.check_timebase(bool(diagram.dt))
         loop = object.__new__(cls)
         loop._diagram = diagram
         return loop
@@ -121,12 +121,13 @@ class Loop(LFT, Operators):
 
     @cached_property
     def multipliers(self) -> Multipliers:
-        own = [kind.multipliers for kind in self._wiring.kinds]
-        return own if any(own) else None
+        given = [delta.multipliers for delta in self._wiring.kinds]
+        return given if any(given) else None
 
-    def _with(self, kinds: Sequence[Uncertainty], blocks: Sequence[Block]) -> "Loop":
+    def _with(self, deltas: Sequence[Uncertainty], blocks: Sequence[Block]) -> "Loop":
         """Return the same plant with other blocks of the same sizes."""
-        return Loop._wired(with_blocks(self._wiring, kinds, blocks))
+        blocks = aliased(deltas, blocks)
+        return Loop._wired(replace(self._wiring, kinds=tuple(deltas), blocks=blocks, diagram=None))
 
     def _with_system(self, system: System) -> "Loop":
         return Loop._wired(replace(self._wiring, system=system, diagram=None))
@@ -138,15 +139,16 @@ class Loop(LFT, Operators):
         return loop
 
     def _draw(self) -> Diagram:
+        """Return the diagram for arithmetic, with the loop's multipliers on its blocks."""
         if self._diagram is not None and not vars(self).get("multipliers"):
             return recorded(self._diagram)
         given = self._wiring.kinds
-        if self._diagram is not None and self.multipliers == [kind.multipliers for kind in given]:
+        if self._diagram is not None and self.multipliers == [delta.multipliers for delta in given]:
             return recorded(self._diagram)
-        kinds = [replace(kind, multipliers=self._multipliers_on(i)) for i, kind in enumerate(given)]
-        if self._wiring.diagram is not None:  # the plant may have lost ranks that this still has
-            return recorded(with_kinds(self._wiring.diagram, kinds))
-        return built("system", [], *replace(self._wiring, kinds=tuple(kinds)).expression.arguments)
+        deltas = [replace(x, multipliers=self._multipliers_on(i)) for i, x in enumerate(given)]
+        if self._wiring.diagram is not None:  # it still has any rank that rounding lowered
+            return recorded(with_deltas(self._wiring.diagram, deltas))
+        return built("system", [], *replace(self._wiring, kinds=tuple(deltas)).expression.arguments)
 
     def _multipliers_on(self, index: int) -> IQCMultiplier | None:
         given = self.multipliers
@@ -160,11 +162,11 @@ class Loop(LFT, Operators):
 
     @property
     def names(self) -> tuple[str | None, ...]:
-        return tuple(kind.name for kind in self._wiring.kinds)
+        return tuple(delta.name for delta in self._wiring.kinds)
 
     @property
     def offsets(self) -> tuple[float, ...]:
-        return tuple(kind.nominal or 0.0 for kind in self._wiring.kinds)
+        return tuple(delta.nominal or 0.0 for delta in self._wiring.kinds)
 
     @property
     def input_labels(self) -> list[str]:
@@ -206,26 +208,23 @@ class Loop(LFT, Operators):
         >>> iqc.lure(ct.tf(1, [1, 1]), iqc.saturation()).close([0.5]).poles().real.tolist()
         [-1.5]
         """
-        kinds = self._wiring.kinds
-        exact = [block.known_function for block in self.blocks]
-        if members is None and (any(exact) or not exact):
+        is_known = [block.known_function for block in self.blocks]
+        if members is None and (any(is_known) or not is_known):
             members = {}
-        if any(exact) and isinstance(members, list | tuple):
-            if len(members) == exact.count(False):
+        if any(is_known) and isinstance(members, list | tuple):
+            if len(members) == is_known.count(False):
                 others = iter(members)
-                members = [None if own else next(others) for own in exact]
-            if len(members) == len(exact):
-                triples = zip(members, self.blocks, exact, strict=True)
-                members = [
-                    block if own and given is None else given for given, block, own in triples
-                ]
+                members = [None if each else next(others) for each in is_known]
+            if len(members) == len(is_known):
+                pairs = zip(members, self.blocks, strict=True)
+                members = [block if block.known_function and x is None else x for x, block in pairs]
         if isinstance(members, Mapping):
-            known = list(self._diagram.known) if self._diagram else [x for x in self.names if x]
-            members = by_block(kinds, self.blocks, members, known)
+            stated = list(self._diagram.known) if self._diagram else [x for x in self.names if x]
+            members = by_block(self._wiring, members, stated)
         try:
             closed = close_loop(self.system, self.blocks, self.inputs, self.outputs, members)
         except IllPosedError:
-            listed = isinstance(members, list | tuple) and len(members) == len(kinds)
+            listed = isinstance(members, list | tuple) and len(members) == len(self.blocks)
             if not listed or not (names := self._vanishing(members)):
                 raise
             raise IllPosedError(
@@ -302,8 +301,8 @@ class Loop(LFT, Operators):
             rng = np.random.default_rng(seed)
         except (TypeError, ValueError):
             raise TypeError(f"seed must be None or an integer from 0 up, got {seed!r}") from None
-        about = self._wiring.kinds, self.blocks, np.linalg.eigvals(self.system.A), self.system.dt
-        return [self.close(drawn(*about, rng)) for _ in range(count)]
+        poles = np.linalg.eigvals(self.system.A)
+        return [self.close(random_members(self._wiring, poles, rng)) for _ in range(count)]
 
     if not TYPE_CHECKING:  # or a misspelt attribute would pass the type check
 
@@ -317,10 +316,10 @@ class Loop(LFT, Operators):
             return f"<Loop: improper so far, with {list(self._diagram.known)}>"
         time = "discrete" if self.discrete else "continuous"
         shown = []
-        for kind, block in zip(self._wiring.kinds, self.blocks, strict=True):
-            count = block.shape[0] // kind.block.shape[0]
+        for delta, block in zip(self._wiring.kinds, self.blocks, strict=True):
+            count = block.shape[0] // delta.block.shape[0]
             times = f" ({count} times)" * (count > 1)
-            shown.append(f"{kind.name}: {kind}{times}" if kind.name else repr(block))
+            shown.append(f"{delta.name}: {delta}{times}" if delta.name else repr(block))
         blocks = printable(", ".join(shown))
         return f"<Loop: {len(self.system.A)} states, {time} time, blocks [{blocks}]>"
 
@@ -371,7 +370,7 @@ def _as_blocks(blocks: Any) -> tuple[Block, ...]:
     return listed
 
 
-def _kinds(names: Any, blocks: Sequence[Block]) -> tuple[Uncertainty, ...]:
+def _deltas(names: Any, blocks: Sequence[Block]) -> tuple[Uncertainty, ...]:
     names = [None] * len(blocks) if names is None else [names] if isinstance(names, str) else names
     if not isinstance(names, list | tuple) or len(names) != len(blocks):
         raise ValueError(f"names must have one entry per block ({len(blocks)}), got {names!r}")

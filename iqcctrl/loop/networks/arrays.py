@@ -31,12 +31,11 @@ class Unstated(str):
     """The default of `activation`, which a model's own activations replace."""
 
 
-def is_torch(value: Any, kind: str) -> bool:
+def is_torch(value: Any, class_name: str) -> bool:
     """Whether `value` is of this class of PyTorch's, which is not imported to find out."""
     torch = sys.modules.get("torch")
-    return torch is not None and isinstance(
-        value, torch.Tensor if kind == "Tensor" else getattr(torch.nn, kind)
-    )
+    home = torch if class_name == "Tensor" else getattr(torch, "nn", None)
+    return home is not None and isinstance(value, getattr(home, class_name))
 
 
 def from_arrays(weights: Any, biases: Any, activation: Any) -> ReadNetwork:
@@ -144,10 +143,10 @@ def _is_list(activation: Any) -> bool:
 def _function(given: Any) -> Activation | None:
     name, *arguments = given if isinstance(given, list | tuple) and given else [given]
     if isinstance(name, str) and name.lower() in _ACTIVATIONS:
-        kind, defaults = _ACTIVATIONS[name.lower()]
+        block_class, defaults = _ACTIVATIONS[name.lower()]
         if len(arguments) in (0, len(defaults)):
             keywords: dict[str, Any] = defaults | dict(zip(defaults, arguments, strict=False))
-            return kind(**keywords) if kind else None
+            return block_class(**keywords) if block_class else None
     raise ValueError(
         f"activation {given!r} is not supported; use one of {list(_ACTIVATIONS)}, or "
         "('leaky_relu', slope), ('elu', alpha) or ('hardtanh', low, high)"
@@ -156,23 +155,23 @@ def _function(given: Any) -> Activation | None:
 
 def require_activations(model: ReadNetwork, activation: Any) -> None:
     """Refuse an `activation` that says something else than the model does."""
-    own: list[Activation] = []
+    every: list[Activation] = []
     hidden: list[Activation] = []
     trailing: list[Activation] | None = None
     # A hidden layer's activation lies between two dense layers.
     for layer in model.layers.listed:
         if isinstance(layer, Activated):
-            own.append(layer.function)
+            every.append(layer.function)
             trailing = None if trailing is None else [*trailing, layer.function]
         elif layer.dense and layer.reads.size:
             hidden, trailing = hidden + (trailing or []), []
     if _is_list(activation):
-        agrees = [function for function in map(_function, activation) if function] in (own, hidden)
+        agrees = list(filter(None, map(_function, activation))) in (every, hidden)
     else:
         function = _function(activation)
-        agrees = all(each == function for each in hidden or own) and bool(own or not function)
+        agrees = all(each == function for each in hidden or every) and bool(every or not function)
     if not agrees:
         raise ValueError(
             f"activation={activation!r} contradicts {model.name}, whose own activations are "
-            f"{own}; leave activation out, or change the model"
+            f"{every}; leave activation out, or change the model"
         )

@@ -7,41 +7,41 @@ from ...blocks import Elu
 from ..wiring import Loop
 from .layers import Activated, ReadNetwork
 
-# The sizes of the test inputs, in units that move the first layer by about 1. Most lie where the
-# activations bend.
+# The sizes of the test inputs, in units that move the first layer by about 1. Over half lie
+# between 0.1 and 100, where the activations bend.
 _SIZES = np.r_[np.logspace(-6, 9, 16), np.logspace(-1, 2, 16)]
 # One operation is allowed this many times the machine epsilon, for a long sum or a tanh.
 _ROUNDINGS = 32
-# Products of layers round differently from the layers one by one, so no more is asked than this.
+# Products of layers round differently from the layers one by one, so this relative error passes.
 _LEAST_ERROR = 1e-12
 
 
 def require_same_output(loop: Loop, model: ReadNetwork) -> None:
-    """Refuse the model unless the loop gives ``N(y) - N(0)``, up to the model's own rounding."""
+    """Refuse the model N unless the loop gives ``N(y) - N(0)``, up to N's own rounding."""
     y = _points(loop)
-    found, error = _output(loop, y), _rounding_error(model, y)
-    for own in model.forward(y.copy()):
-        _require_close(model, y, own, found, error)
+    read, error = _output(loop, y), _rounding_error(model, y)
+    for true in model.forward(y.copy()):
+        _require_close(model, y, true, read, error)
 
 
-def _require_close(model: ReadNetwork, y: Array, own: Array, found: Array, error: Array) -> None:
-    if own.shape != found.shape:
+def _require_close(model: ReadNetwork, y: Array, true: Array, read: Array, error: Array) -> None:
+    if true.shape != read.shape:
         raise ValueError(
-            f"{model.name} has {own.shape[1]} outputs, but {found.shape[1]} were read; give its "
+            f"{model.name} has {true.shape[1]} outputs, but {read.shape[1]} were read; give its "
             "weights and biases as lists"
         )
-    own, allowed = own - own[0], error + error[0]
+    true, allowed = true - true[0], error + error[0]
     # Large inputs may overflow in the model's own arithmetic, but not most of them.
-    finite = np.isfinite(own + allowed).all(axis=1)
+    finite = np.isfinite(true + allowed).all(axis=1)
     if finite.mean() < 0.5:
         raise ValueError(f"the output of {model.name} is NaN or inf; scale its weights and biases")
-    wrong = ~(np.abs(found - own) <= allowed) & finite[:, None]
+    wrong = ~(np.abs(read - true) <= allowed) & finite[:, None]
     if wrong.any():
         point, output = np.argwhere(wrong)[0]
         raise ValueError(
             f"{model.name} does not compute what was read from its layers: at y = "
             f"{np.array2string(y[point], precision=3, threshold=8)}, its output {output} has moved "
-            f"by {own[point, output]:.9g} and not by {found[point, output]:.9g}; give a model that "
+            f"by {true[point, output]:.9g} and not by {read[point, output]:.9g}; give a model that "
             "is a fixed function of its input, or its weights and biases as lists"
         )
 
@@ -64,10 +64,10 @@ def _output(loop: Loop, y: Array) -> Array:
     # A block that did read a later one would give NaN, which matches nothing.
     signals, start = np.c_[np.zeros((len(y), count)), y], 0
     for block in loop.blocks:
-        own = slice(start, start + block.shape[0])
+        span = slice(start, start + block.shape[0])
         assert callable(block)
-        signals[:, own] = np.nan if D[own, start:count].any() else block(signals @ D[own].T)
-        start = own.stop
+        signals[:, span] = np.nan if D[span, start:count].any() else block(signals @ D[span].T)
+        start = span.stop
     return np.asarray(signals @ D[count:].T)
 
 
@@ -93,10 +93,10 @@ def _rounding_error(model: ReadNetwork, y: Array) -> Array:
             times = np.matmul if layer.dense else _entrywise
             value, size = times(gains, x) + bias, times(np.abs(gains), np.abs(x)) + np.abs(bias)
             carried = np.sqrt(times(gains**2, error**2))
-        own = slice(start, start := start + len(value))
+        span = slice(start, start := start + len(value))
         # The loop computes about the values at y = 0, and so rounds relative to those too.
         fresh = relative * size + _LEAST_ERROR * size[:, :1] + model.underflow
-        values[own], errors[own] = value, np.hypot(carried, fresh)
+        values[span], errors[span] = value, np.hypot(carried, fresh)
     return errors[model.outputs].T
 
 

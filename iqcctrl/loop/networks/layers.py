@@ -68,10 +68,10 @@ class Layers:
         self.signals = inputs
         self._neurons = Counter(dense=inputs)
 
-    def _append(self, layer: Affine | Activated, kind: str, count: int) -> Array:
-        # Each kind is counted apart, since a neuron is a weighted sum and then an activation.
-        self._neurons[kind] += count
-        require_neurons(self._neurons[kind])
+    def _append(self, layer: Affine | Activated, sort: str, count: int) -> Array:
+        # Each sort is counted apart, since a neuron is a weighted sum and then an activation.
+        self._neurons[sort] += count
+        require_neurons(self._neurons[sort])
         self.listed.append(layer)
         self.signals += count
         return np.arange(self.signals - count, self.signals)
@@ -97,16 +97,16 @@ class Layers:
         limits = np.c_[np.broadcast_to(low, len(x)), np.broadcast_to(high, len(x))]
         y = x.copy()
         for low, high in np.unique(limits, axis=0).tolist():
-            own = (limits == (low, high)).all(axis=1)
+            chosen = (limits == (low, high)).all(axis=1)
             if low >= high:
-                y[own] = self.constant(np.full(own.sum(), high))
+                y[chosen] = self.constant(np.full(chosen.sum(), high))
             elif math.isfinite(low) and math.isfinite(high):
-                y[own] = self.activated(x[own], Hardtanh(low=low, high=high))
+                y[chosen] = self.activated(x[chosen], Hardtanh(low=low, high=high))
             elif math.isfinite(low) or math.isfinite(high):
                 # max(x, a) = a + relu(x - a), and min(x, a) = a - relu(a - x).
                 sign, limit = (1, low) if math.isfinite(low) else (-1, high)
-                excess = self.activated(self.summed([(sign, x[own])], -sign * limit), Relu())
-                y[own] = self.summed([(sign, excess)], limit)
+                excess = self.activated(self.summed([(sign, x[chosen])], -sign * limit), Relu())
+                y[chosen] = self.summed([(sign, excess)], limit)
         return y
 
     def standardised(self, x: Array, mean: Any, scale: Any, gain: Any = 1, bias: Any = 0) -> Array:

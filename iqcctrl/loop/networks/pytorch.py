@@ -37,20 +37,18 @@ _BOOKKEEPING = set(vars(nn.Module())) - {"training"}
 
 def from_torch(given: nn.Module, inputs: Any) -> ReadNetwork:
     _check_layers(given)
+    name = class_name(given)
     with torch.inference_mode(False), torch.no_grad():
         try:
             module = _copy(given)
         except Exception as error:
-            raise ValueError(
-                f"{class_name(given)} cannot be copied to be read ({error}); give the part of it "
-                "that is the network"
-            ) from None
+            remedy = "give the part of it that is the network"
+            raise ValueError(f"{name} cannot be copied to be read ({error}); {remedy}") from None
         tensors = [x for x in (*module.parameters(), *module.buffers()) if x.is_floating_point()]
         dtype = tensors[0].dtype if tensors else torch.get_default_dtype()
         # A lambda among the copy's attributes may still refer to the original.
         with _restored(given), _unchanged(given), _unchanged(module):
             trace = _traced(module, dtype, inputs, tensors)
-
     device = next((x.device for x in (*given.parameters(), *given.buffers())), "cpu")
 
     def forward(y: Array) -> list[Array]:
@@ -59,27 +57,23 @@ def from_torch(given: nn.Module, inputs: Any) -> ReadNetwork:
         outputs = []
         with _restored(given), _unchanged(given):
             for mode in torch.no_grad, torch.enable_grad, torch.inference_mode:
-                # A mode in which the module fails is none in which the user runs it.
+                # The user cannot be running the module in a mode in which it fails.
                 with torch.inference_mode(False), mode(), suppress(Exception):
                     rows = [given(sample.clone()).detach().cpu().double() for sample in samples]
                     outputs.append(np.array([row.numpy().ravel() for row in rows]))
         if not outputs:
-            raise ValueError(f"{class_name(given)} fails on numbers, though its copy was traced")
+            raise ValueError(f"{name} fails on numbers, though its copy was traced")
         return outputs
 
     underflow = max(torch.finfo(dtype).tiny, ReadNetwork.underflow)
-    return ReadNetwork(
-        class_name(given), trace.layers, trace.outputs, forward, trace.precision, underflow
-    )
+    return ReadNetwork(name, trace.layers, trace.outputs, forward, trace.precision, underflow)
 
 
 def _check_layers(module: nn.Module) -> None:
     """Refuse, before any of it runs, what is too large, random, or changed from outside."""
     shared = torch.nn.modules.module
-    for hook in (
-        *shared._global_forward_pre_hooks.values(),
-        *shared._global_forward_hooks.values(),
-    ):
+    hooks = *shared._global_forward_pre_hooks.values(), *shared._global_forward_hooks.values()
+    for hook in hooks:
         raise ValueError(f"the global hook {_name(hook)} may change any module; remove it first")
     neurons = 0
     for count, (path, layer) in enumerate(module.named_modules()):
@@ -185,28 +179,28 @@ def _contents(module: nn.Module) -> dict[str, Any]:
                 return value.detach().cpu().double().numpy().tobytes()
             return id(value) if id(value) in listed or isinstance(value, FunctionType) else None
 
-    found: dict[str, Any] = {}
+    contents: dict[str, Any] = {}
     for path, layer in module.named_modules():
-        own: dict[str, Any] = dict(layer.named_parameters(path, recurse=False))
-        own |= layer.named_buffers(path, recurse=False)
+        attributes: dict[str, Any] = dict(layer.named_parameters(path, recurse=False))
+        attributes |= layer.named_buffers(path, recurse=False)
         if not isinstance(layer, torch.jit.ScriptModule):
             hooks: Any = layer._forward_pre_hooks.values()
             skipped = _BOOKKEEPING | {getattr(x, "_tensor_name", None) or x.name for x in hooks}
-            own |= {f"{path}.{k}": v for k, v in vars(layer).items() if k not in skipped}
-        for name, value in own.items():
+            attributes |= {f"{path}.{k}": v for k, v in vars(layer).items() if k not in skipped}
+        for name, value in attributes.items():
             try:
                 Freezer(file := io.BytesIO()).dump(value)
-                found[name.lstrip(".")] = file.getvalue()
+                contents[name.lstrip(".")] = file.getvalue()
             except Exception:  # Such as a lock, for which its identity has to do.
-                found[name.lstrip(".")] = id(value)
-    return found
+                contents[name.lstrip(".")] = id(value)
+    return contents
 
 
 @contextmanager
 def _unchanged(module: nn.Module) -> Iterator[None]:
     """Refuse a module that keeps a memory or draws random numbers, which samples may not show."""
     name, before = class_name(module), _contents(module)
-    # PyTorch's own layers draw no numbers unseen, so another thread's draws are no matter to them.
+    # The trace shows what PyTorch's own layers draw, so another thread's draws are ignored.
     plain = all(type(layer).__module__.startswith("torch.nn.") for layer in module.modules())
     generators: list[Any] = [
         (random.getstate, random.setstate),

@@ -16,7 +16,7 @@ _KNOWN = ("MLPRegressor", "Pipeline", "TransformedTargetRegressor", *_SCALERS)
 # A subclass may replace these methods, since `predict` does not call them.
 _HARMLESS = ("__init__", "__repr__", "fit", "fit_transform", "partial_fit", "score")
 
-#: An estimator's class in scikit-learn, the estimator, and whether it is inverted.
+#: The name of an estimator's scikit-learn class, the estimator, and whether it is inverted.
 Step = tuple[str, Any, bool]
 
 

@@ -19,7 +19,7 @@ from ...blocks import Elu, Relu, Sigmoid, Tanh
 from ...blocks.activations import Activation
 from .layers import Layers, NetworkTooLargeError, fractions
 
-# These only move entries about, so they act on the numbers of the signals in the same way.
+# These only move entries about, so they act on the indices of the signals in the same way.
 _MOVES = {
     *("view", "_unsafe_view", "_reshape_alias", "squeeze", "unsqueeze", "expand", "t", "transpose"),
     *("permute", "select", "slice", "split", "split_with_sizes", "unbind", "index", "index_select"),
@@ -41,25 +41,23 @@ class UnsupportedError(ValueError):
 
 
 def class_name(module: Any) -> str:
-    return str(getattr(module, "original_name", type(module).__name__))  # TorchScript's is there.
+    return str(getattr(module, "original_name", type(module).__name__))  # a scripted one has both
 
 
 class TracedTensor(torch.Tensor):
-    """A tensor whose entries are signals. `numbers` says which, and is shared between views."""
+    """A tensor whose entries are signals. `indices` says which, and is shared between views."""
 
-    numbers: torch.Tensor
+    indices: torch.Tensor
     recorder: "Trace"
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     @classmethod
-    def __torch_dispatch__(
-        cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         given = [*args, *kwargs.values()]
         flat = [x for each in given for x in (each if isinstance(each, list | tuple) else [each])]
         signals = [x for x in flat if isinstance(x, TracedTensor)]
-        return signals[0].recorder.apply(operator, args, kwargs, signals)
+        return signals[0].recorder.apply(func, args, kwargs, signals)
 
     def _read(self, *args: Any, **kwargs: Any) -> NoReturn:
         self.recorder.refuse(_READS_VALUES)
@@ -84,45 +82,41 @@ class Trace:
 
     def run(self, module: nn.Module) -> None:
         try:
-            result = module(self._signal(self._numbers(self.layers.inputs, self.shape), self.dtype))
+            result = module(self._signal(self._indices(self.layers.inputs, self.shape), self.dtype))
         finally:
             # TorchScript wraps an exception in its own, and the user's code may catch one.
             if self._refusal:
                 raise self._refusal
-        if (
-            not isinstance(result, TracedTensor)
-            or result.recorder is not self
-            or not result.numel()
-        ):
+        is_traced = isinstance(result, TracedTensor) and result.recorder is self
+        if not is_traced or not result.numel():
             what = "a constant" if torch.is_tensor(result) else f"a {type(result).__name__}"
             raise UnsupportedError(
                 f"{class_name(module)} returns {what}; give a module that returns one tensor, "
                 "the action"
             )
-        self.outputs = result.numbers.flatten().numpy()
+        self.outputs = result.indices.flatten().numpy()
 
     def refuse(self, reason: str) -> NoReturn:
         """Refuse the innermost module that is running."""
         frame = inspect.currentframe()
         while frame and not isinstance(frame.f_locals.get("self"), nn.Module):
             frame = frame.f_back
-        name = class_name(frame and frame.f_locals["self"])
-        self._refusal = self._refusal or UnsupportedError(
-            f"the layer {name} is not supported: {reason}"
-        )
+        name = class_name(frame.f_locals["self"] if frame else None)
+        message = f"the layer {name} is not supported: {reason}"
+        self._refusal = self._refusal or UnsupportedError(message)
         raise self._refusal
 
     def apply(self, operator: Any, args: Any, kwargs: Any, signals: list[TracedTensor]) -> Any:
         """Record one of PyTorch's elementary operations, and return its result."""
         full = operator.overloadpacket.__name__
-        name, dtype = full.removesuffix("_"), signals[0].dtype
+        name, dtype, in_place = full.removesuffix("_"), signals[0].dtype, full.endswith("_")
         if any(signal.recorder is not self for signal in signals):
             self.refuse("it keeps a signal from an earlier call; move that memory into the plant")
         if name in _MOVES and operator._overloadname != "dtype":
             if len(signals) > 1 or signals[0] is not args[0]:
                 self.refuse(_READS_VALUES)
-            moved = operator(args[0].numbers, *args[1:], **kwargs)
-            if name != full:  # The tensor itself changes its shape too.
+            moved = operator(args[0].indices, *args[1:], **kwargs)
+            if in_place:  # The tensor itself changes its shape too.
                 with torch._C._DisableTorchDispatch():
                     return operator(*args, **kwargs)
             if isinstance(moved, torch.Tensor):
@@ -138,29 +132,29 @@ class Trace:
                     return result
         if record is None or "out" in kwargs:
             self.refuse(_READS_VALUES if "scalar" in name else f"it applies {full}; {_SUPPORTED}")
-        if name != full and not isinstance(args[0], TracedTensor):
+        if in_place and not isinstance(args[0], TracedTensor):
             self.refuse("it writes a signal into another tensor; use torch.cat, or a = a + b")
         try:
-            numbers = record(*args, **kwargs)
+            indices = record(*args, **kwargs)
         except NetworkTooLargeError as error:
             self._refusal = error
             raise
-        if name != full:
-            args[0].numbers.copy_(numbers)
+        if in_place:
+            args[0].indices.copy_(indices)
             return args[0]
-        result = self._signal(numbers, kwargs.get("dtype") or dtype)
+        result = self._signal(indices, kwargs.get("dtype") or dtype)
         return (result, torch.empty(0), torch.empty(0)) if "batch_norm" in name else result
 
-    def _signal(self, numbers: torch.Tensor, dtype: torch.dtype) -> TracedTensor:
+    def _signal(self, indices: torch.Tensor, dtype: torch.dtype) -> TracedTensor:
         # Code that got at the values after all would find NaN, which no layer accepts.
-        values = torch.full((numbers.untyped_storage().size() // 8,), math.nan, dtype=dtype)
-        values = values.as_strided(numbers.shape, numbers.stride(), numbers.storage_offset())
+        values = torch.full((indices.untyped_storage().size() // 8,), math.nan, dtype=dtype)
+        values = values.as_strided(indices.shape, indices.stride(), indices.storage_offset())
         signal = torch.Tensor._make_subclass(TracedTensor, values)
-        signal.numbers, signal.recorder = numbers, self
+        signal.indices, signal.recorder = indices, self
         return signal
 
     @staticmethod
-    def _numbers(signals: Array, shape: Any) -> torch.Tensor:
+    def _indices(signals: Array, shape: Any) -> torch.Tensor:
         return torch.from_numpy(np.array(signals, dtype=np.int64).reshape(shape))
 
     def _values(self, constant: Any, shape: Any = None, infinite: bool = False) -> Array:
@@ -176,32 +170,31 @@ class Trace:
             self.refuse("it holds NaN or inf; every weight must be finite")
         return values if shape is None else np.broadcast_to(values, shape).ravel()
 
-    def _spread(self, *operands: Any) -> tuple[Any, list[Any]]:
+    def _broadcast(self, *operands: Any) -> tuple[Any, list[Any]]:
         """Broadcast the operands. Return the shape, and the signals of each, None if constant."""
         shape = np.broadcast_shapes(*(getattr(each, "shape", ()) for each in operands))
         return shape, [
-            x.numbers.expand(shape).flatten().numpy().copy()
+            x.indices.expand(shape).flatten().numpy().copy()
             if isinstance(x, TracedTensor)
             else None
             for x in operands
         ]
 
     def _activated(self, x: TracedTensor, function: Activation) -> torch.Tensor:
-        shape, (signals,) = self._spread(x)
-        return self._numbers(self.layers.activated(signals, function), shape)
+        shape, (signals,) = self._broadcast(x)
+        return self._indices(self.layers.activated(signals, function), shape)
 
     def _weighted(self, *terms: tuple[Any, Any]) -> torch.Tensor:
         """Record a sum of terms, each a number times a signal or a constant."""
-        shape, signals = self._spread(*(operand for _, operand in terms))
+        shape, signals = self._broadcast(*(operand for _, operand in terms))
         varying, bias = [], fractions(0)
         for (gain, operand), x in zip(terms, signals, strict=True):
             if x is None:
-                bias = bias + fractions(self._values(gain)) * fractions(
-                    self._values(operand, shape)
-                )
+                factor = fractions(self._values(gain))
+                bias = bias + factor * fractions(self._values(operand, shape))
             else:
                 varying.append((self._values(gain), x))
-        return self._numbers(self.layers.summed(varying, bias), shape)
+        return self._indices(self.layers.summed(varying, bias), shape)
 
     # The operations, under the names and with the arguments that PyTorch gives them.
 
@@ -227,10 +220,10 @@ class Trace:
         return self._on_clamp(x, low, high)
 
     def _on_clamp(self, x: Any, low: Any = None, high: Any = None) -> torch.Tensor:
-        shape, (signals, *_) = self._spread(x, low, high)
+        shape, (signals, *_) = self._broadcast(x, low, high)
         low = self._values(-math.inf if low is None else low, shape, infinite=True)
         high = self._values(math.inf if high is None else high, shape, infinite=True)
-        return self._numbers(self.layers.clipped(signals, low, high), shape)
+        return self._indices(self.layers.clipped(signals, low, high), shape)
 
     def _on_clamp_min(self, x: Any, low: Any) -> torch.Tensor:
         return self._on_clamp(x, low) if isinstance(x, TracedTensor) else self._on_clamp(low, x)
@@ -255,14 +248,14 @@ class Trace:
 
     def _on_mul(self, a: Any, b: Any) -> torch.Tensor:
         x, gain = (a, b) if isinstance(a, TracedTensor) else (b, a)
-        shape, (signals, _) = self._spread(x, gain)
-        return self._numbers(self.layers.summed([(self._values(gain, shape), signals)]), shape)
+        shape, (signals, _) = self._broadcast(x, gain)
+        return self._indices(self.layers.summed([(self._values(gain, shape), signals)]), shape)
 
     def _on_div(self, x: Any, divisor: Any, rounding_mode: str | None = None) -> torch.Tensor:
-        shape, (signals, _) = self._spread(x, divisor)
+        shape, (signals, _) = self._broadcast(x, divisor)
         if rounding_mode or not (scale := self._values(divisor, shape)).all():
             self.refuse(f"it rounds a quotient or divides by zero; {_SUPPORTED}")
-        return self._numbers(self.layers.standardised(signals, 0, scale), shape)
+        return self._indices(self.layers.standardised(signals, 0, scale), shape)
 
     def _on_mm(self, a: Any, b: Any, bias: Any = 0) -> torch.Tensor:
         if a.shape[-1] != b.shape[0]:
@@ -272,12 +265,12 @@ class Trace:
         shape = (*a.shape[:-1], *b.shape[1:])
         table = self._values(bias, shape).reshape(math.prod(a.shape[:-1]), -1)
         if isinstance(a, TracedTensor):
-            W, rows = self._values(b).reshape(right).T, a.numbers.reshape(left).numpy().copy()
+            W, rows = self._values(b).reshape(right).T, a.indices.reshape(left).numpy().copy()
             y = np.array([self.layers.dense(x, W, c) for x, c in zip(rows, table, strict=True)])
         else:
-            W, rows = self._values(a).reshape(left), b.numbers.reshape(right).numpy().T.copy()
+            W, rows = self._values(a).reshape(left), b.indices.reshape(right).numpy().T.copy()
             y = np.array([self.layers.dense(x, W, c) for x, c in zip(rows, table.T, strict=True)]).T
-        return self._numbers(y, shape)
+        return self._indices(y, shape)
 
     _on_mv = _on_dot = _on_mm
 
@@ -288,16 +281,8 @@ class Trace:
 
     _on_addmv = _on_addmm
 
-    def _on_native_batch_norm(
-        self,
-        x: TracedTensor,
-        gain: Any,
-        bias: Any,
-        mean: Any,
-        variance: Any,
-        training: bool,
-        *rest: Any,
-    ) -> torch.Tensor:
+    def _on_native_batch_norm(self, x: TracedTensor, *arguments: Any) -> torch.Tensor:
+        gain, bias, mean, variance, training, *_, epsilon = arguments
         if training:
             self.refuse("it depends on its batch; call model.eval() first")
 
@@ -305,37 +290,33 @@ class Trace:
             values = self._values(otherwise if constant is None else constant)
             return self._values(values.reshape(-1, *[1] * (x.ndim - 2)), x.shape)
 
-        squares = fractions(channelwise(variance, 1)) + Fraction(rest[-1])
+        squares = fractions(channelwise(variance, 1)) + Fraction(epsilon)
         if (squares <= 0).any():
             self.refuse("a variance is not positive; train it again")
         roots = [self.layers.square_root(square) for square in squares]
-        shape, (signals,) = self._spread(x)
-        y = self.layers.standardised(
-            signals, channelwise(mean, 0), roots, channelwise(gain, 1), channelwise(bias, 0)
-        )
-        return self._numbers(y, shape)
+        shape, (signals,) = self._broadcast(x)
+        mean, gain, bias = channelwise(mean, 0), channelwise(gain, 1), channelwise(bias, 0)
+        return self._indices(self.layers.standardised(signals, mean, roots, gain, bias), shape)
 
     def _on_cat(self, pieces: Any, axis: int = 0) -> torch.Tensor:
-        return torch.cat(list(map(self._as_numbers, pieces)), axis)
+        return torch.cat(list(map(self._as_indices, pieces)), axis)
 
     def _on_stack(self, pieces: Any, axis: int = 0) -> torch.Tensor:
-        return torch.stack(list(map(self._as_numbers, pieces)), axis)
+        return torch.stack(list(map(self._as_indices, pieces)), axis)
 
-    def _as_numbers(self, x: torch.Tensor) -> torch.Tensor:
+    def _as_indices(self, x: torch.Tensor) -> torch.Tensor:
         if isinstance(x, TracedTensor):
-            return x.numbers
-        return self._numbers(self.layers.constant(self._values(x).ravel()), x.shape)
+            return x.indices
+        return self._indices(self.layers.constant(self._values(x).ravel()), x.shape)
 
     def _on_zeros_like(self, x: TracedTensor, **options: Any) -> torch.Tensor:
-        return self._as_numbers(torch.zeros(x.shape))
+        return self._as_indices(torch.zeros(x.shape))
 
-    def _on_copy(
-        self, target: TracedTensor, source: Any, non_blocking: bool = False
-    ) -> torch.Tensor:
-        return self._as_numbers(source).clone()
+    def _on_copy(self, target: Any, source: Any, non_blocking: bool = False) -> torch.Tensor:
+        return self._as_indices(source).clone()
 
     def _on_to_copy(self, x: TracedTensor, dtype: torch.dtype | None = None, **place: Any) -> Any:
         if dtype not in (None, self.dtype, torch.float32, torch.float64):
             self.refuse(f"it rounds a signal to {dtype}; keep signals as floats")
         self.precision = max(self.precision, torch.finfo(dtype or x.dtype).eps)
-        return x.numbers.clone()
+        return x.indices.clone()
