@@ -1,4 +1,4 @@
-"""The worst linear members of a class: they bound the truth from the other side."""
+"""Witnesses: the worst linear members found. No proof can claim better than they attain."""
 
 from .searches import worst_rate
 from .worst_case import InteriorSearch, LinearSearch

@@ -1,10 +1,13 @@
 """What a witness does to the user's own matrices, with the true members.
 
 The search works on a conditioned model and approximates long delays. Neither is used here.
+Δ is the members, and a pole's *growth* is its real part, or in discrete time its modulus minus 1.
 """
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,14 +19,16 @@ from .._support.products import EPS
 from .._support.wide import BITS, MOST_WIDE, narrow, wide
 from ..blocks import Block
 from ..claims.worst_case import Score
+from ..lft.channels import channels
 from ..loop import Loop
-from ..lti.connect import delay, feed_back_exactly, side_by_side, static
+from ..lti.connect import delay, feed_back, feed_back_exactly, side_by_side, static
 from ..lti.matrices import stacked
 from ..lti.poles import MOST_EXACT, Pole, outermost
 from ..lti.system import System
+from .members import in_series
 
 # Newton's method needs few steps from the search's pole, unless the pole is repeated.
-_STEPS = 12
+_NEWTON_STEPS = 12
 # A value that floats give to this relative accuracy is not worth computing again.
 _ACCURATE = 1e-9
 # The relative change in the data that a few roundings, as in a conversion, can make.
@@ -38,7 +43,7 @@ class ClosedLoop:
     def __init__(self, loop: Loop, members: Sequence[Any]) -> None:
         self._loop, self._pairs = loop, list(zip(loop.blocks, members, strict=True))
         self._plant, self._discrete = loop.matrices(False), loop.discrete
-        self._updates, self._outputs = np.hstack(self._plant[:2]), np.hstack(self._plant[2:])
+        self._AB, self._CD = np.hstack(self._plant[:2]), np.hstack(self._plant[2:])
 
     def pole(self, near: complex, accurate: bool = False) -> Pole | None:
         """Return a pole whose side of the boundary is certain: the one at `near`, or the worst.
@@ -46,13 +51,12 @@ class ClosedLoop:
         It is on the boundary if rounding the user's numbers could have moved it off.
         """
         rough = self.newton(near)
-        decided = rough is not None and rough.error < abs(rough.growth)
-        if rough and decided and (not accurate or rough.error < _ACCURATE * abs(rough.growth)):
+        if rough and (not accurate or rough.error < _ACCURATE * abs(rough.growth)):
             return rough
         if (member := self._rational_member()) is not None:
             return self._exact_pole(member)
         fine = self._secant(near) if len(self._plant[0]) <= MOST_WIDE else None
-        return fine if fine and fine.error < abs(fine.growth) else rough if decided else None
+        return fine or rough
 
     def score(self, score: Score, frequency: float, estimate: float) -> float:
         """Return the score of the response from d to z, which the search put at `estimate`."""
@@ -86,7 +90,7 @@ class ClosedLoop:
     def _pencil(self, point: complex, delta: Array) -> Array:
         """Return the matrix on (x, w) that is singular at a pole."""
         diagonal = np.diag(np.repeat([point, 1 + 0j], self._plant[1].shape))
-        return diagonal - np.concatenate([self._updates, delta @ self._outputs])
+        return diagonal - np.concatenate([self._AB, delta @ self._CD])
 
     def _wide_pencil(self, point: complex) -> Any:
         (A, B, _, _), delta = self._plant, self._delta(point)[0]
@@ -94,15 +98,17 @@ class ClosedLoop:
         closing, plant = block_diag(np.eye(len(A)), delta) + 0j, stacked(self._plant) + 0j
         return wide(diagonal) - wide(closing) * wide(plant)
 
-    def _pole_at(self, place: complex, error: float) -> Pole:
+    def _pole_at(self, place: complex, error: float) -> Pole | None:
+        """Return the pole, unless its error leaves its side of the boundary open."""
         growth = abs(place) - 1 if self._discrete else place.real
-        return Pole(complex(place), float(growth), float(error + EPS * abs(place)))
+        error += EPS * abs(place)
+        return Pole(complex(place), float(growth), float(error)) if error < abs(growth) else None
 
     def newton(self, place: complex) -> Pole | None:
-        """Follow the pencil's least singular direction to a pole, and bound its rounding error."""
-        (A, B, _, _), outputs = self._plant, self._outputs
+        """Find a pole by Newton's method, with the pencil's null vectors by inverse iteration."""
+        A, B, _, _ = self._plant
         left = right = np.random.default_rng(0).standard_normal(sum(B.shape)) + 0j
-        for _ in range(_STEPS):
+        for _ in range(_NEWTON_STEPS):
             delta, slope = self._delta(place)
             pencil = self._pencil(place, delta)
             if not np.isfinite(pencil).all():
@@ -115,15 +121,15 @@ class ClosedLoop:
                     lu_solve(factors, vector / np.linalg.norm(vector), trans, check_finite=False)
                     for vector, trans in ((right, 0), (left, 1))
                 )
-            rate = left @ np.concatenate([right[: len(A)], -slope @ (outputs @ right)])
-            sizes = np.concatenate([np.abs(self._updates), np.abs(delta) @ np.abs(outputs)])
+            derivative = left @ np.concatenate([right[: len(A)], -slope @ (self._CD @ right)])
+            sizes = np.concatenate([np.abs(self._AB), np.abs(delta) @ np.abs(self._CD)])
             terms = np.abs(left) @ (sizes + np.abs(pencil)) @ np.abs(right)
-            step, noise = left @ pencil @ right / rate, _ROUNDING * terms / abs(rate)
+            step, error = left @ pencil @ right / derivative, _ROUNDING * terms / abs(derivative)
             # Far along a chain of roots, the spacing of the floats is what ends the steps.
-            place, noise = place - step, max(noise, EPS * abs(place))
-            if abs(step) <= noise:
+            place, error = place - step, max(error, EPS * abs(place))
+            if abs(step) <= error:
                 # A cluster of k poles is k times as far off as its step suggests.
-                return self._pole_at(place, len(pencil) * 2 * noise)
+                return self._pole_at(place, len(pencil) * 2 * error)
         return None
 
     def _secant(self, place: complex) -> Pole | None:
@@ -131,7 +137,7 @@ class ClosedLoop:
         before = place + math.sqrt(EPS) * (abs(place) or 1.0)
         with bits(BITS):
             last = self._wide_pencil(before).det()
-            for _ in range(4 * _STEPS):
+            for _ in range(4 * _NEWTON_STEPS):
                 value = self._wide_pencil(place).det()
                 step = complex(value / (value - last)) * (place - before)
                 before, last, place = place, value, place - step
@@ -149,6 +155,8 @@ class ClosedLoop:
         return side_by_side([realisation(*pair, True) for pair in self._pairs])
 
     def _exact_pole(self, member: Matrices) -> Pole | None:
+        """Return the worst pole; on the boundary, if rounding the plant moves it by too much."""
+
         def worst(plant: Any) -> Pole | None:
             try:
                 return outermost(feed_back_exactly(plant, member)[0], self._discrete)
@@ -172,17 +180,26 @@ def realisation(block: Block, member: Any, discrete: bool, sections: int = 1) ->
     if block.is_delay and (discrete or not member):
         return delay(member, block.shape[0], True)
     if block.is_delay:
-        A, B, C, D = a, b, c, d = delay(member / sections, block.shape[0], False)
-        for _ in range(sections - 1):
-            A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
-            B, C, D = np.r_[B, b @ D], np.c_[d @ C, c], d @ D
-        return A, B, C, D
+        return reduce(in_series, [delay(member / sections, block.shape[0], False)] * sections)
     if isinstance(member, System):
         return member.A, member.B, member.C, member.D
     return static(member if np.ndim(member) else member * np.eye(*block.shape))
 
 
+def partly_closed(loop: Loop, members: Sequence[Any], is_open: Sequence[bool]) -> Matrices:
+    """Return the plant that the open blocks see, once the others are closed with their members."""
+    systems = [
+        static(np.zeros(block.shape)) if opened else realisation(block, member, loop.discrete)
+        for block, member, opened in zip(loop.blocks, members, is_open, strict=True)
+    ]
+    A, B, C, D = feed_back(loop.matrices(False), side_by_side(systems))
+    open_channels = list(compress(channels(loop.blocks), is_open))
+    w, v = ([i for pair in open_channels for i in pair[side]] for side in (0, 1))
+    return A, B[:, w], C[v], D[np.ix_(v, w)]
+
+
 def _response(block: Block, member: Any, point: complex, discrete: bool) -> tuple[Array, Array]:
+    """Return a member's transfer matrix and its derivative."""
     if block.is_delay and member:
         exponent, slope = (np.log(point), 1 / np.complex128(point)) if discrete else (point, 1)
         value = np.exp(-member * exponent) * np.eye(block.shape[0])

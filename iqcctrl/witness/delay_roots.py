@@ -1,4 +1,4 @@
-"""The slowest root of a loop with delays, where that is too fast for their Padé approximants.
+"""The slowest root of a loop with delays, where it oscillates too fast for Padé's approximant.
 
 A neutral loop has a chain of such roots, which approach a vertical line. A lightly damped mode
 that oscillates many times within a delay has a few.
@@ -6,17 +6,17 @@ that oscillates many times within a delay has a few.
 
 import math
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from .._support.arguments import Array
 from ..claims import Witness
-from ..lft.channels import channels
 from ..loop import Loop
-from ..lti.connect import IllPosedError, feed_back, side_by_side, static
+from ..lti.connect import IllPosedError
 from ..lti.minima import local_minima
 from ..lti.response import Response
-from .confirm import ClosedLoop, realisation
+from .confirm import ClosedLoop, partly_closed
 from .members import trusted_speed
 
 # The scan ends this far above the fastest pole, where a chain of roots has all but met its line.
@@ -38,21 +38,16 @@ def with_fast_roots(loop: Loop, slowest: Witness) -> Witness:
     if slowest.unstable or not 0 < len(loop.system.A) <= _MOST_STATES:
         return slowest
     pairs = zip(loop.blocks, slowest.members, strict=True)
-    valid_up_to = min(
-        (trusted_speed(member, loop.discrete) for b, member in pairs if b.is_delay),
-        default=math.inf,
-    )
+    speeds = [trusted_speed(member, loop.discrete) for block, member in pairs if block.is_delay]
+    valid_up_to = min(speeds, default=math.inf)
     if valid_up_to == math.inf:
         return slowest
     decay = -np.log(slowest.value) if loop.discrete else slowest.value
-    closed, found = ClosedLoop(loop, slowest.members), []
-    for guess in _guesses(loop, slowest.members, min(decay, valid_up_to), valid_up_to):
-        root = closed.newton(np.exp(guess) if loop.discrete else guess)
-        if root and root.error < abs(root.growth):
-            found.append(root)
-    if not found:
+    guesses = _guesses(loop, slowest.members, min(decay, valid_up_to), valid_up_to)
+    closed = ClosedLoop(loop, slowest.members)
+    roots = (closed.newton(np.exp(guess) if loop.discrete else guess) for guess in guesses)
+    if not (root := max(filter(None, roots), key=lambda pole: pole.growth, default=None)):
         return slowest
-    root = max(found, key=lambda each: each.growth)
     value = 1 + root.growth if loop.discrete else -root.growth
     if (value - slowest.value) * (1 if loop.discrete else -1) <= root.error:
         return slowest
@@ -62,27 +57,20 @@ def with_fast_roots(loop: Loop, slowest: Witness) -> Witness:
 
 def _guesses(loop: Loop, members: tuple[object, ...], decay: float, valid_up_to: float) -> Array:
     """Return values of s, or of log z, near which a root may decay more slowly than `decay`."""
-    pieces = []
-    w: list[int] = []
-    v: list[int] = []
-    lengths: list[object] = []
-    for block, member, place in zip(loop.blocks, members, channels(loop.blocks), strict=True):
-        if block.is_delay and member:
-            pieces.append(static(np.zeros(block.shape)))
-            w, v, lengths = w + place[0], v + place[1], lengths + [member] * block.shape[0]
-        else:
-            pieces.append(realisation(block, member, loop.discrete))
+    pairs = list(zip(loop.blocks, members, strict=True))
+    is_delayed = [bool(block.is_delay and member) for block, member in pairs]
     try:
-        A, B, C, D = feed_back(loop.matrices(False), side_by_side(pieces))
+        plant = Response(*partly_closed(loop, members, is_delayed))
     except IllPosedError:
         return np.zeros(0)
-    cut, delays = Response(A, B[:, w], C[v], D[np.ix_(v, w)]), np.array(lengths, dtype=float)
-    poles = np.log(cut.poles[cut.poles != 0] + 0j) if loop.discrete else cut.poles
+    delays = np.concatenate([np.full(b.shape[0], m, float) for b, m in compress(pairs, is_delayed)])
+    poles = np.log(plant.poles[plant.poles != 0] + 0j) if loop.discrete else plant.poles
     top = math.pi if loop.discrete else _BEYOND * max(np.abs(poles).max(), valid_up_to)
     poles = poles[poles.imag >= valid_up_to / 2]
     line = 1j * np.union1d(np.geomspace(valid_up_to / 2, top, _POINTS), poles.imag) - decay
-    around = cut(np.exp(line) if loop.discrete else line) * np.exp(-np.outer(line, delays))[:, None]
-    gains = np.abs(np.linalg.eigvals(np.nan_to_num(around))).max(axis=1)
+    G = plant(np.exp(line) if loop.discrete else line)
+    loop_gain = G * np.exp(-np.outer(line, delays))[:, None]
+    gains = np.abs(np.linalg.eigvals(np.nan_to_num(loop_gain))).max(axis=1)
     peaks = np.union1d(local_minima(-gains, _PEAKS), [len(line) - 1]).astype(int)
     peaks = peaks[gains[peaks] >= _LEAST_GAIN]
     # Where the gain is flat, the delay itself brings it down to 1 this far to the right.

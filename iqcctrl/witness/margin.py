@@ -1,8 +1,10 @@
-"""The least factor by which the blocks can grow before a linear member is unstable.
+"""The least factor by which the blocks' ranges can be scaled before a linear member is unstable.
 
-For real blocks, rays from the centre through the corners are followed to the first crossing of an
-eigenlocus of GΔ (the generalised Nyquist criterion). For complex blocks the factor is that at which
-the spectral radius of MΔ reaches 1. Both then look for a worse member at the factor found.
+G is the plant, and Δ the members minus their nominal gain. For real blocks, rays from the centre
+through the corners are followed to the first crossing of an eigenlocus of GΔ (the generalised
+Nyquist criterion). For complex blocks the factor is that at which the spectral radius of MΔ reaches
+1, where M is G with the real blocks closed. Both then look for a worse member at the factor found.
+A pole's *growth* is its real part, or in discrete time its modulus minus 1.
 """
 
 import math
@@ -14,219 +16,207 @@ from scipy.optimize import brentq
 
 from .._support.arguments import Array
 from .._support.deadline import heed_deadline, remaining, winding_up
-from ..blocks import Block
-from ..claims import Witness
+from ..claims import Margin, Witness
 from ..loop import Loop
 from ..solvers.scaled_plant import ScaledPlant
-from .continuation import least_damped, polished
-from .cube import MemberCube, Start
-from .searches import (
-    MANY_COORDINATES,
-    OVERSHOOTS,
-    SMALL_PLANT,
-    complex_search,
-    confirmed_rate,
-    destabilising,
-    frequencies_at,
-    inner_grid,
-    least_stable,
-    starting_points,
-)
+from .continuation import least_damped, push_pole
+from .cube import MANY_COORDINATES, MemberCube, Start
+from .searches import OVERSHOOTS, confirmed_rate, destabilising, largest_radius, least_stable
 
-# The eigenloci of this many rays are followed, which is all corners of four parameters.
+#: The members of the blocks once their ranges are scaled by a factor.
+CubeAt = Callable[[float], MemberCube]
+#: A factor, and the point of the cube that loses stability there.
+Crossing = tuple[float, Array]
+
+# The eigenloci of at most this many rays are followed.
 _RAYS = 16
-# A delay does not scale GΔ as it grows, so with one this many rays are scanned factor by factor.
+# Scaling a delay's range does not scale GΔ, so with a delay this many rays are also scanned.
 _SCANNED_RAYS = 8
 # The scan tries this many factors in each decade; an unstable stretch is seldom shorter.
 _PER_DECADE = 3
-# This many crossings are kept on each ray, since some only come from sorting the eigenvalues.
+# Eigenvalues are sorted and not tracked, so some crossings are false. Each ray keeps this many.
 _CROSSINGS = 6
-# On a large plant only this many are tested in all, as each costs an eigenvalue problem.
+# A large plant with no delay and few coordinates gets only this many trials of its poles.
 _COSTLY_TRIALS = 12
 # Entries of the matrices whose eigenvalues are found between two looks at the clock.
 _BATCH = 200_000
-# A crossing read from the grid is tried just past its estimate, and then well past.
+# A crossing read from the grid is tried at these multiples of its factor: just past, and well past.
 _PAST = 1.002, 1.05
-# A stable factor is first sought this far below an unstable one, since the two are mostly close.
-_BELOW = 1.1
-# Failing that the factor is halved, at most this often, which is beyond the digits of floats.
+# Factors within this ratio count as close, so a stable one is first sought this far down.
+_CLOSE = 1.1
+# The search for a stable factor halves it at most this often, which is beyond the digits of floats.
 _HALVINGS = 60
 # A worse member is sought at each new factor, until that gains less than this fraction.
 _LEAST_PROGRESS = 1e-5
-# That takes a few rounds at the corners; inside the ranges each gains less, and twice this is used.
+# A worse member is sought at most this often.
 _ROUNDS = 10
-# The search of complex members starts this far above `least`, at about the small-gain margin.
-_START = 1e3
-# The factor for fixed members grows by this ratio; a longer step could skip a real instability.
-_GROWTH = 1.3
+# Inside the ranges each round gains less, so there are more.
+_INTERIOR_ROUNDS = 20
+# The search of complex members starts at this multiple of `least`, about the small-gain margin.
+_COMPLEX_START = 1e3
+# For fixed complex members the factor rises by this ratio; a longer step could skip an instability.
+_STEP_RATIO = 1.3
 
 
 def worst_margin(
-    loop: Loop,
-    model: ScaledPlant,
-    least: float,
-    most: float,
-    inside: Sequence[float] = (),
+    loop: Loop, model: ScaledPlant, least: float, most: float, interior: Sequence[float] = ()
 ) -> Witness | None:
     """Return the least factor found, up to `most`, at which a member is not stable.
 
-    Given factors `inside`, it searches the inside of the ranges there, and not the corners.
+    Given the factors `interior`, it searches inside the ranges at those, and not at the corners.
     """
 
-    def blocks(factor: float) -> list[Block]:
-        return [block.scaled(factor, loop.discrete) for block in loop.blocks]
+    def cube_at(factor: float) -> MemberCube:
+        return MemberCube(model, Margin(factor).blocks(loop))
 
-    def grown(factor: float) -> MemberCube:
-        return MemberCube(model, blocks(factor))
-
-    def confirmed(factor: float, judge: Callable[[float], Witness | None]) -> Witness | None:
+    def confirmed(factor: float, witness_at: Callable[[float], Witness | None]) -> Witness | None:
         for beyond in (factor * (1 + overshoot) for overshoot in OVERSHOOTS):
-            if (found := judge(beyond)) and found.unstable:
-                return replace(found, value=beyond)
+            if (candidate := witness_at(beyond)) and candidate.unstable:
+                return replace(candidate, value=beyond)
         return None
 
     witness = None
-    if real := _inner_margin(grown, inside) if inside else _real_margin(grown, least, most):
-        witness = confirmed(real[0], lambda k: confirmed_rate(loop, grown(k), real[1]))
+    real = _interior_margin(cube_at, interior) if interior else _real_margin(cube_at, least, most)
+    if real:
+        witness = confirmed(real[0], lambda k: confirmed_rate(loop, cube_at(k), real[1]))
     most = witness.value if witness else most
-    first = min(inside[0], most) if inside else min(_START * least, most / _BELOW)
-    if grown(1).is_complex.any() and (place := _complex_margin(grown, first, most, bool(inside))):
-        found = confirmed(place[0], lambda k: destabilising(loop, model, blocks(k), place[1]))
-        witness = found or witness
+    first = min(interior[0], most) if interior else min(_COMPLEX_START * least, most / _CLOSE)
+    if mixed := _complex_margin(cube_at, first, most, bool(interior)):
+        factor, joint = mixed
+        nearer = confirmed(factor, lambda k: destabilising(loop, cube_at(k), joint))
+        witness = nearer or witness
     return witness
 
 
-def _first_crossing(excess: Callable[[float], float], stable: float, unstable: float) -> float:
-    """Return the factor at which `excess` turns nonnegative."""
+def _root(excess: Callable[[float], float], low: float, high: float) -> float:
+    """Return a factor below `high` at which `excess` changes sign, lowering `low` as needed."""
     for _ in range(_HALVINGS):
-        if excess(stable) < 0:
-            break
-        stable, unstable = stable / 2, stable
-    else:
-        return unstable
-    options = {"xtol": math.ulp(0), "rtol": OVERSHOOTS[0] / 10, "disp": False}
-    return brentq(lambda k: math.atan(excess(k)), stable, unstable, **options)
+        if excess(low) < 0:
+            # The arctangent keeps the excess of an ill-posed loop finite.
+            options = {"xtol": math.ulp(0), "rtol": OVERSHOOTS[0] / 10, "disp": False}
+            return brentq(lambda k: math.atan(excess(k)), low, high, **options)
+        low, high = low / 2, low
+    return high
 
 
-def _real_margin(
-    grown: Callable[[float], MemberCube], least: float, most: float
-) -> tuple[float, Array] | None:
+def _real_margin(cube_at: CubeAt, least: float, most: float) -> Crossing | None:
     """Follow rays from the centre to their first instability, then look for a nearer one."""
-    unit = grown(1)
-    if unit.is_complex.all():
+    cube = cube_at(1)
+    if cube.is_complex.all():
         return None
-    small, best = len(unit.model.A) <= SMALL_PLANT, None
-    delayed = any(not m.block.grows_affinely and not m.block.memoryless for m in unit.members)
+    has_delay = any(not b.grows_affinely and not b.memoryless for b in cube.blocks)
+    many_coordinates = cube.real_dimension >= MANY_COORDINATES
 
-    def along(point: Array) -> Callable[[float], float]:
-        return lambda factor: (cube := grown(factor)).growth(cube.poles(point))
+    def growth_along(ray: Array) -> Callable[[float], float]:
+        return lambda factor: cube_at(factor).growth_at(ray)
 
-    trials = []
-    for point in starting_points(unit, 0)[:_RAYS]:
-        trials += [(k, point) for k in _locus_crossings(unit, point)]
+    rays, trials = cube.starting_points(), []
+    for ray in rays[:_RAYS]:
+        trials += [(k, ray) for k in _locus_crossings(cube, ray)]
         if remaining() < math.inf and winding_up():
             break
-    many = (~unit.is_complex).sum() >= MANY_COORDINATES
-    if delayed:
+    if has_delay:
         scan = np.geomspace(least, most, 1 + round(_PER_DECADE * math.log10(most / least)))
-        trials += [(k, p) for p in starting_points(unit, 0)[:_SCANNED_RAYS] for k in scan]
+        trials += [(k, ray) for ray in rays[:_SCANNED_RAYS] for k in scan]
     trials.sort(key=lambda trial: trial[0])
-    for factor, point in trials if small or delayed or many else trials[:_COSTLY_TRIALS]:
-        if factor > most:
+    if not (cube.is_small or has_delay or many_coordinates):
+        trials = trials[:_COSTLY_TRIALS]
+    for factor, ray in trials:
+        if factor <= most and growth_along(ray)(factor) >= 0:
+            best = _root(growth_along(ray), factor / _PAST[1], factor), ray
             break
-        if along(point)(factor) >= 0:
-            best = _first_crossing(along(point), factor / _PAST[1], factor), point
-            break
-    # Complex members are searched together with the others next, and nearly always win.
-    refine = not unit.is_complex.any() if many else small and (delayed or unit.dimension > 1)
-    for _ in range(_ROUNDS if best and refine else 0):
-        assert best is not None
+    else:
+        return None
+    if many_coordinates:  # `_complex_margin` will search all of them, if any is complex
+        refine = not cube.is_complex.any()
+    else:
+        refine = cube.is_small and (has_delay or cube.dimension > 1)
+    for _ in range(_ROUNDS if refine else 0):
         factor = best[0] * (1 - _LEAST_PROGRESS)
-        point, growth = least_stable(grown(factor))
+        ray, growth = least_stable(cube_at(factor))
         if growth < 0:
             break
-        best = _first_crossing(along(point), factor / _BELOW, factor), point
+        best = _root(growth_along(ray), factor / _CLOSE, factor), ray
     return best
 
 
-def _inner_margin(
-    grown: Callable[[float], MemberCube], factors: Sequence[float]
-) -> tuple[float, Array] | None:
+def _interior_margin(cube_at: CubeAt, factors: Sequence[float]) -> Crossing | None:
     """Find an unstable member at one of the `factors`, and shrink the ranges while one remains."""
 
-    def crossing(factor: float, starts: list[Start]) -> tuple[float, Array] | None:
-        cube, found = grown(factor), []
+    def least_crossing(factor: float, starts: list[Start]) -> Crossing | None:
+        cube, crossings = cube_at(factor), []
         for point, _ in starts:
-            # The values inside their ranges are held, so that two resonances stay together.
-            def excess(k: float, point: Array = point) -> float:
-                return cube.growth(grown(k).poles(cube.shrunk(point, k / factor)))
+            # A gain keeps its value until its shrinking range reaches it. Moving it along a ray
+            # would detune the two resonances whose meeting makes the loop unstable.
+            def growth(k: float, point: Array = point) -> float:
+                return cube_at(k).growth_at(cube.rescaled(point, k / factor))
 
-            if excess(factor) >= 0:
-                k = _first_crossing(excess, factor / _BELOW, factor)
-                found.append((k, cube.shrunk(point, k / factor)))
-        return min(found, key=lambda each: each[0], default=None)
+            if growth(factor) >= 0:
+                k = _root(growth, factor / _CLOSE, factor)
+                crossings.append((k, cube.rescaled(point, k / factor)))
+        return min(crossings, key=lambda crossing: crossing[0], default=None)
 
-    searched = (crossing(factor, least_damped(grown(factor))) for factor in factors)
+    searched = (least_crossing(factor, least_damped(cube_at(factor))) for factor in factors)
     if (best := next(filter(None, searched), None)) is None:
         return None
-    for _ in range(2 * _ROUNDS):
-        cube = grown(factor := best[0] * (1 - _LEAST_PROGRESS))
+    for _ in range(_INTERIOR_ROUNDS):
+        cube = cube_at(factor := best[0] * (1 - _LEAST_PROGRESS))
         if winding_up():
             break
         poles = cube.poles(best[1])
         pole = 0j if poles is None or not len(poles) else cube.outermost(poles)
-        starts = [polished(cube, best[1], np.log(pole) if cube.model.discrete else pole)]
-        if not (nearer := crossing(factor, starts) or crossing(factor, least_damped(cube))):
+        start = push_pole(cube, best[1], np.log(pole) if cube.model.discrete else pole)
+        nearer = least_crossing(factor, [start]) or least_crossing(factor, least_damped(cube))
+        if not nearer:
             break
         best = nearer
     return best
 
 
 def _locus_crossings(cube: MemberCube, point: Array) -> list[float]:
-    """Return factors a little past those at which an eigenlocus crosses the positive real axis."""
-    grid = inner_grid(cube)
-    grid = np.union1d(grid, (grid[1:] + grid[:-1]) / 2)
-    found = []
+    """Return factors a little past those at which an eigenlocus of GΔ passes through 1."""
+    grid, batches = np.union1d(cube.grid, (cube.grid[1:] + cube.grid[:-1]) / 2), []
     for part in np.array_split(grid, 1 + len(grid) * cube.model.D.size // _BATCH):
         heed_deadline()
         deviations = cube.deviations(np.tile(point, (len(part), 1)), part)
         G = cube.model.response.cached(cube.contour.points(part))
-        found.append(np.linalg.eigvals(G @ deviations))
-    roots = np.sort(np.concatenate(found), axis=1)
-    before, after = roots[:-1], roots[1:]
-    crossed = before.imag * after.imag < 0
-    before, after = before[crossed], after[crossed]
-    crossings = before.real + (after - before).real * before.imag / (before - after).imag
-    values = np.sort(np.r_[crossings, roots[0].real, roots[-1].real])[::-1][:_CROSSINGS]
-    return [past / value for value in values if value > 0 for past in _PAST]
+        batches.append(np.linalg.eigvals(G @ deviations))
+    loci = np.sort(np.concatenate(batches), axis=1)
+    crossed = loci[:-1].imag * loci[1:].imag < 0
+    before, after = loci[:-1][crossed], loci[1:][crossed]
+    intercepts = before.real + (after - before).real * before.imag / (before - after).imag
+    largest = np.sort(np.r_[intercepts, loci[0].real, loci[-1].real])[::-1][:_CROSSINGS]
+    return [past / intercept for intercept in largest if intercept > 0 for past in _PAST]
 
 
-def _complex_margin(
-    grown: Callable[[float], MemberCube], factor: float, most: float, inside: bool
-) -> tuple[float, Array] | None:
-    """Alternate between the worst members at one factor and the factor that they need."""
-    best, place, moved = None, None, True
+def _complex_margin(cube_at: CubeAt, factor: float, most: float, interior: bool) -> Crossing | None:
+    """Alternate between the worst members at one factor and the factor that they need.
+
+    The crossing's point is a joint one, whose last coordinate gives the frequency.
+    """
+    if not cube_at(1).is_complex.any():
+        return None
+    best, joint, is_close = None, None, False
     for _ in range(_ROUNDS):
-        cube = grown(factor)
-        place = complex_search(cube, place, not moved, inside and place is None)[0]
-        frequency = np.array([frequencies_at(inner_grid(cube), place[-1])])
+        cube = cube_at(factor)
+        joint, _ = largest_radius(cube, joint, local=is_close, interior=interior and joint is None)
+        frequency = np.array([cube.frequency_at(joint[-1])])
 
-        def excess(k: float, point: Array = place[None, :-1], at: Array = frequency) -> float:
-            return float(abs(grown(k).complex_eigenvalues(point, at)[0])) - 1
+        def excess(k: float, point: Array = joint[None, :-1], at: Array = frequency) -> float:
+            return float(abs(cube_at(k).complex_eigenvalues(point, at)[0])) - 1
 
-        unstable = factor
-        while excess(unstable) < 0 and unstable < most:
-            unstable = min(_GROWTH * unstable, most)
-        if excess(unstable) < 0:
+        high = factor
+        while excess(high) < 0 and high < most:
+            high = min(_STEP_RATIO * high, most)
+        if excess(high) < 0:
             if best or factor >= most / _PAST[0]:
                 break
             factor = min(10 * factor, most / _PAST[0])
             continue
-        needed = _first_crossing(excess, unstable / _GROWTH, unstable)
+        needed = _root(excess, high / _STEP_RATIO, high)
         improved = best is None or needed < best[0] * (1 - _LEAST_PROGRESS)
-        best = (needed, place) if best is None or needed < best[0] else best
+        best = (needed, joint) if best is None or needed < best[0] else best
         if not improved:
             break
-        moved = abs(best[0] / factor - 1) > _BELOW - 1
-        factor = best[0]
+        is_close, factor = abs(best[0] / factor - 1) <= _CLOSE - 1, best[0]
     return best

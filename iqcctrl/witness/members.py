@@ -9,34 +9,32 @@ from .._support.arguments import Array, Matrices
 from ..blocks import Block, Delay, Interval, NormBounded, Passive
 from ..lti.cayley import inverse_cayley
 from ..lti.connect import delay, side_by_side, static
-from ..lti.contour import Contour
 
-# Padé's approximant holds up to this lag. The shortest destabilising delay lags by less than 2π.
+# Padé's approximant holds to this phase lag. The shortest destabilising delay lags less than 2π.
 _TRUSTED_PHASE = 7.0
-# A longer sampled delay is approximated too, as each sample is a state.
+# Each sample of a discrete delay is a state, so a longer one gets Padé's approximant too.
 _EXACT_SAMPLES = 100
-# Starting points for each factor of e in the range of a long delay.
-_SAMPLES_PER_FOLD = 6
-# An unbounded gain is tried up to e^14, about a million, times the typical one.
-_UNBOUNDED_FOLDS = 14
+# A long delay gets this many more starting points for each factor of e in its range.
+_STARTS_PER_E = 6
+# An unbounded gain is tried up to sinh(14), about 600,000, times the typical one.
+_UNBOUNDED_EXPONENT = 14
 # Keeps the centre of the cube from being the zero vector, which has no direction.
 _OFF_CENTRE = 1e-9
 # An all-pass with less phase than this is a constant; its pole would be all but lost.
 _REAL_PHASE = 1e-7
 
 
-class Members:
+class MemberFamily:
     """Constant gains in the hull of a block's extremes. Subclasses know larger families."""
 
     #: The members are chosen for one frequency, and have any phase there.
     is_complex = False
     #: How many starting points a search should spend on each coordinate.
-    samples = 7
+    start_count = 7
     #: The coordinate of the block's centre, if the members are linear in their coordinates.
     centre: float | None = None
 
-    def __init__(self, block: Block, discrete: bool, unit: float) -> None:
-        self.block, self.discrete, self.unit = block, discrete, unit
+    def __init__(self, block: Block) -> None:
         self._extremes = np.array(block.extremes or [block.nominal])
         self.dimension = len(self._extremes) - 1
 
@@ -51,10 +49,11 @@ class Members:
         return self.gains(points)
 
     def realisation(self, point: Array, frequency: float | None) -> Matrices:
+        """Return the member as a system. A complex one has its phase at `frequency`, or is zero."""
         return static(self.gains(point[None])[0])
 
     def valid_up_to(self, point: Array) -> float:
-        """Return the speed up to which `realisation` is true to the member."""
+        """Return the greatest |s| at which `realisation` is true to the member."""
         return math.inf
 
     def member(self, point: Array, frequency: float | None) -> Any:
@@ -67,50 +66,47 @@ class Members:
         return float(gain[0, 0]) if scalar else gain
 
 
-class Gains(Members):
+class Gains(MemberFamily):
     """Diagonal gains, equal on all evaluations of one function."""
 
-    def __init__(self, block: Interval | Passive, discrete: bool, unit: float) -> None:
-        self.block, self.discrete, self.unit = block, discrete, unit
+    def __init__(self, block: Interval | Passive, typical_gain: float) -> None:
+        self._typical_gain = typical_gain
         self._lower, self._upper = getattr(block, "lower", 0.0), getattr(block, "upper", math.inf)
-        self._owner = np.zeros(block.shape[0], dtype=int)
+        self._coordinate_of = np.zeros(block.shape[0], dtype=int)
         for index, evaluations in enumerate(getattr(block, "functions", [])):
-            self._owner[np.ravel(evaluations)] = index
-        self.dimension = int(self._owner.max()) + 1 if block.width else 0
+            self._coordinate_of[np.ravel(evaluations)] = index
+        self.dimension = int(self._coordinate_of.max()) + 1 if block.width else 0
         if 0 < block.width < math.inf:
             self.centre = float(block.centre[0, 0] - self._lower) / block.width
 
     def gains(self, points: Array) -> Array:
-        fraction = points[:, self._owner] if self.dimension else np.zeros((len(points), 1))
+        fraction = points[:, self._coordinate_of] if self.dimension else np.zeros((len(points), 1))
         if math.isinf(self._upper):
-            diagonal = self._lower + self.unit * np.sinh(_UNBOUNDED_FOLDS * fraction)
+            diagonal = self._lower + self._typical_gain * np.sinh(_UNBOUNDED_EXPONENT * fraction)
         else:
-            diagonal = np.clip(
-                (1 - fraction) * self._lower + fraction * self._upper, self._lower, self._upper
-            )
-        return diagonal[:, None] * np.eye(len(self._owner))
+            diagonal = (1 - fraction) * self._lower + fraction * self._upper
+            diagonal = np.clip(diagonal, self._lower, self._upper)
+        return diagonal[:, None] * np.eye(len(self._coordinate_of))
 
 
 def trusted_speed(delay: float, discrete: bool) -> float:
-    """Return the speed up to which the search's model of a delay is true to it."""
+    """Return the greatest |s|, or |log z|, at which the search's model of a delay is accurate."""
     exact = not delay or (discrete and delay <= _EXACT_SAMPLES)
     return math.inf if exact else _TRUSTED_PHASE / delay
 
 
-class Delays(Members):
+class Delays(MemberFamily):
     """Delays, spaced logarithmically where the longest is many times the plant's fastest time."""
-
-    block: Delay
 
     def __init__(self, block: Delay, discrete: bool, speed: float) -> None:
         self.block, self.discrete, self.dimension = block, discrete, 1
-        self._warp = math.log(max(block.max_delay * speed / _TRUSTED_PHASE, 1.0))
-        self.samples = 7 + round(_SAMPLES_PER_FOLD * self._warp)
+        self._stretch = math.log(max(block.max_delay * speed / _TRUSTED_PHASE, 1.0))
+        self.start_count = 7 + round(_STARTS_PER_E * self._stretch)
 
     def _lengths(self, points: Array) -> Array:
         fractions = points[:, 0]
-        if self._warp:
-            fractions = np.minimum(np.sinh(self._warp * fractions) / np.sinh(self._warp), 1)
+        if self._stretch:
+            fractions = np.minimum(np.sinh(self._stretch * fractions) / np.sinh(self._stretch), 1)
         # The only time-invariant sampler is the one that never holds.
         lengths = fractions * self.block.max_delay * (not self.block.is_sampler)
         return lengths.round() if self.discrete else lengths
@@ -133,17 +129,17 @@ class Delays(Members):
         return int(length) if self.discrete else float(length)
 
 
-class AllPasses(Members):
+class AllPasses(MemberFamily):
     """Rank-one systems of the largest norm allowed, each entry a first-order all-pass."""
 
     is_complex = True
-    block: NormBounded
 
-    def __init__(self, block: NormBounded, discrete: bool, unit: float) -> None:
+    def __init__(self, block: NormBounded, discrete: bool) -> None:
         self.block, self.discrete = block, discrete
         self.dimension = 1 + sum(2 * size for size in block.shape if size > 1)
 
     def _vectors(self, points: Array) -> tuple[Array, Array]:
+        """Return the column and the row whose product is the response."""
         vectors, start = [], 1
         for size in self.block.shape:
             vector = np.ones((len(points), 1), dtype=complex)
@@ -151,7 +147,7 @@ class AllPasses(Members):
                 parts = 2 * points[:, start : start + 2 * size] - (1 - _OFF_CENTRE)
                 vector, start = parts[:, :size] + 1j * parts[:, size:], start + 2 * size
             vectors.append(vector / np.linalg.norm(vector, axis=1, keepdims=True))
-        # Two turns, so that no phase lies only on the edge of the cube.
+        # The first coordinate spans two turns, so that no phase lies only on the edge of the cube.
         return vectors[0] * self.block.bound * np.exp(4j * np.pi * points[:, :1]), vectors[1]
 
     def responses(self, points: Array, frequencies: Array) -> Array:
@@ -168,8 +164,7 @@ class AllPasses(Members):
         (A, B, C, D), (a, b, c, d) = row, column
         C, D = C.sum(axis=0, keepdims=True), D.sum(axis=0, keepdims=True)
         b, d = b.sum(axis=1, keepdims=True), d.sum(axis=1, keepdims=True)
-        dynamics = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
-        return dynamics, np.r_[B, b @ D], np.c_[d @ C, c], d @ D
+        return in_series((A, B, C, D), (a, b, c, d))
 
     def _all_pass(self, value: complex, frequency: float) -> Matrices:
         """Return a real system of constant gain that takes `value` at `frequency`."""
@@ -188,8 +183,16 @@ class AllPasses(Members):
         return A, B, C, D
 
 
-def members_of(block: Block, contour: Contour, unit: float) -> Members:
-    """Return the family to search; `unit` is a typical gain, or for a delay a speed."""
-    kinds = ((Interval | Passive, Gains), (Delay, Delays), (NormBounded, AllPasses))
-    cube = next((cube for kind, cube in kinds if isinstance(block, kind)), Members)
-    return cube(block, contour.discrete, unit)  # type: ignore[arg-type]
+def in_series(first: Matrices, second: Matrices) -> Matrices:
+    (A, B, C, D), (a, b, c, d) = first, second
+    dynamics = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
+    return dynamics, np.r_[B, b @ D], np.c_[d @ C, c], d @ D
+
+
+def family_of(block: Block, discrete: bool, typical_gain: float, speed: float) -> MemberFamily:
+    """Return the members to search; `speed` is the modulus of the plant's fastest pole."""
+    if isinstance(block, Interval | Passive):
+        return Gains(block, typical_gain)
+    if isinstance(block, Delay):
+        return Delays(block, discrete, speed)
+    return AllPasses(block, discrete) if isinstance(block, NormBounded) else MemberFamily(block)

@@ -1,19 +1,21 @@
 """Searches for the linear member with the slowest pole, or with the worst frequency response.
 
 Each tabulates corners and scattered members, and then climbs from the best of them. For complex
-blocks that gives the usual lower bound of μ, the greatest spectral radius of MΔ that is found.
+blocks that gives the usual lower bound of μ: the greatest spectral radius found of MΔ, where Δ is
+the complex members and M the loop that they see. `cube` defines *complex* and *growth*.
+
+A *joint point* is a point of the cube with one more coordinate: a position along `cube.grid`.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from .._support.arguments import Array
-from ..blocks import Block, NormBounded
+from ..blocks import NormBounded
 from ..claims import Witness
 from ..claims.worst_case import Score
 from ..loop import Loop
@@ -21,50 +23,42 @@ from ..lti.minima import local_minima
 from ..solvers.scaled_plant import ScaledPlant
 from .confirm import ClosedLoop
 from .continuation import distinct_modes, hypercube, least_damped, resonances
-from .cube import MemberCube, Start
+from .cube import MANY_COORDINATES, MemberCube, Start, corners, scatter
 from .delay_roots import with_fast_roots
-from .local_search import corners, gradient_ascent, pattern_search, scatter, with_differences
+from .local_search import Maximum, difference_ascent, gradient_ascent, highest, pattern_search
 
-#: With more states than this, each eigenvalue problem costs too much for a local search.
-SMALL_PLANT = 40
-#: From this many coordinates on, gradients find a maximum sooner than a pattern search does.
-MANY_COORDINATES = 5
-#: How far past a crossing a witness is put, in turn, until the user's matrices confirm it.
+#: Takes points, their frequencies and optionally `nearby`, as `MemberCube.spectral_radii` does.
+FrequencyObjective = Callable[..., Array]
+
+#: The fractions past a crossing at which a witness is put, until the user's matrices confirm it.
 OVERSHOOTS = (1e-9, 1e-7, 1e-5, 1e-3, 1e-2)
-# The lengths of a pattern search's moves, down to the accuracy that is printed.
-_STEPS = 0.25 ** np.arange(1, 9)
-# A pole search starts from this many corners, which is all of them for up to six coordinates.
-_CORNERS = 64
-#: On a large plant it can afford only this many.
-LARGE_PLANT_CORNERS = 4
-# It also starts from this many scattered points, since the worst member may lie inside.
+# The lengths of a pattern search's moves, as fractions of a range.
+_MOVE_LENGTHS = 0.25 ** np.arange(1, 9)
+# The worst pole may lie inside the ranges: its search has up to this many scattered starts, unless
+# one block asks for more.
 _SCATTERED = 40
-# A gradient ascent is local, so it starts from this many peaks or poles.
+# A gradient ascent is local, so it starts from up to this many peaks or members.
 _ASCENTS = 6
-# A frequency search tabulates this many corners, and half as many other points a coordinate.
-_TABLE_CORNERS = 16
-# The table holds about this many responses, which take a few hundredths of a second.
+# A frequency search tabulates up to this many scattered points for each coordinate.
+_TABLE_SCATTERED = 8
+# The table for a pattern search holds at most about this many responses.
 _TABLE = 12_000
 # An ascent needs only rough starts, so its table is smaller.
 _ASCENT_TABLE = 2000
-# However long the grid, a table has this many members: the corners of two parameters.
+# However long the grid, a table may have this many members: the corners of two parameters.
 _LEAST_MEMBERS = 4
-# On a grid this long, those few are enough for one or two coordinates.
+# On a grid this long, a table of one or two coordinates has only `_LEAST_MEMBERS`.
 _LONG_GRID = 300
-# A pattern search is slower than an ascent, so it starts from only this many peaks.
+# A pattern search, or an ascent that is given a start, begins at no more peaks than this.
 _PEAKS = 3
 # A peak that is lower than the highest by more than this fraction seldom climbs above it.
 _CONTENDER = 0.4
-# The search takes this many moves for each coordinate, and twice as many for the frequency.
+# A pattern search takes this many moves for each coordinate, and twice as many for the frequency.
 _ROUNDS_EACH = 10
-# A whole range moves a resonance by about this many cells of the grid.
+# An ascent weighs a move across a whole range like one across this many cells of the grid.
 _CELLS = 4
-# The grid comes this near to the ends of the axis, where no real system has a phase.
-_NEAR_END = 1e-4
-# A sampled delay turns evenly with frequency, so the grid also has this many evenly spaced points.
-_EVEN_POINTS = 24
 # A pole this near the boundary, relative to the fastest, may be on it: rounding splits a double
-# pole by the square root of its own size.
+# pole by about the square root of the rounding error.
 _SUSPECT = 1e-7
 
 
@@ -76,12 +70,11 @@ def confirmed_rate(
     accurate: bool = False,
 ) -> Witness:
     """Return the members at `point` with their rate, as far as the user's matrices confirm it."""
-    members, poles = cube.witness(loop, point, frequency), cube.poles(point, frequency)
+    members, poles = cube.members(loop, point, frequency), cube.poles(point, frequency)
     if poles is None:
-        members = tuple(
-            0 * m if b.is_delay else m for b, m in zip(loop.blocks, members, strict=True)
-        )
-        return Witness(_rate(loop, math.inf), members, None, True, True)
+        pairs = zip(loop.blocks, members, strict=True)
+        members = tuple(0 * member if block.is_delay else member for block, member in pairs)
+        return Witness(_rate(loop, math.inf), members, unstable=True, ill_posed=True)
     if not len(poles):
         return Witness(_rate(loop, cube.growth(poles)), members)
     place, growth = cube.outermost(poles), cube.growth(poles)
@@ -94,228 +87,173 @@ def confirmed_rate(
 
 
 def _rate(loop: Loop, growth: float) -> float:
+    """Return the spectral radius, or the decay rate, which is never a negative zero."""
     return 1 + growth if loop.discrete else 0.0 - growth
 
 
-def starting_points(cube: MemberCube, count: int) -> Array:
-    """Return corners and scattered points; complex members do not count as dimensions."""
-    active = ~cube.is_complex
-    size, small = int(active.sum()), len(cube.model.A) <= SMALL_PLANT
-    inner = np.r_[
-        corners(size, _CORNERS if small else LARGE_PLANT_CORNERS),
-        scatter(size, count if small else 0),
-    ]
-    points = np.zeros((len(inner), cube.dimension))
-    points[:, active] = inner
-    if (
-        size >= MANY_COORDINATES
-    ):  # too many corners to try, so go where the poles are pushed furthest
-        pushed = cube.pole_slopes(np.full(cube.dimension, 1 / 2), len(cube.model.A))
-        chosen = (pushed[1] > 0).astype(float) if pushed else points[:0]
-        points = np.r_[chosen[: 2 * _ASCENTS], points[: LARGE_PLANT_CORNERS + _ASCENTS]]
-    return points
-
-
-def least_stable(cube: MemberCube) -> tuple[Array, float]:
+def least_stable(cube: MemberCube) -> Maximum:
     """Return the point whose poles lie furthest out, and their growth."""
-    real = [members for members in cube.members if not members.is_complex]
-    wanted = sum(members.samples * members.dimension for members in real)
-    points = starting_points(cube, min(wanted, max([_SCATTERED, *(m.samples for m in real)])))
-    values = np.array([cube.growth(cube.poles(point)) for point in points])
-    found, coordinates = [(points[values.argmax()], float(values.max()))], (~cube.is_complex).sum()
-    if coordinates >= (1 if len(cube.model.A) <= SMALL_PLANT else MANY_COORDINATES):
-        starts = points[np.argsort(-values)[: _ASCENTS // 2 if values.max() < math.inf else 0]]
-        found += [gradient_ascent(partial(_growth_and_slopes, cube), start) for start in starts]
-    return max(found, key=lambda pair: pair[1])
+    real = [family for family in cube.families if not family.is_complex]
+    wanted = sum(family.start_count * family.dimension for family in real)
+    points = cube.starting_points(min(wanted, max([_SCATTERED, *(f.start_count for f in real)])))
+    growths = np.array([cube.growth_at(point) for point in points])
+    maxima = [(points[growths.argmax()], float(growths.max()))]
+    if cube.real_dimension >= (1 if cube.is_small else MANY_COORDINATES) and growths.max() < np.inf:
+        maxima += [_ascend_growth(cube, p) for p in points[np.argsort(-growths)[: _ASCENTS // 2]]]
+    return highest(maxima)
 
 
-def _outermost_from(cube: MemberCube, starts: Sequence[Start]) -> Array:
-    """Return the point whose poles lie furthest out, after ascents from the best starts."""
+def _least_stable_from(cube: MemberCube, starts: Sequence[Start]) -> Maximum:
+    """Do as `least_stable`, from the best of `starts` and of a Latin hypercube."""
     points = [*(point for point, _ in starts), *hypercube(cube)]
-    points.sort(key=lambda point: -cube.growth(cube.poles(point)))
-    count = _ASCENTS if len(cube.model.A) <= SMALL_PLANT else 1
-    found = (gradient_ascent(partial(_growth_and_slopes, cube), point) for point in points[:count])
-    return max(found, key=lambda pair: pair[1])[0]
+    points.sort(key=lambda point: -cube.growth_at(point))
+    return highest(_ascend_growth(cube, p) for p in points[: _ASCENTS if cube.is_small else 1])
 
 
-def _growth_and_slopes(cube: MemberCube, point: Array) -> tuple[float, Array]:
-    found = cube.pole_slopes(point)
-    return (found[0][0], found[1][0]) if found else (cube.growth(cube.poles(point)), 0 * point)
+def _ascend_growth(cube: MemberCube, start: Array) -> Maximum:
+    def with_gradient(point: Array) -> tuple[float, Array]:
+        if outermost := cube.pole_slopes(point):
+            return outermost[0][0], outermost[1][0]
+        return cube.growth_at(point), 0 * point
+
+    return gradient_ascent(with_gradient, start)
 
 
 def _frequency_search(
-    cube: MemberCube,
-    objective: Callable[..., Array],
-    start: Array | None = None,
-    local: bool = False,
-    inside: Sequence[Start] | None = None,
-) -> tuple[Array, float]:
-    """Maximise over members and frequency; the last coordinate is a place in the grid.
-
-    Given members from `inside` the ranges, it starts from the best of those and not from corners.
-    """
-    grid = inner_grid(cube)
-    if inside:
-        return _from_inside(cube, objective, grid, inside)
-
-    def located(points: Array) -> Array:
-        return objective(points[:, :-1], frequencies_at(grid, points[:, -1]))
-
-    size = cube.dimension
+    cube: MemberCube, objective: FrequencyObjective, start: Array | None = None
+) -> Maximum:
+    """Return the best joint point, climbing from the peaks of a table and from `start`."""
+    grid, size = cube.grid, cube.dimension
     if size >= MANY_COORDINATES:
-        return _frequency_ascent(cube, objective, grid, start, local)
-    members = np.r_[corners(size, _TABLE_CORNERS), scatter(size, _TABLE_CORNERS // 2 * size)]
+        return _ascend_from_peaks(cube, objective, start)
+
+    def at_joint(joints: Array) -> Array:
+        return objective(joints[:, :-1], cube.frequency_at(joints[:, -1]))
+
+    points = np.r_[corners(size, 2**size), scatter(size, _TABLE_SCATTERED * size)]
     budget = _TABLE if size > 2 or len(grid) < _LONG_GRID else 0
-    members = members[: max(_LEAST_MEMBERS, budget // len(grid))]
-    members[:, cube.is_complex] = _inward(members[:, cube.is_complex])
-    places = np.linspace(0, 1, len(grid))
-    points = np.c_[np.repeat(members, len(grid), axis=0), np.tile(places, len(members))]
-    table = objective(points[:, :-1], np.tile(grid, len(members))).reshape(len(members), -1)
+    points = points[: max(_LEAST_MEMBERS, budget // len(grid))]
+    points[:, cube.is_complex] = _inward(points[:, cube.is_complex])
+    table = objective(np.repeat(points, len(grid), axis=0), np.tile(grid, len(points)))
+    table, positions = table.reshape(len(points), -1), np.linspace(0, 1, len(grid))
     peaks = local_minima(-table.max(axis=0), _PEAKS)
     peaks = peaks if len(peaks) else np.zeros(1, dtype=int)  # every score is -inf
     peaks = peaks[table.max(axis=0)[peaks] >= table.max() - _CONTENDER * abs(table.max())]
-    starts = [points[table[:, peak].argmax() * len(grid) + peak] for peak in peaks]
-    best = starts[0], -math.inf
-    for point in starts if start is None else [start, starts[0]]:
-        random_directions = 2 * size if size > 2 or cube.is_complex.any() else 0
-        value, rounds = located(point[None])[0], _ROUNDS_EACH * (size + 2)
-        found = pattern_search(located, point, value, rounds, _STEPS, random_directions)
-        best = max(best, found, key=lambda pair: pair[1])
-    return best
+    starts = [np.append(points[table[:, peak].argmax()], positions[peak]) for peak in peaks]
+    random_directions = 2 * size if size > 2 or cube.is_complex.any() else 0
+    rounds, maxima = _ROUNDS_EACH * (size + 2), [(starts[0], -math.inf)]
+    for joint in starts if start is None else [start, starts[0]]:
+        scored = joint, at_joint(joint[None])[0]
+        maxima.append(pattern_search(at_joint, scored, rounds, _MOVE_LENGTHS, random_directions))
+    return highest(maxima)
 
 
-def _from_inside(
-    cube: MemberCube, objective: Callable[..., Array], grid: Array, starts: Sequence[Start]
-) -> tuple[Array, float]:
+def _ascend_from_peaks(
+    cube: MemberCube, objective: FrequencyObjective, start: Array | None
+) -> Maximum:
+    """Ascend from the highest peaks of a few members, and from `start`."""
+    grid, positions = cube.grid, np.linspace(0, 1, len(cube.grid))
+    points = cube.starting_points()[: max(_LEAST_MEMBERS, _ASCENT_TABLE // len(grid))]
+    scattered = scatter(cube.dimension + 1, len(points))[:, 1:]
+    points[:, cube.is_complex] = _inward(scattered[:, cube.is_complex])
+    table = np.array([objective(np.tile(point, (len(grid), 1)), grid) for point in points])
+    peaks = local_minima(-table.max(axis=0), _ASCENTS if start is None else _PEAKS)
+    starts = [np.append(points[table[:, peak].argmax()], positions[peak]) for peak in peaks]
+    starts += [] if start is None else [start]
+    return highest(_ascend(cube, objective, joint) for joint in starts)
+
+
+def _ascend_from_starts(
+    cube: MemberCube, objective: FrequencyObjective, starts: Sequence[Start]
+) -> Maximum:
+    """Ascend from the best of `starts` at each of a few distinct frequencies."""
     points, frequencies = (np.array(each) for each in zip(*starts, strict=True))
     points[:, cube.is_complex] = _inward(points[:, cube.is_complex])
     values = np.nan_to_num(objective(points, frequencies), nan=-np.inf)
-    places = np.c_[points, np.interp(frequencies, grid, np.linspace(0, 1, len(grid)))]
-    chosen = distinct_modes(frequencies, values, _ASCENTS)
-    found = (_frequency_ascent(cube, objective, grid, places[i], True) for i in chosen)
-    return max(found, key=lambda pair: pair[1], default=(places[0], -math.inf))
+    joints = np.c_[points, np.interp(frequencies, cube.grid, np.linspace(0, 1, len(cube.grid)))]
+    chosen = joints[distinct_modes(frequencies, values, _ASCENTS)]
+    return highest([_ascend(cube, objective, j) for j in chosen] or [(joints[0], -math.inf)])
+
+
+def _ascend(cube: MemberCube, objective: FrequencyObjective, joint: Array) -> Maximum:
+    def at_nearby(joints: Array) -> Array:
+        return objective(joints[:, :-1], cube.frequency_at(joints[:, -1]), True)
+
+    units = np.append(np.ones(cube.dimension), _CELLS / len(cube.grid))
+    return difference_ascent(at_nearby, joint, units)
 
 
 def _inward(phases: Array) -> Array:
-    """A phase coordinate spans two turns. Start in the middle, so that it can move either way."""
+    """Map phase coordinates, which span two turns, to the middle turn, so they can go both ways."""
     return (1 + 2 * phases) / 4
 
 
-def _frequency_ascent(
-    cube: MemberCube, objective: Callable[..., Array], grid: Array, start: Array | None, local: bool
-) -> tuple[Array, float]:
-    """Ascend from the highest peaks of a few members, or if `local` from `start` alone."""
-    places = np.linspace(0, 1, len(grid))
+def largest_radius(
+    cube: MemberCube, start: Array | None = None, local: bool = False, interior: bool = False
+) -> Maximum:
+    """Return the joint point at which the spectral radius of MΔ is greatest, and that radius.
 
-    def with_gradient(point: Array) -> tuple[float, Array]:
-        trials, steps = with_differences(point)
-        values = objective(trials[:, :-1], frequencies_at(grid, trials[:, -1]), True)
-        return float(values[0]), (values[1:] - values[0]) / steps
-
-    units = np.append(np.ones(cube.dimension), _CELLS / len(grid))
-    if local and start is not None:
-        return gradient_ascent(with_gradient, start, units)
-    members = starting_points(cube, 0)[: max(_LEAST_MEMBERS, _ASCENT_TABLE // len(grid))]
-    members[:, cube.is_complex] = _inward(
-        scatter(cube.dimension + 1, len(members))[:, 1:][:, cube.is_complex]
-    )
-    table = np.array([objective(np.tile(member, (len(grid), 1)), grid) for member in members])
-    peaks = local_minima(-table.max(axis=0), _ASCENTS if start is None else _PEAKS)
-    starts = [np.append(members[table[:, peak].argmax()], places[peak]) for peak in peaks]
-    starts += [] if start is None else [start]
-    return max(
-        (gradient_ascent(with_gradient, point, units) for point in starts), key=lambda pair: pair[1]
-    )
+    An `interior` search starts at resonances inside the ranges, and not at corners. With many
+    coordinates, a `local` one climbs from `start` alone.
+    """
+    if interior and (starts := resonances(cube) + least_damped(cube)):
+        return _ascend_from_starts(cube, cube.spectral_radii, starts)
+    if local and start is not None and cube.dimension >= MANY_COORDINATES:
+        return _ascend(cube, cube.spectral_radii, start)
+    return _frequency_search(cube, cube.spectral_radii, start)
 
 
-def inner_grid(cube: MemberCube) -> Array:
-    """Return a grid that stops just short of both ends."""
-    grid = cube.contour.grid(cube.model.response.poles)
-    if cube.model.discrete:
-        grid = np.union1d(grid, np.linspace(0, math.pi, _EVEN_POINTS))
-        return np.r_[_NEAR_END * grid[1], grid[1:-1], math.pi - _NEAR_END * (math.pi - grid[-2])]
-    inner = grid[1:-1] if len(grid) > 2 else np.ones(1)
-    return np.r_[
-        inner[0] * np.array([_NEAR_END, 1 / 10]),
-        inner,
-        inner[-1] * np.array([10, 1 / (10 * _NEAR_END)]),
-    ]
-
-
-def frequencies_at(grid: Array, places: Any) -> Any:
-    return np.interp(places, np.linspace(0, 1, len(grid)), grid)
-
-
-def complex_search(
-    cube: MemberCube, start: Array | None = None, local: bool = False, inside: bool = False
-) -> tuple[Array, float]:
-    starts = resonances(cube) + least_damped(cube) if inside else None
-    return _frequency_search(
-        cube, lambda *at: np.abs(cube.complex_eigenvalues(*at)), start, local, starts
-    )
-
-
-def destabilising(
-    loop: Loop, model: ScaledPlant, blocks: list[Block], place: Array
-) -> Witness | None:
-    """Scale and rotate the complex members so that they put a pole just past the axis."""
-    cube = MemberCube(model, blocks)
-    frequency = float(frequencies_at(inner_grid(cube), place[-1]))
-    root = cube.complex_eigenvalues(place[None, :-1], np.array([frequency]))[0]
+def destabilising(loop: Loop, cube: MemberCube, joint: Array) -> Witness | None:
+    """Scale and rotate the complex members so that they put a pole just past the boundary."""
+    frequency = float(cube.frequency_at(joint[-1]))
+    eigenvalue = cube.complex_eigenvalues(joint[None, :-1], np.array([frequency]))[0]
+    point = cube.rotated(joint[:-1], -float(np.angle(eigenvalue)))
     # Whether more gain or less moves the pole outward depends on the slope of the phase.
-    wanted = (1 + sign * overshoot for overshoot in OVERSHOOTS[1:] for sign in (1, -1))
-    for fraction in dict.fromkeys(min(1.0, size / abs(root)) for size in wanted):
-        scaled = [b.scaled(fraction) if isinstance(b, NormBounded) else b for b in blocks]
-        cube = MemberCube(model, scaled)
-        point = cube.rotated(place[:-1], -float(np.angle(root)))
-        if (found := confirmed_rate(loop, cube, point, frequency)).unstable:
-            return replace(found, frequency=_reported(cube, place[-1]))
+    radii = (1 + sign * overshoot for overshoot in OVERSHOOTS[1:] for sign in (1, -1))
+    for fraction in dict.fromkeys(min(1.0, radius / abs(eigenvalue)) for radius in radii):
+        scaled = [b.scaled(fraction) if isinstance(b, NormBounded) else b for b in cube.blocks]
+        witness = confirmed_rate(loop, MemberCube(cube.model, scaled), point, frequency)
+        if witness.unstable:
+            return replace(witness, frequency=_reported_frequency(cube, joint[-1]))
     return None
 
 
-def _reported(cube: MemberCube, place: float) -> float:
-    """Return the frequency at a place in the grid, whose ends stand for those of the axis."""
-    ends = {0.0: 0.0, 1.0: cube.contour.top}
-    return ends.get(place, float(frequencies_at(inner_grid(cube), place)))
+def _reported_frequency(cube: MemberCube, position: float) -> float:
+    """Return the frequency at a position along the grid, whose ends stand for those of the axis."""
+    return {0.0: 0.0, 1.0: cube.contour.top}.get(position, float(cube.frequency_at(position)))
 
 
 def worst_rate(
-    loop: Loop,
-    model: ScaledPlant,
-    accurate: bool = False,
-    inside: Sequence[Start] = (),
+    loop: Loop, model: ScaledPlant, accurate: bool = False, starts: Sequence[Start] = ()
 ) -> Witness:
     """Return the slowest member found, with its spectral radius or its decay rate.
 
-    Instability is always confirmed, and the rate of a stable member if `accurate`. Given members
-    from `inside` the ranges, it starts from those.
+    Instability is always confirmed, and the rate of a stable member if `accurate`. Given `starts`
+    inside the ranges, the search begins there and not at corners.
     """
     cube = MemberCube(model, loop.blocks)
-    point = _outermost_from(cube, inside) if inside else least_stable(cube)[0]
+    point, _ = _least_stable_from(cube, starts) if starts else least_stable(cube)
     slowest = with_fast_roots(loop, confirmed_rate(loop, cube, point, accurate=accurate))
     if not slowest.unstable and model.stable and cube.is_complex.any():
-        place, radius = complex_search(cube, inside=bool(inside))
+        joint, radius = largest_radius(cube, interior=bool(starts))
         if radius >= 1:
-            return destabilising(loop, model, list(loop.blocks), place) or slowest
+            return destabilising(loop, cube, joint) or slowest
     return slowest
 
 
 def worst_response(
-    loop: Loop,
-    model: ScaledPlant,
-    score: Score,
-    inside: Sequence[Start] = (),
+    loop: Loop, model: ScaledPlant, score: Score, starts: Sequence[Start] = ()
 ) -> Witness:
     """Return the member of highest score found at any frequency; inf if it is unstable."""
-    slowest = worst_rate(loop, model, inside=inside)
-    if slowest.unstable:
+    if (slowest := worst_rate(loop, model, starts=starts)).unstable:
         return replace(slowest, value=math.inf)
     cube = MemberCube(model, loop.blocks)
-    starts = [*inside, *resonances(cube)] if inside else None
-    place, value = _frequency_search(
-        cube, lambda *at: score(cube.responses(*at), at[1]), inside=starts
-    )
-    frequency = float(frequencies_at(inner_grid(cube), place[-1]))
-    members = cube.witness(loop, place[:-1], frequency)
-    value = ClosedLoop(loop, members).score(score, frequency, value)
-    return Witness(value, members, _reported(cube, place[-1]))
+    objective = partial(cube.scores, score)
+    if starts:
+        joint, estimate = _ascend_from_starts(cube, objective, [*starts, *resonances(cube)])
+    else:
+        joint, estimate = _frequency_search(cube, objective)
+    frequency = float(cube.frequency_at(joint[-1]))
+    members = cube.members(loop, joint[:-1], frequency)
+    value = ClosedLoop(loop, members).score(score, frequency, estimate)
+    return Witness(value, members, _reported_frequency(cube, joint[-1]))

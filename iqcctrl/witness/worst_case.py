@@ -16,9 +16,9 @@ from .norms import worst_system
 from .periodic import first_unstable_period, has_sampler, with_periodic_sampling
 from .searches import worst_rate, worst_response
 
-# With no witness to start from, a margin looks inside at these multiples of the small-gain margin.
+# With no witness, the interior search tries these multiples of the small-gain margin.
 _BLIND_FACTORS = 3, 30, 1000
-# Otherwise it looks this fraction below the witness's factor.
+# With a witness, it tries the factor that is this fraction below the witness's.
 _WORTH_FINDING = 1e-4
 # A proof is often nearly tight, so the search first tries this multiple of the proved margin.
 _PAST_THE_PROOF = 1.25
@@ -41,9 +41,8 @@ class LinearSearch:
 
     @property
     def nominal_gain(self) -> float:
-        return (
-            float(self._model.peaks[len(self.loop.outputs) :, len(self.loop.inputs) :].max()) or 1.0
-        )
+        from_d_to_z = self._model.peaks[len(self.loop.outputs) :, len(self.loop.inputs) :]
+        return float(from_d_to_z.max()) or 1.0
 
     def slowest(self, factor: float | None = None, accurate: bool = False) -> Witness:
         if (factor, accurate) not in self._slowest:
@@ -58,8 +57,8 @@ class LinearSearch:
         return with_periodic_sampling(loop, worst_rate(loop, self._model, accurate))
 
     def first_unstable(self, least: float, most: float) -> Witness | None:
-        found = worst_margin(self.loop, self._model, least, most)
-        return first_unstable_period(self.loop, least, found.value if found else most) or found
+        linear = worst_margin(self.loop, self._model, least, most)
+        return first_unstable_period(self.loop, least, linear.value if linear else most) or linear
 
     def highest(self, score: Score) -> Witness:
         if has_sampler(self.loop) and self.slowest().unstable:
@@ -73,7 +72,7 @@ class LinearSearch:
 
 
 class _NoStartError(Exception):
-    """No resonances meet inside the ranges, so the search would only repeat the first one."""
+    """There is no resonance to start from, so the search would only repeat `LinearSearch`."""
 
 
 class InteriorSearch(LinearSearch):
@@ -104,11 +103,9 @@ class InteriorSearch(LinearSearch):
     def _find_slowest(self, factor: float | None, accurate: bool) -> Witness:
         if factor is not None:
             return super()._find_slowest(factor, accurate)
-        starts = (
-            least_damped(MemberCube(self._model, self.loop.blocks), slowest=True) + self._starts
-        )
-        found = worst_rate(self.loop, self._model, accurate, inside=starts)
-        return with_periodic_sampling(self.loop, found)
+        slow = least_damped(MemberCube(self._model, self.loop.blocks), slowest=True)
+        witness = worst_rate(self.loop, self._model, accurate, slow + self._starts)
+        return with_periodic_sampling(self.loop, witness)
 
     def first_unstable(self, least: float, most: float) -> Witness | None:
         factors = [min(each / self.loop_gain, most) for each in _BLIND_FACTORS]
@@ -116,11 +113,11 @@ class InteriorSearch(LinearSearch):
             factors = [most := self._known.value * (1 - _WORTH_FINDING)]
         if self._proved and _PAST_THE_PROOF * self._proved < most:
             factors.insert(0, _PAST_THE_PROOF * self._proved)
-        return worst_margin(self.loop, self._model, least, most, inside=factors)
+        return worst_margin(self.loop, self._model, least, most, interior=factors)
 
     def highest(self, score: Score) -> Witness:
         self._require_starts()
-        return worst_response(self.loop, self._model, score, inside=self._starts)
+        return worst_response(self.loop, self._model, score, self._starts)
 
     def costliest(self, measure: Measure) -> Witness:
         self._require_starts()
