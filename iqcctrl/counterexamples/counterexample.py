@@ -110,8 +110,10 @@ class Counterexample:
             what = f"an input of {period}"
         elif not any(isinstance(member, Curve | Curves) for member in self.members):
             what = f"a variation of {period}"
+        elif self.period == (1 if discrete else 0):
+            what = "a second equilibrium"
         else:
-            what = "a second equilibrium" if self.period == discrete else f"an orbit of {period}"
+            what = f"an orbit of {period}"
         return f"{self.result.claim.quantity(discrete)} {self.value:.{_DIGITS}g}, by {what}"
 
     def _report(self) -> Report:
@@ -125,16 +127,14 @@ class Counterexample:
             above.append(("linear members", "none was found to be unstable"))
         elif self.result.attained is not None:
             above.append(("linear members", f"{self.result.attained:.{_DIGITS}g}"))
-        invented = [isinstance(m, Curve | Curves | Schedule | Instants) for m in self.members]
-        linear = [
-            0 if own else as_system(m) if isinstance(m, ct.LTI) else m
-            for own, m in zip(invented, self.members, strict=True)
-        ]
+        is_linear = [not isinstance(m, Curve | Curves | Schedule | Instants) for m in self.members]
+        members = [as_system(m) if isinstance(m, ct.LTI) else m for m in self.members]
+        linear = [member if keep else 0 for member, keep in zip(members, is_linear, strict=True)]
         physical, names, rows = worst_case(loop, linear), titles(loop), {}
         for i, key in enumerate(keys(loop._wiring.kinds)):
             member = self.members[i]
             text = repr(member)
-            if not invented[i]:
+            if is_linear[i]:
                 text = describe_member(loop, loop.blocks[i], physical[key])
             elif callable(member) and np.ndim(getattr(member, "values", 0)) == 1:
                 values = member.values + loop.offsets[i]

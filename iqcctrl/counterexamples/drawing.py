@@ -26,29 +26,28 @@ _BEYOND = 1.2
 _STEEP = 1e3
 
 
-def _signals(found: Any, periods: int) -> tuple[Array, Array]:
+def _signals(example: Any, periods: int) -> tuple[Array, Array]:
     """Return times, in steps in discrete time, and v at each of them as columns."""
-    loop = found.result.loop
-    _, _, C, D = loop.matrices(False)
-    if found._orbit is not None:  # an unstable orbit would drift in floats
-        (A, B), x = loop.matrices(False)[:2], found.initial_state[: C.shape[1]]
-        samples = []
-        for w in np.array(found._orbit[1], dtype=float):
+    loop = example.result.loop
+    A, B, C, D = loop.matrices(False)
+    if example._orbit is not None:  # an unstable orbit would drift in floats
+        x, samples = example.initial_state[: len(A)], []
+        for w in np.array(example._orbit[1], dtype=float):
             samples.append(C @ x + D @ w)
             x = A @ x + B @ w
         return np.arange(periods * len(samples)), np.tile(np.array(samples).T, periods)
-    count = periods * (int(found.period) if loop.discrete else _POINTS) + 1
-    times = np.linspace(0, periods * found.period, count)
+    count = periods * (int(example.period) if loop.discrete else _POINTS) + 1
+    times = np.linspace(0, periods * example.period, count)
     # A copy of each v as a further output shows it in a loop with performance channels too.
-    A, B, every, through = loop.matrices(True)
+    A, B, all_C, all_D = loop.matrices(True)
     rows = [*range(len(C)), *range(len(C))]
-    watched = type(loop)((A, B, every[rows], through[rows]), found.blocks, dt=loop.system.dt)
-    closed, inputs = watched.close(found.members), 0.0
-    if found.disturbance is not None:
-        steps = np.arange(count) * len(found.disturbance) * periods // (count - 1)
-        inputs = found.disturbance[steps % len(found.disturbance)].T
-    state = np.r_[found.initial_state, np.zeros(closed.nstates)][: closed.nstates]
-    accurate = {"method": "LSODA", "rtol": 1e-7, "max_step": found.period / _POINTS}
+    watched = type(loop)((A, B, all_C[rows], all_D[rows]), example.blocks, dt=loop.system.dt)
+    closed, inputs = watched.close(example.members), 0.0
+    if example.disturbance is not None:
+        steps = np.arange(count) * len(example.disturbance) * periods // (count - 1)
+        inputs = example.disturbance[steps % len(example.disturbance)].T
+    state = np.r_[example.initial_state, np.zeros(closed.nstates)][: closed.nstates]
+    accurate = {"method": "LSODA", "rtol": 1e-7, "max_step": example.period / _POINTS}
     options = {} if loop.discrete else {"solve_ivp_kwargs": accurate}
     clock = times * (loop.system.dt or 1)
     with using_lsoda():
@@ -64,9 +63,9 @@ def _draw_curves(ax: Any, block: Any, member: Any, v: Array, name: str) -> list[
     for curve in dict.fromkeys(curves):
         knots = np.union1d(grid, np.clip(curve.points[0], -widest, widest))
         lines += ax.plot(knots, curve(knots))
-        own = v[[each is curve for each in curves]].ravel()
-        if len(np.unique(own)) < _POINTS:
-            ax.plot(own, curve(own), "o", color=lines[-1].get_color(), markersize=4)
+        visited = v[[each is curve for each in curves]].ravel()
+        if len(np.unique(visited)) < _POINTS:
+            ax.plot(visited, curve(visited), "o", color=lines[-1].get_color(), markersize=4)
     name_curve(lines[0], name)
     limits = ax.get_ylim()
     upper = block.upper if math.isfinite(block.upper) else _STEEP * np.ptp(limits) / widest
@@ -76,8 +75,8 @@ def _draw_curves(ax: Any, block: Any, member: Any, v: Array, name: str) -> list[
     return lines
 
 
-def _draw_schedule(ax: Any, found: Any, index: int, times: Array, name: str) -> list[Any]:
-    loop, block, member = found.result.loop, found.blocks[index], found.members[index]
+def _draw_schedule(ax: Any, example: Any, index: int, times: Array, name: str) -> list[Any]:
+    loop, block, member = example.result.loop, example.blocks[index], example.members[index]
     offset = loop.offsets[index]
     if isinstance(member, Instants):
         instants = np.array(member)
@@ -87,46 +86,39 @@ def _draw_schedule(ax: Any, found: Any, index: int, times: Array, name: str) -> 
     style = "steps-post" if loop.discrete else "default"
     lines = ax.plot(times, values.reshape(len(times), -1), drawstyle=style)
     name_curve(lines[0], name)
-    if timing := isinstance(member, Instants | VaryingDelay):
+    if is_age := isinstance(member, Instants | VaryingDelay):
         ends = 0, block.max_delay
+    elif values.ndim < 3:
+        ends = block.lower + offset, min(block.upper + offset, values.max())
     else:
         ends = np.min(block.extremes) + offset, np.max(block.extremes) + offset
-        ends = (
-            (block.lower + offset, min(block.upper + offset, values.max()))
-            if values.ndim < 3
-            else ends
-        )
     ax.axhspan(*ends, color=lines[0].get_color(), alpha=0.12, linewidth=0)
-    ax.set(xlabel=_time_label(loop), ylabel="Age of w" if timing else "Value")
+    ax.set(xlabel="Step" if loop.discrete else "Time", ylabel="Age of w" if is_age else "Value")
     return list(lines)
 
 
-def _time_label(loop: Any) -> str:
-    return "Step" if loop.discrete else "Time"
-
-
-def draw(found: Any, ax: Any, title: str) -> ct.ControlPlot:
+def draw(example: Any, ax: Any, title: str) -> ct.ControlPlot:
     import matplotlib.pyplot as plt
 
-    loop = found.result.loop
+    loop = example.result.loop
     if ax is None:  # the two panels may not share an axis
         ax = plt.subplots(2, layout="constrained")[1]
     if len(axes := axes_for(ax, 2)) != 2:
         raise ValueError("ax must hold two axes, for the members and the signals; pass two")
-    nonlinear = any(isinstance(member, Curve | Curves) for member in found.members)
+    nonlinear = any(isinstance(member, Curve | Curves) for member in example.members)
     with quietly():
-        times, v = _signals(found, _PERIODS if nonlinear else 2 * _PERIODS)
+        times, v = _signals(example, _PERIODS if nonlinear else 2 * _PERIODS)
     names, above, below = titles(loop), [], []
     for index, key in enumerate(keys(loop._wiring.kinds)):
-        member, read = found.members[index], channels(loop.blocks)[index][1]
+        member, read = example.members[index], channels(loop.blocks)[index][1]
         if isinstance(member, Curve | Curves):
-            above += _draw_curves(axes[0], found.blocks[index], member, v[read], names[key])
+            above += _draw_curves(axes[0], example.blocks[index], member, v[read], names[key])
         elif isinstance(member, Schedule | Instants):
-            above += _draw_schedule(axes[0], found, index, times, names[key])
+            above += _draw_schedule(axes[0], example, index, times, names[key])
         else:
             continue
         for row in read:
             below += axes[1].plot(times, v[row], ".-" if loop.discrete else "-")
             name_curve(below[-1], loop.system.outputs[loop.outputs[row]])
-    axes[1].set(xlabel=_time_label(loop), ylabel="v")
+    axes[1].set(xlabel="Step" if loop.discrete else "Time", ylabel="v")
     return control_plot(axes, [above, below], title[0].upper() + title[1:])

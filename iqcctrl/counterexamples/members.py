@@ -125,5 +125,5 @@ class Instants(list[float]):
 
 def curves_of(member: Any, channels: int) -> list[Curve]:
     """Return the curve on each channel of a block, or none if the member is of another kind."""
-    own = [member] if isinstance(member, Curve) else list(getattr(member, "curves", []))
-    return own * (channels // len(own)) if own else []
+    curves = [member] if isinstance(member, Curve) else list(getattr(member, "curves", []))
+    return curves * (channels // len(curves)) if curves else []

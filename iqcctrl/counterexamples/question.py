@@ -13,7 +13,8 @@ from ..lti.connect import IllPosedError
 from ..result import Result
 from .counterexample import Counterexample
 from .members import Instants, VaryingDelay
-from .searches import SEARCHES, Target
+from .searches import searches_for
+from .searches.partly_closed import MOST_STATES, PartlyClosedLFT, Target
 
 # A search offers its finds best first; this many may fail the check before it is given up.
 _MOST_OFFERS = 12
@@ -58,40 +59,39 @@ def falsify(result: Result, *, time_limit: float | None = None) -> Counterexampl
     target, best = Target.of(result), None
     if target is None:
         return None
-    searches = [
-        (wants, run) for wants, run in SEARCHES if any(map(wants(target), target.loop.blocks))
-    ]
-    states = len(target.loop.system.A)
+    searches, states = searches_for(target), len(target.loop.system.A)
     with working("falsify", states) as progress, within(time_limit), suppress(OutOfTime):
-        for turn, (_, run) in enumerate(searches):
-            if winding_up() or target.is_exhausted:
+        for turn, (search, varies) in enumerate(searches):
+            if winding_up() or target.is_unbeatable:
                 break
-            progress.announce(run.__name__.replace("_", " "))
-            numerical = suppress(IllPosedError, np.linalg.LinAlgError)
-            with hurried(1 / (len(searches) - turn)), numerical:
-                for found in islice(run(target), _MOST_OFFERS):
-                    if target.is_beaten_by(found.value) and found.verify():
-                        _require_consistent(found)
-                        best, target = found, replace(target, to_beat=found.value)
+            progress.announce(search.__name__.replace("_", " "))
+            numerical_failures = suppress(IllPosedError, np.linalg.LinAlgError)
+            with hurried(1 / (len(searches) - turn)), numerical_failures:
+                if len((lft := PartlyClosedLFT(target, varies)).plant[0]) > MOST_STATES:
+                    continue
+                for example in islice(search(lft), _MOST_OFFERS):
+                    if target.is_beaten_by(example.value) and example.verify():
+                        _require_consistent(example)
+                        best, target = example, replace(target, to_beat=example.value)
                         break
-    return best and _padded(best)
+    return _padded(best) if best else None
 
 
-def _padded(found: Counterexample) -> Counterexample:
+def _padded(example: Counterexample) -> Counterexample:
     """Add the states in which ``loop.close`` keeps the past of a delay or a sampler."""
-    loop, state = found.result.loop, found.initial_state
-    if any(isinstance(member, VaryingDelay | Instants) for member in found.members):
-        state = np.r_[state, np.zeros(loop.close(found.members).nstates - len(state))]
-    return replace(found, initial_state=state)
+    loop, state = example.result.loop, example.initial_state
+    if any(isinstance(member, VaryingDelay | Instants) for member in example.members):
+        state = np.r_[state, np.zeros(loop.close(example.members).nstates - len(state))]
+    return replace(example, initial_state=state)
 
 
-def _require_consistent(found: Counterexample) -> None:
-    result, claim = found.result, found.result.claim
+def _require_consistent(example: Counterexample) -> None:
+    result, claim = example.result, example.result.claim
     if result.certificate is None:
         return
-    wrong = found.unstable and not claim.grows
+    wrong = example.unstable and not claim.grows
     if claim.value is not None:
-        excess = found.value - claim.value
+        excess = example.value - claim.value
         wrong |= excess > 0 if claim.is_upper_bound(result.loop.discrete) else excess < 0
     if not wrong:
         return
@@ -99,8 +99,8 @@ def _require_consistent(found: Counterexample) -> None:
     if result.certificate.assumptions:
         cause = "Either one of the certificate's assumptions does not hold, or this is a bug"
     error = RuntimeError(
-        f"a verified counterexample ({found._headline()}) contradicts the certificate that "
+        f"a verified counterexample ({example._headline()}) contradicts the certificate that "
         f"{result.certificate.statement}. {cause}. Do not rely on either"
     )
-    vars(error)["counterexample"] = found
+    vars(error)["counterexample"] = example
     raise error

@@ -1,4 +1,7 @@
-"""The check of a counterexample. It shares only the members' data with the searches."""
+"""The check of a counterexample. It shares only the members' data with the searches.
+
+A function named `flaw` or `*_flaw` says why an example fails, and returns None if it passes.
+"""
 
 import math
 from typing import Any
@@ -17,58 +20,57 @@ def measures_energy(claim: Claim) -> bool:
     return claim.performance and claim.isotropic and claim.by_frequency and is_built_in(type(claim))
 
 
-def flaw(found: Any) -> str | None:
+def flaw(example: Any) -> str | None:
     """Say why a `Counterexample` does not show its value, or return None if it does."""
-    loop, claim = found.result.loop, found.result.claim
-    if math.isnan(found.value) or (claim.grows and not 0 < found.value < math.inf):
+    loop, claim = example.result.loop, example.result.claim
+    if math.isnan(example.value) or (claim.grows and not 0 < example.value < math.inf):
         return "its value is out of range"
-    if not 0 <= found.period < math.inf or (loop.discrete and found.period % 1):
+    if not 0 <= example.period < math.inf or (loop.discrete and example.period % 1):
         return "its period is out of range"
-    if why := outsider(found.blocks, found.members, loop.system.dt):
+    if why := outsider(example.blocks, example.members, loop.system.dt):
         return why
-    if len(found.initial_state) < len(loop.system.A) or not np.isfinite(found.initial_state).all():
+    state = example.initial_state
+    if len(state) < len(loop.system.A) or not np.isfinite(state).all():
         return "its initial state is too short, or not finite"
     try:
-        return _false_motion(found)
+        return _motion_flaw(example)
     except (ZeroDivisionError, np.linalg.LinAlgError):
         return "the members leave the loop without a unique solution"
 
 
-def _false_motion(found: Any) -> str | None:
-    loop, claim, members = found.result.loop, found.result.claim, found.members
+def _motion_flaw(example: Any) -> str | None:
+    loop, claim, members = example.result.loop, example.result.claim, example.members
     timed = [member for member in members if isinstance(member, Schedule | Instants)]
     nonlinear = any(isinstance(member, Curve | Curves) for member in members)
-    remembers = any(isinstance(member, VaryingDelay | Instants) for member in members)
+    has_memory = any(isinstance(member, VaryingDelay | Instants) for member in members)
     for member in timed:
-        own = member.period if isinstance(member, Schedule) else sum(member.intervals)
-        repeats = round(found.period / own)
-        if (
-            nonlinear
-            or not repeats
-            or not math.isclose(repeats * own, found.period, rel_tol=integration.SAME_TIME)
-        ):
+        period = member.period if isinstance(member, Schedule) else sum(member.intervals)
+        repeats = round(example.period / period)
+        fits = math.isclose(repeats * period, example.period, rel_tol=integration.SAME_TIME)
+        if nonlinear or not repeats or not fits:
             return "a member does not repeat with the period"
-    if found.disturbance is not None:
-        if nonlinear or remembers or not timed or not measures_energy(claim):
+    if example.disturbance is not None:
+        if nonlinear or has_memory or not timed or not measures_energy(claim):
             return "an input shows the gain of a periodic gain alone"
-        return (exact if loop.discrete else integration).false_gain(found)
-    if not np.any(found.initial_state):
+        return (exact if loop.discrete else integration).gain_flaw(example)
+    if not np.any(example.initial_state):
         return "it starts at rest"
-    # The rate that it claims; in any other measure, that the state does not decay.
+    # An example of a rate has to show that rate. Any other shows that the state does not decay.
     steady = float(loop.discrete)
-    rate = steady if claim.grows or claim.performance else found.value
+    rate = steady if claim.grows or claim.performance else example.value
     decays = rate < steady if loop.discrete else rate > steady
     if decays and any(getattr(member, "nstates", 0) for member in members):
         return "a slow mode may be one of a member, and not of the plant"
     if nonlinear and rate != steady:
         return "an orbit neither grows nor decays"
-    if nonlinear and (loop.discrete or not found.period):
-        return exact.false_orbit(found)
+    if nonlinear and (loop.discrete or not example.period):
+        return exact.orbit_flaw(example)
     if nonlinear:
-        return integration.false_orbit(found)
+        return integration.orbit_flaw(example)
     if not timed:
         return "no member varies"
     if loop.discrete:
-        return exact.false_growth(found, rate)
+        return exact.growth_flaw(example, rate)
     delayed = any(isinstance(member, VaryingDelay) for member in members)
-    return (varying_delay if delayed else integration).false_growth(found, -rate * found.period)
+    method = varying_delay if delayed else integration
+    return method.growth_flaw(example, -rate * example.period)

@@ -1,4 +1,4 @@
-"""That each member lies in its class, in exact arithmetic."""
+"""The check that each member lies in its class, in exact arithmetic."""
 
 import math
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ def outsider(blocks: Sequence[Block], members: Sequence[Any], dt: Any) -> str | 
     for index, (block, member) in enumerate(zip(blocks, members, strict=True)):
         if block.alias and not _same(shared.setdefault(block.alias, member), member):
             return f"the blocks named {block.alias} have different members"
-        if not _belongs(block, member, dt):
+        if not _admits(block, member, dt):
             return f"members[{index}] does not lie in {block}"
     return None
 
@@ -46,26 +46,26 @@ def _same(first: Any, second: Any) -> bool:
     return first is second or np.array_equal(first, second)
 
 
-def _belongs(block: Any, member: Any, dt: Any) -> bool:
+def _admits(block: Any, member: Any, dt: Any) -> bool:
     if isinstance(member, Curve | Curves):
-        return type(block) in (SlopeRestricted, SectorBounded, Gradient) and _curves(block, member)
+        return _admits_curves(block, member)
     if isinstance(member, Instants):
         spaced = all(0 < h <= block.max_delay and not (dt and h % 1) for h in member.intervals)
         return type(block) is Sampling and spaced and member == Instants(member.intervals)
     if isinstance(member, Schedule):
-        return (member.dt or 0) == (dt or 0) and _schedule(block, member)
+        return (member.dt or 0) == (dt or 0) and _admits_schedule(block, member)
     if isinstance(member, ct.StateSpace):
         matrices = member.A, member.B, member.C, member.D
-        return isinstance(block, NormBounded) and _bounded(matrices, block, bool(dt))
+        return isinstance(block, NormBounded) and _admits_system(matrices, block, bool(dt))
     if callable(member) or not np.isfinite(member).all():
         return False
     if block.is_delay:  # the motion is checked with no constant continuous delay
         most = block.max_delay if dt and not block.is_sampler else 0
         return not np.ndim(member) and 0 <= member <= most and not member % 1
-    return _constant(block, member if np.ndim(member) else member * np.eye(*block.shape))
+    return _admits_gain(block, member if np.ndim(member) else member * np.eye(*block.shape))
 
 
-def _constant(block: Block, gain: Any) -> bool:
+def _admits_gain(block: Block, gain: Any) -> bool:
     if gain.shape != block.shape:
         return False
     if isinstance(block, NormBounded):
@@ -74,27 +74,26 @@ def _constant(block: Block, gain: Any) -> bool:
         return any(np.array_equal(gain, each) for each in [block.nominal, *block.extremes])
     diagonal = np.diag(gain)
     lower, upper = block.extent
-    alike = all(not np.ptp(diagonal[np.ravel(own)]) for own in getattr(block, "functions", []))
+    tied = all(not np.ptp(diagonal[np.ravel(f)]) for f in getattr(block, "functions", []))
     inside = lower <= diagonal.min() and diagonal.max() <= upper
-    return bool(alike and inside and np.array_equal(gain, np.diag(diagonal)))
+    return bool(tied and inside and np.array_equal(gain, np.diag(diagonal)))
 
 
-def _curves(block: Any, member: Curve | Curves) -> bool:
-    several = isinstance(member, Curves)
-    if isinstance(member, Curves) and len(member.curves) != block.size:
+def _admits_curves(block: Any, member: Curve | Curves) -> bool:
+    if type(block) not in (SlopeRestricted, SectorBounded, Gradient):
         return False
-    if several and getattr(block, "repeated", False):
+    is_repeated = getattr(block, "repeated", False)
+    if isinstance(member, Curves) and (is_repeated or len(member.curves) != block.size):
         return False
-    return all(_curve(block, curve) for curve in curves_of(member, block.size))
+    return all(_admits_curve(block, curve) for curve in curves_of(member, block.size))
 
 
-def _curve(block: Any, curve: Curve) -> bool:
+def _admits_curve(block: Any, curve: Curve) -> bool:
     points = list(zip(curve.v, curve.w, strict=True))
     if (0, 0) not in points or any(a >= b for a, b in pairwise(curve.v)):
         return False
-    if block.odd and (
-        points != [(-v, -w) for v, w in points[::-1]] or curve.tails[0] != curve.tails[1]
-    ):
+    is_odd = points == [(-v, -w) for v, w in points[::-1]] and curve.tails[0] == curve.tails[1]
+    if block.odd and not is_odd:
         return False
     # Each half of a sector is convex, so it holds the segments between its points.
     ratios = [w / v for v, w in points if v]
@@ -103,7 +102,7 @@ def _curve(block: Any, curve: Curve) -> bool:
     return all(block.lower <= ratio <= block.upper for ratio in [*ratios, *curve.tails])
 
 
-def _schedule(block: Any, member: Schedule) -> bool:
+def _admits_schedule(block: Any, member: Schedule) -> bool:
     values, times = member.values, member.times
     if not (np.isfinite(values).all() and np.isfinite(times).all() and len(values) == len(times)):
         return False
@@ -114,7 +113,7 @@ def _schedule(block: Any, member: Schedule) -> bool:
     if isinstance(member, VaryingDelay):
         whole = not member.dt or not (values % 1).any()
         inside = type(block) is Delay and 0 <= values.min() <= values.max() <= block.max_delay
-        return inside and whole and values.ndim == 1 and _is_slow(member, block.max_rate)
+        return inside and whole and values.ndim == 1 and _obeys_rate(member, block.max_rate)
     if not isinstance(member, VaryingGain):
         return False
     if type(block) is Polytopic:
@@ -123,11 +122,11 @@ def _schedule(block: Any, member: Schedule) -> bool:
         varies = block.time_varying and values.shape[1:] in ((), (block.size,))
     else:
         varies = type(block) is RealParameter and values.ndim == 1
-        varies = varies and _is_slow(member, block.max_rate)
+        varies = varies and _obeys_rate(member, block.max_rate)
     return bool(varies and block.lower <= values.min() and values.max() <= block.upper)
 
 
-def _is_slow(member: Schedule, rate: float) -> bool:
+def _obeys_rate(member: Schedule, rate: float) -> bool:
     if rate == math.inf:
         return True
     values = [Fraction(x) for x in member.values.tolist()]
@@ -144,12 +143,13 @@ def _identity(size: int, times: float = 1.0) -> Any:
 
 
 def _is_contraction(gain: Any, bound: float) -> bool:
-    """A polynomial with real roots has only negative ones if its coefficients are positive."""
+    """Whether the norm of `gain` is below `bound`."""
+    # A polynomial with real roots has only negative ones if its coefficients are positive.
     excess = gain.transpose() * gain - _identity(gain.ncols(), bound) ** 2
     return all(coefficient > 0 for coefficient in excess.charpoly().coeffs())
 
 
-def _bounded(matrices: Sequence[Any], block: NormBounded, discrete: bool) -> bool:
+def _admits_system(matrices: Sequence[Any], block: NormBounded, discrete: bool) -> bool:
     """Whether a system is stable, and its Hamiltonian has no imaginary eigenvalue."""
     if matrices[3].shape != block.shape:
         return False

@@ -12,7 +12,7 @@ from ..._support.deadline import heed_deadline
 from ...lft.channels import channels
 from ..members import Instants, Schedule, VaryingDelay
 from .integration import clears
-from .linear import opened
+from .linear import loop_at
 
 # The coarsest grid has this many steps in the longest delay, so that it is finer than the search's.
 _STEPS = 40
@@ -24,9 +24,9 @@ _MOST_VALUES = 1500
 _INSET = 1e-6
 
 
-def _grid(found: Any, step: float, split: int) -> Array:
-    """Return one period's times, which hold every corner of the delays."""
-    delays = [member for member in found.members if isinstance(member, VaryingDelay)]
+def _grid(example: Any, step: float, split: int) -> Array:
+    """Return one period's times, with every corner of the delays; each step is cut in `split`."""
+    delays = [member for member in example.members if isinstance(member, VaryingDelay)]
     knots = np.unique(np.concatenate([member.times for member in delays]))
     spans = [
         np.linspace(start, end, split * math.ceil((end - start) / step), endpoint=False)
@@ -35,20 +35,20 @@ def _grid(found: Any, step: float, split: int) -> Array:
     return np.concatenate([*spans, knots[-1:]])
 
 
-def _growth(found: Any, step: float, split: int) -> float:
-    """Apply the trapezoidal rule to w, and the exact flow to the plant."""
+def _growth(example: Any, step: float, split: int) -> float:
+    """Return the log of the spectral radius over a period, with w linear across each step."""
     taps = [
         (member, i, j)
-        for member, place in zip(found.members, channels(found.result.loop.blocks), strict=True)
+        for member, pair in zip(example.members, channels(example.result.loop.blocks), strict=True)
         if isinstance(member, VaryingDelay)
-        for i, j in zip(*place, strict=True)
+        for i, j in zip(*pair, strict=True)
     ]
     delays, w, v = (list(column) for column in zip(*taps, strict=True))
-    A, B, C, D = opened(found, 0.0)
+    A, B, C, D = loop_at(example, 0.0)
     B, C, n, m = B[:, w], C[v], len(A), len(w)
-    times, longest = _grid(found, step, split), max(delay.longest for delay in delays)
-    turns = np.arange(-math.floor(longest / found.period) - 1, 0)
-    before = np.add.outer(found.period * turns, times[:-1]).ravel()
+    times, longest = _grid(example, step, split), max(delay.longest for delay in delays)
+    turns = np.arange(-math.floor(longest / example.period) - 1, 0)
+    before = np.add.outer(example.period * turns, times[:-1]).ravel()
     before = before[np.searchsorted(before, -longest, "right") - 1 :]
     if D[v][:, w].any() or len(before) * m > _MOST_VALUES:
         return math.nan
@@ -57,7 +57,7 @@ def _growth(found: Any, step: float, split: int) -> float:
     x, past = state[:n], np.zeros((len(clock), m, len(state)))
     past[:depth], past[depth] = state[n:].reshape(depth, m, -1), C @ x
 
-    def recalled(t: float, now: int) -> Array:
+    def delayed_v(t: float, now: int) -> Array:
         rows = []
         for channel, delay in enumerate(delays):
             then = t - delay(t)
@@ -68,28 +68,28 @@ def _growth(found: Any, step: float, split: int) -> float:
 
     for now, (start, end) in enumerate(pairwise(times), depth + 1):
         heed_deadline()
-        joined = np.eye(n + 2 * m, k=m)
-        joined[:n] = (end - start) * np.c_[A, B, np.zeros((n, m))]
-        free, held, ramp = np.split(expm(joined)[:n], [n, n + m], axis=1)
+        augmented = np.eye(n + 2 * m, k=m)
+        augmented[:n] = (end - start) * np.c_[A, B, np.zeros((n, m))]
+        free, held, ramp = np.split(expm(augmented)[:n], [n, n + m], axis=1)
         inset = _INSET * (end - start)
-        first = recalled(start + inset, now - 1)
+        first = delayed_v(start + inset, now - 1)
         guess = free @ x + held @ first
         past[now] = C @ guess
-        x = guess + ramp @ (recalled(end - inset, now) - first)
+        x = guess + ramp @ (delayed_v(end - inset, now) - first)
         past[now] = C @ x
     matrix = np.r_[x, past[-depth - 1 : -1].reshape(depth * m, -1)]
     return float(np.log(np.abs(np.linalg.eigvals(matrix)).max()))
 
 
-def false_growth(found: Any, least: float) -> str | None:
+def growth_flaw(example: Any, least: float) -> str | None:
     """Say why three grids, each twice as fine, do not agree on this growth in a period."""
-    timed = [member for member in found.members if isinstance(member, Schedule | Instants)]
-    delays = [m for m in timed if isinstance(m, VaryingDelay) and m.period == found.period]
+    timed = [member for member in example.members if isinstance(member, Schedule | Instants)]
+    delays = [m for m in timed if isinstance(m, VaryingDelay) and m.period == example.period]
     if len(delays) < len(timed) or not (longest := max(delay.longest for delay in delays)):
         return "a varying delay is checked beside constant members alone"
-    ringing = np.abs(np.linalg.eigvals(opened(found, 0.0)[0]).imag).max()
-    step = min(longest / _STEPS, _PHASE / ringing if ringing else math.inf)
-    coarse, rough, fine = (_growth(found, step, split) for split in (1, 2, 4))
+    frequency = np.abs(np.linalg.eigvals(loop_at(example, 0.0)[0]).imag).max()
+    step = min(longest / _STEPS, _PHASE / frequency if frequency else math.inf)
+    coarse, rough, fine = (_growth(example, step, split) for split in (1, 2, 4))
     # The method is of second order, so the first difference should be four times the second.
     shown = clears(rough, fine, least) and clears(fine + (coarse - rough) / 4, fine, least)
     return None if shown else "the state does not grow that fast"

@@ -10,43 +10,37 @@ from scipy.linalg import expm
 from ..._support.arguments import Array
 from ..._support.deadline import winding_up
 from ...lti.connect import close_gain
-from ..check import measures_energy
 from ..counterexample import Counterexample
 from ..members import VaryingGain
-from .modes import is_varying_gain
 from .parametric_resonance import trials, waves
-from .partly_closed import MOST_STATES, PartlyClosedLFT, Target, Wanted
+from .partly_closed import PartlyClosedLFT
 
 # The input may take this many periods of the gain to repeat, which gives it seven frequencies.
 _REPEATS = 12
-# It has at most this many samples, for the sake of the check.
+# The input has at most this many samples, for the sake of the check.
 _MOST_SAMPLES = 2000
 # In continuous time the input is held over this many steps in each period of the gain.
 _STEPS = 20
-# The fractions of the estimate that are given up, in turn, until the check agrees.
+# The fractions of the estimate that are given up, in turn, until the check agrees; keyed by
+# whether time is discrete.
 _DISCOUNTS = {True: (1e-10, 1e-6), False: (1e-3, 5e-3, 0.02, 0.05)}
 # Each trial costs a lifted loop, so only this many are made.
 _MOST_TRIALS = 300
 
 
-def wanted(target: Target) -> Wanted:
-    return lambda block: is_varying_gain(block) and measures_energy(target.result.claim)
-
-
-def amplified_inputs(target: Target) -> Iterator[Counterexample]:
-    lft, best = PartlyClosedLFT(target, is_varying_gain), None
-    tried = trials(lft) if len(lft.plant[0]) <= MOST_STATES else []
-    for pair, shape in tried[:_MOST_TRIALS]:
+def amplified_inputs(lft: PartlyClosedLFT) -> Iterator[Counterexample]:
+    best = None
+    for pair, shape in trials(lft)[:_MOST_TRIALS]:
         if winding_up():
             break
         members = waves(pair, shape, lft)
-        found = _worst_input(lft, members)
-        if found and (best is None or found[0] > best[0]):
-            best = *found, members
+        worst = _worst_input(lft, members)
+        if worst and (best is None or worst[0] > best[0]):
+            best = *worst, members
     if best is None:
         return
     gain, state, inputs, repeats, members = best
-    example = lft.found(members, state, members[0].period * repeats)
+    example = lft.example(members, state, members[0].period * repeats)
     for discount in _DISCOUNTS[bool(lft.dt)]:
         yield replace(example, value=gain * (1 - discount), disturbance=inputs)
 
@@ -55,12 +49,12 @@ def _lifted(lft: PartlyClosedLFT, members: Sequence[VaryingGain]) -> tuple[Array
     """Return the next state, and all of z, over one period, from the state and all of d."""
     period, m, p = members[0].period, len(lft.w), len(lft.v)
     count, n = int(period) if lft.dt else _STEPS, len(lft.plant[0])
-    q = lft.whole[1].shape[1] - m
+    q = lft.balanced[0][1].shape[1] - m
     state, *inputs = np.split(np.eye(n + count * q), n + q * np.arange(count))
     outputs = []
     for k, d in enumerate(inputs):
         middle = (k + 0.5) * (lft.dt or period / count)
-        A, B, C, D = close_gain(lft.whole, lft.gain([x.at(middle) for x in members]))
+        A, B, C, D = close_gain(lft.balanced[0], lft.gain([x.at(middle) for x in members]))
         move, both = np.c_[A, B[:, m:]], np.r_[state, d]
         if not lft.dt:  # z is read in the middle of the step
             half = expm(np.r_[move, np.zeros((q, n + q))] * period / count / 2)
@@ -82,9 +76,8 @@ def _worst_input(
         return None
     turns = np.arange(_REPEATS // 2 + 1)
     points = np.exp(2j * np.pi * turns / _REPEATS)
-    states = np.linalg.solve(
-        np.multiply.outer(points, np.eye(n)) - state[:, :n], state[None, :, n:]
-    )
+    A, B = state[:, :n], state[None, :, n:]
+    states = np.linalg.solve(np.multiply.outer(points, np.eye(n)) - A, B)
     _, gains, directions = np.linalg.svd(outputs[:, :n] @ states + outputs[:, n:], False)
     turn = int(gains[:, 0].argmax())
     d, repeats = directions[turn, 0].conj(), _REPEATS // math.gcd(turn, _REPEATS)

@@ -20,15 +20,15 @@ from ..._support.lsoda import using_lsoda
 from ...lti.connect import close_gain
 from ..counterexample import Counterexample
 from ..members import Curve
-from .functions import functions, is_nonlinear, members
-from .partly_closed import MOST_STATES, PartlyClosedLFT, Target, Wanted
+from .curves import functions, members
+from .partly_closed import PartlyClosedLFT
 
 # A shape is ψ(v) = a v + b clip(v, low, 1) + c clip(v, -2, 2), as (a, b, c, low). The member is
 # lower v + (upper - lower) ψ(v). These are a saturation and a dead zone.
 _ODD = [(0, 1, 0, -1), (1, -1, 0, -1)]
-# These have unequal limits, which a block that is odd does not allow.
+# These shapes have unequal limits, which a block that is odd does not allow.
 _UNEVEN = [(0, 1, 0, -0.125), (0, 1, 0, -1024), (1, -1, 0, -1024)]
-# These lie in the sector [0, 1], but their slopes do not.
+# These shapes lie in the sector [0, 1], but their slopes do not.
 _FOLDED = [(0, 2, -1, -1), (1, -2, 1, -1)]
 # Each shape starts from this many states, whose sizes span two decades.
 _STARTS = 12
@@ -40,9 +40,9 @@ _STEPS = 2400
 _RETURN = 0.25
 # The runs of one shape mostly end on one orbit, so only this many of them are shot from.
 _MOST_SHOTS = 4
-# Newton's method converges in this many steps, or not at all.
-_NEWTON = 10
-# The step of its finite differences, and the miss at which the rough model's orbit is closed.
+# Shooting gives up after this many steps of Newton's method.
+_NEWTON_STEPS = 10
+# The step of shooting's finite differences, and the miss that closes the rough model's orbit.
 _ROUGH = 1e-5
 # The fine model's orbit has to close this well, to pass the check.
 _FINE = 1e-9
@@ -50,13 +50,13 @@ _FINE = 1e-9
 _FACTORS = 8
 # Continuation first lowers the factor by this fraction, and halves that after each failure.
 _FIRST_DROP = 0.2
-# It ends at this fraction, near the fold where the orbit vanishes.
+# Continuation ends at this fraction, near the fold where the orbit vanishes.
 _LEAST_DROP = 4e-3
 # Passes around an algebraic loop, on the rough and on the fine model.
 _PASSES = 6, 60
-# No more orbits are sought after this many evaluations of the curves, which take three seconds.
+# No more orbits are sought after this many evaluations of the curves.
 _MOST_SEEKING = 150_000
-# Those that were found are refined until this many have been used.
+# The orbits found are refined until this many evaluations have been used.
 _MOST_EVALUATIONS = 250_000
 
 
@@ -75,55 +75,34 @@ class _LimitCycle(NamedTuple):
     period: float
 
 
-def wanted(target: Target) -> Wanted:
-    return lambda block: is_nonlinear(block) and not target.loop.discrete
-
-
-def sustained_oscillations(target: Target) -> Iterator[Counterexample]:
-    if len(PartlyClosedLFT(target, is_nonlinear).plant[0]) > MOST_STATES:
-        return
+def sustained_oscillations(lft: PartlyClosedLFT) -> Iterator[Counterexample]:
+    target = lft.target
     factors = [1.0]
-    if target.grows and target.ceiling > target.floor * (1 + _LEAST_DROP):
+    if target.is_margin and target.ceiling > target.floor * (1 + _LEAST_DROP):
         highest = target.ceiling * (1 - _LEAST_DROP)
         factors = np.geomspace(target.floor, highest, _FACTORS + 1)[1:].tolist()
-    elif target.grows:
+    elif target.is_margin:
         factors = [target.ceiling]
     effort = _Effort()
     for factor in factors:
         if effort.is_exhausted:
             return
-        model = _Simulator(target, factor, effort)
-        histories = [_lowered(target, model, orbit) for orbit in model.orbits()]
-        # Near its least factor an orbit may be one of the rough model alone.
+        simulator = _Simulator(lft.at(factor), effort)
+        histories = [simulator.continued(orbit) for orbit in simulator.orbits()]
+        # Near its least factor an orbit may exist in the rough model alone, so the last three are
+        # tried, and then every third.
         tried = [each for history in histories for each in history[:-4:-1] + history[:-3][::-3]]
-        for own, orbit in sorted(tried, key=lambda each: each[0].lft.factor):
-            if polished := own.shoot(orbit, fine=True):
-                yield own.found(polished)
-
-
-def _lowered(
-    target: Target, model: "_Simulator", orbit: _LimitCycle
-) -> list[tuple["_Simulator", _LimitCycle]]:
-    history, drop = [(model, orbit)], _FIRST_DROP
-    while target.grows and drop > _LEAST_DROP and not model.effort.is_exhausted:
-        model = _Simulator(
-            target, history[-1][0].lft.factor * (1 - drop), model.effort, model.units
-        )
-        if lower := model.shoot(history[-1][1]):
-            history.append((model, lower))
-        else:
-            drop /= 2
-    return history
+        for simulator, orbit in sorted(tried, key=lambda each: each[0].lft.factor):
+            if closed := simulator.shoot(orbit, fine=True):
+                yield simulator.example(closed)
 
 
 class _Simulator:
     """The loop closed at the middle of each range, and driven by what is left of the curves."""
 
-    def __init__(
-        self, target: Target, factor: float, effort: _Effort, units: Array | None = None
-    ) -> None:
-        self.effort = effort
-        self.lft = lft = PartlyClosedLFT(target, is_nonlinear, factor)
+    def __init__(self, lft: PartlyClosedLFT, effort: _Effort, units: Array | None = None) -> None:
+        """`units` hold the value of v that counts as 1 in a shape, for each channel."""
+        self.lft, self.effort = lft, effort
         self.parts, self.ends = functions(lft), [lft.ends(block) for block in lft.open_blocks]
         lower, upper = (lft.gain(end) for end in np.array(self.ends).T)
         self.A, self.B, self.C, self.D = close_gain(lft.plant, (lower + upper) / 2)
@@ -131,10 +110,11 @@ class _Simulator:
         self.units = np.ones((len(lower), 1)) if units is None else units
         for part in self.parts if units is None else ():
             self.units[part.channels] = np.linalg.norm(self.C[part.channels]) or 1
-        poles = np.linalg.eigvals([lft.closed(lower), self.A, lft.closed(upper)])
+        poles = np.linalg.eigvals([lft.closed_A(lower), self.A, lft.closed_A(upper)])
         self.step = _PHASE / (np.abs(poles.imag).max() or np.median(np.abs(poles)) or 1)
 
     def _nonlinear_input(self, shape: Array, x: Array, fine: bool = False) -> Array:
+        """Return w less its linear part, iterating around an algebraic loop if there is one."""
         (a, b, c, low), known, u = shape, self.C @ x, None
         for _ in range(_PASSES[fine] if self.D.any() else 1):
             self.effort.evaluations += 1
@@ -150,9 +130,9 @@ class _Simulator:
         """Return the states, by an exponential integrator of second order."""
         heed_deadline()
         n, m = self.B.shape
-        joined = np.eye(n + 2 * m, k=m)
-        joined[:n] = np.c_[self.A, self.B, np.zeros((n, m))] * step
-        free, held, ramp = np.split(expm(joined)[:n], [n, n + m], axis=1)
+        augmented = np.eye(n + 2 * m, k=m)
+        augmented[:n] = np.c_[self.A, self.B, np.zeros((n, m))] * step
+        free, held, ramp = np.split(expm(augmented)[:n], [n, n + m], axis=1)
         states = [x]
         for _ in range(count):
             u = self._nonlinear_input(shape, x)
@@ -169,31 +149,43 @@ class _Simulator:
         x = np.random.default_rng(0).standard_normal((len(self.A), columns.shape[1]))
         sizes = np.tile(np.geomspace(2, 200, _STARTS), len(shapes))
         x *= sizes / np.abs(self.C @ x / self.units).max(axis=0)
-        late = self._run(columns, x, self.step, _STEPS)[-_STEPS // 4 :][::-1]
-        away = np.linalg.norm(late - late[0], axis=1)
-        away /= np.maximum.accumulate(away)
-        saturated = np.abs(self.C @ late[: _STEPS // 8] / self.units).max(axis=(0, 1)) > 1
-        dips = (
-            (away[1:-1] <= away[:-2]) & (away[1:-1] < away[2:]) & (away[1:-1] < _RETURN) & saturated
-        )
+        backwards = self._run(columns, x, self.step, _STEPS)[-_STEPS // 4 :][::-1]
+        distance = np.linalg.norm(backwards - backwards[0], axis=1)
+        distance /= np.maximum.accumulate(distance)
+        saturated = np.abs(self.C @ backwards[: _STEPS // 8] / self.units).max(axis=(0, 1)) > 1
+        inner = distance[1:-1]
+        dips = (inner <= distance[:-2]) & (inner < distance[2:]) & (inner < _RETURN) & saturated
         shots = [(int(dips[:, run].argmax()) + 1, run) for run in np.flatnonzero(dips.any(axis=0))]
-        shots.sort(key=lambda shot: away[shot])
+        shots.sort(key=lambda shot: distance[shot])
         for shape in range(len(shapes)):
             for lag, run in [shot for shot in shots if shot[1] // _STARTS == shape][:_MOST_SHOTS]:
-                guess = _LimitCycle(columns[:, run], late[0, :, run], lag * self.step)
+                guess = _LimitCycle(columns[:, run], backwards[0, :, run], lag * self.step)
                 if not self.effort.is_exhausted and (orbit := self.shoot(guess)):
                     yield orbit
                     break
 
-    def _rates(self, shape: Array, x: Array) -> Array:
-        heed_deadline()
-        return self.A @ x + self.B @ self._nonlinear_input(shape, x[:, None], True)[:, 0]
+    def continued(self, orbit: _LimitCycle) -> list[tuple["_Simulator", _LimitCycle]]:
+        """Follow an orbit to lower and lower factors, if the question is a margin."""
+        history, drop = [(self, orbit)], _FIRST_DROP
+        while self.lft.target.is_margin and drop > _LEAST_DROP and not self.effort.is_exhausted:
+            last, orbit = history[-1]
+            lower = _Simulator(self.lft.at(last.lft.factor * (1 - drop)), self.effort, self.units)
+            if closed := lower.shoot(orbit):
+                history.append((lower, closed))
+            else:
+                drop /= 2
+        return history
 
     def shoot(self, orbit: _LimitCycle, fine: bool = False) -> _LimitCycle | None:
         """Close the orbit by Newton's method, whose matrix is always the rough model's."""
         shape, x, period = orbit
+
+        def rates(t: float, x: Array) -> Array:
+            heed_deadline()
+            return self.A @ x + self.B @ self._nonlinear_input(shape, x[:, None], True)[:, 0]
+
         n, count, last = len(x), math.ceil(2 * period / self.step), math.inf
-        for _ in range(_NEWTON):
+        for _ in range(_NEWTON_STEPS):
             if self.effort.evaluations > _MOST_EVALUATIONS or count > _STEPS:
                 return None
             size = float(np.linalg.norm(x))
@@ -207,34 +199,26 @@ class _Simulator:
             if fine:
                 options = {"rtol": _FINE / 100, "atol": _FINE / 100 * size}
                 with using_lsoda():
-                    ran = solve_ivp(
-                        lambda t, x: self._rates(shape, x), (0, period), x, "LSODA", **options
-                    )
-                end = ran.y[:, -1]
+                    end = solve_ivp(rates, (0, period), x, "LSODA", **options).y[:, -1]
             if (miss := float(np.linalg.norm(end - x)) / size) < (_FINE if fine else _ROUGH):
                 return _LimitCycle(shape, x, period)
             if not miss < 2 * last:
                 return None
-            bordered = np.r_[
-                np.c_[jacobian, self._rates(shape, end)], [[*self._rates(shape, x), 0]]
-            ]
+            bordered = np.r_[np.c_[jacobian, rates(period, end)], [[*rates(0, x), 0]]]
             change = np.linalg.lstsq(bordered, np.r_[x - end, 0])[0]
             if abs(change[n]) > period / 2:
                 return None
             x, period, last = x + change[:n], period + float(change[n]), miss
         return None
 
-    def found(self, orbit: _LimitCycle) -> Counterexample:
+    def example(self, orbit: _LimitCycle) -> Counterexample:
         a, b, c, low = map(Fraction, orbit.shape.tolist())
         knots = sorted({low, Fraction(0), Fraction(1), *(map(Fraction, (-2, 2)) if c else ())})
-        saturated = [a * v + b * min(max(v, low), 1) + c * min(max(v, -2), 2) for v in knots]
+        psi = [a * v + b * min(max(v, low), 1) + c * min(max(v, -2), 2) for v in knots]
         curves = []
         for part in self.parts:
             ends, unit = self.ends[part.group], Fraction(self.units[part.channels[0], 0])
             lower, upper = map(Fraction, ends)
-            w = (
-                unit * (lower * v + (upper - lower) * y)
-                for v, y in zip(knots, saturated, strict=True)
-            )
+            w = (unit * (lower * v + (upper - lower) * y) for v, y in zip(knots, psi, strict=True))
             curves.append(Curve(tuple(unit * v for v in knots), tuple(w), (ends[int(a)],) * 2))
-        return self.lft.found(members(self.parts, curves), orbit.state, float(orbit.period))
+        return self.lft.example(members(self.parts, curves), orbit.state, float(orbit.period))

@@ -23,18 +23,24 @@ from ...result import Result
 from ...witness.confirm import realisation
 from ..counterexample import Counterexample
 
-Wanted = Callable[[Block], bool]
+#: Whether a search can vary a block.
+Varies = Callable[[Block], bool]
 
-#: A member has to beat the best so far by this fraction, or it may be the linear one in disguise.
-LEAST_IMPROVEMENT = 1e-5
+# A member has to beat the best so far by this fraction, or it may be the linear one in disguise.
+_LEAST_PROGRESS = 1e-5
 # With no linear limit, factors are tried up to this multiple of the proved one.
 _FACTOR_RANGE = 2.0**12
 # A half-line is cut off at this multiple of the gain that starts to move the plant's poles.
 _UNBOUNDED = 1e3
 # A witness on the edge of a norm ball is shrunk by this fraction, for the sake of its rounding.
 _INSIDE = 1e-7
-# The exact check, and the eigenvalues at each step, take seconds beyond this order.
+#: No search runs beyond this order, which limits the cost of its eigenvalues and of the check.
 MOST_STATES = 100
+
+
+def rate_of(block: Block) -> float:
+    """Return the bound on how fast a member varies; a gain that states none may jump."""
+    return block.max_rate if block.is_delay else block.max_rate or math.inf
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class Target:
 
     @classmethod
     def of(cls, result: Result) -> Self | None:
-        """Return None if a linear member has settled the matter, or a block has none to vary."""
+        """Return None if a linear member has settled the matter, or no search could be checked."""
         loop, claim, witness = result.loop, result.claim, result._witness
         if loop.system.doubt or any(b.opaque or isinstance(b, Known) for b in loop.blocks):
             return None
@@ -60,11 +66,11 @@ class Target:
         return self.result.loop
 
     @property
-    def grows(self) -> bool:
+    def is_margin(self) -> bool:
         return self.result.claim.grows
 
     @property
-    def is_exhausted(self) -> bool:
+    def is_unbeatable(self) -> bool:
         return self.to_beat == self.result.claim.worst_possible(self.loop.discrete)
 
     @property
@@ -75,47 +81,53 @@ class Target:
     @property
     def ceiling(self) -> float:
         """The greatest factor that is worth trying."""
-        return (
-            self.to_beat * (1 - 2 * LEAST_IMPROVEMENT)
-            if self.to_beat < math.inf
-            else self.floor * _FACTOR_RANGE
-        )
+        if self.to_beat < math.inf:
+            return self.to_beat * (1 - 2 * _LEAST_PROGRESS)
+        return self.floor * _FACTOR_RANGE
 
     def is_beaten_by(self, value: float) -> bool:
         if self.result.claim.is_upper_bound(self.loop.discrete):
-            return value > self.to_beat * (1 + math.copysign(LEAST_IMPROVEMENT, self.to_beat))
-        return value < self.to_beat * (1 - math.copysign(LEAST_IMPROVEMENT, self.to_beat))
+            return value > self.to_beat * (1 + math.copysign(_LEAST_PROGRESS, self.to_beat))
+        return value < self.to_beat * (1 - math.copysign(_LEAST_PROGRESS, self.to_beat))
 
 
 class PartlyClosedLFT:
-    """The blocks at one factor. Those that are `wanted` are open, in groups that share a member."""
+    """The loop at one factor. The blocks that a search `varies` stay open.
 
-    def __init__(self, target: Target, wanted: Wanted, factor: float = 1.0) -> None:
+    A *group* is the blocks with one alias, which share a member; `open_blocks` has one of each.
+    """
+
+    def __init__(self, target: Target, varies: Varies, factor: float = 1.0) -> None:
         loop, claim = target.loop, target.result.claim
-        self.target, self.factor, self.dt = target, factor, loop.system.dt or 0
+        self.target, self._varies, self.factor = target, varies, factor
+        self.dt = loop.system.dt or 0
         self.blocks = (claim.at(factor) if claim.grows else claim).blocks(loop)
         groups: dict[Any, list[int]] = {}
         for index, block in enumerate(loop.blocks):
             groups.setdefault(block.alias or index, []).append(index)
-        self.groups = [g for g in groups.values() if all(wanted(loop.blocks[i]) for i in g)]
+        self.groups = [g for g in groups.values() if all(varies(loop.blocks[i]) for i in g)]
         self.open_blocks: list[Any] = [self.blocks[group[0]] for group in self.groups]
-        opened = sorted(index for group in self.groups for index in group)
-        self.linear = {i: self._linear(i) for i in range(len(self.blocks)) if i not in opened}
-        #: The channels of each open block in `plant`, and all of them in the loop.
-        self.places = dict(zip(opened, channels([self.blocks[i] for i in opened]), strict=True))
-        places = channels(self.blocks)
-        self.w, self.v = ([c for i in opened for c in places[i][side]] for side in (0, 1))
+        indices = sorted(index for group in self.groups for index in group)
+        self.fixed = {i: self._fixed_member(i) for i in range(len(self.blocks)) if i not in indices}
+        #: Each open block's indices of w and v in `plant`.
+        self.channels = dict(zip(indices, channels([self.blocks[i] for i in indices]), strict=True))
+        #: The indices of all open w and v in the loop.
+        in_loop = channels(self.blocks)
+        self.w, self.v = ([c for i in indices for c in in_loop[i][side]] for side in (0, 1))
 
-    def _linear(self, index: int) -> Any:
+    def at(self, factor: float) -> "PartlyClosedLFT":
+        return PartlyClosedLFT(self.target, self._varies, factor)
+
+    def _fixed_member(self, index: int) -> Any:
         """Return the witness's member, shrunk as far as the block has been."""
         block, witness = self.blocks[index], self.target.result._witness
-        known = witness is not None and bool(witness.members)
-        member = witness.members[index] if witness and known else block.centre
+        witness = witness if witness and witness.members else None
+        member = witness.members[index] if witness else block.centre
         fraction = 1.0
-        if witness and known and self.target.grows and block.width < math.inf:
+        if witness and self.target.is_margin and block.width < math.inf:
             fraction = min(self.factor / witness.value, 1.0)
         if isinstance(block, Delay):  # a continuous one has no exact realisation
-            usable = known and self.dt and not hasattr(block, "max_interval")
+            usable = witness and self.dt and not hasattr(block, "max_interval")
             return min(int(member * fraction), int(block.max_delay)) if usable else 0
         if isinstance(member, System):
             fraction *= 1 - _INSIDE
@@ -132,42 +144,34 @@ class PartlyClosedLFT:
             return np.diag(diagonal) if np.ptp(diagonal) else float(diagonal[0])
         return gain
 
-    def closure(self, gains: dict[int, Array] | None = None) -> Matrices:
+    def members_as_system(self, gains: dict[int, Array] | None = None) -> Matrices:
         """Return all the members as one system, with these gains or zero on the open blocks."""
-        return side_by_side(
-            [
-                realisation(block, self.linear[i], bool(self.dt))
-                if i in self.linear
-                else static(gains[i] if gains else np.zeros(block.shape))
-                for i, block in enumerate(self.blocks)
-            ]
-        )
+        gains = gains or {i: np.zeros(self.blocks[i].shape) for i in self.channels}
+        members = {i: realisation(self.blocks[i], m, bool(self.dt)) for i, m in self.fixed.items()}
+        members |= {i: static(gain) for i, gain in gains.items()}
+        return side_by_side([members[i] for i in sorted(members)])
 
     @cached_property
-    def _balanced(self) -> tuple[Matrices, Array]:
+    def balanced(self) -> tuple[Matrices, Array]:
+        """The plant in balanced states, performance channels last, and the scale of each state."""
         loop = self.target.loop
-        A, B, C, D = feed_back(loop.matrices(True), self.closure())
+        A, B, C, D = feed_back(loop.matrices(True), self.members_as_system())
         w = [*self.w, *range(len(loop.inputs), B.shape[1])]
         v = [*self.v, *range(len(loop.outputs), len(C))]
         B, C, D = B[:, w], C[v], D[v][:, w]
-        around = np.abs(B[:, : len(self.w)]).sum(1)[:, None] * np.abs(C[: len(self.v)]).sum(0)
-        width = min(
-            max((block.width for block in self.open_blocks), default=0), 1 / (around.max() or 1)
-        )
-        scale = matrix_balance(np.abs(A) + width * around, permute=False, separate=True)[1][0]
+        coupling = np.abs(B[:, : len(self.w)]).sum(1)[:, None] * np.abs(C[: len(self.v)]).sum(0)
+        widest = max((block.width for block in self.open_blocks), default=0)
+        width = min(widest, 1 / (coupling.max() or 1))
+        scale = matrix_balance(np.abs(A) + width * coupling, permute=False, separate=True)[1][0]
         return (A * scale / scale[:, None], B / scale[:, None], C * scale, D), scale
-
-    @property
-    def whole(self) -> Matrices:
-        """The plant in balanced states: the open channels, and then the performance channels."""
-        return self._balanced[0]
 
     @cached_property
     def plant(self) -> Matrices:
-        (A, B, C, D), m, p = self.whole, len(self.w), len(self.v)
+        (A, B, C, D), m, p = self.balanced[0], len(self.w), len(self.v)
         return A, B[:, :m], C[:p], D[:p, :m]
 
     def ends(self, block: Interval) -> tuple[float, float]:
+        """Return the ends of the range, which is cut off if it is a half-line."""
         if block.upper < math.inf:
             return block.lower, block.upper
         A, B, C, D = (np.linalg.norm(matrix) for matrix in self.plant)
@@ -177,25 +181,27 @@ class PartlyClosedLFT:
         """Return the matrix from v to w for a number, a diagonal or a matrix in each group."""
         gain = np.zeros((len(self.w), len(self.v)))
         for group, value in zip(self.groups, values, strict=True):
-            for w, v in map(self.places.__getitem__, group):
+            for w, v in map(self.channels.__getitem__, group):
                 gain[np.ix_(w, v) if np.ndim(value) == 2 else (w, v)] = value
         return gain
 
-    def closed(self, gain: Array) -> Array:
+    def closed_A(self, gain: Array) -> Array:
         return close_gain(self.plant, gain)[0]
 
-    def found(
+    def example(
         self, members: Sequence[Any], state: Array, period: float, exponent: float = 0.0
     ) -> Counterexample:
-        """Return a member for each group, whose balanced `state` grows with this exponent."""
+        """Make a counterexample of a member for each group, and a state that has this exponent."""
         claim, value = self.target.result.claim, self.factor
         if claim.performance:
             value = claim.worst_possible(bool(self.dt))
         elif not claim.grows:
             value = math.exp(exponent) if self.dt else 0.0 - exponent
-        every = {i: m.to_control() if isinstance(m, System) else m for i, m in self.linear.items()}
-        every |= {i: m for group, m in zip(self.groups, members, strict=True) for i in group}
-        scale = self._balanced[1]
-        listed = tuple(every[i] for i in range(len(self.blocks)))
+        by_block = {
+            i: m.to_control() if isinstance(m, System) else m for i, m in self.fixed.items()
+        }
+        by_block |= {i: m for group, m in zip(self.groups, members, strict=True) for i in group}
+        scale = self.balanced[1]
+        listed = tuple(by_block[i] for i in range(len(self.blocks)))
         state = state[: len(scale)] * scale
         return Counterexample(self.target.result, float(value), listed, state, period)
