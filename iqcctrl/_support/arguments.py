@@ -163,6 +163,9 @@ def exact_number(value: Any) -> Fraction:
     value = scalar(value)
     if isinstance(value, numbers.Rational):
         return Fraction(int(value.numerator), int(value.denominator))
+    if hasattr(value, "_mpf_"):  # The floats of mpmath and SymPy have any number of digits.
+        sign, mantissa, exponent, _ = value._mpf_
+        return (-1) ** sign * int(mantissa) * Fraction(2) ** exponent
     number = value if hasattr(value, "as_integer_ratio") else float(value)
     return Fraction(*number.as_integer_ratio())
 

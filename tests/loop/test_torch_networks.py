@@ -6,6 +6,7 @@ Importing PyTorch takes seconds, so all tests that need it are here.
 import io
 import random
 import threading
+from types import SimpleNamespace
 
 import control as ct
 import numpy as np
@@ -375,3 +376,37 @@ def test_a_huge_module_is_refused_before_it_is_called():
     for model in (wide, nn.Sequential(*[wide.b, nn.Tanh()] * 50_000)):
         with pytest.raises(ValueError, match="more than 4000 neurons"):
             iqc.network(model)
+
+
+def test_a_module_that_treats_a_vector_and_a_batch_differently_is_refused():
+    with pytest.raises(ValueError, match="Policy does not compute"):
+        iqc.network(Policy(lambda m, x: x.ndim * m.b(x)))
+
+
+def test_a_mode_that_fails_on_large_inputs_is_still_compared():
+    def rule(m, x):
+        if not torch.is_grad_enabled():
+            return m.b(x)
+        assert x.abs().max() < 1e6
+        return 8 * m.b(x)
+
+    with pytest.raises(ValueError, match="Policy does not compute"):
+        iqc.network(Policy(rule))
+
+
+def test_a_memory_beside_a_lock_is_found():
+    def rule(m, x):
+        m.helper.count += 1
+        return m.b(x)
+
+    model = Policy(rule)
+    model.helper = SimpleNamespace(count=0, lock=threading.Lock())
+    with pytest.raises(ValueError, match="Policy changes helper"):
+        iqc.network(model)
+
+
+def test_a_float_of_many_digits_stays_exact():
+    """PyTorch brings SymPy. This number lies between 1/3 and the next float above."""
+    gain = pytest.importorskip("sympy").Float("0.33333333333333333334", 40)
+    assert not iqc.analyze(iqc.feedback(iqc.tf([3], [1, 1]), iqc.tf([gain], [1]), sign=1))
+    assert iqc.RealParameter(0, gain).upper > 1 / 3

@@ -12,6 +12,7 @@ import random
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import product
 from types import FunctionType
 from typing import Any
 
@@ -52,21 +53,29 @@ def from_torch(given: nn.Module, inputs: Any) -> ReadNetwork:
     device = next((x.device for x in (*given.parameters(), *given.buffers())), "cpu")
 
     def forward(y: Array) -> list[Array]:
-        # A loop calls the module on one sample at a time, and in any mode of autograd.
-        samples = torch.tensor(y, dtype=dtype, device=device).reshape(-1, *trace.shape)
-        outputs = []
+        # A user may call the module on a vector or on a batch of one, in any mode of autograd.
+        samples, outputs = torch.tensor(y, dtype=dtype, device=device), []
+        modes = torch.no_grad, torch.enable_grad, torch.inference_mode
         with _restored(given), _unchanged(given):
-            for mode in torch.no_grad, torch.enable_grad, torch.inference_mode:
-                # The user cannot be running the module in a mode in which it fails.
-                with torch.inference_mode(False), mode(), suppress(Exception):
-                    rows = [given(sample.clone()).detach().cpu().double() for sample in samples]
-                    outputs.append(np.array([row.numpy().ravel() for row in rows]))
+            for shape, mode in product({trace.shape, trace.shape[-1:]}, modes):
+                with torch.inference_mode(False), mode():
+                    rows = [_output(given, sample.reshape(shape)) for sample in samples]
+                # The user cannot be calling the module in a way in which it always fails.
+                if not all(np.isnan(row).all() for row in rows):
+                    outputs.append(np.array(np.broadcast_arrays(*rows)))
         if not outputs:
             raise ValueError(f"{name} fails on numbers, though its copy was traced")
         return outputs
 
     underflow = max(torch.finfo(dtype).tiny, ReadNetwork.underflow)
     return ReadNetwork(name, trace.layers, trace.outputs, forward, trace.precision, underflow)
+
+
+def _output(module: nn.Module, sample: torch.Tensor) -> Array:
+    """Return the module's output as a vector, or NaN if it fails on this sample."""
+    with suppress(Exception):
+        return module(sample.clone()).detach().cpu().double().numpy().ravel()
+    return np.full(1, np.nan)
 
 
 def _check_layers(module: nn.Module) -> None:
@@ -179,6 +188,15 @@ def _contents(module: nn.Module) -> dict[str, Any]:
                 return value.detach().cpu().double().numpy().tobytes()
             return id(value) if id(value) in listed or isinstance(value, FunctionType) else None
 
+    def frozen(value: Any) -> Any:
+        with suppress(Exception):
+            Freezer(file := io.BytesIO()).dump(value)
+            return file.getvalue()
+        # It holds something like a lock, for which its identity has to do. The rest is watched.
+        listed.add(id(value))
+        parts = value if isinstance(value, dict | list | tuple) else getattr(value, "__dict__", ())
+        return id(value), [*map(frozen, parts.values() if isinstance(parts, dict) else parts)]
+
     contents: dict[str, Any] = {}
     for path, layer in module.named_modules():
         attributes: dict[str, Any] = dict(layer.named_parameters(path, recurse=False))
@@ -187,12 +205,7 @@ def _contents(module: nn.Module) -> dict[str, Any]:
             hooks: Any = layer._forward_pre_hooks.values()
             skipped = _BOOKKEEPING | {getattr(x, "_tensor_name", None) or x.name for x in hooks}
             attributes |= {f"{path}.{k}": v for k, v in vars(layer).items() if k not in skipped}
-        for name, value in attributes.items():
-            try:
-                Freezer(file := io.BytesIO()).dump(value)
-                contents[name.lstrip(".")] = file.getvalue()
-            except Exception:  # Such as a lock, for which its identity has to do.
-                contents[name.lstrip(".")] = id(value)
+        contents |= {name.lstrip("."): frozen(value) for name, value in attributes.items()}
     return contents
 
 
