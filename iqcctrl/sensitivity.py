@@ -94,7 +94,7 @@ def sensitivities(result: Result) -> Sensitivities:
         raise ValueError(f"result has no value, or one of zero, to differentiate{why}")
     loop, by_name = result.loop, {}
     with working("sensitivities", len(loop.system.A)) as progress:
-        for key in dict.fromkeys(keys(loop._wiring.kinds)):
+        for key in dict.fromkeys(keys(loop._wiring.deltas)):
             progress.announce(str(key))
             by_name[key] = _sensitivity(result, key)
     ranked = sorted(by_name.items(), key=lambda item: math.inf if math.isnan(item[1]) else -item[1])
@@ -104,7 +104,7 @@ def sensitivities(result: Result) -> Sensitivities:
 def _sensitivity(result: Result, key: Key) -> float:
     """Average the one-sided slopes of the worst member if that is tight, or else of the proof."""
     loop, discrete = result.loop, result.loop.discrete
-    indices = [index for index, each in enumerate(keys(loop._wiring.kinds)) if each == key]
+    indices = [index for index, each in enumerate(keys(loop._wiring.deltas)) if each == key]
     used = result.multipliers[indices[0]]
     if used is not None and any(term.assumed or not term.holds_for_gains for term in used.terms):
         return math.nan
@@ -143,7 +143,7 @@ def _neighbours(loop: Loop, indices: list[int]) -> list[tuple[float, Loop]]:
             blocks = list(loop.blocks)
             for index in indices:
                 blocks[index] = blocks[index].scaled(factor, discrete)
-            pairs.append((math.log(least), loop._with(loop._wiring.kinds, blocks)))
+            pairs.append((math.log(least), loop._with(loop._wiring.deltas, blocks)))
     return pairs
 
 

@@ -197,7 +197,7 @@ def _piece_data(piece: Piece) -> dict[str, Any]:
 
 def names_data(loop: Loop) -> list[dict[str, Any] | None]:
     entries: list[dict[str, Any] | None] = []
-    for named, block in zip(loop._wiring.kinds, loop.blocks, strict=True):
+    for named, block in zip(loop._wiring.deltas, loop.blocks, strict=True):
         entry = {"name": named.name, "copies": block.shape[0] // named.block.shape[0]}
         physical = {"nominal": named.nominal, "bounds": named.bounds} if named.bounds else {}
         entries.append(None if named.name is None else entry | physical)

@@ -131,7 +131,7 @@ class Counterexample:
         members = [as_system(m) if isinstance(m, ct.LTI) else m for m in self.members]
         linear = [member if keep else 0 for member, keep in zip(members, is_linear, strict=True)]
         physical, names, rows = worst_case(loop, linear), titles(loop), {}
-        for i, key in enumerate(keys(loop._wiring.kinds)):
+        for i, key in enumerate(keys(loop._wiring.deltas)):
             member = self.members[i]
             text = repr(member)
             if is_linear[i]:

@@ -109,7 +109,7 @@ def draw(example: Any, ax: Any, title: str) -> ct.ControlPlot:
     with quietly():
         times, v = _signals(example, _PERIODS if nonlinear else 2 * _PERIODS)
     names, above, below = titles(loop), [], []
-    for index, key in enumerate(keys(loop._wiring.kinds)):
+    for index, key in enumerate(keys(loop._wiring.deltas)):
         member, read = example.members[index], channels(loop.blocks)[index][1]
         if isinstance(member, Curve | Curves):
             above += _draw_curves(axes[0], example.blocks[index], member, v[read], names[key])

@@ -11,7 +11,7 @@ from .._support.arguments import Array
 from .._support.limits import MOST_FACTORS
 from ..lti.matrices import require_states
 from ..lti.rounding import rational
-from .diagram import Builder, Diagram, Row, State, added, combined
+from .diagram import Diagram, DiagramBuilder, Row, State, added, combined
 from .ordering import arranged, formula_of, grid, with_formula
 from .properness import SHIFTED, inverts_a_block, is_regular, simplified, with_shifted_states
 from .reduction import blocks_in_loops
@@ -66,7 +66,7 @@ def total(first: Diagram, second: Diagram) -> Diagram:
             f"sizes do not match: cannot add a {dims(first)} model and a {dims(second)} one; "
             "they need the same outputs and inputs"
         )
-    builder = Builder(shape[1])
+    builder = DiagramBuilder(shape[1])
     terms = []
     for term in _operands(first, second):
         if term.shape == shape:
@@ -106,19 +106,21 @@ def product(left: Diagram, right: Diagram) -> Diagram:
             f"sizes do not match: cannot multiply a {dims(left)} model by a {dims(right)} one; "
             "the left one needs an input for each output of the right one"
         )
-    result = _in_series(outer, inner, Builder(inner.shape[1], [left, right]))
+    result = _in_series(outer, inner, DiagramBuilder(inner.shape[1], [left, right]))
     if right.constraints and left.states and not left.constraints:
         commute = all(delta.is_lti_scalar for delta in left.deltas + right.deltas)
         if commute and left.shape == right.shape == (1, 1):
             # The derivative may as well act on the output of `left`, which shifts all its states.
             shifted = with_shifted_states(outer, range(len(outer.states)))
-            swapped = _in_series(shifted, inner, Builder(1, [left, right]), swap=True)
+            swapped = _in_series(shifted, inner, DiagramBuilder(1, [left, right]), swap=True)
             result = min(result, swapped, key=_cost)
         return replace(result, factors=(outer, inner))
     return with_formula(result, "*", left, right)
 
 
-def _in_series(left: Diagram, right: Diagram, builder: Builder, swap: bool = False) -> Diagram:
+def _in_series(
+    left: Diagram, right: Diagram, builder: DiagramBuilder, swap: bool = False
+) -> Diagram:
     """Draw left * right, or right * left if `swap`. Either way the parts of `left` come first."""
     first, second = (left, right) if swap else (right, left)
     between = builder.place(first, builder.inputs)
@@ -159,7 +161,7 @@ def inverse(diagram: Diagram) -> Diagram:
             f"cannot divide by the nonlinearity {nonlinear[0].name or nonlinear[0]}, which need "
             "have no inverse; for 1 / (1 + L) write feedback(1, L)"
         )
-    builder = Builder(diagram.shape[0])
+    builder = DiagramBuilder(diagram.shape[0])
     quotient = builder.algebraic(diagram.shape[0])
     builder.equate(builder.place(diagram, quotient), builder.inputs)
     result, names = builder.finish(quotient), ", ".join(diagram.known)
@@ -178,7 +180,7 @@ def inverse(diagram: Diagram) -> Diagram:
 
 def power(diagram: Diagram, exponent: int) -> Diagram:
     if not exponent:
-        builder = Builder(diagram.shape[0], [diagram])
+        builder = DiagramBuilder(diagram.shape[0], [diagram])
         return builder.finish(builder.inputs)
     if exponent == 1:
         return diagram
@@ -209,7 +211,7 @@ def _require_small(factors: Sequence[Diagram]) -> None:
 
 
 def selected(diagram: Diagram, rows: Sequence[int], columns: Sequence[int]) -> Diagram:
-    builder = Builder(len(columns))
+    builder = DiagramBuilder(len(columns))
     inputs: list[Row] = [{}] * diagram.shape[1]
     for signal, column in zip(builder.inputs, columns, strict=True):
         inputs[column] = added(inputs[column], signal)
@@ -223,7 +225,7 @@ def selected(diagram: Diagram, rows: Sequence[int], columns: Sequence[int]) -> D
 
 def wired(operands: Sequence[Diagram], around: Array, into: Array, out: Array) -> Diagram:
     """Close ``y = operands(u)`` by ``u = around y + into d``. Map d to ``out (y, u)``."""
-    builder = Builder(into.shape[1])
+    builder = DiagramBuilder(into.shape[1])
     inputs: list[Row] = []
     outputs: list[Row] = []
     for operand in operands:

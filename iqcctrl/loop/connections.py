@@ -8,7 +8,7 @@ import control as ct
 
 from .._support.arguments import exact_number, timebase
 from .building import built
-from .diagram import Builder, Diagram
+from .diagram import Diagram, DiagramBuilder
 from .operators import named
 from .reading import read
 from .wiring import Loop
@@ -125,7 +125,7 @@ def interconnect(
     if not isinstance(systems, list | tuple):
         raise TypeError(f"systems must be a list of systems, got {type(systems).__name__}")
     operands = _read_all(systems)
-    builder = Builder(0, operands)
+    builder = DiagramBuilder(0, operands)
     builder.use_timebase(timebase(dt))
     _require_floats([connections, inplist, outlist])
     given = {"inputs": inputs, "outputs": outputs}

@@ -187,7 +187,7 @@ def substituted(row: Row, values: Mapping[int, Row]) -> Row:
     return combined([(ONE, rest), *((g, values[v]) for v, g in row.items() if v in values)])
 
 
-class Builder:
+class DiagramBuilder:
     """Collects parts and copies of other diagrams into a new one. See `inherit` for `operands`."""
 
     def __init__(self, inputs: int, operands: Iterable[Diagram] = ()) -> None:

@@ -25,7 +25,7 @@ def keys(deltas: Sequence[Uncertainty]) -> list[Key]:
 
 def by_block(wiring: NamedWiring, values: Mapping[Any, Any], names: Sequence[str]) -> list[Any]:
     """Return each block's member from physical values. `names` has those that cancelled too."""
-    deltas, blocks = wiring.kinds, wiring.blocks
+    deltas, blocks = wiring.deltas, wiring.blocks
     allowed = list(dict.fromkeys([*names, *keys(deltas)]))
     if unknown := [key for key in values if key not in allowed]:
         remedy = f"choose from {allowed}" if names else "its blocks have no names, so use close"
@@ -55,7 +55,7 @@ def _deviating(value: Any, nominal: float, key: Key) -> Any:
 
 def random_members(wiring: NamedWiring, poles: Array, rng: np.random.Generator) -> list[Any]:
     """Return a random linear time-invariant member of each block; one name gets one member."""
-    deltas, blocks, dt = wiring.kinds, wiring.blocks, wiring.system.dt
+    deltas, blocks, dt = wiring.deltas, wiring.blocks, wiring.system.dt
     omega = np.abs(np.log(poles[poles != 0] + 0j) if dt else poles)
     omega = omega[omega > math.sqrt(np.finfo(float).eps) * omega.max(initial=0.0)]
     band = (omega.min() / _WIDENING, omega.max() * _WIDENING) if len(omega) else (0.1, 10.0)

@@ -15,7 +15,7 @@ from ..blocks.per_channel import PerChannel
 from ..lti.reading import as_system
 from ..multipliers import IQCMultiplier
 from .building import built
-from .diagram import Builder, Diagram
+from .diagram import Diagram, DiagramBuilder
 from .operators import named
 from .reading import Table, holds_models, read, transfer_matrix
 from .uncertainty import Uncertainty, checked_name, deviation, single
@@ -222,7 +222,7 @@ def ss(
     dt = timebase(dt)
     if B is None and C is None and D is None:
         diagram = read(A, "the model")
-        builder = Builder(0, [diagram])
+        builder = DiagramBuilder(0, [diagram])
         builder.use_timebase(dt or None)
         diagram = replace(diagram, dt=builder.dt, cells=None, formula=None) if dt else diagram
     elif B is None or C is None or D is None:

@@ -12,7 +12,7 @@ from functools import partial
 from itertools import product
 from typing import Any, Literal
 
-from .diagram import Builder, Diagram, Row, added
+from .diagram import Diagram, DiagramBuilder, Row, added
 from .properness import simplified
 from .reduction import has_repeats, reduced_dropping_loops
 from .uncertainty import Uncertainty, commute
@@ -120,7 +120,7 @@ def _orders(cells: Sequence[Cell]) -> Iterator[Order]:
 def _matrix(
     cells: Sequence[Cell], shape: tuple[int, int], operands: Sequence[Diagram], order: Order | None
 ) -> Diagram:
-    builder = Builder(shape[1], operands)
+    builder = DiagramBuilder(shape[1], operands)
     terms: list[list[Row]] = [[] for _ in range(shape[0])]
     for row, column, cell in cells:
         inputs = builder.inputs[column : column + cell.shape[1]]
@@ -133,7 +133,7 @@ def _matrix(
     return simplified(builder.finish(added(*signals) for signals in terms))
 
 
-def _applied(builder: Builder, formula: Formula, signal: Row, order: Order) -> Row:
+def _applied(builder: DiagramBuilder, formula: Formula, signal: Row, order: Order) -> Row:
     operands: Sequence[Any] = formula.operands
     if formula.operation == "leaf":
         return builder.place(operands[0], [signal])[0]

@@ -18,7 +18,7 @@ from ..lti.realisation.ratios import roots
 from ..lti.rounding import rational
 from . import algebra, systems
 from .denominators import CAN_VANISH, corners
-from .diagram import ONE, Builder, Diagram, Part, Row, State, added, combined, driven_by
+from .diagram import ONE, Diagram, DiagramBuilder, Part, Row, State, added, combined, driven_by
 from .ordering import Cell, grid
 from .properness import simplified
 from .reduced_form import reduced_form
@@ -135,7 +135,9 @@ def _drawn(
 ) -> Diagram:
     """Give each column and each row as many integrators as its degree, and close the blocks."""
     row_degrees, column_degrees = matrix.row_and_column_degrees()
-    builder = Builder(len(model.inputs), [replace(model, unsolved=False, notes=(_NEW_STATES,))])
+    builder = DiagramBuilder(
+        len(model.inputs), [replace(model, unsolved=False, notes=(_NEW_STATES,))]
+    )
     w = [builder.algebraic(len(part.drives)) for part in opened]
 
     def divided(signals: Sequence[Row], divisors: Sequence[Polynomial]) -> list[Row]:

@@ -11,7 +11,17 @@ from dataclasses import replace
 from flint import fmpq
 
 from ..lti.rounding import rational
-from .diagram import ONE, PRIME, Builder, Diagram, Part, Row, combined, mod_prime, substituted
+from .diagram import (
+    ONE,
+    PRIME,
+    Diagram,
+    DiagramBuilder,
+    Part,
+    Row,
+    combined,
+    mod_prime,
+    substituted,
+)
 from .reduction import blocks_in_loops, has_repeats, reduced
 
 # A constraint tries to remove each of this many states, and more while each adds a division.
@@ -93,7 +103,7 @@ def _differentiated(diagram: Diagram, is_transposed: bool = False) -> Diagram | 
         if not choices or not commutes or not used.isdisjoint(outside):
             continue
         # Copy both into one diagram, where the derivative's blocks get variables of their own.
-        builder = Builder(len(diagram.inputs))
+        builder = DiagramBuilder(len(diagram.inputs))
         wide = replace(diagram, outputs=(*diagram.outputs, *(part.reads[0] for part in states)))
         signals = builder.place(wide, builder.inputs)
         outputs, rates = signals[: len(diagram.outputs)], signals[len(diagram.outputs) :]

@@ -130,7 +130,7 @@ def _is_improper(model: ct.TransferFunction) -> bool:
 def transfer_matrix(nums: Table, dens: Table, dt: float | bool, name: str) -> Diagram:
     """Realise the certain, proper entries together, so that they share poles; the rest singly.
 
-    A zero entry of a matrix has no poles, unless its denominator is uncertain. Both tables are changed.
+    A zero entry of a matrix has no poles, unless they are uncertain. Both tables are changed.
     """
     shape, cells, denominators = (len(nums), len(nums[0])), [], []
     for i, j in np.ndindex(shape):

@@ -34,7 +34,7 @@ class NamedWiring(Wiring):
     """A wiring that also knows which of the user's uncertainties each block stands for."""
 
     #: The `Uncertainty` of each block: its name, nominal value and stated range.
-    kinds: tuple[Uncertainty, ...]
+    deltas: tuple[Uncertainty, ...]
     #: The exact model that was realised, unless the loop was wired by hand.
     diagram: Diagram | None = None
 
@@ -43,7 +43,7 @@ class NamedWiring(Wiring):
         """The plant and its blocks as one operation, for `comparison`."""
         connections = tuple(
             (delta, [self.inputs[i] for i in w], [self.outputs[i] for i in v])
-            for delta, (w, v) in zip(self.kinds, channels(self.blocks), strict=True)
+            for delta, (w, v) in zip(self.deltas, channels(self.blocks), strict=True)
         )
         return Expression("system", (), (self.system, connections))
 

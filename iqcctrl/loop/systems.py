@@ -7,7 +7,7 @@ import numpy as np
 from ..lti.rounding import rational
 from ..lti.system import System
 from .algebra import exact_rows
-from .diagram import ONE, Builder, Diagram, Part, Row, State, combined
+from .diagram import ONE, Diagram, DiagramBuilder, Part, Row, State, combined
 from .ordering import grid
 from .properness import is_regular, simplified
 from .uncertainty import Connection, Uncertainty
@@ -16,7 +16,7 @@ from .uncertainty import Connection, Uncertainty
 def occurrences(delta: Uncertainty, count: int) -> Diagram:
     """Return `count` copies of a block side by side. A parameter adds its nominal value."""
     outputs, inputs = delta.block.shape
-    builder, signals = Builder(inputs * count), []
+    builder, signals = DiagramBuilder(inputs * count), []
     for start in range(0, inputs * count, inputs):
         signals += builder.add(delta, builder.inputs[start : start + inputs], outputs)
     if delta.nominal:
@@ -29,7 +29,7 @@ def state_space(matrices: Sequence[Diagram], dt: float | bool) -> Diagram:
     A, B, C, D = matrices
     order, (outputs, inputs) = A.shape[0], D.shape
     cells = [(0, 0, A), (0, order, B), (order, 0, C), (order, order, D)]
-    builder = Builder(inputs)
+    builder = DiagramBuilder(inputs)
     builder.use_timebase(dt)
     rates = builder.algebraic(order)
     x = [builder.add(State(), [rate])[0] for rate in rates]
@@ -44,7 +44,7 @@ def transfer_function(
     """Return the model ``den(s) ξ = u, y = num(s) ξ``; each coefficient multiplies a derivative."""
     if not all(delta.linear for entry in den for delta in entry.deltas):
         raise ValueError("den holds a nonlinearity, which cannot divide; use ss or feedback")
-    builder, sides = Builder(1, [*num, *den]), [list(num), list(den)]
+    builder, sides = DiagramBuilder(1, [*num, *den]), [list(num), list(den)]
     for entries in sides:
         while entries and not entries[0].outputs[0] and not entries[0].parts:
             del entries[0]

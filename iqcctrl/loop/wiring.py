@@ -102,7 +102,7 @@ class Loop(LFT, Operators):
             listed = tuple(member for block in listed for member in members_of(block))
         self._diagram: Diagram | None = None
         wiring = LFT(system, listed, inputs, outputs)._wiring
-        self._wiring = NamedWiring(**vars(wiring), kinds=_deltas(names, listed))
+        self._wiring = NamedWiring(**vars(wiring), deltas=_deltas(names, listed))
         self.multipliers = multipliers
 
     @classmethod
@@ -121,13 +121,13 @@ class Loop(LFT, Operators):
 
     @cached_property
     def multipliers(self) -> Multipliers:
-        given = [delta.multipliers for delta in self._wiring.kinds]
+        given = [delta.multipliers for delta in self._wiring.deltas]
         return given if any(given) else None
 
     def _with(self, deltas: Sequence[Uncertainty], blocks: Sequence[Block]) -> "Loop":
         """Return the same plant with other blocks of the same sizes."""
         blocks = aliased(deltas, blocks)
-        return Loop._wired(replace(self._wiring, kinds=tuple(deltas), blocks=blocks, diagram=None))
+        return Loop._wired(replace(self._wiring, deltas=tuple(deltas), blocks=blocks, diagram=None))
 
     def _with_system(self, system: System) -> "Loop":
         return Loop._wired(replace(self._wiring, system=system, diagram=None))
@@ -142,13 +142,15 @@ class Loop(LFT, Operators):
         """Return the diagram for arithmetic, with the loop's multipliers on its blocks."""
         if self._diagram is not None and not vars(self).get("multipliers"):
             return recorded(self._diagram)
-        given = self._wiring.kinds
+        given = self._wiring.deltas
         if self._diagram is not None and self.multipliers == [delta.multipliers for delta in given]:
             return recorded(self._diagram)
         deltas = [replace(x, multipliers=self._multipliers_on(i)) for i, x in enumerate(given)]
         if self._wiring.diagram is not None:  # it still has any rank that rounding lowered
             return recorded(with_deltas(self._wiring.diagram, deltas))
-        return built("system", [], *replace(self._wiring, kinds=tuple(deltas)).expression.arguments)
+        return built(
+            "system", [], *replace(self._wiring, deltas=tuple(deltas)).expression.arguments
+        )
 
     def _multipliers_on(self, index: int) -> IQCMultiplier | None:
         given = self.multipliers
@@ -162,11 +164,11 @@ class Loop(LFT, Operators):
 
     @property
     def names(self) -> tuple[str | None, ...]:
-        return tuple(delta.name for delta in self._wiring.kinds)
+        return tuple(delta.name for delta in self._wiring.deltas)
 
     @property
     def offsets(self) -> tuple[float, ...]:
-        return tuple(delta.nominal or 0.0 for delta in self._wiring.kinds)
+        return tuple(delta.nominal or 0.0 for delta in self._wiring.deltas)
 
     @property
     def input_labels(self) -> list[str]:
@@ -235,7 +237,7 @@ class Loop(LFT, Operators):
         return closed
 
     def _vanishing(self, members: Sequence[Any]) -> str:
-        return vanishing(self._wiring.kinds, self.blocks, self.matrices(False)[3], members)
+        return vanishing(self._wiring.deltas, self.blocks, self.matrices(False)[3], members)
 
     @property
     def nominal(self) -> ct.StateSpace:
@@ -243,7 +245,7 @@ class Loop(LFT, Operators):
 
         A known function is replaced by its tangent at the origin.
         """
-        pairs = zip(keys(self._wiring.kinds), self.blocks, strict=True)
+        pairs = zip(keys(self._wiring.deltas), self.blocks, strict=True)
         return self.close({key: b.linearisation for key, b in pairs if b.known_function})
 
     def at(self, /, **values: Any) -> ct.InputOutputSystem:
@@ -316,7 +318,7 @@ class Loop(LFT, Operators):
             return f"<Loop: improper so far, with {list(self._diagram.known)}>"
         time = "discrete" if self.discrete else "continuous"
         shown = []
-        for delta, block in zip(self._wiring.kinds, self.blocks, strict=True):
+        for delta, block in zip(self._wiring.deltas, self.blocks, strict=True):
             count = block.shape[0] // delta.block.shape[0]
             times = f" ({count} times)" * (count > 1)
             shown.append(f"{delta.name}: {delta}{times}" if delta.name else repr(block))

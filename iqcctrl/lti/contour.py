@@ -27,7 +27,7 @@ class Contour:
     rate: float | None = None
 
     @property
-    def level(self) -> float:
+    def decay(self) -> float:
         """The rate as a number: ρ in discrete time and α in continuous time, by default 1 and 0."""
         return float(self.discrete) if self.rate is None else self.rate
 
@@ -38,14 +38,14 @@ class Contour:
 
     def points(self, frequencies: Array) -> Array:
         if self.discrete:
-            return self.level * np.exp(1j * frequencies)
-        points = np.full(len(frequencies), -self.level, dtype=complex)
+            return self.decay * np.exp(1j * frequencies)
+        points = np.full(len(frequencies), -self.decay, dtype=complex)
         points.imag = frequencies
         return points
 
     def clearance(self, poles: Array) -> float:
         """Return how far inside the contour the outermost pole lies."""
-        gaps = self.level - np.abs(poles) if self.discrete else -self.level - poles.real
+        gaps = self.decay - np.abs(poles) if self.discrete else -self.decay - poles.real
         return float(gaps.min(initial=math.inf))
 
     def encloses(self, poles: Array) -> bool:
@@ -53,14 +53,14 @@ class Contour:
 
     def frequencies_of(self, poles: Array) -> Array:
         """Return both ends of the axis and the frequency at which each pole acts."""
-        natural = np.abs(np.angle(poles)) if self.discrete else np.abs(poles + self.level)
+        natural = np.abs(np.angle(poles)) if self.discrete else np.abs(poles + self.decay)
         return np.unique(np.r_[0.0, natural, self.top])
 
     def grid(self, poles: Array, step: float = 0.3) -> Array:
         """Return frequencies from 0 to `top`, spaced at `step` times the distance to the poles."""
         if not len(poles):
             return np.array([0.0, self.top])
-        poles = poles / self.level if self.discrete else poles + self.level
+        poles = poles / self.decay if self.discrete else poles + self.decay
         size = 1.0 if self.discrete else float(np.abs(poles).max()) or 1.0
         end = math.pi if self.discrete else _BEYOND * size
         # Sample the density of the grid geometrically around each pole, then invert its integral.

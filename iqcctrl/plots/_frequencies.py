@@ -23,9 +23,9 @@ def fine_grid(contour: Contour, poles: Array) -> Array:
     """Return finite frequencies from 0 that resolve every pole, on linear and on log axes."""
     # With a rate, a pole acts both at its own speed and at its distance from the contour.
     if contour.discrete:
-        speeds = np.abs(np.log(poles[poles != 0, None] / np.array([1, contour.level])))
+        speeds = np.abs(np.log(poles[poles != 0, None] / np.array([1, contour.decay])))
     else:
-        speeds = np.abs(poles[:, None] + np.array([0, contour.level]))
+        speeds = np.abs(poles[:, None] + np.array([0, contour.decay]))
     speeds = speeds[speeds > 1e-12 * speeds.max(initial=0.0)]
     low, high = (speeds.min(), speeds.max()) if len(speeds) else (1.0, 1.0)
     low, high = (min(low, 1) / 30, math.pi) if contour.discrete else (low / 30, 100 * high)

@@ -90,7 +90,7 @@ def titles(loop: Loop) -> dict[Key, str]:
     """Return each name, or for a block with none its class and the input that it drives."""
     names: dict[Key, str] = {}
     places = channels(loop.blocks)
-    for key, block, (w, _) in zip(keys(loop._wiring.kinds), loop.blocks, places, strict=True):
+    for key, block, (w, _) in zip(keys(loop._wiring.deltas), loop.blocks, places, strict=True):
         label = loop.system.inputs[loop.inputs[w[0]]]
         names[key] = key if isinstance(key, str) else f"{block} at {label}"
     return names
@@ -125,15 +125,15 @@ def _verdict(result: Any) -> list[Line]:
 def _table(result: Any) -> list[list[str]]:
     """Return a heading and a row for each name, with more rows for a function's other inputs."""
     loop, witness, proved = result.loop, result._witness, result.ranges
-    kinds, stated = loop._wiring.kinds, ranges(loop, loop.blocks)
+    deltas, stated = loop._wiring.deltas, ranges(loop, loop.blocks)
     worst = worst_case(loop, witness.members) if witness and witness.members else None
     names, rows = titles(loop), {}
     regional = proved is not None and isinstance(result.claim, Regional)
     signals = signal_bounds(result.certificate) if regional else {}
-    for index, (key, block) in enumerate(zip(keys(kinds), loop.blocks, strict=True)):
-        nominal, digits = kinds[index].nominal, _digits(stated[key])
+    for index, (key, block) in enumerate(zip(keys(deltas), loop.blocks, strict=True)):
+        nominal, digits = deltas[index].nominal, _digits(stated[key])
         row = {"name" if any(loop.names) else "block": names[key]}
-        if any(each.nominal is not None for each in kinds):
+        if any(each.nominal is not None for each in deltas):
             row["nominal"] = "" if nominal is None else f"{nominal:.{digits + 2}g}"
         row["stated"] = _range(block, stated[key], digits + 2)
         others: list[str] = []

@@ -34,8 +34,8 @@ def _extent(uncertainty: Uncertainty, block: Block, stated: Block) -> Any:
 
 def ranges(loop: Loop, blocks: Sequence[Block]) -> dict[Key, Any]:
     """Return the range of each of `blocks`, the loop's or grown from them, rounded inward."""
-    kinds = loop._wiring.kinds
-    return dict(zip(keys(kinds), map(_extent, kinds, blocks, loop.blocks), strict=True))
+    deltas = loop._wiring.deltas
+    return dict(zip(keys(deltas), map(_extent, deltas, blocks, loop.blocks), strict=True))
 
 
 def _physical(uncertainty: Uncertainty, block: Block, member: Any) -> Any:
@@ -49,9 +49,9 @@ def _physical(uncertainty: Uncertainty, block: Block, member: Any) -> Any:
 
 
 def worst_case(loop: Loop, members: Sequence[Any]) -> dict[Key, Any]:
-    kinds = loop._wiring.kinds
-    physical = map(_physical, kinds, loop.blocks, members)
-    return dict(zip(keys(kinds), physical, strict=True))
+    deltas = loop._wiring.deltas
+    physical = map(_physical, deltas, loop.blocks, members)
+    return dict(zip(keys(deltas), physical, strict=True))
 
 
 def describe_member(
@@ -82,7 +82,7 @@ def describe_member(
 
 def describe_members(loop: Loop, members: Sequence[Any]) -> str:
     """Return ``k = 6, m = 2.2``, or ``Δ = (1, 0.2)`` if no block has a name."""
-    blocks = dict(zip(keys(loop._wiring.kinds), loop.blocks, strict=True))
+    blocks = dict(zip(keys(loop._wiring.deltas), loop.blocks, strict=True))
     values = worst_case(loop, members)
     shown = {key: describe_member(loop, blocks[key], member) for key, member in values.items()}
     if not any(loop.names):
@@ -103,7 +103,9 @@ def signal_bounds(certificate: Any) -> dict[Key, list[tuple[str, float]]]:
         unbounded = np.isinf(bounds) & ~paths.inputs[: paths.read].any(axis=1)
         bounds[unbounded] = np.sqrt(squares[unbounded]) * _OUTWARD
     signals: dict[Key, list[tuple[str, float]]] = {}
-    for key, block, (_, v) in zip(keys(loop._wiring.kinds), loop.blocks, paths.places, strict=True):
+    for key, block, (_, v) in zip(
+        keys(loop._wiring.deltas), loop.blocks, paths.places, strict=True
+    ):
         if block.known_function:
             inputs = [(loop.system.outputs[loop.outputs[i]], float(bounds[i])) for i in v]
             signals[key] = signals.get(key, []) + inputs

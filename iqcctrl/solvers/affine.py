@@ -199,5 +199,5 @@ def weighted_form(form: Any, weights: Variable, z: Array, only: Any = ...) -> Af
 def storage_change(P: AffineMatrix, x: Array, update: Array, contour: Contour) -> AffineMatrix:
     """Return dV/dt + 2αV or V⁺ - ρ²V for V = xᵀPx and the decay rate; `update` is dx/dt or x⁺."""
     if contour.discrete:  # Unlike a difference, the product does not cancel at fast sampling.
-        return he((update - contour.level * x).T @ P @ (update + contour.level * x)) / 2
-    return he((update + contour.level * x).T @ P @ x)
+        return he((update - contour.decay * x).T @ P @ (update + contour.decay * x)) / 2
+    return he((update + contour.decay * x).T @ P @ x)

@@ -38,7 +38,7 @@ _ANCHORS = 6
 _SCALAR_ANCHORS = 24
 # A grid is reused until the decay rate moves by this fraction of the contour's gap to the poles.
 _RATE_TOLERANCE = 1 / 3
-# The strictness term of the LMI ("reserve" in the log) is ``fraction * inv(Gramian + floor * I)``.
+# The strictness term of the LMI is ``fraction * inv(Gramian + floor * I)``.
 # These pairs are tried in turn. A low floor suits a nearly lossless inequality, but makes P large.
 _STRICTNESS = ((0.3, 1e-2), (0.3, 1e-4), (0.1, 1e-6), (1e-3, 1e-3), (0.1, 1e-10))
 
@@ -146,7 +146,7 @@ class Exchange:
         """Return the frequencies of the main inequality (`index` 0) or of a side constraint."""
         contour, key = inequality.contour, (index, inequality.order)
         samples = self._samples.get(key)
-        if samples is None or abs(samples.rate - contour.level) > samples.rate_tolerance:
+        if samples is None or abs(samples.rate - contour.decay) > samples.rate_tolerance:
             grid = contour.grid(inequality.poles)
             if samples is None:
                 used, inputs = len(np.unique(inequality.form.weight)), inequality.direct.shape[1]
@@ -156,7 +156,7 @@ class Exchange:
                 if index == 0:
                     samples.add(self._critical)
             samples.grid = np.unique(np.r_[grid, samples.anchors, samples.added])
-            samples.rate = contour.level
+            samples.rate = contour.decay
             samples.rate_tolerance = _RATE_TOLERANCE * contour.clearance(inequality.poles)
         return samples
 
@@ -241,7 +241,7 @@ class Exchange:
             riccati = Riccati(inequality, weights, scale, strictness)
             if (P := riccati.storage()) is not None:
                 return P
-            log.debug("the Riccati equation failed with the reserve %s", (fraction, floor))
+            log.debug("the Riccati equation failed with the strictness %s", (fraction, floor))
             crossings = riccati.crossings()
             suspects = np.unique(np.r_[crossings, (crossings[1:] + crossings[:-1]) / 2])
             failing = [not is_definite(m) for m in slack(suspects)] if len(suspects) else []

@@ -50,7 +50,7 @@ def solve(problem: Problem) -> Candidate:
     """Return a P that spends half of the claim's margin on making the inequality strict."""
     whole, contour = problem.whole, problem.whole.contour
     AB, n = whole.realisation()[0], whole.order
-    AB = AB / contour.level if contour.discrete else AB + contour.level * np.eye(*AB.shape)
+    AB = AB / contour.decay if contour.discrete else AB + contour.decay * np.eye(*AB.shape)
     A, B, supply = AB[:, :n], AB[:, n:], _supply(problem)
     try:
         if problem.noise is None:
@@ -73,7 +73,7 @@ def _peak(problem: Problem, A: Array, B: Array, cost: Array) -> Candidate:
     """
     whole, n, discrete = problem.whole, len(A), problem.whole.contour.discrete
     W, strict = _gramians(A, B @ np.linalg.solve(cost, B.T), discrete)
-    rate_factor = whole.contour.level**2 if discrete else 1.0
+    rate_factor = whole.contour.decay**2 if discrete else 1.0
     form, CD = problem.below_storage[0], whole.realisation()[1]
     read = whole.variables_in(form)
     terms = np.array([CD.T @ form.middle(theta) @ CD for theta in np.eye(whole.size)])

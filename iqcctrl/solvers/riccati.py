@@ -35,8 +35,8 @@ class Riccati:
         identity = np.eye(len(supply))
         self._contour, self._scale, self._rate_factor, self._sign = contour, scale[:n], 1.0, 1.0
         if contour.discrete:
-            AB, self._rate_factor = AB / contour.level, contour.level**2
-            poles = inequality.poles / contour.level
+            AB, self._rate_factor = AB / contour.decay, contour.decay**2
+            poles = inequality.poles / contour.decay
             # (A, B) and (-A, -B) have the same P; invert whichever of I + A and I - A is safer.
             self._sign = 1.0 if np.abs(poles + 1).min() >= np.abs(poles - 1).min() else -1.0
             AB = self._sign * AB
@@ -44,7 +44,7 @@ class Riccati:
             AB, change = np.c_[A, B], np.c_[C, D]
             supply, strictness = change.T @ supply @ change, change.T @ strictness @ change
         else:
-            AB = AB + contour.level * identity[:n]
+            AB = AB + contour.decay * identity[:n]
         self.A, self.B = AB[:, :n], AB[:, n:]
         self._supply, self._strictness = (supply + supply.T) / 2, strictness
         cost = -(self._supply + strictness)
@@ -123,9 +123,9 @@ def lyapunov_storage(inequality: Inequality) -> Array | None:
     """Return P for an inequality with no input, which only says that the state decays."""
     A, contour = inequality.realisation()[0], inequality.contour
     if contour.discrete:
-        A = cayley((A / contour.level, A[:, :0], A[:0], A[:0, :0]))[0]
+        A = cayley((A / contour.decay, A[:, :0], A[:0], A[:0, :0]))[0]
     else:
-        A = A + contour.level * np.eye(len(A))
+        A = A + contour.decay * np.eye(len(A))
     Q = np.diag(np.abs(A).max(axis=0) + np.abs(A).max(axis=1))
     P = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -Q)
     # The rounding error of P is in proportion to P, so the decrease that is asked for must be too.

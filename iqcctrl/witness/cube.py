@@ -137,11 +137,14 @@ class MemberCube:
         poles = interruptible(len(closed[0]), np.linalg.eigvals, closed[0])
         return poles[self._is_resolved(point, poles)]
 
+    def deviation_system(self, point: Array, frequency: float | None) -> Matrices:
+        """Return Δ minus the shift at `point`, as one system."""
+        a, b, c, d = side_by_side([f.realisation(point[i], frequency) for f, i in self._parts])
+        return a, b, c, d - self.model.shift
+
     def _closed_loop(self, point: Array, frequency: float | None) -> Matrices | None:
         model = self.model
-        pieces = [f.realisation(point[axes], frequency) for f, axes in self._parts]
-        a, b, c, d = side_by_side(pieces)
-        d = d - model.shift
+        a, b, c, d = self.deviation_system(point, frequency)
         # Gains pass through every value on their way from the shift, and delays do not.
         feedthrough = model.D[: d.shape[1], : len(d)] @ (d * self._is_gain[:, None])
         if feedthrough.any():

@@ -53,11 +53,8 @@ def worst_system(
         point, frequency = split(point)
         if cube.growth(cube.poles(point, frequency)) >= 0:
             return math.inf if confirmed_rate(loop, cube, point, frequency).unstable else -math.inf
-        fractions = np.split(point, np.cumsum([family.dimension for family in cube.families]))
-        pairs = zip(cube.families, fractions, strict=False)
-        a, b, c, d = side_by_side([family.realisation(x, frequency) for family, x in pairs])
         plant = model.A, model.B, model.C, model.D
-        return _measured(measure, plant, (a, b, c, d - model.shift), loop.discrete)
+        return _measured(measure, plant, cube.deviation_system(point, frequency), loop.discrete)
 
     def values(points: Array) -> Array:
         return np.array([value(point) for point in points])

@@ -198,3 +198,12 @@ def test_a_passivity_index_keeps_its_sign_when_the_proof_leaves_a_gap():
     model = 3 + k + k * k * ct.tf(5, [1, 1])
     result = iqc.passivity_index(model, iqc.Sector(), kind="input")
     assert not result and result.attained == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize("block", [iqc.SectorBounded(0, 1), iqc.LTIDynamics(0.1)])
+def test_an_element_that_occurs_twice_has_one_worst_member(block):
+    e, s = iqc.element("e", block), ct.tf("s")
+    model = iqc.feedback(1 / (s + 1), e) * iqc.feedback(1 / (s + 2), e) / (s + 3)
+    result = iqc.h2_norm(model, time_limit=2)
+    assert result.attained >= (1 - 1e-6) * ct.norm(1 / ((s + 1) * (s + 2) * (s + 3)))
+    assert not result or result.attained <= result.value

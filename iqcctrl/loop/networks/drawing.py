@@ -11,14 +11,14 @@ from ..._support.precision import bits
 from ...blocks import Hardtanh, Saturation
 from ...blocks.activations import Activation
 from ...blocks.known import BITS, Known, above
-from ..diagram import Builder, Diagram, Row, combined
+from ..diagram import Diagram, DiagramBuilder, Row, combined
 from ..uncertainty import Uncertainty
 from .layers import Activated, ReadNetwork
 
 
 def drawn(model: ReadNetwork) -> Diagram:
     """Return the diagram, with each neuron about an enclosure of its operating point for y = 0."""
-    builder = Builder(len(model.layers.inputs))
+    builder = DiagramBuilder(len(model.layers.inputs))
     # Each signal is its value at y = 0, plus a row in the inputs and the outputs of the blocks.
     rows, at_zero = list(builder.inputs), [arb(0)] * len(builder.inputs)
     with bits(BITS):
