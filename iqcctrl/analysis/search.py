@@ -43,20 +43,20 @@ from .result_builder import ResultBuilder
 
 #: Floats cannot follow a finer tolerance.
 FINEST = 1e-12
-# After a costly family, a richer one is tried only if this fraction of the bound may be gained.
+# After a costly family, a richer one is tried only if the bound may improve by this fraction.
 _WORTHWHILE = 5e-3
 # After a very costly family, this larger fraction has to be at stake.
 _WORTH_A_LONG_WAIT = 3e-2
-# A gap is usual beside nonlinear blocks, so there bands follow only if the gap exceeds 100%.
-_UNUSUAL_GAP = 1.0
-# A family that gains fewer than this many tolerances has gained only the bisection's own error.
-_LEAST_TOLERANCES_GAINED = 5
-# With a fine tolerance, a family still has to gain this fraction of the bound to count.
-_LEAST_GAIN = 1e-3
+# If a block is not LTI a gap to the witness is usual, so bands follow only if it exceeds 100%.
+_GAP_FOR_BANDS_IF_NOT_LTI = 1.0
+# An improvement of fewer than this many tolerances is only the bisection's own error.
+_LEAST_IMPROVEMENT_IN_TOLERANCES = 5
+# With a fine tolerance, a family still has to improve the bound by this fraction to count.
+_LEAST_IMPROVEMENT = 1e-3
 # If this many families prove nothing, the loop may be at fault and not the multipliers.
-_CHEAP_FAMILIES = 2
+_FAILURES_BEFORE_DIAGNOSIS = 2
 # A witness within this ratio of the bound is not worth a slower search.
-_TIGHT = 1.001
+_CLOSE_ENOUGH = 1.001
 # A stability margin below this is not tried again at 1, unless the numerics failed.
 _NEARLY_ROBUST = 0.8
 # Under a time limit the witness search gets this fraction of it, and the proof the rest.
@@ -92,8 +92,9 @@ class Search:
             if objection := claim.objection(loop.blocks[index], term):
                 raise ValueError(f"multipliers: {objection}")
         self.builder = ResultBuilder(loop, claim)
-        users = assign(loop.blocks, self._given, loop.system.dt, claim.rated, choose=False)
-        self._families = Families(loop, claim, self.terms, {i for i, _ in users}, solver, method)
+        given_terms = assign(loop.blocks, self._given, loop.system.dt, claim.rated, choose=False)
+        given_blocks = {index for index, _ in given_terms}
+        self._families = Families(loop, claim, self.terms, given_blocks, solver, method)
         self._tried: list[Prover | BandProver] = []
         self._last_terms: Sequence[Term] = self.terms
         self.best: Proved | None = None
@@ -114,7 +115,7 @@ class Search:
         if (refuted := self._refutation()) is not None:
             return refuted
         self._try_families()
-        if self.best and self._is_tight(self.best) and self._discard_witness():
+        if self.best and self._reaches_limit(self.best) and self._discard_witness():
             self._try_families()
         self._try_stated_ranges()
         self._search_inside()
@@ -122,7 +123,7 @@ class Search:
             return self.builder.refuted()
         if gap is not None:
             self._branch_and_bound(gap, executor)
-        if winding_up() and not (self.best and self._is_tight(self.best)):
+        if winding_up() and not (self.best and self._reaches_limit(self.best)):
             return self._cut_short(OUT_OF_TIME)
         return self._success(self.best) if self.best else self._failure()
 
@@ -156,7 +157,9 @@ class Search:
         claim, known, best = self.claim, self.builder.witness, self.best
         if self._searched_inside or self.enough or not self.builder.has_members or winding_up():
             return
-        if best and (self._is_tight(best) or self._interval().limit < _TIGHT * best.objective):
+        if best and (
+            self._reaches_limit(best) or self._interval().limit < _CLOSE_ENOUGH * best.objective
+        ):
             return
         self._searched_inside = True
         self._progress.announce("searching inside the ranges")
@@ -221,8 +224,11 @@ class Search:
             return expected
         return replace(interval, likely=expected.limit - expected.step(expected.limit))
 
-    def _is_tight(self, best: Proved) -> bool:
-        """Whether nothing stronger can be proved."""
+    def _reaches_limit(self, best: Proved) -> bool:
+        """Whether the bound is within the tolerance of the witness's value, a cap or `expected`.
+
+        A claim with a stated value has nothing to improve, so for it this is true.
+        """
         if not self.claim.is_question:
             return True
         interval = self._interval()
@@ -251,7 +257,7 @@ class Search:
                 self._tried.append(prover)
                 best = self.best and self.best.proof.statement
                 log.info("after %s the best claim is: %s", [term for _, term in prover.terms], best)
-                if not self.best and len(self._tried) >= _CHEAP_FAMILIES:
+                if not self.best and len(self._tried) >= _FAILURES_BEFORE_DIAGNOSIS:
                     self._search_inside()
                     if self._is_refuted():
                         return
@@ -260,7 +266,7 @@ class Search:
 
     def _is_marginal(self, last: Prover | BandProver) -> bool:
         """Whether proofs break down on a pole at the boundary, which no richer family mends."""
-        if self.best or self.claim.grows or len(self._tried) < _CHEAP_FAMILIES:
+        if self.best or self.claim.grows or len(self._tried) < _FAILURES_BEFORE_DIAGNOSIS:
             return False
         return bool(last.numerical_failure and reasons.marginal(self.loop, self.model))
 
@@ -270,7 +276,7 @@ class Search:
             return not self.best and any(p.obstacle or p.numerical_failure for p in self._tried)
         if not self.best or not self.claim.is_question:
             return not self.best
-        allowed = _WORTHWHILE if self._families.all_lti else _UNUSUAL_GAP
+        allowed = _WORTHWHILE if self._families.all_lti else _GAP_FOR_BANDS_IF_NOT_LTI
         return self._interval().limit > (1 + allowed) * self.best.objective
 
     def _keep(self, found: Proved | None) -> None:
@@ -306,11 +312,15 @@ class Search:
         if self.best is None:
             return True
         objective = self.best.objective
-        tol, gained, gap = interval.step(objective), objective - floor, interval.limit - objective
+        tol, improvement, gap = (
+            interval.step(objective),
+            objective - floor,
+            interval.limit - objective,
+        )
         if prover.cost > COSTLY or isinstance(prover, BandProver):
             fraction = _WORTH_A_LONG_WAIT if prover.cost > VERY_COSTLY else _WORTHWHILE
-            return min(gained, gap) > max(tol, fraction * objective)
-        idle = gained < max(_LEAST_TOLERANCES_GAINED * tol, _LEAST_GAIN * floor)
+            return min(improvement, gap) > max(tol, fraction * objective)
+        idle = improvement < max(_LEAST_IMPROVEMENT_IN_TOLERANCES * tol, _LEAST_IMPROVEMENT * floor)
         self._idle_families = self._idle_families + 1 if idle else 0
         return self._idle_families < interval.patience and gap > tol
 
@@ -359,7 +369,7 @@ class Search:
             self.builder.notes.append(
                 "a stronger claim needs too many frequency bands; the truth may be better still"
             )
-        return self.builder.proved(found, self._last_terms, has_cap and self._is_tight(found))
+        return self.builder.proved(found, self._last_terms, has_cap and self._reaches_limit(found))
 
     @lifted()
     def _failure(self) -> Result:

@@ -51,9 +51,9 @@ def separate(blocks: tuple[Block, ...], each: Any, rename: bool = False) -> Any:
     return [
         f"{entry}[{i}]" if rename and isinstance(entry, str) and member is not block else entry
         for block, entry in zip(blocks, each, strict=True)
-        for i, member in enumerate(members_of(block))
+        for i, member in enumerate(scalar_blocks_of(block))
     ]
 
 
-def members_of(block: Block) -> tuple[Block, ...]:
+def scalar_blocks_of(block: Block) -> tuple[Block, ...]:
     return block.members if isinstance(block, PerChannel) else (block,)

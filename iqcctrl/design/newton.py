@@ -17,7 +17,7 @@ PoleRegion = tuple[float, float]
 _LEAST_DAMPING = 1e-11
 # Tuning a controller is not convex, so it starts with some damping.
 _FIRST_DAMPING = 1e-6
-# If a step with this damping still gains nothing, the point is a minimum up to rounding.
+# If a step with this damping still improves nothing, the point is a minimum up to rounding.
 _MOST_DAMPING = 1e5
 # A backtracking line search is cheaper than another factorisation with more damping.
 _STEP_LENGTHS = 1.0, 0.5, 0.25, 0.1

@@ -33,13 +33,13 @@ _HEADROOM = 10
 _BETWEEN = np.array([-2, -1, 1, 2]) / 3
 # Dips are refined this often, as the one where a real parameter's loop crosses the axis is sharp.
 _MOST_REFINEMENTS = 3
-# Centring ends when a step of Newton's method gains less than this for each frequency.
+# Centring ends when a step of Newton's method lowers its cost by less than this per frequency.
 _LEAST_DECREASE = 0.02
 # Centring also ends after this many steps, so that the controller is put in modal form again.
 _MOST_STEPS = 7
 # Centring is repeated at the same t while it raises the margin by the fraction (this / t).
 _LEAST_PROGRESS = 0.7
-# One t gets at most this many centrings, since a larger t gains more.
+# One t gets at most this many centrings, since a larger t improves the margin more.
 _MOST_CENTRINGS = 4
 # Newton's method gets a frequency if leaving it out overstates the margin by (this / t).
 _GRID_ERROR = 0.5

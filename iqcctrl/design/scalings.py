@@ -41,7 +41,7 @@ _CONE_STEP = 0.2
 _BEND = 0.2
 # Weights that move the cones by less than this fraction, as G scalings do, start at zero.
 _RANK_TOLERANCE = 1e-10
-# A multiplier built for one size of its block is trusted within this fraction of that size.
+# A multiplier built for its block grown by some factor is used within this fraction of that factor.
 _TRUSTED = 0.03
 
 
@@ -56,7 +56,7 @@ class BlockScaling:
     cones: list[Array]
     #: `terms` at the frequencies of the cones.
     cone_terms: Array
-    #: The size of w for a unit of v.
+    #: `Block.width`, or 1 if that is infinite: roughly the gain from v to ``w - centre @ v``.
     width: float
     #: The form is that of the block grown by this factor.
     base: float
@@ -121,7 +121,7 @@ class Scalings:
         return np.concatenate([x + fraction * part.magnitude(x) * part.start for part, x in pairs])
 
     def are_valid_at(self, margin: float) -> bool:
-        """Whether each multiplier that suits only one size of its block is near that size."""
+        """Whether `margin` is near the `base` factor of each block that is not `affine`."""
         return all(p.affine or abs(math.log(p.factor(margin))) < _TRUSTED for p in self.parts)
 
 
@@ -211,7 +211,7 @@ def _joined(
 
 
 def _tightened(samples: Array) -> Array:
-    """Lower each sample by its curvature, so that nothing dips between positive ones."""
+    """Subtract `_BEND` times the second difference, which covers a dip between the samples."""
     lowered = samples.copy()
     lowered[1:-1] -= _BEND * np.diff(samples, 2, axis=0)
     return lowered

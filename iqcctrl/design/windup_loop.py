@@ -56,7 +56,7 @@ class SaturatedLoop:
         self.limits = limits_of("limit", limit, controls)
         self.gain_shape = len(self.controller.A) + controls, controls
         self._block_name = "deadzone"
-        while self._block_name in self._plant.known:
+        while self._block_name in self._plant.by_name:
             self._block_name += "_"
         self._deadzone = read(element(self._block_name, Deadzone(self.limits)), "limit")
 

@@ -21,7 +21,7 @@ _RETURN_DIFFERENCES = 5e-5, 5e-4, 5e-3, 0.05, 0.5
 _COST_OF_SPEED = 1e-2
 # A decade of return difference may cost less, since an algebraic loop is solved exactly.
 _COST_OF_RETURN_DIFFERENCE = 1e-3
-# A solve is repeated in the units of its answer until the objective gains less than this fraction.
+# A solve is repeated in the units of its answer until it improves by less than this fraction.
 _LEAST_PROGRESS = 2e-3
 # This limits the repeats of a solve whose objective keeps improving.
 _MOST_PASSES = 6

@@ -76,7 +76,7 @@ def total(first: Diagram, second: Diagram) -> Diagram:
         terms.append([added(*(builder.place(term, [signal])[0] for signal in signals))] * shape[0])
     result = builder.finish(map(added, *terms))
     # A long sum of different names would otherwise reduce each of them again at every step.
-    if result.constraints or not first.known.keys().isdisjoint(second.known):
+    if result.constraints or not first.by_name.keys().isdisjoint(second.by_name):
         result = simplified(result)
     return with_formula(result, "+", first, second)
 
@@ -164,7 +164,7 @@ def inverse(diagram: Diagram) -> Diagram:
     builder = DiagramBuilder(diagram.shape[0])
     quotient = builder.algebraic(diagram.shape[0])
     builder.equate(builder.place(diagram, quotient), builder.inputs)
-    result, names = builder.finish(quotient), ", ".join(diagram.known)
+    result, names = builder.finish(quotient), ", ".join(diagram.by_name)
     if not is_regular(result):
         raise ValueError(
             f"cannot divide by something that is zero (or singular) at its nominal value"

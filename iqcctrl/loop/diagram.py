@@ -63,7 +63,7 @@ class Diagram:
     constraints: tuple[Row, ...] = ()
     dt: float | bool | None = None
     #: The uncertainties by name, in the order of their first use, with any that has cancelled.
-    known: Mapping[str, Uncertainty] = field(default_factory=dict)
+    by_name: Mapping[str, Uncertainty] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     #: A reason why an unstable pole here might not be one of the user's model, if there is one.
     doubt: str | None = None
@@ -246,7 +246,7 @@ class DiagramBuilder:
     def inherit(self, diagram: Diagram) -> None:
         """Take over a diagram's timebase, names, notes and flags, but none of its parts."""
         self.use_timebase(diagram.dt)
-        for delta in diagram.known.values():
+        for delta in diagram.by_name.values():
             self._define(delta)
         self._notes |= dict.fromkeys(diagram.notes)
         self._doubt = self._doubt or diagram.doubt

@@ -244,7 +244,7 @@ def _state_space(given: list[Any], dt: float | bool | None) -> Diagram:
             given[index] = [[entry] for entry in flat]
     B, C, D = (read(entry, letter) for letter, entry in zip("BCD", given[1:], strict=True))
     shape = C.shape[0], B.shape[1]
-    if D.shape == (1, 1) and not D.known and not D.parts and not D.outputs[0]:
+    if D.shape == (1, 1) and not D.by_name and not D.parts and not D.outputs[0]:
         D = read(np.zeros(shape), "D")
     if (A.shape[1], B.shape[0], C.shape[1], D.shape) != (order, order, order, shape):
         raise ValueError(

@@ -88,7 +88,7 @@ def realised(full: Diagram, low_rank: Diagram | None = None) -> NamedWiring:
 
 def _groups(diagram: Diagram) -> tuple[list[tuple[Uncertainty, Block, list[Part]]], list[str]]:
     """Return each block with its occurrences, and notes on those that no block can repeat."""
-    named: dict[str, list[Part]] = {name: [] for name in diagram.known}
+    named: dict[str, list[Part]] = {name: [] for name in diagram.by_name}
     groups, notes = [], []
     for part in diagram.blocks:
         if (delta := part.operator).name is None:
@@ -96,7 +96,7 @@ def _groups(diagram: Diagram) -> tuple[list[tuple[Uncertainty, Block, list[Part]
         else:
             named[delta.name].append(part)
     for name, parts in named.items():
-        delta = diagram.known[name]
+        delta = diagram.by_name[name]
         if parts and (block := repeated(delta.block, len(parts))):
             groups.append((delta, block, parts))
         elif parts:
@@ -173,8 +173,8 @@ def _distinct(labels: Iterable[str], taken: Iterable[str] = ()) -> tuple[str, ..
 
 def with_deltas(diagram: Diagram, deltas: Sequence[Uncertainty]) -> Diagram:
     """Give a diagram other uncertainties, listed in the order of its realisation's blocks."""
-    by_name = {**diagram.known, **{delta.name: delta for delta in deltas if delta.name}}
+    by_name = {**diagram.by_name, **{delta.name: delta for delta in deltas if delta.name}}
     unnamed = (delta for delta in deltas if delta.name is None)
     names = {part.drives: part.operator.name for part in diagram.blocks}
     new = {drives: by_name[name] if name else next(unnamed) for drives, name in names.items()}
-    return replace(diagram.with_operators(new), known=by_name).without_history()
+    return replace(diagram.with_operators(new), by_name=by_name).without_history()

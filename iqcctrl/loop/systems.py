@@ -67,7 +67,7 @@ def transfer_function(
     if diagram.constraints and not (sides[1][0].outputs[0].get(0) and is_regular(diagram)):
         raise ValueError(
             "the leading coefficient of den is zero at its nominal value; choose a nominal value "
-            f"of {', '.join(sides[1][0].known)} away from zero"
+            f"of {', '.join(sides[1][0].by_name)} away from zero"
         )
     return diagram
 
@@ -100,7 +100,7 @@ def from_system(system: System, blocks: Sequence[Connection] = ()) -> Diagram:
         tuple(signals[i] for i in outputs),
         tuple(parts),
         dt=system.dt if order or system.dt else None,
-        known={delta.name: delta for delta, _, _ in blocks if delta.name is not None},
+        by_name={delta.name: delta for delta, _, _ in blocks if delta.name is not None},
         notes=system.notes,
         doubt=system.doubt,
         input_labels=tuple(system.inputs[i] for i in inputs),

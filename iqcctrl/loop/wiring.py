@@ -13,7 +13,7 @@ import numpy as np
 from .._support.arguments import integer, scalar
 from .._support.text import printable
 from ..blocks import Block
-from ..blocks.per_channel import PerChannel, members_of, separate
+from ..blocks.per_channel import PerChannel, scalar_blocks_of, separate
 from ..lft import LFT
 from ..lft.signals import Signals
 from ..lti.connect import IllPosedError
@@ -99,7 +99,7 @@ class Loop(LFT, Operators):
         if any(isinstance(block, PerChannel) for block in listed):
             names = separate(listed, [names] if isinstance(names, str) else names, rename=True)
             multipliers = separate(listed, multipliers)
-            listed = tuple(member for block in listed for member in members_of(block))
+            listed = tuple(member for block in listed for member in scalar_blocks_of(block))
         self._diagram: Diagram | None = None
         wiring = LFT(system, listed, inputs, outputs)._wiring
         self._wiring = NamedWiring(**vars(wiring), deltas=_deltas(names, listed))
@@ -146,7 +146,8 @@ class Loop(LFT, Operators):
         if self._diagram is not None and self.multipliers == [delta.multipliers for delta in given]:
             return recorded(self._diagram)
         deltas = [replace(x, multipliers=self._multipliers_on(i)) for i, x in enumerate(given)]
-        if self._wiring.diagram is not None:  # it still has any rank that rounding lowered
+        # This diagram is exact: it keeps the repeats that `reduced_within_rounding` has dropped.
+        if self._wiring.diagram is not None:
             return recorded(with_deltas(self._wiring.diagram, deltas))
         return built(
             "system", [], *replace(self._wiring, deltas=tuple(deltas)).expression.arguments
@@ -221,8 +222,8 @@ class Loop(LFT, Operators):
                 pairs = zip(members, self.blocks, strict=True)
                 members = [block if block.known_function and x is None else x for x, block in pairs]
         if isinstance(members, Mapping):
-            stated = list(self._diagram.known) if self._diagram else [x for x in self.names if x]
-            members = by_block(self._wiring, members, stated)
+            named = list(self._diagram.by_name) if self._diagram else [x for x in self.names if x]
+            members = by_block(self._wiring, members, named)
         try:
             closed = close_loop(self.system, self.blocks, self.inputs, self.outputs, members)
         except IllPosedError:
@@ -281,7 +282,8 @@ class Loop(LFT, Operators):
         -------
         list of control.StateSpace
             Parameters, delays and the gains that stand for nonlinearities are uniform in their
-            ranges. Unknown dynamics are first-order, with corners near the plant's poles.
+            ranges; an unbounded gain is its lower bound plus an exponential variate of mean 1.
+            Unknown dynamics are first-order, with corners near the plant's poles.
 
         Examples
         --------
@@ -315,7 +317,7 @@ class Loop(LFT, Operators):
 
     def __repr__(self) -> str:
         if self._diagram and not is_proper(self._diagram):
-            return f"<Loop: improper so far, with {list(self._diagram.known)}>"
+            return f"<Loop: improper so far, with {list(self._diagram.by_name)}>"
         time = "discrete" if self.discrete else "continuous"
         shown = []
         for delta, block in zip(self._wiring.deltas, self.blocks, strict=True):

@@ -18,7 +18,7 @@ from .._support.progress import log
 from ..lti.minima import local_minima, refine_minima
 from .backends import Backend
 from .metric import Envelope, adjoint, variable_scales
-from .problem import Candidate, Inequality, Problem, slack_units
+from .problem import Candidate, Inequality, Problem, constraint_scales
 from .riccati import Riccati, is_definite, lyapunov_storage
 from .sdp import least_eigenvalue, most_feasible_point
 
@@ -170,7 +170,7 @@ class Exchange:
         anchors = len(main.samples.anchors)
         weight_norms = np.abs(main.terms()[:anchors]).max(axis=(0, 1, 2), initial=0.0)
         sampled = [main]
-        linear = problem.linear * slack_units(problem.linear, weight_norms)[:, None]
+        linear = problem.linear * constraint_scales(problem.linear, weight_norms)[:, None]
         static = [linear[:, None, None]]
         for index, side in enumerate(problem.sides, start=1):
             side = side.normalised(weight_norms)

@@ -18,7 +18,7 @@ from ..multipliers import Form
 from .affine import AffineMatrix, Variable, squares, storage_change, weighted_form
 from .backends import Backend
 from .metric import Envelope, variable_scales
-from .problem import Candidate, Inequality, NoiseBound, Problem, slack_units
+from .problem import Candidate, Inequality, NoiseBound, Problem, constraint_scales
 from .program import Program
 from .sdp import most_feasible_point
 
@@ -157,7 +157,7 @@ def _solve(problem: Problem, null_vectors: Array, backend: Backend) -> Candidate
         weight_norms = np.where(weight_norms > 0, weight_norms, largest(terms)[: whole.size])
     if problem.theorem == "dissipativity":
         on_storage.append(stack(storage_norm * P))
-    linear = problem.linear * slack_units(problem.linear, weight_norms)[:, None]
+    linear = problem.linear * constraint_scales(problem.linear, weight_norms)[:, None]
     stacks = [dissipation, stack(linear @ theta).swapaxes(0, 1), *on_storage]
     scales = [main.scale[: whole.order]]
     for side, X in zip(problem.sides, side_storages, strict=True):

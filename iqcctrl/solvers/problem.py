@@ -2,7 +2,8 @@
 
 Its main part is the frequency-domain inequality of Megretski and Rantzer ("System analysis via
 integral quadratic constraints", 1997), with the multiplier factored as Π = Ψ* M(θ) Ψ. The middle
-matrix M is linear in the decision variables θ, which are called *weights*.
+matrix M is linear in the decision variables θ, which are called *weights*. A signal's *natural
+size*, or unit, is the constant scaling that `ScaledPlant.units` gives it.
 """
 
 from collections.abc import Sequence
@@ -50,7 +51,7 @@ class Inequality:
     #: For a side constraint: the weights of its IQC that occur in the main inequality.
     main_weights: Sequence[int] = ()
     #: The IQC's other weights, such as the matrices of a Lyapunov-Krasovskii functional.
-    slack_weights: Sequence[int] = ()
+    auxiliary_weights: Sequence[int] = ()
 
     @property
     def order(self) -> int:
@@ -133,17 +134,17 @@ class Inequality:
         return np.bincount(form.weight, entries * form.coefficient, self.size)
 
     def normalised(self, weight_norms: Array) -> "Inequality":
-        """Scale a side constraint's inputs as `slack_units` scales linear constraints."""
-        if self.slack_weights:  # These are about as large as the main weights.
+        """Scale a side constraint's inputs as `constraint_scales` scales linear constraints."""
+        if self.auxiliary_weights:  # These are about as large as the main weights.
             weight_norms = weight_norms.copy()
-            weight_norms[self.slack_weights] = weight_norms[self.main_weights].max(initial=0.0)
+            weight_norms[self.auxiliary_weights] = weight_norms[self.main_weights].max(initial=0.0)
         diagonal = np.einsum("iik->ik", self.quadratics(self.form.D[None])[0])
-        units = np.sqrt(slack_units(diagonal, weight_norms))
+        units = np.sqrt(constraint_scales(diagonal, weight_norms))
         return replace(self, direct=np.diag(units), filter_units=units.min(initial=np.inf))
 
 
-def slack_units(rows: Array, weight_norms: Array) -> Array:
-    """Return factors that put the slacks ``rows @ θ`` in the units of the main inequality.
+def constraint_scales(rows: Array, weight_norms: Array) -> Array:
+    """Return factors that put the constraints ``rows @ θ ≥ 0`` in the units of the main inequality.
 
     `weight_norms` holds the size of the matrix that each weight multiplies in that inequality.
     """
@@ -197,7 +198,10 @@ class Problem:
 
     @cached_property
     def lossless(self) -> list[int]:
-        """The inputs of unbounded blocks on which no multiplier can make the LMI strict."""
+        """The entries of u on which the LMI cannot be strict, since it has no term in their square.
+
+        They are outputs w of blocks with unbounded gain, as in the positive real lemma with D = 0.
+        """
         unbounded = [i for c in self.constraints if c.block.width == np.inf for i in c.w]
         if self.main.contour.discrete or not unbounded:
             return []
@@ -225,7 +229,7 @@ class Candidate:
     storages: list[Array] | None = None
     #: False if the solver broke down, so that a negative margin means nothing.
     reliable: bool = True
-    #: If given, the main P acts on this matrix times the state, which has no filters.
+    #: If this matrix T is given, the main storage is (Tx)ᵀP(Tx). The filter then has no states.
     coordinates: Array | None = None
 
 
@@ -324,7 +328,9 @@ def _weight_constraints(
             negated = replace(form, weight=form.weight + first, coefficient=-form.coefficient)
             side = Inequality(negated, contour, size, np.eye(form.D.shape[1]))
             side.main_weights = (first + np.unique(iqc.form.weight)).tolist()
-            side.slack_weights = (first + np.setdiff1d(range(iqc.size), iqc.form.weight)).tolist()
+            side.auxiliary_weights = (
+                first + np.setdiff1d(range(iqc.size), iqc.form.weight)
+            ).tolist()
             sides.append(side)
     return sides, np.concatenate(signs + linear)
 

@@ -90,7 +90,10 @@ class ScaledPlant:
         return np.abs(self.response(points)).max(axis=0)
 
     def units(self, blocks: Sequence[Block], gain: float | None = None) -> Units:
-        """Return the natural size of each input and output, for these blocks and this gain."""
+        """Return the natural size of each input and output, for these blocks and this gain.
+
+        These are the constant D scalings that balance the peak gains around the loop.
+        """
         key = tuple(block.width for block in blocks), gain
         if key not in self._units:
             self._units = {key: self._balanced_units(blocks, gain)}

@@ -33,9 +33,9 @@ Start = tuple[Array, float]
 
 #: From this many coordinates on, corners are too many to try, and the searches follow gradients.
 MANY_COORDINATES = 5
-#: On a large plant a search starts from only this many corners.
+#: On a large plant with few coordinates, a search starts from only this many corners.
 LARGE_PLANT_CORNERS = 4
-# On a small plant a search for poles starts from up to this many corners.
+# On a small plant with few coordinates, it starts from up to this many corners.
 _CORNERS = 64
 # With many coordinates it starts from this many that push a pole outward, and this many others.
 _FEW_STARTS = 12, 10
@@ -113,7 +113,10 @@ class MemberCube:
         return np.interp(position, np.linspace(0, 1, len(self.grid)), self.grid)
 
     def starting_points(self, scattered: int = 0) -> Array:
-        """Return corners of the real coordinates, and on a small plant `scattered` other points."""
+        """Return corners of the real coordinates, and on a small plant `scattered` other points.
+
+        From `MANY_COORDINATES` on, return only a few corners, first those that push a pole outward.
+        """
         size = self.real_dimension
         real = corners(size, _CORNERS if self.is_small else LARGE_PLANT_CORNERS)
         real = np.r_[real, scatter(size, scattered if self.is_small else 0)]
@@ -138,7 +141,7 @@ class MemberCube:
         return poles[self._is_resolved(point, poles)]
 
     def deviation_system(self, point: Array, frequency: float | None) -> Matrices:
-        """Return Δ minus the shift at `point`, as one system."""
+        """Return Δ, the members at `point` minus the shift, as one system."""
         a, b, c, d = side_by_side([f.realisation(point[i], frequency) for f, i in self._parts])
         return a, b, c, d - self.model.shift
 
@@ -211,7 +214,10 @@ class MemberCube:
         return np.clip(moved, 0, 1)
 
     def pole_slopes(self, point: Array, count: int = 1) -> tuple[Array, Array] | None:
-        """Return the growth of the outermost poles and its gradients, or None if there are none."""
+        """Return the growth of the `count` outermost poles, and its gradients.
+
+        Return None if the loop is ill-posed, has no such pole, or has dependent eigenvectors.
+        """
         closed = self._closed_loop(point, None)
         if closed is None or not len(closed[0]):
             return None

@@ -46,11 +46,11 @@ _PAST = 1.002, 1.05
 _CLOSE = 1.1
 # The search for a stable factor halves it at most this often, which is beyond the digits of floats.
 _HALVINGS = 60
-# A worse member is sought at each new factor, until that gains less than this fraction.
+# A worse member is sought at each new factor, until that falls by less than this fraction.
 _LEAST_PROGRESS = 1e-5
 # A worse member is sought at most this often.
 _ROUNDS = 10
-# Inside the ranges each round gains less, so there are more.
+# Inside the ranges each round lowers the factor less, so there are more.
 _INTERIOR_ROUNDS = 20
 # The search of complex members starts at this multiple of `least`, about the small-gain margin.
 _COMPLEX_START = 1e3

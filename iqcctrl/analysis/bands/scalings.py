@@ -19,7 +19,7 @@ from ...multipliers import Setting
 from ...multipliers.band_scaling import BandForm, band_form, hermitian
 from ...solvers.interior import Cones, Dense, Products, Solution, maximise_margin
 from ...solvers.metric import adjoint
-from ...solvers.problem import Problem, slack_units
+from ...solvers.problem import Problem, constraint_scales
 from ...solvers.sdp import Basis
 
 # Bounds on a G scaling beside the D scalings, tried in turn. A large G holds on a narrow band
@@ -119,7 +119,7 @@ class BandProblem:
         samples = [_Sample(self, *point, main.form.middle(guess)) for point in points]
         terms = -main.quadratics(np.array([sample.shared for sample in samples]))
         weight_norms = np.abs(terms).max(axis=(0, 1, 2))
-        linear = problem.linear * slack_units(problem.linear, weight_norms)[:, None]
+        linear = problem.linear * constraint_scales(problem.linear, weight_norms)[:, None]
         sides = [side.normalised(weight_norms) for side in problem.sides]
         fixed = [linear[:, None, None], *(-s.quadratics(s.realisation()[1][None]) for s in sides)]
         basis, (terms, *fixed) = Basis.of([terms, *fixed])

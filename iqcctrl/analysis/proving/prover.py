@@ -37,7 +37,7 @@ from .bisection import Proved
 # Up to this many rows an LMI takes under a second, so a failure is worth a second solver.
 _RETRY_ROWS = 32
 # On a Lyapunov-Krasovskii functional with more weights than this, CVXOPT takes minutes.
-_RETRY_SLACK_WEIGHTS = 150
+_RETRY_FUNCTIONAL_WEIGHTS = 150
 # Each Riccati solve adds the frequencies that the grid missed; more than a few mean a breakdown.
 _MOST_RICCATI_SOLVES = 8
 # With at least this many inputs, and at most this many rows for each, the LMI is the faster method.
@@ -186,7 +186,7 @@ class Prover:
             return None
         if self._method == "frequency" and problem.theorem == "homotopy":
             return None
-        if problem.main.size > _RETRY_SLACK_WEIGHTS and _has_functional(problem):
+        if problem.main.size > _RETRY_FUNCTIONAL_WEIGHTS and _has_functional(problem):
             return None
         log.info("%s, so CVXOPT solves the LMI", self.numerical_failure)
         candidate = lmi.solve(problem, backend("cvxopt"))
@@ -289,7 +289,7 @@ class TooLargeError(ValueError):
 
 def _has_functional(problem: Problem) -> bool:
     """Whether a multiplier brings the LMIs of a Lyapunov-Krasovskii functional."""
-    return any(side.slack_weights for side in problem.sides)
+    return any(side.auxiliary_weights for side in problem.sides)
 
 
 def _star_shaped(problem: Problem) -> bool:

@@ -179,7 +179,7 @@ class Enlargement:
             caps_t = caps_t and progress > 0
             if found and progress > 0:
                 keep(best := found)
-            # Far from its best value, t moves steadily and gains little, so the search goes on.
+            # Far from its best value, t moves steadily to little effect, so the search goes on.
             t_moves = has_limits and progress > (tol if size or moves_bounds else tol / 5)
             best = replace(best, trend=_trend(near, best, progress) if t_moves else None)
             if t_moves or progress > tol or (progress > 0 and not merit):

@@ -51,7 +51,7 @@ def region_of_attraction(
         Up to 10,000 points in the plant's states, one a row. The region is to hold the greatest
         multiple of them, and by default of the unit ball.
     tol : float
-        The search ends when a step gains less than this fraction.
+        The search ends when a step improves the result by less than this fraction.
     solver, method : optional
         Only the defaults, or ``method="lmi"``: a region has a solver of its own.
     time_limit : float, optional

@@ -20,7 +20,7 @@ from .partly_closed import PartlyClosedLFT
 
 #: The growth that rounding, or an integration, cannot explain; keyed by whether time is discrete.
 LEAST_GROWTH = {True: 1e-11, False: 1e-6}
-# The search is repeated at each new threshold until that gains less than the questions' tolerance.
+# The search is repeated at each new threshold until that falls by less than this fraction.
 _LEAST_PROGRESS = 1e-4
 # The search is repeated at most this often.
 _MOST_ROUNDS = 10

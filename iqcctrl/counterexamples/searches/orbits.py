@@ -39,7 +39,7 @@ _IMPROVED = 6
 _ROUGH = 3e-5
 # The least factor is raised by these fractions, until the orbit survives its rounding to rationals.
 _SLACKS = (2e-7, 1e-5, 1e-3)
-# Within this fraction of the proof, only the proof's own tolerance is left to gain.
+# Within this fraction of the proof, only the proof's own tolerance is left to improve on.
 _TIGHT = 2e-4
 
 
