@@ -63,7 +63,7 @@ _WORKSPACE = 16
 
 @dataclass(frozen=True, eq=False)
 class HinfDesign:
-    """A controller and its margin, which `is_tight` if the closed loop shows it to be optimal."""
+    """A controller and its margin, which `is_tight` at its cap or at a closed-loop norm of 1."""
 
     controller: Matrices
     margin: float
@@ -81,8 +81,9 @@ def optimal_controller(
 ) -> HinfDesign | None:
     """Return the controller of greatest margin up to `most`, searching from the margin `guess`.
 
-    If the problem is singular, or the controller has a pole past `fastest`, ever smaller
-    regularisations are tried, which are sized by the plant's gains at `frequencies`.
+    Ever smaller regularisations are tried if the problem is singular, if the plain design is not
+    tight, or if it has a pole past both `fastest` and twice the plant's fastest. They are sized by
+    the plant's gains at `frequencies`.
     """
     first = weighted(guess)
     fastest = max(fastest, 2 * speed(first[0]))
@@ -130,13 +131,13 @@ def _gamma_iteration(
             plant = weighted(margin)
             if regularisation:
                 plant = _regularised(plant, shape, frequencies, regularisation)
-            effort, noise = (np.linalg.norm(D, axis=0) for D in _feedthroughs(plant[3], shape))
-            outputs, inputs = map(np.ones, plant[3].shape)
-            outputs[-len(noise) :], inputs[-len(effort) :] = 1 / noise, 1 / effort
-            plant = balanced(rescaled(plant, outputs, inputs))
+            u_scales, y_scales = (np.linalg.norm(D, axis=0) for D in _feedthroughs(plant[3], shape))
+            on_outputs, on_inputs = map(np.ones, plant[3].shape)
+            on_outputs[-len(y_scales) :], on_inputs[-len(u_scales) :] = 1 / y_scales, 1 / u_scales
+            plant = balanced(rescaled(plant, on_outputs, on_inputs))
             controller = _central(plant, shape)
             if (gain := norm(closed(plant, controller))) <= 1 + _ROUNDING:
-                return balanced(rescaled(controller, 1 / effort, 1 / noise)), gain
+                return balanced(rescaled(controller, 1 / u_scales, 1 / y_scales)), gain
         return None
 
     bracket = Bracket(ratio=_FIRST_RATIO, power=2, largest_ratio=_LARGEST_RATIO)
@@ -197,18 +198,19 @@ def _regularised(
     A, B, C, D = plant
     (controls, sensors), (outputs, inputs) = shape, D.shape
     gains = np.abs(response(plant, frequencies))
-    effort, noise = map(_column_sizes, _feedthroughs(D, shape), _feedthroughs(gains, shape))
-    u_to_y = gains[:, -sensors:, -controls:] / effort / noise[:, None]
+    u_scales, y_scales = map(_column_sizes, _feedthroughs(D, shape), _feedthroughs(gains, shape))
+    u_to_y = gains[:, -sensors:, -controls:] / u_scales / y_scales[:, None]
     u_to_y = np.quantile(np.linalg.norm(u_to_y, axis=(1, 2)), 0.25)
-    costless, noiseless = map(_null_projection, _feedthroughs(D, shape), (effort, noise))
+    costless, noiseless = map(_null_projection, _feedthroughs(D, shape), (u_scales, y_scales))
     mode_size = sizes[1] / u_to_y if u_to_y else 0.0
+    # The inputs become (d, noise on u, noise on y, u) and the outputs (z, cost of y, cost of u, y).
     spread = np.insert(np.eye(inputs), [inputs - controls] * sum(shape), 0, axis=1)
-    spread[-controls:, inputs - controls : inputs] = np.diag(mode_size / effort)
+    spread[-controls:, inputs - controls : inputs] = np.diag(mode_size / u_scales)
     gather = np.insert(np.eye(outputs), [outputs - sensors] * sum(shape), 0, axis=0)
-    gather[outputs - sensors : outputs, -sensors:] = np.diag(mode_size / noise)
+    gather[outputs - sensors : outputs, -sensors:] = np.diag(mode_size / y_scales)
     D = gather @ D @ spread
-    D[outputs:-sensors, -controls:] = sizes[0] * costless * effort
-    D[-sensors:, inputs:-controls] = sizes[0] * noise[:, None] * noiseless
+    D[outputs:-sensors, -controls:] = sizes[0] * costless * u_scales
+    D[-sensors:, inputs:-controls] = sizes[0] * y_scales[:, None] * noiseless
     return A, B @ spread, gather @ C, D
 
 
@@ -226,7 +228,7 @@ def _has_full_rank(columns: Array) -> bool:
 
 
 def _column_sizes(direct: Array, gains: Array) -> Array:
-    """Return the length of each column of the feedthrough if that is full, or else of the gain."""
+    """Return the column norms of a full-rank feedthrough, or else the response's median ones."""
     if _has_full_rank(direct):
         return np.linalg.norm(direct, axis=0)
     median = np.median(np.linalg.norm(gains, axis=1), axis=0)

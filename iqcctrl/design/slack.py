@@ -45,28 +45,32 @@ def cholesky_or_none(matrices: Array) -> Array | None:
 
 @dataclass(frozen=True, eq=False)
 class Slack:
-    """At margin s it is ``constant - Σ min(s, cap)**power * terms[cap, power]``.
+    """At margin s it is ``constant - Σ min(s, cap)**power * coefficients[cap, power]``.
 
     A block stops growing at its `cap`. Each multiplier also holds for its block's centre, so the
     margins with a positive slack form an interval that starts at 0.
     """
 
     constant: Array
-    terms: dict[tuple[float, int], Array]
+    coefficients: dict[tuple[float, int], Array]
 
     def __call__(self, margin: float) -> Array:
-        return self.constant - sum(min(margin, c) ** p * M for (c, p), M in self.terms.items())
+        terms = (min(margin, c) ** p * M for (c, p), M in self.coefficients.items())
+        return self.constant - sum(terms)
 
     def central_margin(self, t: float, margin: float, most: float) -> tuple[float, Array] | None:
-        """Return the s that minimises ``-Σ log det - t log s``, and the Cholesky factors there."""
-        bracket, central = _bracket(), None
+        """Return the s ≤ `most` that minimises the barrier ``-Σ log det slack(s) - t log s``.
+
+        The slack's Cholesky factors come with it. The search starts at `margin`, and may fail.
+        """
+        bracket, central, terms = _bracket(), None, self.coefficients.items()
         for _ in range(_MOST_STEPS):
             margin, newton = min(margin, most), math.nan
             if (roots := cholesky_or_none(self(margin))) is None:
                 bracket.high = margin
             else:
                 central, inverse = (margin, roots), np.linalg.inv(roots)
-                growing = (p * margin**p * M for (c, p), M in self.terms.items() if margin < c)
+                growing = (p * margin**p * M for (c, p), M in terms if margin < c)
                 decrease = inverse @ sum(growing) @ adjoint(inverse)
                 slope = np.einsum("kii->", decrease).real
                 if abs(slope / t - 1) < _CENTRED or (slope < t and margin == most):
@@ -86,12 +90,12 @@ class Slack:
         return cholesky_or_none(self(margin)) is not None
 
     def dips(self, margin: float, frequencies: Array | None = None) -> Array:
-        """Return the index of the lowest point of each stretch that has no slack.
+        """Return the indices of the least eigenvalue's local minima that are not positive.
 
         Given the `frequencies`, a point counts too if a parabola through it would dip nearby.
         """
         slack = self(margin)
-        if frequencies is not None:
+        if frequencies is not None:  # The last one is infinite, so no parabola passes through it.
             gaps = np.diff(frequencies[:-1])[:, None, None]
             bends = np.diff(np.diff(slack[:-1], axis=0) / gaps, axis=0) / (gaps[1:] + gaps[:-1])
             slack[1:-2] -= _BEND * np.maximum(gaps[1:], gaps[:-1]) ** 2 * bends
@@ -113,10 +117,11 @@ class SampledPlant:
         #: For each part, the rows that pick its inputs from those of the inequality.
         self.picks = [1.0 * (part.inputs[:, None] == inputs) for part in scalings.parts]
         controls, sensors = plant.shape
-        driven, u = np.split(response(plant.system, frequencies), [-controls], axis=2)
-        driven = driven @ (np.arange(driven.shape[2])[:, None] == inputs)  # hidden ones drive none
+        from_w, from_u = np.split(response(plant.system, frequencies), [-controls], axis=2)
+        # The IQCs' auxiliary signals do not enter the plant, so they get zero columns.
+        from_w = from_w @ (np.arange(from_w.shape[2])[:, None] == inputs)
         #: The responses P11, P21, P12 and P22, where 2 stands for the controller's channels.
-        self._plant = [*np.split(driven, [-sensors], axis=1), *np.split(u, [-sensors], axis=1)]
+        self._plant = [P for each in (from_w, from_u) for P in np.split(each, [-sensors], axis=1)]
         self._last: ClosedLoopResponse | None = None
 
     def subset(self, chosen: Array) -> "SampledPlant":
@@ -164,6 +169,7 @@ class ClosedLoopResponse:
         (A, B, C, D), (P11, P21, P12, P22) = controller, plant
         self.controller, self._plant = controller, plant
         finite = np.isfinite(frequencies)[:, None, None]
+        # At infinity any point off the spectrum will do, since `finite` zeroes the result.
         points = 1j * np.where(finite, frequencies[:, None, None], 1 + np.abs(A).sum())
         self._pencil, self._finite = points * np.eye(len(A)) - A, finite
         self._states = finite * np.linalg.solve(self._pencil, B[None])

@@ -40,7 +40,7 @@ def dims(diagram: Diagram) -> str:
 
 
 def _operands(*operands: Diagram) -> Sequence[Diagram]:
-    """Settle the order of each number's factors, unless the result is still a number."""
+    """Order the factors of each uncertain number (see `ordering`), unless the result is one too."""
     return operands if all(map(formula_of, operands)) else [arranged(each) for each in operands]
 
 
@@ -82,7 +82,7 @@ def total(first: Diagram, second: Diagram) -> Diagram:
 
 
 def copies_in_product(left: Diagram, right: Diagram) -> int:
-    """Count the copies of a scalar factor: one for each channel on its side of the matrix."""
+    """Count the channels between the factors, after any swap; a scalar is copied for each."""
     outer, inner = (right, left) if _better_swapped(left, right) else (left, right)
     return max(outer.shape[1], inner.shape[0])
 
@@ -90,8 +90,8 @@ def copies_in_product(left: Diagram, right: Diagram) -> int:
 def product(left: Diagram, right: Diagram) -> Diagram:
     """Return the model that applies `right` and then `left`, with the states of `left` first."""
     if left.factors and (right.shape[0] == left.shape[1] or right.shape == (1, 1)):
-        # In G * (s + 1) / (s + 2) the zero waits for its pole. Passing it through G instead would
-        # shift G's states and could repeat its blocks.
+        # (G * (s + 1)) / (s + 2) is regrouped as G * ((s + 1) / (s + 2)). Absorbing s + 1 into G
+        # would redefine G's states to include the input, and could repeat its blocks.
         return product(left.factors[0], product(left.factors[1], right))
     _require_small([left, right])
     outer, inner = _operands(left, right)
@@ -107,10 +107,10 @@ def product(left: Diagram, right: Diagram) -> Diagram:
             "the left one needs an input for each output of the right one"
         )
     result = _in_series(outer, inner, DiagramBuilder(inner.shape[1], [left, right]))
-    if right.constraints and left.states and not left.constraints:
+    if right.constraints and left.states and not left.constraints:  # Only `right` is improper.
         commute = all(delta.is_lti_scalar for delta in left.deltas + right.deltas)
         if commute and left.shape == right.shape == (1, 1):
-            # The derivative may as well act on the output of `left`, which shifts all its states.
+            # The derivative may as well act on the output of `left`, which redefines its states.
             shifted = with_shifted_states(outer, range(len(outer.states)))
             swapped = _in_series(shifted, inner, DiagramBuilder(1, [left, right]), swap=True)
             result = min(result, swapped, key=_cost)
@@ -147,7 +147,8 @@ def _better_swapped(left: Diagram, right: Diagram) -> bool:
     if not all(delta.is_number for delta in system.deltas + (gain.deltas if system.deltas else [])):
         return False
     if gain.shape[0] == gain.shape[1]:
-        # If s c becomes c s for the gain c, solving for a derivative never divides by c.
+        # With the gain on the left of an improper system, solving for a derivative never divides
+        # by the gain.
         return system is left and bool(system.constraints)
     # On the longer side of the matrix, the system's extra copies would be hidden modes.
     return (system is left) == (gain.shape[0] > gain.shape[1])
@@ -167,8 +168,8 @@ def inverse(diagram: Diagram) -> Diagram:
     result, names = builder.finish(quotient), ", ".join(diagram.by_name)
     if not is_regular(result):
         raise ValueError(
-            f"cannot divide by something that is zero (or singular) at its nominal value"
-            f"{f', and depends on {names}' * bool(names)}; choose a nominal value away from zero"
+            "cannot divide by something that is zero (or singular) at its nominal value"
+            + (f", and depends on {names}; choose a nominal value away from zero" if names else "")
         )
     if inverts_a_block(result := simplified(result)):
         raise ValueError(
@@ -192,14 +193,14 @@ def power(diagram: Diagram, exponent: int) -> Diagram:
 
 def _require_small(factors: Sequence[Diagram]) -> None:
     """Refuse a product before it takes long to multiply out."""
-    is_power = len(factors) > 2
-    if is_power:
+    is_cube_or_higher = len(factors) > 2
+    if is_cube_or_higher:
         require_states(sum(len(each.states) for each in factors), "the power")
         gains = (gain for row in factors[0].rows for gain in row.values())
         if len(factors) * max((x.height_bits() for x in gains), default=0) > _MOST_BITS:
             raise ValueError("the power is too high to compute exactly; lower the exponent")
     # The blocks of a static product each read all those before them, which makes D dense.
-    if is_power or not any(each.states for each in factors):
+    if is_cube_or_higher or not any(each.states for each in factors):
         counts = [Counter(x.name or id(x.block) for x in each.deltas) for each in factors]
         for key in counts[0].keys() & counts[-1].keys():
             if (count := sum(each[key] for each in counts)) > MOST_FACTORS:

@@ -41,49 +41,49 @@ def close_loop(
     d = [i for i in range(len(plant.inputs)) if i not in w]
     z = [i for i in range(len(plant.outputs)) if i not in v]
     linear, functions, row, column = [], [], 0, 0
-    memories: list[tuple[Stateful, slice, slice]] = []
+    stateful_members: list[tuple[Stateful, slice, slice]] = []
     for index, (block, member) in enumerate(zip(blocks, members, strict=True)):
         name, (outputs, inputs) = f"members[{index}]", block.shape
         function = _function(name, block, member)
         place = slice(row, row + inputs), slice(column, column + outputs)
         if function:
             functions.append((function, *place))
-        if memory := stateful[index]:
-            memories.append((memory, *place))
+        if with_states := stateful[index]:
+            stateful_members.append((with_states, *place))
         absent = static(np.zeros(block.shape))
-        linear.append(absent if function or memory else _linear(name, block, member, plant))
+        linear.append(absent if function or with_states else _linear(name, block, member, plant))
         row, column = row + inputs, column + outputs
     columns, rows = [*w, *d], [*v, *z]
     ordered = plant.A, plant.B[:, columns], plant.C[rows], plant.D[rows][:, columns]
     A, B, C, D = feed_back(ordered, side_by_side(linear))
-    # Without performance channels, a disturbance enters at w and v is read out.
+    # With no d, the input is added to w. With no z, the output is v.
     into = slice(column, None) if d else slice(column)
     out = slice(row, None) if z else slice(row)
     added = (f"member_x[{i}]" for i in range(len(A) - len(plant.A)))
     labels = tuple(plant.inputs[i] for i in d or w), tuple(plant.outputs[i] for i in z or v)
     closed = System(A, B[:, into], C[out], D[out, into], plant.dt, *labels, (*plant.states, *added))
-    if not functions and not memories:
+    if not functions and not stateful_members:
         return closed.to_control()
-    ends = np.cumsum([len(A), *(m.order * (v.stop - v.start) for m, v, _ in memories)])
+    ends = np.cumsum([len(A), *(m.order * (r.stop - r.start) for m, r, _ in stateful_members)])
 
     def signals(t: float, state: Array, u: Array) -> tuple[Array, Array, list[Array]]:
-        """Return the update of the linear states, all outputs, and each member's memory."""
+        """Return the update of the linear states, all outputs, and the stateful members' states."""
         x, *flat, _ = np.split(np.asarray(state, dtype=float), ends)
-        pasts, recalling = [], []
-        for (memory, v, w), past in zip(memories, flat, strict=True):
-            pasts.append(past.reshape(memory.order, v.stop - v.start))
-            recalling.append((partial(memory.output, pasts[-1]), v, w))
-        solve = _solver([*functions, *recalling], D[:row, :column])
+        member_states, stateful_outputs = [], []
+        for (member, reads, drives), past in zip(stateful_members, flat, strict=True):
+            member_states.append(past.reshape(member.order, reads.stop - reads.start))
+            stateful_outputs.append((partial(member.output, member_states[-1]), reads, drives))
+        solve = _solver([*functions, *stateful_outputs], D[:row, :column])
         inputs = np.zeros(B.shape[1])
         inputs[into] = u
         inputs[:column] += solve(t, C[:row] @ x + D[:row] @ inputs)
-        return A @ x + B @ inputs, C @ x + D @ inputs, pasts
+        return A @ x + B @ inputs, C @ x + D @ inputs, member_states
 
     def update(t: float, state: Array, u: Array, params: Any) -> Array:
-        moved, outputs, pasts = signals(t, state, u)
-        pairs = zip(memories, pasts, strict=True)
-        updates = (memory.update(past, t, outputs[v]).ravel() for (memory, v, _), past in pairs)
-        return np.concatenate([moved, *updates])
+        linear_update, outputs, member_states = signals(t, state, u)
+        pairs = zip(stateful_members, member_states, strict=True)
+        updates = (m.update(past, t, outputs[reads]).ravel() for (m, reads, _), past in pairs)
+        return np.concatenate([linear_update, *updates])
 
     return ct.nlsys(
         update,
@@ -100,9 +100,10 @@ def _delay_length(name: str, block: Block, member: Any, discrete: bool) -> float
     if not block.is_delay or not is_number(member):
         return None
     length = nonnegative(name, member)
-    if length == 1 and np.ndim(member) == 2:  # no other constant gain is a delay
+    # The matrix [[1]] could be a length of 1, or the gain that a length of 0 has.
+    if length == 1 and np.ndim(member) == 2:
         raise ValueError(
-            f"{name} is ambiguous: give the number 1 for a delay of 1, or 0 for a gain of 1"
+            f"{name} is ambiguous: give the number 1 for a delay of 1, or 0 for no delay"
         )
     if discrete and not length.is_integer():
         raise ValueError(f"{name} is a delay in samples; use {int(length)} or {int(length) + 1}")
@@ -187,7 +188,7 @@ def _takes_time(function: Any) -> bool:
 
 
 def _solver(functions: list[tuple[Function, slice, slice]], D: Array) -> Function:
-    """Return the function of t and `known` that solves ``w = Δ(known + D w)`` for w."""
+    """Return the function of t and `v0` that solves ``w = Δ(v0 + D w)`` for w."""
 
     def members(t: float, v: Array) -> Array:
         w = np.zeros(D.shape[1])
@@ -195,20 +196,20 @@ def _solver(functions: list[tuple[Function, slice, slice]], D: Array) -> Functio
             w[drives] = function(t, v[reads])
         return w
 
-    def solve(t: float, known: Array) -> Array:
-        w = members(t, known)
+    def solve(t: float, v0: Array) -> Array:
+        w = members(t, v0)
         for _ in range(D.shape[1] + 1):  # enough, unless there is an algebraic loop
-            v = known + D @ w
+            v = v0 + D @ w
             if np.array_equal(w, w := members(t, v)):
                 return w
 
         def residual(v: Array) -> Array:
-            return v - known - D @ members(t, v)
+            return v - v0 - D @ members(t, v)
 
         for method in ("hybr", "lm", "broyden1"):
-            v = root(residual, known, method=method, tol=1e-13).x
-            if math.hypot(*residual(v)) <= 1e-8 * (math.hypot(*v, *known) + 1e-100):
+            v = root(residual, v0, method=method, tol=1e-13).x
+            if math.hypot(*residual(v)) <= 1e-8 * (math.hypot(*v, *v0) + 1e-100):
                 return members(t, v)
-        raise IllPosedError(f"members leave the algebraic loop without a solution at t = {t}")
+        raise IllPosedError(f"no solution of the members' algebraic loop was found at t = {t}")
 
     return solve

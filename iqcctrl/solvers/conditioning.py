@@ -1,10 +1,11 @@
 """State coordinates in which floats describe a plant well, however it was realised.
 
 A stiff plant is split into diagonal blocks of like *speed*, which is the modulus of a pole (Bavely
-and Stewart, 1979). Each block is balanced by its Gramians (Moore, 1981).
+and Stewart, 1979). A stable block whose eigenvectors are ill-conditioned is balanced by its
+Gramians (Moore, 1981).
 
-Floats only suggest each change of basis. It is applied in high precision, so that the plant stays
-the one that the user gave, and is rounded last, when its time scales lie in separate blocks.
+Floats only suggest each change of basis. Up to `MOST_WIDE` states it is applied in high precision,
+so that the plant stays the user's, and is rounded last, when its time scales are separate.
 """
 
 from collections.abc import Callable
@@ -47,8 +48,8 @@ _RESOLVED = 1e-13
 _CHANNEL_WEIGHT = 1e-2
 # The size of the states is probed at this many frequencies, from the slowest pole to the fastest.
 _PROBES = 14
-# A block that the inputs hardly move is sized to change the outputs by this many times the gain,
-# so that the rounding of its coordinates stays below the slack of the proof.
+# If the inputs hardly move a block, a unit of its state changes the outputs by this many times the
+# largest input-output gain of any block, so that its rounding stays below the slack of the proof.
 _LEAST_EFFECT = 1e3
 
 #: The natural sizes of the inputs and of the outputs.
@@ -97,11 +98,11 @@ def _inverse(matrix: arb_mat) -> arb_mat:
 
 
 def condition(
-    closed: Matrices, plant: Matrices, gain: Array, discrete: bool, units: Callable[..., Units]
+    closed: Matrices, plant: Matrices, gain: Array, discrete: bool, units_of: Callable[..., Units]
 ) -> tuple[Response, Array, Array]:
     """Return `closed`, which is `plant` with `gain` fed back, in coordinates that suit floats.
 
-    With it come the `coordinates` and `correction` of a `ScaledPlant`. `units` takes a `Response`.
+    With it come the `coordinates` and `correction` of a `ScaledPlant`. `units_of` takes a Response.
     """
     A, B, C, D = closed
     scale = diagonal_balance(A, B, C)
@@ -113,7 +114,7 @@ def condition(
         return diagonal_only
     try:
         if stiff:
-            scale = scale * _state_scales(response, units(response)[0])
+            scale = scale * _state_scales(response, units_of(response)[0])
         system, edges = _closed_precisely(closed, plant, gain).changed(np.diag(scale)), [0]
         while edges[-1] < len(A):
             system = _nearly_normal(system, edges[-1], discrete)
@@ -121,19 +122,19 @@ def condition(
             system, edge = split or (system, len(A))
             edges.append(edge)
         blocks = [slice(*pair) for pair in pairwise(edges)]
-        response = _response(system, blocks, D)
+        response = _block_diagonal_response(system, blocks, D)
         if stiff and np.abs(response.poles).min() < _INTEGRATING * np.abs(response.poles).max():
             return diagonal_only
-        sizes = units(response)
+        units = units_of(response)
         for block in blocks:
-            system = _balanced(system, block, discrete, sizes)
-        system = _scale_blocks(system, blocks, sizes) if len(blocks) > 1 else system
-        return _response(system, blocks, D), system.floats[3], system.correction()
+            system = _balanced(system, block, discrete, units)
+        system = _scale_blocks(system, blocks, units) if len(blocks) > 1 else system
+        return _block_diagonal_response(system, blocks, D), system.floats[3], system.correction()
     except (np.linalg.LinAlgError, ValueError):  # the check is sound in any coordinates
         return diagonal_only
 
 
-def _state_scales(response: Response, units: Array) -> Array:
+def _state_scales(response: Response, input_units: Array) -> Array:
     """Return how far the inputs move each state, in powers of two.
 
     Balancing A alone magnifies couplings that are mere rounding, as a computed controller has.
@@ -142,14 +143,14 @@ def _state_scales(response: Response, units: Array) -> Array:
     low = max(speeds.min(), EPS * speeds.max()) or 1.0
     # The points lie off both axes, away from poles. The modes may be wrong, so they are not used.
     points = np.exp(1j) * np.geomspace(low, max(speeds.max(), low), _PROBES)
-    moved = [np.linalg.solve(s * np.eye(len(A)) - A, response.B * units) for s in points]
+    moved = [np.linalg.solve(s * np.eye(len(A)) - A, response.B * input_units) for s in points]
     sizes = np.abs(moved).max(axis=(0, 2), initial=0.0)
     if not sizes.any():
         return np.ones(len(A))
     return np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, sizes[sizes > 0].min()))))
 
 
-def _response(system: _Realisation, blocks: list[slice], D: Array) -> Response:
+def _block_diagonal_response(system: _Realisation, blocks: list[slice], D: Array) -> Response:
     A, B, C, _ = system.floats
     return Response(block_diag(*(A[block, block] for block in blocks)), B, C, D)
 
@@ -194,7 +195,7 @@ def _split_off_fastest(system: _Realisation, start: int) -> tuple[_Realisation, 
     within = int((speeds * _BLOCK_SPAN > speeds[0]).sum())
     if within in (0, len(A)):
         return None
-    # Floats do not resolve the slow poles, so those count as no slower than a block's span.
+    # Floats do not resolve very slow poles, so none counts as more than two spans below the first.
     speeds = np.maximum(speeds, speeds[0] / _BLOCK_SPAN**2)
     # The split goes into the widest gap that starts within one span of the fastest pole.
     count = 1 + int(np.argmax(speeds[:within] / speeds[1 : within + 1]))

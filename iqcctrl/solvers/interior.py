@@ -52,7 +52,8 @@ class Cones(Protocol):
 class Dense:
     """The `Cones` ``stack @ y``, for a stack shaped (count, size, size, leading unknowns of y).
 
-    Or a row of `indices` lists each matrix's unknowns; the first `shared` are the leading ones.
+    With `indices`, matrix k is ``stack[k] @ y[indices[k]]``. Each row of `indices` starts with the
+    `shared` unknowns that all the matrices have in common, which come first in y.
     """
 
     def __init__(self, stack: Array, indices: Array | None = None, shared: int = 0) -> None:
@@ -117,9 +118,9 @@ def unpacked(sums: Array, is_complex: bool) -> Array:
 
 
 class Products:
-    """One matrix, the sum of ``y[unknown] * coefficient * z[row]ᴴ z[column]`` over some entries.
+    """One matrix, the sum over k of ``y[unknown[k]] * coefficient[k] * z[row[k]]ᴴ z[column[k]]``.
 
-    Each entry has rank one, so the Newton matrix is a Hadamard product and costs no more than z.
+    Each term has rank one, so the Newton matrix is a Hadamard product and costs no more than z.
     """
 
     def __init__(self, z: Array, unknown: Array, row: Array, column: Array, coefficient: Array):
@@ -147,7 +148,10 @@ class Products:
 
 @dataclass(frozen=True)
 class Solution:
-    """Every matrix at y exceeds `margin` times the identity, and no y reaches more than `bound`."""
+    """Every matrix at y exceeds `margin` times the identity.
+
+    `bound` estimates the greatest margin from above. It is certain only once X is dual feasible.
+    """
 
     y: Array
     margin: float
@@ -216,7 +220,7 @@ class _NewtonSystem:
         H = np.zeros((len(normal) + 1,) * 2)
         for each, left, right in zip(cones, self._inverse_roots[1], roots, strict=True):
             each.add_newton(H, left, right)
-        H[-1] = H[:, -1] = -self._traces([x @ z for x, z in zip(X, self.inverses, strict=True)])
+        H[-1] = H[:, -1] = -self._traces([*map(np.matmul, X, self.inverses)])
         self._scale = 1 / np.sqrt(np.where(np.diag(H) > 0, np.diag(H), 1))
         H *= np.outer(self._scale, self._scale)
         for ridge in _RIDGES:

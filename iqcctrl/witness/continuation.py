@@ -1,4 +1,4 @@
-"""Each closed-loop pole is followed towards the stability boundary, from many members at once.
+"""Complex closed-loop poles are followed towards the stability boundary, from many members at once.
 
 The other searches watch only the outermost pole, mostly at corners. A resonance is often least
 damped inside a range, where it meets another one, while a slow pole stays the outermost.
@@ -26,13 +26,13 @@ _MOST_ENTRIES = 80_000
 _MOST_SCORED = 400
 # Steps of the joint ascent. It is Rprop (Riedmiller and Braun, 1993), which needs no line search.
 _ASCENT_STEPS = 14
-# A coordinate's first move, as a fraction of its range.
-_FIRST_MOVE = 0.08
+# A coordinate's move starts at this fraction of its range, and is lengthened before its first use.
+_INITIAL_MOVE = 0.08
 # Rprop lengthens a move by this factor while its slope keeps its sign, and otherwise halves it.
 _LONGER = 1.3
 # After each move the pole is predicted from its slope, and corrected by this many Newton steps.
 _NEWTON_STEPS = 3
-# Newton's method has converged if the last step is below this fraction of its real part.
+# Newton's method has converged if the last step is below this fraction of the pole's real part.
 _CONVERGED = 1e-3
 # Newton's steps towards a meeting of two resonances, whose frequencies are nearly linear.
 _MEETING_STEPS = 2
@@ -52,7 +52,7 @@ def least_damped(cube: MemberCube, slowest: bool = False) -> list[Start]:
     points, poles = _starts(cube, _MOST_POLES)
     if not len(poles):
         return []
-    moves, last_signs = np.full(points.shape, _FIRST_MOVE), np.zeros(points.shape)
+    moves, last_signs = np.full(points.shape, _INITIAL_MOVE), np.zeros(points.shape)
     best, best_poles, values = points.copy(), poles.copy(), np.full(len(poles), -np.inf)
     for _ in range(_ASCENT_STEPS):
         poles, slopes, converged = _follow(cube, points, poles)
@@ -101,7 +101,7 @@ def push_pole(cube: MemberCube, point: Array, pole: complex, slowest: bool = Fal
             last, poles, slopes, best_value = trial, new, new_slopes, value
         return value, gradient
 
-    gradient_ascent(objective, point, _FIRST_MOVE)
+    gradient_ascent(objective, point, _INITIAL_MOVE)
     return last, float(abs(poles[0].imag))
 
 
@@ -135,7 +135,7 @@ def _starts(cube: MemberCube, most: int) -> tuple[Array, Array]:
 
 
 def _with_poles(cube: MemberCube, members: Array) -> tuple[Array, Array]:
-    """Return each member once for each of its complex poles, and those by rising frequency."""
+    """Return each member once for each of its complex poles, and the poles by rising frequency."""
     points, all_poles = [], []
     for point in members:
         poles = cube.poles(point)
@@ -169,7 +169,7 @@ def _meetings(cube: MemberCube, points: Array, poles: Array, most: int) -> Array
 def _follow(cube: MemberCube, points: Array, poles: Array) -> tuple[Array, Array, Array]:
     """Return the pole near each guess, its derivative by each coordinate, and which converged.
 
-    It is Newton's method on the characteristic function: that of G times det(I - GΔ).
+    It is Newton's method on det(sI - A) det(I - GΔ), where A is the state matrix of G.
     """
     heed_deadline()
     model, (driven, read) = cube.model, cube.model.shift.shape
@@ -191,9 +191,9 @@ def _follow(cube: MemberCube, points: Array, poles: Array) -> tuple[Array, Array
         except np.linalg.LinAlgError:
             return poles, np.zeros(points.shape), np.zeros(len(poles), dtype=bool)
         change = (moved @ moved_deviations - G @ deviations) / step[:, None, None]
-        nominal = (1 / (places[:, None] - model.response.poles)).sum(axis=1)
+        plant_log_slope = (1 / (places[:, None] - model.response.poles)).sum(axis=1)
         trace = np.einsum("kij,kji->k", inverse, change)
-        log_slope = nominal * (places if model.discrete else 1) - trace
+        log_slope = plant_log_slope * (places if model.discrete else 1) - trace
         usable = np.isfinite(log_slope) & (log_slope != 0)
         previous, poles = poles, np.where(usable, poles - 1 / log_slope, poles)
         converged = usable & (np.abs(poles - previous) < _CONVERGED * np.abs(poles.real))

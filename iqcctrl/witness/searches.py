@@ -30,7 +30,8 @@ from .local_search import Maximum, difference_ascent, gradient_ascent, highest, 
 #: Takes points, their frequencies and optionally `nearby`, as `MemberCube.spectral_radii` does.
 FrequencyObjective = Callable[..., Array]
 
-#: The fractions past a crossing at which a witness is put, until the user's matrices confirm it.
+#: A witness is put these fractions beyond the size at which a pole reaches the stability boundary,
+#: in turn, until the user's matrices confirm it.
 OVERSHOOTS = (1e-9, 1e-7, 1e-5, 1e-3, 1e-2)
 # The lengths of a pattern search's moves, as fractions of a range.
 _MOVE_LENGTHS = 0.25 ** np.arange(1, 9)
@@ -71,7 +72,7 @@ def confirmed_rate(
 ) -> Witness:
     """Return the members at `point` with their rate, as far as the user's matrices confirm it."""
     members, poles = cube.members(loop, point, frequency), cube.poles(point, frequency)
-    if poles is None:
+    if poles is None:  # The loop is ill-posed without the delays, so they are set to zero.
         pairs = zip(loop.blocks, members, strict=True)
         members = tuple(0 * member if block.is_delay else member for block, member in pairs)
         return Witness(_rate(loop, math.inf), members, unstable=True, ill_posed=True)
@@ -135,11 +136,8 @@ def _frequency_search(
     points = points[: max(_LEAST_MEMBERS, budget // len(grid))]
     points[:, cube.is_complex] = _inward(points[:, cube.is_complex])
     table = objective(np.repeat(points, len(grid), axis=0), np.tile(grid, len(points)))
-    table, positions = table.reshape(len(points), -1), np.linspace(0, 1, len(grid))
-    peaks = local_minima(-table.max(axis=0), _PEAKS)
-    peaks = peaks if len(peaks) else np.zeros(1, dtype=int)  # every score is -inf
-    peaks = peaks[table.max(axis=0)[peaks] >= table.max() - _CONTENDER * abs(table.max())]
-    starts = [np.append(points[table[:, peak].argmax()], positions[peak]) for peak in peaks]
+    (first, top), *others = _peaks(points, table.reshape(len(points), -1), _PEAKS)
+    starts = [first, *(joint for joint, score in others if score >= top - _CONTENDER * abs(top))]
     random_directions = 2 * size if size > 2 or cube.is_complex.any() else 0
     rounds, maxima = _ROUNDS_EACH * (size + 2), [(starts[0], -math.inf)]
     for joint in starts if start is None else [start, starts[0]]:
@@ -148,17 +146,24 @@ def _frequency_search(
     return highest(maxima)
 
 
+def _peaks(points: Array, table: Array, count: int) -> list[Maximum]:
+    """Return 1 to `count` peaks over frequency of a table with a row for each point, best first."""
+    table = np.where(np.isnan(table), -np.inf, table)
+    scores, positions = table.max(axis=0), np.linspace(0, 1, table.shape[1])
+    columns = local_minima(-scores, count).tolist() or [0]  # Every score may be -inf.
+    return [(np.append(points[table[:, k].argmax()], positions[k]), scores[k]) for k in columns]
+
+
 def _ascend_from_peaks(
     cube: MemberCube, objective: FrequencyObjective, start: Array | None
 ) -> Maximum:
     """Ascend from the highest peaks of a few members, and from `start`."""
-    grid, positions = cube.grid, np.linspace(0, 1, len(cube.grid))
+    grid = cube.grid
     points = cube.starting_points()[: max(_LEAST_MEMBERS, _ASCENT_TABLE // len(grid))]
     scattered = scatter(cube.dimension + 1, len(points))[:, 1:]
     points[:, cube.is_complex] = _inward(scattered[:, cube.is_complex])
     table = np.array([objective(np.tile(point, (len(grid), 1)), grid) for point in points])
-    peaks = local_minima(-table.max(axis=0), _ASCENTS if start is None else _PEAKS)
-    starts = [np.append(points[table[:, peak].argmax()], positions[peak]) for peak in peaks]
+    starts = [joint for joint, _ in _peaks(points, table, _ASCENTS if start is None else _PEAKS)]
     starts += [] if start is None else [start]
     return highest(_ascend(cube, objective, joint) for joint in starts)
 
@@ -228,8 +233,8 @@ def worst_rate(
 ) -> Witness:
     """Return the slowest member found, with its spectral radius or its decay rate.
 
-    Instability is always confirmed, and the rate of a stable member if `accurate`. Given `starts`
-    inside the ranges, the search begins there and not at corners.
+    An unstable pole is always confirmed on the user's matrices, and a stable one if `accurate`.
+    Given `starts` inside the ranges, the search begins there and not at corners.
     """
     cube = MemberCube(model, loop.blocks)
     point, _ = _least_stable_from(cube, starts) if starts else least_stable(cube)

@@ -207,3 +207,11 @@ def test_an_element_that_occurs_twice_has_one_worst_member(block):
     result = iqc.h2_norm(model, time_limit=2)
     assert result.attained >= (1 - 1e-6) * ct.norm(1 / ((s + 1) * (s + 2) * (s + 3)))
     assert not result or result.attained <= result.value
+
+
+@pytest.mark.parametrize("count", [2, 5])
+def test_a_model_with_no_response_attains_any_output_index(count):
+    poles = [iqc.parameter(f"p{i}", 2, percent=20) for i in range(count)]
+    A = [[-p if j == i else 0 for j in range(count)] for i, p in enumerate(poles)]
+    result = output_index(iqc.ss(A, np.ones((count, 1)), np.zeros((1, count)), 0))
+    assert result.attained == math.inf and len(result.witness) == count

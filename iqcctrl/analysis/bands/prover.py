@@ -5,6 +5,7 @@ necessary for a proof. Bands are then laid over the whole axis, as a `Cover`; a 
 that fails joins the samples. Near the best claim the bands become very narrow, so the claim backs
 off from it. The weights (coefficients) of multipliers on other blocks are `shared` by all bands.
 A margin is the solver's feasibility margin, and `BisectionRange.step` is the tolerance.
+Places and cells on the axis are defined in `cover`, and the objective in `BisectionRange`.
 """
 
 import math
@@ -98,13 +99,13 @@ class BandProver:
         self.cost = 0
         self.numerical_failure: str | None = None
         self.obstacle: str | None = None
-        #: Whether the bands failed well before the grid did, so that the bound is approximate.
+        #: Whether the bands failed well before the samples did, so that the bound is approximate.
         self.is_rough = False
         #: The last cover, whose bands the next one starts from.
         self.cover: Cover | None = None
         #: Shared weights to use as they are, where only the bands are to be found.
         self.fixed: Array | None = None
-        self._dips: list[float] = []  # the places where a check has failed
+        self._dips: list[float] = []  # These are the places where a check has failed.
         self._shared: Array | None = None
         self._axis: Axis | None = None
         self._method_without_bands = "frequency"
@@ -119,7 +120,7 @@ class BandProver:
             return None
         if any(side.order for side in problem.sides):
             self.numerical_failure = (
-                "bands cannot stand beside a multiplier with a frequency-domain cone"
+                "bands cannot be combined with a multiplier whose constraint depends on frequency"
             )
             return None
         self._axis = self._axis or Axis(problem.main.contour.grid(problem.main.poles))
@@ -132,7 +133,10 @@ class BandProver:
         return self._axis
 
     def attempt(self, claim: Claim) -> _SampledAttempt:
-        """Solve for `claim` at the sample frequencies alone, which is a necessary condition."""
+        """Solve for `claim` at the sample frequencies alone, which is a necessary condition.
+
+        With no shared weights to fit, only the latest sample is solved.
+        """
         problem = self.problem(claim)
         if problem is None:
             return _SampledAttempt(-1.0, np.zeros(0))
@@ -140,7 +144,8 @@ class BandProver:
             return _SampledAttempt(self._prover.attempt(claim).margin, np.zeros(0))
         size, axis = problem.problem.main.size, self.axis
         cover = Cover(problem, axis, np.ones(size) if self.fixed is None else self.fixed)
-        if size <= 1 or self.fixed is not None:  # nothing ties one frequency to another
+        # A single shared weight can be scaled to 1, so it does not tie one frequency to another.
+        if size <= 1 or self.fixed is not None:
             frequency = self.critical[-1] if self.critical else 0.0
             valid_up_to = cover.valid_up_to(axis.place(frequency))
             scaling = problem.solve(frequency, valid_up_to, cover.shared, is_accurate=True)
@@ -154,7 +159,7 @@ class BandProver:
         return _SampledAttempt(margin, shared)
 
     def prove(self, attempt: _SampledAttempt, retry: bool = True) -> _SampledAttempt:
-        """Let the bisection converge on the samples; `decide` and `strongest` make the proofs."""
+        """Return `attempt` unproved, so that the bisection converges on the samples alone."""
         return attempt
 
     def decide(self, claim: Claim) -> Proved | None:
@@ -164,13 +169,16 @@ class BandProver:
     def _proved(self, objective: float, proof: Certificate) -> Proved:
         return Proved(objective, proof, "bands" if proof.bands else self._method_without_bands)
 
-    def _refine(self, claim: Claim, stricter: Claim | None = None) -> _Outcome:
-        """Solve at the samples and lay a cover, again and again while that adds samples."""
-        retries = 0 if stricter else _RETRIES
+    def _refine(self, claim: Claim, peak_test: Claim | None = None) -> _Outcome:
+        """Solve at the samples and lay a cover, again and again while that adds samples.
+
+        With a `peak_test`, as in `_covered`, a cover that adds no sample is not tried again.
+        """
+        retries = 0 if peak_test else _RETRIES
         for _ in range(_MOST_COVERS):
             if (attempt := self.attempt(claim)).margin <= 0:
                 return _NoCover.INFEASIBLE
-            if isinstance(outcome := self._covered(claim, attempt.shared, stricter), Certificate):
+            if isinstance(outcome := self._covered(claim, attempt.shared, peak_test), Certificate):
                 return outcome
             if (retries := retries - (outcome is _NoCover.UNDECIDED)) < 0:
                 break
@@ -205,13 +213,16 @@ class BandProver:
             floor, ceiling = self._from_samples(interval, floor, ceiling, announce, keep)
         if ceiling > floor:
             self.numerical_failure, self.is_rough = self.numerical_failure or _UNSETTLED, True
-            log.info("the grid is no guide to the bands, so whole proofs are bisected")
+            log.info("the samples are no guide to the bands, so whole proofs are bisected")
             bisect_roughly(lambda objective: not failure_at(objective), floor, ceiling)
 
     def _from_samples(
         self, interval: BisectionRange, floor: float, limit: float, announce: Announce, keep: _Keep
     ) -> tuple[float, float]:
-        """Prove nearly the best claim that holds at the samples; return the remaining bracket."""
+        """Prove nearly the best claim that holds at the samples, and return the remaining bracket.
+
+        Its ends are equal if nothing is left to try.
+        """
         early = list(_EARLY) if math.isfinite(remaining()) and not floor else []
         best, factor, samples_changed = limit, 1.0, True
 
@@ -231,10 +242,10 @@ class BandProver:
                 return floor, floor
             announce(claim := interval.claim(objective))
             attempt = self.attempt(claim)
-            stricter = interval.claim(objective + back_off(best) / 2)
+            peak_test = interval.claim(objective + back_off(best) / 2)
             outcome: _Outcome = _NoCover.UNDECIDED
             if attempt.margin > 0:
-                outcome = self._covered(claim, attempt.shared, stricter)
+                outcome = self._covered(claim, attempt.shared, peak_test)
             if isinstance(outcome, Certificate):
                 keep(self._proved(objective, outcome))
                 if not early or winding_up():
@@ -247,14 +258,15 @@ class BandProver:
             samples_changed = outcome is _NoCover.INFEASIBLE
         return floor, objective
 
-    def _covered(self, claim: Claim, shared: Array, stricter: Claim | None) -> _Outcome:
+    def _covered(self, claim: Claim, shared: Array, peak_test: Claim | None) -> _Outcome:
         """Lay bands over the whole axis and have them checked; failures join the samples.
 
-        With `stricter`, the number of bands is limited, and that claim's failures count too.
+        `peak_test` is `claim` or a stronger one. If it is given, the number of bands is limited,
+        and the frequencies at which it fails join the samples too.
         """
         problem = self.problem(claim)
         assert problem is not None
-        if not problem.used:  # as when a margin shrinks each discrete delay to no sample at all
+        if not problem.used:  # A stability margin may scale every discrete delay to zero steps.
             plain = self._prover.decide(claim)
             self._method_without_bands = plain.method if plain else self._method_without_bands
             return plain.proof if plain else _NoCover.UNDECIDED
@@ -267,11 +279,11 @@ class BandProver:
             for count, patch in enumerate(cover.fill([(0.0, self.axis.end)], seeds, _SKIP)):
                 if patch.scaling.margin <= 0:
                     failures.append(self.axis.frequency(patch.centre))
-                if stricter and count % _PEAK_TEST_INTERVAL == _PEAK_TEST_INTERVAL - 1:
-                    failures += self._missed_peak(cover, stricter)
+                if peak_test and count % _PEAK_TEST_INTERVAL == _PEAK_TEST_INTERVAL - 1:
+                    failures += self._missed_peak(cover, peak_test)
                 if len(failures) >= (_FAILURES if len(shared) > 1 else 1):
                     break
-                if stricter and count > _MOST_EXTRA_BANDS + self.axis.end:
+                if peak_test and count > _MOST_EXTRA_BANDS + self.axis.end:
                     return self._add_samples(failures)
             log.debug("%d bands are laid; they fail at %s", len(cover.patches), failures)
             if failures:
@@ -286,9 +298,9 @@ class BandProver:
             cover.patches = [p for p in cover.patches if not any(map(p.spans, seeds))]
         return _NoCover.UNDECIDED
 
-    def _missed_peak(self, cover: Cover, stricter: Claim) -> list[float]:
-        """Return the frequency of the tightest recent band, if `stricter` fails there."""
-        problem, latest = self.problem(stricter), cover.patches[-_PEAK_TEST_INTERVAL:]
+    def _missed_peak(self, cover: Cover, peak_test: Claim) -> list[float]:
+        """Return the frequency of the tightest recent band, if `peak_test` fails there."""
+        problem, latest = self.problem(peak_test), cover.patches[-_PEAK_TEST_INTERVAL:]
         if problem is None or not latest:
             return []
         place = min(latest, key=lambda patch: patch.scaling.margin).centre
@@ -322,12 +334,21 @@ class BandProver:
         """Return the unchecked proof that these bands make."""
         problem, empty = self.problem(claim), np.zeros((0, 0))
         assert problem is not None
-        posed = None if is_time_invariant(problem.blocks) else self._prover.well_posedness(claim)[1]
+        well_posedness = (
+            None if is_time_invariant(problem.blocks) else self._prover.well_posedness(claim)[1]
+        )
         critical = warped(self.critical[-1] if self.critical else 0.0, self.loop.discrete)
         numbers = shared, self._coordinates, empty, (empty,) * len(problem.problem.sides), ()
         terms = terms_in_use(self.loop, claim, self._rational, "homotopy")
         return Proof(
-            self.loop, claim, "homotopy", terms, *numbers, posed, bands=bands, critical=critical
+            self.loop,
+            claim,
+            "homotopy",
+            terms,
+            *numbers,
+            well_posedness,
+            bands=bands,
+            critical=critical,
         )
 
     @cached_property

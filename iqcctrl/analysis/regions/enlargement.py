@@ -92,7 +92,7 @@ class Enlargement:
     ) -> SignalBounds:
         """Return the signals' bounds over the ellipsoid of `found`, `ratio` times as large."""
         if size is None:
-            size = ratio * found.weights[-3] ** -0.5 if self.claim.performance else 0.0
+            size = ratio * found.mu**-0.5 if self.claim.performance else 0.0
         return self.propagation.over(found.extent(self.loop) * ratio**2, size)
 
     def start(self, objective: Objective, guess: SignalBounds | None) -> RegionalSolution | None:

@@ -72,6 +72,10 @@ class RegionalSolution:
     #: Whether that prediction is capped by `_MOST_T`.
     caps_t: bool = False
 
+    @property
+    def mu(self) -> float:
+        return self.weights[-3]
+
     def times(self, factor: float) -> Self:
         """Return the same solution of the homogeneous LMIs, for a smaller set V <= 1."""
         sides, ratio = tuple(side * factor for side in self.sides), self.limit_ratio / factor
@@ -202,7 +206,7 @@ class RegionalProblem:
         self._main += forgetting * squares(mu, d)
         self._nonnegative[-3] = True
         if self._goal == "size":
-            self._objective = 2 - mu / self._near.weights[-3]
+            self._objective = 2 - mu / self._near.mu
         if self._goal != "gain":
             return
         self._nonnegative[-2] = True

@@ -1,7 +1,8 @@
-"""The search for a regional proof: families of multipliers, the rate of a peak, and the check.
+"""The search for a regional proof: families of multipliers, a decay rate, and the check.
 
-The size of an input is its L2 norm or its peak. A peak-to-peak bound needs a rate of decay, which
-is sought as a fraction. See `Enlargement.merit` for what is maximised.
+The size of an input is its L2 norm or its peak, and inputs *fit* if they provably keep the state in
+the region. A peak-to-peak bound needs a decay rate, which is sought as f² times the slowest rate of
+small signals, for a fraction f. See `Enlargement.merit` for what is maximised, and `lmi` for μ.
 """
 
 import math
@@ -33,12 +34,12 @@ from .enlargement import Enlargement
 from .lmi import Objective, RegionalSolution
 from .signal_bounds import BoundPropagation, SignalBounds
 
-# Richer multipliers are chosen only while P stays this small: a solve costs its fourth power.
+# Richer multipliers are tried only while P has at most this order n, since a solve costs about n⁴.
 _MOST_CHOSEN_ORDER = 16
 # The levels of richness that are tried on the blocks that are not known functions.
 _LEVELS = (0, 1, 2)
-# Zames-Falb multipliers on the known functions are tried at this level.
-_MEMORY_LEVEL = 1
+# The other blocks stay at this level while the known functions get a Zames-Falb multiplier.
+_LEVEL_WITH_ZAMES_FALB = 1
 # A stated value lies this far on the safe side of the solution's, which covers its rounding.
 _ROUNDING_MARGIN = 1 + 1e-9
 # Inputs this much larger than asked are made to fit first, which leaves slack for the output.
@@ -55,9 +56,9 @@ _MOST_OFFERS = 4
 _OFFERED_DIGITS = 3
 
 
-def _offered(fits: float, power: int = 1) -> float:
-    """Return a round size a little below the largest that `fits`."""
-    return float(rounded(fits * _OFFERED_FRACTION**power, _OFFERED_DIGITS, up=False))
+def _offered(proved_size: float, power: int = 1) -> float:
+    """Return a round size a little below `proved_size`."""
+    return float(rounded(proved_size * _OFFERED_FRACTION**power, _OFFERED_DIGITS, up=False))
 
 
 class RegionalSearch:
@@ -90,20 +91,20 @@ class RegionalSearch:
         self.propagation = BoundPropagation(loop, claim)
         self.best: RegionalCertificate | None = None
         #: While the inputs that fit are smaller than was asked: their size, and how it was found.
-        self.too_small: tuple[float, Enlargement, RegionalSolution] | None = None
+        self._short_of_request: tuple[float, Enlargement, RegionalSolution] | None = None
         self._merit = 0.0
         self._rate_fraction: float | None = None
 
     def run(self) -> None:
         self._search()
-        if self.best is not None or not self.too_small:
+        if self.best is not None or not self._short_of_request:
             return
-        fits, enlargement, found = self.too_small
-        size = _offered(fits)
+        proved_size, enlargement, found = self._short_of_request
+        size = _offered(proved_size)
         enlargement.claim = enlargement.claim.changed(up_to=size)
         self._lower_gain(enlargement, found)
-        # The search is local, and its path depends on the size. So a size is offered only once the
-        # very search that the user would repeat has proved it.
+        # The search is local, and its path depends on the size. So a size is preferred that the
+        # very search which the user would repeat has proved. Failing that, the proof above stands.
         for attempt in range(_MOST_OFFERS):
             if winding_up():
                 return
@@ -113,15 +114,15 @@ class RegionalSearch:
             if again.best:
                 self.best = again.best
                 return
-            fits = min(size, again.too_small[0]) if again.too_small else size
-            size = _offered(fits, 4 ** (attempt + 1))
+            proved_size = min(size, again._short_of_request[0]) if again._short_of_request else size
+            size = _offered(proved_size, 4 ** (attempt + 1))
 
     def _search(self) -> None:
         self._poles = np.linalg.eigvals(small_signal_dynamics(self.loop)).astype(complex)
         guess = None
         for terms in self._families():
             log.info("regional multipliers: %s", [term for _, term in terms])
-            if self._merit == math.inf or (winding_up() and (self.best or self.too_small)):
+            if self._merit == math.inf or (winding_up() and (self.best or self._short_of_request)):
                 break
             if not self.claim.rated:
                 *_, guess = self._prove(self._scaled, terms, guess)
@@ -140,7 +141,10 @@ class RegionalSearch:
         speed = math.exp(np.log(np.abs(self._poles) + np.finfo(float).tiny).mean())
         memory = ZamesFalb(1) if loop.discrete else ZamesFalb(1, poles=[speed])
         local = self.propagation.vanishing().local
-        for level, has_memory in [*((level, False) for level in _LEVELS), (_MEMORY_LEVEL, True)]:
+        for level, has_memory in [
+            *((level, False) for level in _LEVELS),
+            (_LEVEL_WITH_ZAMES_FALB, True),
+        ]:
             hints = Hints(loop.discrete, level, poles)
             terms = tuple(
                 (index, each)
@@ -172,8 +176,8 @@ class RegionalSearch:
         return self.claim.changed(decay=float(decay))
 
     def _cost_of_rate(self, terms: tuple[Term, ...], fraction: float) -> float:
-        """Rank a rate by its gain, and after every gain by the size of the inputs that fit."""
-        if winding_up() and (self.best or self.too_small):
+        """Return -1 / gain, or with no gain 1 / the size of the inputs that fit."""
+        if winding_up() and (self.best or self._short_of_request):
             return math.inf
         inverse_gain, size, _ = self._prove(self._at_rate(fraction), terms, None)
         return -inverse_gain if inverse_gain else 1 / size if size else math.inf
@@ -184,6 +188,7 @@ class RegionalSearch:
         """Try a global proof, then a local one from the bounds `guess`.
 
         Return a gain's inverse, the size of the inputs that fit, and the next family's guess.
+        For a region only the guess is used.
         """
         enlargement = Enlargement(self.loop, claim, terms, self.propagation, self._tol)
         no_bounds = self.propagation.everywhere()
@@ -196,17 +201,19 @@ class RegionalSearch:
             return 0.0, 0.0, self._improved(enlargement, found, "region").bounds
         size, merit = self.claim.input_size, 0.0
         if everywhere:  # It is scaled so that μ size² = 1.
-            scaled = everywhere.times(1 / everywhere.weights[-3] / size**2)
+            scaled = everywhere.times(1 / everywhere.mu / size**2)
             merit = self._lower_gain(enlargement, scaled)
         if (everywhere and not self._known) or (found := enlargement.start("size", guess)) is None:
             return merit, 0.0, guess
         found = enlargement.improve(found, "size", lambda _: None, size * _HEADROOM)
-        if (fits := enlargement.merit(found, "size")) > size:
-            scaled = found.times(max(fits / size / _HEADROOM, 1) ** 2)
+        if (proved_size := enlargement.merit(found, "size")) > size:
+            scaled = found.times(max(proved_size / size / _HEADROOM, 1) ** 2)
             merit = max(merit, self._lower_gain(enlargement, scaled))
-        if not merit and (self.too_small is None or min(fits, size) > self.too_small[0]):
-            self.too_small = min(fits, size), enlargement, found
-        return merit, fits, found.bounds
+        if not merit and (
+            self._short_of_request is None or min(proved_size, size) > self._short_of_request[0]
+        ):
+            self._short_of_request = min(proved_size, size), enlargement, found
+        return merit, proved_size, found.bounds
 
     def _may_be_global(self) -> bool:
         """Whether the loop is stable with each function in turn at its extreme slopes."""
