@@ -1,7 +1,7 @@
 """Matrices that are affine in a vector y of unknowns, from which a `Program` is built.
 
 An expression is kept as a sum of terms Lᴴ C(y) R, with constant factors L and R and a sparse core
-C(y). Only `coefficients` multiplies them out, so the interior-point method can use the structure.
+C(y). Arithmetic keeps the factors apart, so the interior-point method can use the structure.
 The unknown y[0] is the number 1, and carries the constant terms.
 """
 
@@ -197,7 +197,7 @@ def weighted_form(form: Any, weights: Variable, z: Array, only: Any = ...) -> Af
 
 
 def storage_change(P: AffineMatrix, x: Array, update: Array, contour: Contour) -> AffineMatrix:
-    """Return dV/dt + 2αV or V⁺ - ρ²V for V = xᵀPx and the decay rate; `update` is dx/dt or x⁺."""
+    """Return dV/dt + 2αV or V⁺ - α²V for V = xᵀPx, α = `contour.decay`; `update` is dx/dt or x⁺."""
     if contour.discrete:  # Unlike a difference, the product does not cancel at fast sampling.
         return he((update - contour.decay * x).T @ P @ (update + contour.decay * x)) / 2
     return he((update + contour.decay * x).T @ P @ x)

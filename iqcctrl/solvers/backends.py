@@ -15,7 +15,7 @@ from .._support.arguments import Array
 from .._support.deadline import remaining
 from .._support.interruptible import heed_signals, interruptible
 
-# Clarabel's tolerance, a hundred times finer than the least margin that `sdp` believes.
+# Clarabel's tolerance, a hundred times finer than the margins that `sdp` takes as resolved.
 _ACCURACY = 1e-9
 # Below this many entries SciPy's sparse constructor takes as long as the solve.
 _TINY = 2000
@@ -32,8 +32,8 @@ _picos_lock = threading.Lock()
 class Conic:
     """Maximise the last entry of y, with ``normal @ y = 1`` and ``rows @ y`` in the cones.
 
-    The first `scalars` rows are nonnegative. The rest are packed semidefinite matrices of the
-    given `sizes`.
+    The first `scalars` entries of ``rows @ y`` are nonnegative. The rest are semidefinite matrices
+    of the given `sizes`, packed as in `packing`.
     """
 
     rows: Array
@@ -65,7 +65,7 @@ def packing(size: int) -> tuple[Array, Array, Array]:
 
 
 def automatic(conic: Conic) -> tuple[Array | None, bool]:
-    """Clarabel, where the user has named no solver and `sdp` does not prefer its own."""
+    """Clarabel, where the user has named no solver and `sdp` does not prefer `interior`."""
     return _solve(_clarabel, conic)
 
 
@@ -90,7 +90,7 @@ def backend(solver: Any) -> Backend:
 
 
 def _solve(solver: Backend, conic: Conic) -> tuple[Array | None, bool]:
-    heed_signals()  # every search comes through here, so none goes on for long after a signal
+    heed_signals()  # A search solves often, so this stops it soon after a signal.
     return interruptible(min(conic.rows.shape), solver, conic)
 
 

@@ -1,8 +1,8 @@
 """White noise by the exchange method, for plants too large to have P among the unknowns.
 
-For given weights θ, the least storage matrix P is the value of a game in which the blocks' output w
-does its worst. So any one feedback for w shows, by a Gramian, a lower bound on what the noise adds
-that is linear in θ. Such cuts join the SDP of `Exchange` (Kelley's cutting-plane method).
+For given weights θ, the least storage xᵀPx is the greatest total supply that the blocks' output w
+can cause from x. So any stabilising feedback for w gives, by a Gramian, a lower bound on what the
+noise adds, linear in θ. Such cuts join the SDP of `Exchange` (Kelley's cutting-plane method).
 """
 
 from dataclasses import replace
@@ -14,7 +14,7 @@ from ..lti.norms import gramian
 from .frequency import Exchange, NoStorage
 from .problem import Candidate, Problem
 
-# The budget of cuts for one problem, after which it counts as infeasible.
+# Each round adds a cut or frequencies. After this many, the problem counts as infeasible.
 _MOST_ROUNDS = 60
 # This many cuts are kept for the next claim; they stay valid, and each costs the SDP a row.
 _KEPT = 150
@@ -56,7 +56,7 @@ class Cuts:
             least, cut, extra_cost = worst_case
             self._cuts.append(cut)
             if (slack := (allowed - cut) @ weights) > 0:
-                # The least P is not strict, so up to half of the slack buys a step to a strict P.
+                # The least P is not strict, so a step to the strict P uses up to half the slack.
                 P = least + (storages[0] - least) * (slack / 2 / max(extra_cost, slack / 2))
                 return replace(candidate, storages=[P, *storages[1:]])
         return Candidate(0.0)

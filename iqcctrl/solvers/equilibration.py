@@ -15,7 +15,7 @@ from ..lti.matrices import stacked
 
 # After a step of Newton's method that changes no entry by this fraction, only rounding is left.
 _CONVERGED = 1e-9
-# A step that multiplies no entry by more than exp of this surely lowers the cost.
+# A step that changes no entry's logarithm by more than this surely lowers the cost.
 _SAFE_STEP = 0.5
 # Newton's method takes about twenty steps, unless the entries span hundreds of decades.
 _MOST_STEPS = 200
@@ -32,16 +32,16 @@ def natural_units(
 
     `outputs` and `inputs` hold a label from 0 up for each signal. Equal labels share one unit.
     """
-    states, labels = len(system[0]), np.r_[outputs, inputs].max(initial=-1) + 1
-    rows, columns = (np.r_[labels + np.arange(states), each] for each in (outputs, inputs))
+    states, label_count = len(system[0]), np.r_[outputs, inputs].max(initial=-1) + 1
+    rows, columns = (np.r_[label_count + np.arange(states), each] for each in (outputs, inputs))
     matrix = stacked(system)
     matrix[:states, :states] -= discrete * np.eye(states)  # A - I is what sets the speed.
     i, j = np.nonzero(matrix)
     # The last unknown is the unit of frequency, which divides the rows of the states.
-    pick = sparse.eye_array(labels + states + 1, format="csr")
+    pick = sparse.eye_array(label_count + states + 1, format="csr")
     incidence = pick[columns[j]] - pick[rows[i]] - pick[np.full(len(i), -1)] * (i < states)[:, None]
     units = np.exp(_equilibrated(sparse.csr_array(incidence), np.log(np.abs(matrix[i, j]))))
-    return units[labels:-1], units[outputs], units[inputs], float(units[-1])
+    return units[label_count:-1], units[outputs], units[inputs], float(units[-1])
 
 
 def _equilibrated(incidence: sparse.csr_array, logarithms: Array) -> Array:

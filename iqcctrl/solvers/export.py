@@ -1,4 +1,4 @@
-"""The KYP LMI in the plant's own coordinates, as a PICOS problem that the user can extend."""
+"""The KYP LMI, with P in the user's coordinates, as a PICOS problem that the user can extend."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -38,8 +38,8 @@ def picos_problem(
 
     unscaled = np.ones(size)
     dissipation = -kyp_matrix(main, theta, P, unscaled, np.eye(size))
-    strict = null_space(problem.null_vectors().T).T
-    program.require_definite(dissipation - squares(margin, strict))
+    complement = null_space(problem.null_vectors().T).T
+    program.require_definite(dissipation - squares(margin, complement))
     if theorem == "dissipativity":
         program.require_definite(P - squares(margin, np.eye(main.order)))
     for form in problem.below_storage:

@@ -9,14 +9,14 @@ from .problem import Candidate, Problem
 
 # A diagonal entry of a Gramian counts as at least this fraction of the largest.
 _FLOOR = 1e-6
-# These multiples of the strict Gramian are added in turn, until one leaves half of the margin.
+# For a peak, these multiples of the strict Gramian are tried until one leaves half of the margin.
 _STRICTNESS = 0.1 ** np.arange(1, 15)
 # The tolerance of the search for the ratio of the two weights.
 _RATIO_TOLERANCE = 1e-7
 
 
 def applies(problem: Problem) -> bool:
-    """Whether the only unknowns are P, and perhaps the ratio of two weights."""
+    """Whether a Gramian gives P, so that at most the ratio of two weights is left to find."""
     main = problem.main
     if problem.constraints or problem.sides or problem.equalities is not None:
         return False
@@ -38,7 +38,7 @@ def _supply(problem: Problem) -> Array:
 
 
 def _gramians(A: Array, source: Array, discrete: bool) -> tuple[Array, Array]:
-    """Return the Gramian of `source`, and a *strict* one of its size, whose source is definite."""
+    """Return the Gramian of `source`, and a *strict* one as large, whose source is definite."""
     W = gramian(A, source, discrete)
     sizes = np.maximum(np.diag(W), _FLOOR * np.diag(W).max() or 1.0)
     speeds = np.abs(A - discrete * np.eye(len(A)))
@@ -47,7 +47,7 @@ def _gramians(A: Array, source: Array, discrete: bool) -> tuple[Array, Array]:
 
 
 def solve(problem: Problem) -> Candidate:
-    """Return a P that spends half of the claim's margin on making the inequality strict."""
+    """Return a candidate whose P gives up at most half of the margin to be strictly feasible."""
     whole, contour = problem.whole, problem.whole.contour
     AB, n = whole.realisation()[0], whole.order
     AB = AB / contour.decay if contour.discrete else AB + contour.decay * np.eye(*AB.shape)
@@ -61,18 +61,18 @@ def solve(problem: Problem) -> Candidate:
     slack = problem.noise.level - np.trace(B.T @ P @ B + supply[n:, n:] * contour.discrete)
     if not slack > 0:
         return Candidate(slack / (problem.noise.level - slack))
-    cost = np.trace(B.T @ strict @ B)
-    strictness = slack / 2 / cost if cost > slack / 2 else 1.0
+    extra_noise = np.trace(B.T @ strict @ B)
+    strictness = slack / 2 / extra_noise if extra_noise > slack / 2 else 1.0
     return Candidate(slack / problem.noise.level, np.ones(1), [P + strictness * strict])
 
 
-def _peak(problem: Problem, A: Array, B: Array, cost: Array) -> Candidate:
+def _peak(problem: Problem, A: Array, B: Array, input_cost: Array) -> Candidate:
     """Bound a peak. The largest P is the inverse of the controllability Gramian W.
 
     In the state that `basis` gives, P is ``ratio * I``, and must exceed the form of the peak.
     """
     whole, n, discrete = problem.whole, len(A), problem.whole.contour.discrete
-    W, strict = _gramians(A, B @ np.linalg.solve(cost, B.T), discrete)
+    W, strict = _gramians(A, B @ np.linalg.solve(input_cost, B.T), discrete)
     rate_factor = whole.contour.decay**2 if discrete else 1.0
     form, CD = problem.below_storage[0], whole.realisation()[1]
     read = whole.variables_in(form)
@@ -93,14 +93,14 @@ def _peak(problem: Problem, A: Array, B: Array, cost: Array) -> Candidate:
         return -float(np.linalg.eigvalsh(excess)[-1])
 
     scale, ratio = np.sqrt(np.diag(strict)), 1.0
-    exact = basis(0.0)
+    non_strict = basis(0.0)
     if whole.size > 1:  # the supply, and with it P, is in proportion to the second weight
         options = {"xatol": _RATIO_TOLERANCE}
-        ratio = minimize_scalar(lambda s: -margin(exact, s), bounds=(0, 1), options=options).x
-    best = margin(exact, ratio)
+        ratio = minimize_scalar(lambda s: -margin(non_strict, s), bounds=(0, 1), options=options).x
+    best = margin(non_strict, ratio)
     for strictness in _STRICTNESS if best > 0 else ():
         if margin(change := basis(strictness), ratio) > best / 2:
-            # P spans too many decades to be checked as it is, so its factor is the coordinates.
+            # P spans too many decades to be checked, so it comes in the state where it is ratio·I.
             weights, factor = np.array([1.0, ratio][: whole.size]), np.linalg.inv(change[:n, :n])
             return Candidate(best, weights, [ratio * np.eye(n)], coordinates=factor)
     return Candidate(min(best, 0.0) / (1 + abs(best)))

@@ -30,7 +30,7 @@ _MOST_WHITENED_ROWS = 48
 _LEAST_LENGTH = 1e-3
 # Equalities with singular values below this repeat others, but for rounding.
 _RANK_TOLERANCE = 1e-12
-# An unstable plant may have a pole on the contour, so its frequencies move by this fraction.
+# An unstable plant may have a pole on the contour, so ω moves by this times (ω + fastest pole).
 _FREQUENCY_OFFSET = 0.1
 
 
@@ -66,7 +66,7 @@ def noise_excess(
 ) -> AffineMatrix:
     """Return the noise power that is allowed, minus what the noise adds to V and the supply.
 
-    The form's variables are a copy of `noise.followers` for each source, and then the number 1.
+    It is a quadratic form in one copy of `noise.followers` for each source, and then the number 1.
     """
     AB, CD = whole.realisation(np.r_[scale[: whole.order], np.ones(whole.direct.shape[1])])
     AB[noise.states :] = 0
@@ -91,7 +91,7 @@ class _Preconditioner(NamedTuple):
 
 
 def _preconditioner(inequality: Inequality, whiten: bool, omitted: list[int]) -> _Preconditioner:
-    """Scale the variables by their frequency response and, if asked, decorrelate them too.
+    """Scale the variables by their frequency response and, if asked and stable, whiten them.
 
     The `omitted` inputs count towards the scales, and are then left out of the basis.
     """
@@ -138,28 +138,28 @@ def _solve(problem: Problem, null_vectors: Array, backend: Backend) -> Candidate
     def largest(terms: Array) -> Array:
         return np.abs(terms).max(axis=(0, 1, 2), initial=0.0)
 
-    # Whitening makes the LMI dense, and would hide the rows that have to vanish.
+    # Whitening makes the LMI dense, and would mix the rows that have to vanish with the others.
     whiten = rows(problem) <= _MOST_WHITENED_ROWS and not null_vectors.size
-    main = _preconditioner(whole, whiten, noise.sources if noise else [])
-    dissipation = stack(-kyp_matrix(whole, theta, P, main.scale, main.basis))
+    scaling = _preconditioner(whole, whiten, noise.sources if noise else [])
+    dissipation = stack(-kyp_matrix(whole, theta, P, scaling.scale, scaling.basis))
 
     # One margin serves all constraints, so each is scaled to the units of the main one.
     weight_norms, storage_norms = np.split(largest(dissipation), [whole.size])
     storage_norm = storage_norms.max(initial=0.0) or 1.0
     on_storage = [
-        stack(storage_norm * storage_excess(whole, form, theta, P, main.scale))
+        stack(storage_norm * storage_excess(whole, form, theta, P, scaling.scale))
         for form in problem.below_storage
     ]
     if noise:
         factor = (weight_norms[noise.weight] or 1.0) / noise.level
-        on_storage.append(stack(factor * noise_excess(whole, noise, theta, P, main.scale)))
+        on_storage.append(stack(factor * noise_excess(whole, noise, theta, P, scaling.scale)))
     for terms in on_storage:  # Some weights occur only there.
         weight_norms = np.where(weight_norms > 0, weight_norms, largest(terms)[: whole.size])
     if problem.theorem == "dissipativity":
         on_storage.append(stack(storage_norm * P))
     linear = problem.linear * constraint_scales(problem.linear, weight_norms)[:, None]
     stacks = [dissipation, stack(linear @ theta).swapaxes(0, 1), *on_storage]
-    scales = [main.scale[: whole.order]]
+    scales = [scaling.scale[: whole.order]]
     for side, X in zip(problem.sides, side_storages, strict=True):
         side = side.normalised(weight_norms)
         scale, basis, _ = _preconditioner(side, True, [])
@@ -168,12 +168,12 @@ def _solve(problem: Problem, null_vectors: Array, backend: Backend) -> Candidate
 
     subspace, normal = None, None
     if null_vectors.size:
-        stacks[0], subspace = _facial_reduction(dissipation, null_vectors / main.scale[:, None])
+        stacks[0], subspace = _facial_reduction(dissipation, null_vectors / scaling.scale[:, None])
         stacks = [terms @ subspace for terms in stacks]
-    elif main.traces is not None:
+    elif scaling.traces is not None:
         # If the LMI's trace were fixed, P on an uncontrollable state would give a margin of
         # exactly zero, which tells a bisection nothing. The trace over frequencies has no P.
-        normal = stack(-main.traces @ theta / rows(problem)).ravel()
+        normal = stack(-scaling.traces @ theta / rows(problem)).ravel()
     point = most_feasible_point(stacks, backend, normal=normal)
     if point.y is None:
         return Candidate(point.margin, reliable=point.reliable)

@@ -24,7 +24,7 @@ def adjoint(matrices: Array) -> Array:
 
 
 class Envelope:
-    """The size of z* M z at each frequency and for each input, if none of its terms cancel.
+    """The diagonal of z* M z at each frequency, as large as it is if none of its terms cancel.
 
     Each weight in θ is taken as the inverse of its largest term in the responses z given here.
     """
@@ -44,7 +44,7 @@ class Envelope:
         return size[:, form.row] * size[:, form.column] * np.abs(form.coefficient)[:, None]
 
     def scale(self, z: Array) -> Array:
-        """Return factors for the inputs, shaped to multiply `z`, that make the envelope one."""
+        """Return input factors, shaped to multiply `z`, that make the envelope at most 1."""
         return 1 / np.sqrt(self._typical_weights @ self._terms(z) + self._floor)[:, None]
 
 

@@ -99,14 +99,14 @@ class Program:
         accuracy: float,
         units: Array | None = None,
     ) -> tuple[Array, bool]:
-        """Return the best y by our interior-point method, and whether it is strictly feasible.
+        """Return the best y, and whether it is strictly feasible with a positive objective.
 
         The objective has to be about 1 at the optimum; with none, y is as far inside as can be.
-        `typical` is a guess at y, by which the constraints are scaled and at which the method
+        `typical` is a guess at y, by which the constraints are scaled and at which the solver
         starts. The unknowns are measured in `units`, by default 1.
         """
         units = np.ones(self.size) if units is None else units
-        # The method maximises the least eigenvalue of all cones. With the constraints magnified
+        # `interior` maximises the least eigenvalue of all cones. With the constraints magnified
         # and the objective as one more cone, that eigenvalue is the objective.
         factor = 1.0 if objective is None else 1 / _STRICTNESS
         cones: list[Cones] = [_cone(matrix, typical, units, factor) for matrix in self.matrices]
@@ -153,7 +153,7 @@ class Program:
 
 
 def _cone(matrix: AffineMatrix, typical: Array, units: Array, factor: float) -> Products:
-    """Return `matrix` after the diagonal congruence that gives each row terms of size `factor`."""
+    """Return `matrix` after a diagonal congruence that makes each row's largest term `factor`."""
     z, unknown, row, column, coefficient = matrix.rank_one_terms()
     y = typical if typical[unknown].any() else units
     magnitudes = (np.abs(z[row]).T * np.abs(coefficient * y[unknown])) @ np.abs(z[column])

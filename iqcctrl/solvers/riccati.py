@@ -13,7 +13,7 @@ from .problem import Inequality
 
 # SciPy's solver copes with a nearly singular R, but its QZ iteration is slow beyond this order.
 _QZ_LIMIT = 150
-# This many of the Hamiltonian's eigenvalues, the nearest to the axis, are tried as crossings.
+# At most this many of the Hamiltonian's eigenvalues, the least damped, are tried as crossings.
 _CROSSINGS = 40
 # Columns of workspace at which LAPACK's blocked routines reach full speed.
 _WORKSPACE = 200
@@ -41,8 +41,8 @@ class Riccati:
             self._sign = 1.0 if np.abs(poles + 1).min() >= np.abs(poles - 1).min() else -1.0
             AB = self._sign * AB
             A, B, C, D = cayley((AB[:, :n], AB[:, n:], identity[:, :n], identity[:, n:]))
-            AB, change = np.c_[A, B], np.c_[C, D]
-            supply, strictness = change.T @ supply @ change, change.T @ strictness @ change
+            AB, T = np.c_[A, B], np.c_[C, D]
+            supply, strictness = T.T @ supply @ T, T.T @ strictness @ T
         else:
             AB = AB + contour.decay * identity[:n]
         self.A, self.B = AB[:, :n], AB[:, n:]
@@ -52,13 +52,13 @@ class Riccati:
 
     def _hamiltonian(self) -> tuple[Array, Array, Array, Array]:
         """Return A, G, Q of the Hamiltonian [[A, -G], [-Q, -Aᵀ]], and the scale of its states."""
-        feedback, gain = (np.linalg.solve(self.R, matrix.T) for matrix in (self.S, self.B))
+        feedback, R_inv_BT = (np.linalg.solve(self.R, matrix.T) for matrix in (self.S, self.B))
         # Fast states have small entries in P; this balances them.
         speeds = np.maximum(np.abs(self.A).max(axis=1), np.abs(self.A).max(axis=0))
         balance = np.sqrt(np.maximum(speeds, EPS * speeds.max()))
         A = (self.A - self.B @ feedback) * balance / balance[:, None]
         outer = np.outer(balance, balance)
-        return A, self.B @ gain / outer, (self.Q - self.S @ feedback) * outer, balance
+        return A, self.B @ R_inv_BT / outer, (self.Q - self.S @ feedback) * outer, balance
 
     def crossings(self) -> Array:
         """Return the frequencies at which the inequality, made strict, may change sign."""
@@ -72,7 +72,7 @@ class Riccati:
         return np.sort(frequencies)
 
     def storage(self) -> Array | None:
-        """Return a P that satisfies the LMI in floating point, if one is found."""
+        """Return a P for the unscaled state that satisfies the LMI in floating point, or None."""
         fallback = [self._solve_by_qz] if len(self.A) <= _QZ_LIMIT else []
         for solver in [self._solve_by_schur, *fallback]:
             try:
@@ -129,6 +129,6 @@ def lyapunov_storage(inequality: Inequality) -> Array | None:
     Q = np.diag(np.abs(A).max(axis=0) + np.abs(A).max(axis=1))
     P = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -Q)
     # The rounding error of P is in proportion to P, so the decrease that is asked for must be too.
-    decay = np.abs(np.linalg.eigvals(A).real).min()
-    P = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -Q - decay * P)
+    slowest = np.abs(np.linalg.eigvals(A).real).min()
+    P = interruptible(2 * len(A), solve_continuous_lyapunov, A.T, -Q - slowest * P)
     return P if np.isfinite(P).all() else None

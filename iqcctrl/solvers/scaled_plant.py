@@ -22,13 +22,13 @@ from .conditioning import Units, condition
 _PEAK_SAMPLES = 100
 # Further frequencies for a sampled plant, whose real poles give only 0 and π.
 _MIDBAND = 0.7, 1.9
-# An unstable plant is probed outside the boundary, by this fraction of 1 or of its fastest pole.
+# An unstable plant is sampled this fraction of its fastest pole (of 1 if discrete) off the contour.
 _CLEARANCE = 0.1
 # The coupling is divided by this multiple of its spectral radius, so that its powers converge.
 _DAMPING = 1.5
 # A smaller spectral radius is raised to this, or the units would span too many decades.
 _WEAK_LOOP = 1e-3
-# The units need only be rough, so they get this many rounds, and each this many extra powers.
+# Rough units need only this many rounds. Each sums this many more powers than there are parts.
 _ROUNDS = 4
 
 
@@ -90,7 +90,7 @@ class ScaledPlant:
         return np.abs(self.response(points)).max(axis=0)
 
     def units(self, blocks: Sequence[Block], gain: float | None = None) -> Units:
-        """Return the natural size of each input and output, for these blocks and this gain.
+        """Return the natural size of each input and output, for these blocks and a claimed gain.
 
         These are the constant D scalings that balance the peak gains around the loop.
         """
@@ -104,9 +104,9 @@ class ScaledPlant:
         scale = np.ones(len(widths))
         # Scaling by the Perron vectors minimises the norm. A coupling with no cycle has none, so
         # damped sums of its powers stand in for them.
-        radius = _DAMPING * max(np.abs(np.linalg.eigvals(coupling)).max(initial=0.0), _WEAK_LOOP)
+        divisor = _DAMPING * max(np.abs(np.linalg.eigvals(coupling)).max(initial=0.0), _WEAK_LOOP)
         for _ in range(_ROUNDS if len(scale) > 1 else 0):
-            step = coupling * scale / scale[:, None] / radius
+            step = coupling * scale / scale[:, None] / divisor
             right = left = np.ones(len(scale))
             for _ in range(len(scale) + _ROUNDS):
                 right, left = 1 + step @ right, 1 + left @ step
@@ -115,15 +115,15 @@ class ScaledPlant:
 
     @cached_property
     def loop_gain(self) -> float:
-        """Return the gain around the blocks; its inverse is roughly the small-gain margin."""
+        """The spectral radius of `_coupling`; with blocks alone, about 1 / small-gain margin."""
         coupling = self._coupling(self.blocks, None)[3]
         return float(np.abs(np.linalg.eigvals(coupling)).max(initial=0.0))
 
     def _coupling(self, blocks: Sequence[Block], gain: float | None) -> Matrices:
         """Group the channels into parts: the blocks' independent parts, and the performance.
 
-        Return the unit of each input and of each output in its part, the width (gain bound) of
-        each part, and the matrix of peak gains between parts, times those widths.
+        Return each input's and output's unit in its part, each part's width (its gain bound, or
+        else 1 / its peak gain), and the *coupling*: the peak gains between parts, times the widths.
         """
         parts, row, column = [], 0, 0
         for block in blocks:
@@ -138,8 +138,8 @@ class ScaledPlant:
         for axis, membership in enumerate((inputs, outputs)):
             units = np.concatenate([np.ones(0), *(block.units[axis] for block in blocks)])
             membership[: len(units)] *= units[:, None]
-        readings = 1 / np.where(outputs > 0, outputs, np.inf)
-        gains = np.sqrt(readings.T**2 @ self.peaks**2 @ inputs**2)
+        inverse_outputs = 1 / np.where(outputs > 0, outputs, np.inf)
+        gains = np.sqrt(inverse_outputs.T**2 @ self.peaks**2 @ inputs**2)
         widths = np.array([width for *_, width in parts])
         diagonal = np.diag(gains)
         widths = np.where(np.isfinite(widths), widths, 1 / np.where(diagonal > 0, diagonal, 1))
@@ -147,7 +147,7 @@ class ScaledPlant:
 
 
 def prepare(loop: Loop, claim: Claim) -> ScaledPlant:
-    """Shift `loop` to the gains on which `claim` is anchored, and condition its state."""
+    """Loop-shift each block by the constant gain `claim.anchor`, and condition the state."""
     gains = [claim.anchor(block) for block in loop.blocks]
     shift = block_diag(*gains) if gains else np.zeros((0, 0))
     plant = loop.matrices(claim.performance)
@@ -163,7 +163,7 @@ def prepare(loop: Loop, claim: Claim) -> ScaledPlant:
 
 
 def _with_few_outputs(plant: Matrices, v_count: int) -> Matrices:
-    """Replace many performance outputs by as few as have the same norm."""
+    """Replace many performance outputs by one for each state and input, with the same norm."""
     A, B, C, D = plant
     if len(C) - v_count <= max(sum(B.shape), MOST_CHANNELS):
         return plant

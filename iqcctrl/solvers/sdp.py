@@ -26,7 +26,7 @@ _REFINEMENTS = 2
 _FINEST_FLOOR = 1e-5
 # A refinement magnifies most the eigenvalues up to this many times the size of the least one.
 _FLOOR_FACTOR = 10
-# With ``normal @ y = 1``, the mean eigenvalue is capped at this, which keeps the problem bounded.
+# With ``normal @ y = 1``, the anchors' mean eigenvalue is capped at this, to bound the problem.
 _CAP = 30
 # If the mean eigenvalue stays this far below its cap, the cap did not make the problem infeasible.
 _CAP_SLACK = 0.1
@@ -42,14 +42,14 @@ _WORKSPACE = 64
 _DENSE_LIMIT = 1300
 # Up to this number of entries times squared unknowns, Clarabel is faster than `interior`.
 _CLARABEL_WORK = 5e5
-# On complex matrices with more rows than this, Clarabel is slower even for little work.
+# If the first stack is complex with more rows than this, Clarabel is slower even for little work.
 _CLARABEL_SIDE = 2
 # The relative accuracy of `interior`. The margin only guides a search, which needs no more digits.
 _ACCURACY = 0.03
 
 #: A solver's y, the margin that it reports, and whether it converged.
 Answer = tuple[Array | None, float, bool]
-#: Takes stacks, a normal and whether the basis of the unknowns must be orthogonal.
+#: Takes stacks, the row for ``normal @ y = 1``, and whether the `Basis` must be orthogonal.
 Solve = Callable[[list[Array], Array, bool], Answer]
 
 
@@ -87,33 +87,33 @@ def _refined(
 ) -> FeasiblePoint:
     if not stacks or not all(np.isfinite(stack).all() for stack in stacks):
         return FeasiblePoint(None, -1.0, not stacks)
-    to_original, estimate = 1.0, 0.0
+    to_original, capped_margin = 1.0, 0.0
     if normal is not None and normal.any():
-        cap = _CAP * normal - _mean_eigenvalue(stacks[0][:anchors])
+        cap = _CAP * normal - _mean_eigenvalue_row(stacks[0][:anchors])
         y, reported, converged = solve([*stacks, cap[None, None, None]], normal, False)
         if y is not None and least_eigenvalue(stacks, y) > _RESOLUTION:
             return FeasiblePoint(y, reported, True)
         if y is not None and converged and reported < -_RESOLUTION:
             if cap @ y > _CAP_SLACK:
                 return FeasiblePoint(None, reported, True)
-            estimate = reported  # the cap may be what made it fail
+            capped_margin = reported  # the cap may be what made it fail
     for attempt in range(_REFINEMENTS + 1):
-        mean = _mean_eigenvalue(stacks[0][:anchors])
+        mean = _mean_eigenvalue_row(stacks[0][:anchors])
         y, reported, converged = solve(stacks, mean, attempt > 0) if mean.any() else (None, 0, True)
         if y is None:
-            return FeasiblePoint(None, estimate if attempt else -1.0, converged or attempt > 0)
+            return FeasiblePoint(None, capped_margin if attempt else -1.0, converged or attempt > 0)
         least = least_eigenvalue(stacks, y)
         if least > max(_ROUNDING_AS_SOLVED, _ROUNDING / to_original):
             return FeasiblePoint(y, max(least, reported) * to_original, True)
         if converged and reported <= -_RESOLUTION:
-            return FeasiblePoint(None, estimate or reported * to_original, True)
+            return FeasiblePoint(None, capped_margin or reported * to_original, True)
         floor = min(max(_FLOOR_FACTOR * abs(least), _FINEST_FLOOR), 1.0)
         stacks = [_magnified(stack, y, floor) for stack in stacks]
         to_original *= floor
-    return FeasiblePoint(None, estimate, converged)
+    return FeasiblePoint(None, capped_margin, converged)
 
 
-def _mean_eigenvalue(stack: Array) -> Array:
+def _mean_eigenvalue_row(stack: Array) -> Array:
     return np.einsum("biik->k", stack).real / (len(stack) * stack.shape[1])
 
 
@@ -137,7 +137,7 @@ def _as_real(stack: Array) -> Array:
 
 
 class Basis:
-    """Unknowns in which the columns of `matrix` are of unit length and, if asked, orthogonal."""
+    """Unknowns that make the nonzero columns of `matrix` unit vectors, orthogonal if asked."""
 
     def __init__(self, matrix: Array, orthogonal: bool) -> None:
         self._lengths = lengths = np.linalg.norm(matrix, axis=0)
@@ -185,7 +185,7 @@ def _solve_conic(backend: Backend, stacks: list[Array], normal: Array, orthogona
     basis = Basis(np.concatenate(pieces), orthogonal or len(normal) <= _DENSE_LIMIT)
     rows, normal = np.c_[basis.matrix, -1.0 * np.concatenate(diagonals)], basis.normal(normal)
     conic = Conic(rows, np.append(normal, 0), sizes.count(1), [size for size in sizes if size > 1])
-    answer, converged = backend(conic)
+    answer, converged = backend(conic)  # The last entry is the margin.
     if answer is None or not np.isfinite(answer).all() or not answer[:-1] @ normal > 1 / 2:
         return None, -1.0, False
     return basis.original(answer[:-1]), float(answer[-1]), converged

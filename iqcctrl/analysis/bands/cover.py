@@ -16,19 +16,19 @@ from ..._support.arguments import Array
 from ...solvers.metric import adjoint
 from .scalings import BandProblem, LocalScaling
 
-# A band ends where this fraction of the slack at its centre is left, which the check then needs.
+# A band ends where this fraction of the slack at its centre is left, as a reserve for the check.
 _LEFT = 0.1
-# A band may be much narrower than a cell, so it is first probed at these distances.
+# A band may be much narrower than a cell, so it is first probed at these fractions of one.
 _NEAR = 8.0 ** np.arange(-5, 0)
 # Further out it is probed at this many places at a time, which costs little more than one.
 _BATCH = 6
-# So many probes then narrow down its end.
+# This many probes then narrow down its end.
 _REFINING = 4
 # A delay's chord is made to hold at most this many cells ahead; a longer one is too conservative.
 _LONGEST_CHORD = 8.0
 # A chord this short is as good as exact, and decides whether a frequency can be covered at all.
 _SHORTEST_CHORD = 1e-5
-# A chord that fails is shortened by this factor.
+# A failed chord is shortened by this factor. The first is at most this times a near band's width.
 _SHORTER = 4
 
 #: An interval of places on the axis.
@@ -36,7 +36,7 @@ Gap = tuple[float, float]
 
 
 class Axis:
-    """Frequencies by their place along a grid, whose cells each resolve the nearest pole."""
+    """Frequencies by their place along a grid; an infinite last cell is linear in 1/ω."""
 
     def __init__(self, grid: Array) -> None:
         self._grid = grid if len(grid) > 2 else np.array([0, 1, grid[-1]])
@@ -62,7 +62,7 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """A band: scalings that were solved for at `centre`, and seem to hold from low to high."""
+    """Scalings found at `centre`. With a positive margin, they seem to hold from low to high."""
 
     low: float
     high: float
@@ -80,7 +80,7 @@ class Cover:
     problem: BandProblem
     axis: Axis
     shared: Array
-    #: Places that are always probed, since a check has found the inequality tight there.
+    #: Places that are always probed, since a check has failed there.
     dips: Sequence[float] = ()
     patches: list[Patch] = field(default_factory=list)
 
@@ -95,15 +95,15 @@ class Cover:
         cells = min(wanted * (1 + _SHORTEST_CHORD), _LONGEST_CHORD)
         if nearest and abs(nearest.centre - place) < 1:
             cells = min(cells, _SHORTER * (nearest.high - nearest.low))
-        least = self.valid_up_to(place)
-        while (valid_up_to := self.valid_up_to(place, cells)) > least:
+        shortest_top = self.valid_up_to(place)
+        while (valid_up_to := self.valid_up_to(place, cells)) > shortest_top:
             if (scaling := self.problem.solve(frequency, valid_up_to, self.shared)).margin > 0:
                 return scaling
-            shortest = shortest or self.problem.solve(frequency, least, self.shared)
+            shortest = shortest or self.problem.solve(frequency, shortest_top, self.shared)
             if shortest.margin <= 0:
                 break
             cells /= _SHORTER
-        return shortest or self.problem.solve(frequency, least, self.shared)
+        return shortest or self.problem.solve(frequency, shortest_top, self.shared)
 
     def keep(self, patches: Iterable[Patch]) -> None:
         """Take over those bands of an earlier problem that hold for this one too."""
@@ -123,12 +123,12 @@ class Cover:
     ) -> Iterator[Patch]:
         """Lay bands over `wanted`, first at the `seeds`, and yield each attempt.
 
-        An attempt that is infeasible, or narrower than `least` cells, is not laid. It is yielded
-        with a margin of at most 0, and `skip` cells on either side of it are left open.
+        An attempt that is infeasible, or narrower than both `least` cells and its gap, is not laid.
+        It is yielded with a margin of at most 0, and `skip` cells on either side are left open.
         """
         gaps = [(low - high, low, high) for low, high in without(wanted, self.patches)]
         seeds = list(seeds)
-        heapq.heapify(gaps)  # The widest gap comes first.
+        heapq.heapify(gaps)  # Entries are (-width, low, high), so the widest gap comes first.
         while gaps:
             place = seeds.pop(0) if seeds else (gaps[0][1] + gaps[0][2]) / 2
             gap = next((gap for gap in gaps if gap[1] <= place <= gap[2]), None)
@@ -164,7 +164,7 @@ class Cover:
         return holds
 
     def _probes(self, start: float, end: float) -> Array:
-        """Return half cells and known dips from `start` on, in order, and then `end`."""
+        """Return the half cells, dips and midpoint after `start`, in order, and then `end`."""
         low, high = sorted((start, end))
         inner = np.r_[np.arange(math.ceil(2 * low), 2 * high) / 2, self.dips, (low + high) / 2]
         inner = np.unique(inner[(low < inner) & (inner < high)])
@@ -191,8 +191,8 @@ class Cover:
                     break
             if bad is not None:
                 far = abs(bad - centre)
-                known = abs(good - centre) or far / _BATCH**2
-                steps = np.geomspace(known, far, _REFINING + 2)[1:-1]
+                reached = abs(good - centre) or far / _BATCH**2
+                steps = np.geomspace(reached, far, _REFINING + 2)[1:-1]
                 passed = np.logical_and.accumulate(holds(centre + sign * steps))
                 good = centre + sign * steps[passed][-1] if passed.any() else good
             ends.append(float(good))

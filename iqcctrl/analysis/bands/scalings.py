@@ -22,8 +22,8 @@ from ...solvers.metric import adjoint
 from ...solvers.problem import Problem, constraint_scales
 from ...solvers.sdp import Basis
 
-# Bounds on a G scaling beside the D scalings, tried in turn. A large G holds on a narrow band
-# only, so it is allowed only where a small one fails.
+# Bounds on the entries of G, over the mean diagonal of D. A large G holds on a narrow band only,
+# so a band gets it only where a small one fails. Accurate margins use the last bound at once.
 _G_BOUNDS = 100.0, 1e4
 # Stopping at this coarse accuracy leaves the scalings well centred, which makes their band wide.
 _CENTRED = 0.5
@@ -47,7 +47,7 @@ class LocalScaling:
     margin: float
     valid_up_to: float
     weights: Array
-    #: By parameter, its variance under the dual solution; 0 if the bound is tight for it.
+    #: By block index, a parameter's weighted variance; 0 if the bound is tight for it.
     variances: dict[int, float]
 
 
@@ -86,24 +86,24 @@ class BandProblem:
     def solve(
         self, frequency: float, valid_up_to: float, shared: Array, is_accurate: bool = False
     ) -> LocalScaling:
-        """Return the best-centred scalings at one frequency, beside the weights `shared`."""
+        """Return scalings at one frequency for fixed `shared` weights; centred unless accurate."""
         sample = _Sample(self, frequency, valid_up_to, self.problem.main.form.middle(shared))
         form, count = sample.form, sample.form.size
         # The shared form is one more term, whose weight is divided out afterwards.
         values, vectors = np.linalg.eigh(adjoint(sample.shared[None])[0] @ sample.M @ sample.shared)
         kept = np.arange(len(values) if len(shared) else 0)
-        size = np.abs(values).max(initial=0.0) or 1.0
+        shared_norm = np.abs(values).max(initial=0.0) or 1.0
         entries = (
             np.r_[sample.z, vectors.conj().T[kept]],
             np.r_[form.weight, 0 * kept + count],
             np.r_[form.row, kept + len(sample.z)],
             np.r_[form.column, kept + len(sample.z)],
-            -np.r_[form.coefficient * sample.units[form.weight], values[kept] / size],
+            -np.r_[form.coefficient * sample.units[form.weight], values[kept] / shared_norm],
         )
         solution = interruptible(count, _best_scalings, entries, form, bool(len(kept)), is_accurate)
         weights = solution.y[:count] * sample.units
         variances = sample.variances(weights, solution.duals[0][0], self.blocks)
-        weights = weights * (size / solution.y[-1] if len(kept) else 1)
+        weights = weights * (shared_norm / solution.y[-1] if len(kept) else 1)
         return LocalScaling(solution.estimate, valid_up_to, weights, variances)
 
     def solve_shared(
@@ -144,26 +144,26 @@ class BandProblem:
 
 
 class _Sample:
-    """One frequency, with inputs and weights in the units that balance the loop there."""
+    """The responses `z` and `shared` of both forms at one frequency, in units that balance them."""
 
     def __init__(
         self, problem: BandProblem, frequency: float, valid_up_to: float, M: Array
     ) -> None:
         self.form = form = problem.form(valid_up_to)
-        z, shared = (each[0] for each in problem.outputs(form, np.array([frequency])))
-        # Each channel is a part with a unit of its own, and all that is shared is the last part.
+        z, shared_z = (each[0] for each in problem.outputs(form, np.array([frequency])))
+        # A part has one unit. It is a channel or a whole `LTIDynamics`; the shared form comes last.
         parts, row_part = np.unique(form.part, return_inverse=True)
         energy = np.zeros((len(parts) + 1, z.shape[1]))
         np.add.at(energy, row_part, np.abs(z) ** 2 * form.importance[:, None])
-        energy[-1] = np.abs(M).sum(axis=1) @ np.abs(shared) ** 2
+        energy[-1] = np.abs(M).sum(axis=1) @ np.abs(shared_z) ** 2
         owner = _owners(problem, parts)
         in_own_part = energy[owner, range(len(owner))]
         in_own_part[in_own_part == 0] = 1
         coupling = (energy / in_own_part) @ np.eye(len(energy))[owner]
         np.fill_diagonal(coupling, 1)
         balance = matrix_balance(coupling, permute=False, separate=True)[1][0]
-        inputs = np.sqrt(balance[owner] / balance[-1] / in_own_part)
-        self.z, self.shared, self.M = z * inputs, shared * inputs, M
+        factors = np.sqrt(balance[owner] / balance[-1] / in_own_part)
+        self.z, self.shared, self.M = z * factors, shared_z * factors, M
         lengths = np.linalg.norm(self.z, axis=1)
         largest = np.zeros(len(parts))
         np.maximum.at(largest, row_part, lengths)
@@ -183,7 +183,7 @@ class _Sample:
         return -terms.transpose(1, 2, 0)
 
     def variances(self, weights: Array, dual: Array, blocks: Sequence[Block]) -> dict[int, float]:
-        """Return, for each parameter, the variance of its value under the dual solution."""
+        """Return each parameter's variance under the dual, weighted by its input's energy in D."""
         moments, M, variances = self.z @ dual @ self.z.conj().T, self.form.middle(weights), {}
         for index in np.unique(self.form.block).tolist():
             if isinstance(blocks[index], RealParameter):
@@ -200,7 +200,7 @@ class _Sample:
 def _best_scalings(
     entries: tuple[Array, ...], form: BandForm, has_shared: bool, is_accurate: bool
 ) -> Solution:
-    """Maximise the margin of the `Products` with these entries; the shared weight comes last."""
+    """Maximise the margin of the `Products` of `entries`; the shared form's weight is last."""
     main, has_G = Products(*entries), any(not definite for _, definite in form.matrices)
     for bound in _G_BOUNDS[-1:] if is_accurate or not has_G else _G_BOUNDS:
         stacks, normal = _cones(form, bound, has_shared)
@@ -224,7 +224,7 @@ def _owners(problem: BandProblem, parts: Array) -> Array:
 
 
 def _cones(form: BandForm, bound: float, has_shared: bool) -> tuple[list[Array], Array]:
-    """Return the stacks that keep D >= 0 and G bounded, and the mean of the diagonals of D."""
+    """Return stacks for D >= 0 and a bounded G, and the mean of D's diagonal and shared weight."""
     identity = np.eye(form.size + has_shared)
     definite = [indices for indices, is_definite in form.matrices if is_definite]
     diagonal = np.concatenate([*map(np.diag, definite), np.arange(form.size, len(identity))])

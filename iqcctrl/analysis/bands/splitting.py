@@ -21,13 +21,13 @@ from .scalings import BandProblem
 
 # The cells on either side of a failure that are left to the halves.
 _SKIP = 0.25
-# A band narrower than this many cells is not worth laying while the box can still be halved.
+# A band narrower than this many cells counts as a failure, unless it closes its gap.
 _NARROW = 2e-3
-# Halvings of one parameter after which it is as good as known, so that the gap has another cause.
+# Halvings of one parameter after which it is as good as known, so a failure has another cause.
 _MOST_HALVINGS = 12
-#: Pieces at which splitting gives up; a certificate this large takes minutes to check.
+#: Splitting gives up after this many pieces, halved ones included; their check takes minutes.
 MOST_PIECES = 2000
-# The most checks. After one that fails between two probes, those bands are laid again.
+# A proof is checked at most this often. Bands that fail between two probes are laid again.
 _MOST_CHECKS = 3
 
 
@@ -86,7 +86,7 @@ def _fill(cover: Cover, wanted: Sequence[Gap], seconds: float) -> tuple[list[Pat
 
 
 def _halve(node: _Node, failures: Sequence[Patch]) -> bool:
-    """Halve the parameter whose bound is least tight at the worst failure, if that can help."""
+    """Halve the parameter of largest variance at the worst failure; False means to give up."""
     variances = min(failures, key=lambda patch: patch.scaling.margin).scaling.variances
     if not variances:
         return False
@@ -103,7 +103,7 @@ def _piece(prover: BandProver, node: _Node) -> Piece:
 
 
 def _reopened(node: _Node, failed: set[int]) -> list[_Node]:
-    """Drop the bands whose weights have failed, and return the pieces to cover again."""
+    """Drop the failed bands and the halves of their pieces; return the pieces to cover again."""
     kept = [patch for patch in node.patches if id(patch.scaling.weights) not in failed]
     if len(kept) == len(node.patches):
         return [each for half in node.halves for each in _reopened(half, failed)]
