@@ -124,7 +124,7 @@ class _GainSearch:
                 break
             progress.announce(f"proving candidate {len(self._tried) + 1}")
             self._try(candidate.gain, self._saturated.closed(candidate.gain))
-            # The promise is inf if `up_to` is too large, which another gain would hardly change.
+            # The bound is inf if the LMI needed a smaller r, which another gain hardly changes.
             if min(self._history) <= candidate.bound * (1 + _AS_PROMISED) or winding_up():
                 break
         progress.announce("proving the loop with no compensation")
@@ -149,7 +149,7 @@ class _GainSearch:
         return None
 
     def _try(self, gain: Array, loop: Loop) -> None:
-        """Record a bound for `loop`, with the proof that its algebraic loop has one solution."""
+        """Record a failure, or a bound with the proof that the algebraic loop has one solution."""
 
         def keep(result: Result) -> None:
             if result.certificate is not None:
@@ -183,7 +183,7 @@ class _GainSearch:
         return Result(claim.kind, loop, reason=reason, notes=loop.system.notes, _claim=claim)
 
     def design(self, cut: str | None) -> AntiWindup:
-        """Return the design of least bound, the later in a tie. `cut` is why the search stopped."""
+        """Return the design of least bound, the later in a tie. `cut` is why it ended early."""
         history = self._history
         if min(history, default=math.inf) == math.inf:
             return AntiWindup._of(self._unproved(cut), history=history)

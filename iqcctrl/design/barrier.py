@@ -1,7 +1,7 @@
 """The barrier function of `path_following`, and its first two derivatives.
 
-Its variables are the weights, in which the multipliers Π are linear, the margin's logarithm, and
-the controller's `tuned` entries. A block has the input v and the output w, and its cones are the
+Its variables are, in order, the weights (in which the multipliers Π are linear), the logarithm of
+a `Trial`'s margin, and the controller's `tuned` entries. A block maps v to w, and its cones are the
 constraints on its weights. The slack is that of the frequency-domain inequality.
 """
 
@@ -20,7 +20,7 @@ from .slack import SampledPlant, cholesky_or_none
 _CONE_FACTOR = 0.3
 # The factor grows with t, or a D scaling would vanish beside its G and dip between grid points.
 _CONE_FACTOR_PER_T = 0.005
-# Products of v and w get this factor in Π's size, since a G scaling is often larger than its D.
+# Products of v and w get this factor in Π's norm, since a G scaling is often larger than its D.
 _CROSS_FACTOR = 0.5
 
 #: The rows and columns of the entries of the controller's [[A, B], [C, D]] that are tuned.
@@ -41,7 +41,7 @@ class Barrier:
     """``-Σ log det`` of the slack and of the cones, less ``t · log(margin)`` for each frequency.
 
     The determinants would grow with the weights for ever. A quadratic penalty balances that: the
-    squared size of Π at each frequency, relative to its size at the weights `anchor`.
+    squared norm of Π at each frequency, relative to its norm at the weights `anchor`.
     """
 
     def __init__(self, samples: SampledPlant, anchor: Array, t: float) -> None:
@@ -51,10 +51,10 @@ class Barrier:
         self._cone_factor = _CONE_FACTOR + _CONE_FACTOR_PER_T * t
         for part, place, terms in zip(scalings.parts, scalings.places, samples.terms, strict=True):
             self._cones += [(Dense(cone), place) for cone in part.cones]
-            degree = self._cone_factor * sum(math.prod(cone.shape[:2]) for cone in part.cones)
-            rows, start = len(part.inputs) * len(terms), anchor[place]
-            self._penalty[place, place] += rows * _mean_square(part, terms, start)
-            self._penalty[place, place] += degree * _mean_square(part, part.cone_terms, start)
+            cone_rows = self._cone_factor * sum(math.prod(cone.shape[:2]) for cone in part.cones)
+            slack_rows, start = len(part.inputs) * len(terms), anchor[place]
+            self._penalty[place, place] += slack_rows * _mean_square(part, terms, start)
+            self._penalty[place, place] += cone_rows * _mean_square(part, part.cone_terms, start)
 
     def at(self, weights: Array, controller: Matrices, margin: float) -> BarrierPoint | None:
         """Return the point with the margin that minimises the barrier, or None if infeasible."""
@@ -100,28 +100,28 @@ def _log_det_derivatives(
     (rows, columns), T = tuned, loop.response
     L, G, R = loop.dependence if len(rows) else (T[:, :, :0], T[:, :0, :0], T[:, :0])
     response, R = T @ whiten, R @ whiten
-    (length, _, inputs), count = response.shape, len(point.weights)
+    (points, _, inputs), count = response.shape, len(point.weights)
     half = np.zeros((count + 1 + len(rows),) * 2)  # tr F'' is half + half.T
-    by_weights, by_margin = [], np.zeros((length, inputs, inputs), dtype=complex)
-    XPiL = np.zeros((length, inputs, L.shape[2]), dtype=complex)
-    LPiL = np.zeros((length, *[L.shape[2]] * 2), dtype=complex)
+    by_weights, by_margin = [], np.zeros((points, inputs, inputs), dtype=complex)
+    XPiL = np.zeros((points, inputs, L.shape[2]), dtype=complex)
+    LPiL = np.zeros((points, *[L.shape[2]] * 2), dtype=complex)
     parts = zip(samples.scalings.parts, samples.scalings.places, samples.picks, strict=True)
     multipliers = zip(samples.terms, samples.multipliers(point.weights), strict=True)
     for (part, place, w), (terms, Pi) in zip(parts, multipliers, strict=True):
-        factor, read = part.factor(point.margin), len(part.outputs)
+        factor, n_v = part.factor(point.margin), len(part.outputs)
         v, left = (factor * each[:, part.outputs] for each in (response, L))
         X = np.concatenate([v, w @ whiten], axis=1)
-        pairs = np.einsum("kai,kbj->kijab", X.conj(), X).reshape(length, inputs**2, -1)
-        flat = pairs @ terms.reshape(length, -1, part.size)
-        by_weights.append(flat.reshape(length, inputs, inputs, -1))
-        XPi, grows = adjoint(X) @ Pi[:, :, :read], point.margin < part.cap
+        pairs = np.einsum("kai,kbj->kijab", X.conj(), X).reshape(points, inputs**2, -1)
+        flat = pairs @ terms.reshape(points, -1, part.size)
+        by_weights.append(flat.reshape(points, inputs, inputs, -1))
+        XPi, grows = adjoint(X) @ Pi[:, :, :n_v], point.margin < part.cap
         by_margin += grows * XPi @ v
         XPiL += XPi @ left
-        LPiL += adjoint(left) @ Pi[:, :read, :read] @ left
+        LPiL += adjoint(left) @ Pi[:, :n_v, :n_v] @ left
         X_dv = (X.conj() @ R.mT)[:, :, None, columns] * left[:, None, :, rows]
         X_dv = np.concatenate([grows * (X.conj() @ v.mT)[..., None], X_dv], axis=3)
-        half[place, count:] = 2 * _real_sum(terms[:, :, :read], X_dv, axes=3)
-        second = grows * (XPi + adjoint(v) @ Pi[:, :read, :read])
+        half[place, count:] = 2 * _real_sum(terms[:, :, :n_v], X_dv, axes=3)
+        second = grows * (XPi + adjoint(v) @ Pi[:, :n_v, :n_v])
         half[count, count] += np.einsum("kij,kji->", second, v).real
         mixed = _real_sum(R.mT, second @ left, axes=2)[columns, rows]
         half[count, count + 1 :] += 2 * mixed
@@ -129,8 +129,8 @@ def _log_det_derivatives(
     dense = np.concatenate([*by_weights, by_margin], axis=3)  # F' for all but the controller
     # An entry's F' is a column of `XPiL` times a row of `R`, plus its adjoint.
     RXPiL, i, j = R @ XPiL, rows[:, None], columns[:, None]
-    flat = dense.swapaxes(2, 3).reshape(length, -1, inputs) @ XPiL
-    dense_XPiL = flat.reshape(length, inputs, count + 1, -1)
+    flat = dense.swapaxes(2, 3).reshape(points, -1, inputs) @ XPiL
+    dense_XPiL = flat.reshape(points, inputs, count + 1, -1)
     cross = 2 * _real_sum(R.mT, dense_XPiL, axes=2)[columns, :, rows]
     LPiL += adjoint(XPiL) @ XPiL
     by_controller = _real_sum(LPiL, R @ adjoint(R), axes=1)[i, rows, columns, j]
@@ -144,7 +144,7 @@ def _log_det_derivatives(
 
 
 def _real_sum(first: Array, second: Array, axes: int) -> Array:
-    """Return the real part of the products of all entries, summed over the leading axes."""
+    """Return the real part of the outer product, summed over the first `axes` axes of both."""
     length = math.prod(first.shape[:axes])
     left, right = (each.reshape(length, -1) for each in (first.conj(), second))
     total = np.r_[left.real, left.imag].T @ np.r_[right.real, right.imag]
@@ -157,11 +157,11 @@ def _log_det(roots: Array) -> float:
 
 def _mean_square(part: BlockScaling, terms: Array, anchor: Array) -> Array:
     """Return the quadratic form in the weights for the mean of |Π|² / |Π at `anchor`|²."""
-    read = len(part.outputs)
-    units = np.sqrt(np.abs(np.einsum("kii->ki", terms[:, read:, read:] @ anchor)))
-    units = np.c_[part.width * units[:, np.arange(read) % units.shape[1]], units]
-    is_read = np.arange(units.shape[1]) < read
-    factors = np.where(is_read == is_read[:, None], 1, _CROSS_FACTOR)
+    n_v = len(part.outputs)
+    units = np.sqrt(np.abs(np.einsum("kii->ki", terms[:, n_v:, n_v:] @ anchor)))
+    units = np.c_[part.width * units[:, np.arange(n_v) % units.shape[1]], units]
+    is_v = np.arange(units.shape[1]) < n_v
+    factors = np.where(is_v == is_v[:, None], 1, _CROSS_FACTOR)
     factors = factors / units[:, None] / units[..., None]
     rows = packed(terms * factors[..., None]).reshape(len(terms), -1, part.size)
     rows = (rows / np.linalg.norm(rows @ anchor, axis=1)[:, None, None]).reshape(-1, part.size)

@@ -28,9 +28,9 @@ _FINE = 1e-4
 _MOST_WEIGHTS = 80
 # The default multipliers are tried in the end too, unless the witness is within this fraction.
 _TIGHT = 5e-3
-# If a proof falls to this fraction of the best, the iteration's estimates have become worthless.
+# If a proved margin or 1/gain is below this fraction of the best, the estimates are worthless.
 _BEHIND = 0.5
-# A proof below this fraction of the trial's estimate is sought again, with the default multipliers.
+# If it is below this fraction of the trial's estimate, the default multipliers are tried too.
 _AS_EXPECTED = 0.95
 # The progress display has one line, which holds this many bounds.
 _SHOWN = 6
@@ -52,7 +52,7 @@ class BestDesign:
         self._best: tuple[Trial, Result | None] | None = None
         #: Each trial, tolerance and choice of poles that a proof has been sought for.
         self._asked: set[tuple[Trial, float, bool]] = set()
-        #: The fraction of the uncertainty that the best controller tolerates, if it has no gain.
+        #: The stability margin of the best controller, if no L2 gain is proved for it.
         self._tolerated: float | None = None
         self._was_hurried = False
 
@@ -65,7 +65,7 @@ class BestDesign:
         self._progress.announce(proved + step)
 
     def offer(self, trial: Trial | None, *, last: bool = False) -> None:
-        """End an iteration, and keep its controller if more is proved for it than for any other."""
+        """End an iteration. Keep the best proved trial; until there is one, the best estimate."""
         self._was_hurried = self._was_hurried or winding_up()
         self._trials.append(trial)
         self._history.append(self._bound(None))
@@ -80,7 +80,7 @@ class BestDesign:
                     self._prove(trial, tol, design_poles=False)
 
     def finish(self) -> None:
-        """Prove all that can be proved of the best controller."""
+        """Prove the best controller's bound accurately; if no gain is proved, seek its margin."""
         if self._best is None:
             return
         trial = self._best[0]

@@ -29,10 +29,10 @@ def hidden_mode(
         return None
     A, B, C, _ = balanced_states(selected(system, np.s_[-shape[1] :], np.s_[-shape[0] :]))
     A = A - loop.discrete * np.eye(len(A))  # Otherwise fast sampling would hide every mode.
-    size, tests = np.abs(A).max() or 1.0, []
+    scale, tests = np.abs(A).max() or 1.0, []
     for eigenvalue in np.linalg.eigvals(A):
-        pole, pencil = eigenvalue + loop.discrete, (A - eigenvalue * np.eye(len(A))) / size
-        if pole.imag >= 0 and (abs(pole) - 1 if loop.discrete else pole.real) >= -tolerance * size:
+        pole, pencil = eigenvalue + loop.discrete, (A - eigenvalue * np.eye(len(A))) / scale
+        if pole.imag >= 0 and (abs(pole) - 1 if loop.discrete else pole.real) >= -tolerance * scale:
             tests += [(*_hautus(pencil, B), pole, False), (*_hautus(pencil.T, C.T), pole, True)]
     if not tests or (nearest := min(tests, key=lambda each: each[0]))[0] > tolerance:
         return None
@@ -48,7 +48,7 @@ def hidden_mode(
         )
     return (
         f"the plant {how} {_FAULTS[is_unseen].format(', '.join(signals))} the mode at "
-        f"{_place(pole, tolerance * size, loop.discrete)} {where}. If it is a weight's, make that "
+        f"{_place(pole, tolerance * scale, loop.discrete)} {where}. If it is a weight's, make that "
         "pole stable; if it is a second copy of the plant's, use the plant once, with "
         f"interconnect; otherwise add {'a sensor' if is_unseen else 'an actuator'}"
     )

@@ -10,7 +10,7 @@ from ..lti.matrices import stacked, unstacked
 from .barrier import Barrier, BarrierPoint, TunedEntries
 from .systems import closed
 
-#: The least decay rate and the greatest size of a pole of the closed loop.
+#: The least decay rate and the greatest modulus of a pole of the closed loop.
 PoleRegion = tuple[float, float]
 
 # The least damping covers the rounding of the Hessian's unit diagonal.
@@ -26,7 +26,7 @@ _DAMPING_DECREASE = 0.2
 # The damping has this factor, for each frequency, on the squared relative change of a controller's
 # entry. Otherwise a state that hardly matters would take steps far beyond its linear range.
 _ENTRY_PENALTY = 100.0
-# A diagonal entry of A counts as at least this fraction of its row, or it could hardly move.
+# A diagonal entry of A counts as at least this fraction of its row's largest, so that it can move.
 _LEAST_DIAGONAL = 0.05
 
 
@@ -38,15 +38,15 @@ class DampedNewton:
         self._damping = _LEAST_DAMPING if region is None else _FIRST_DAMPING
         rows, columns = np.meshgrid(*map(np.arange, stacked(controller).shape), indexing="ij")
         # Three diagonals of A let two real poles become a complex pair, and back.
-        moves = (np.abs(rows - columns) <= 1) | (np.maximum(rows, columns) >= self._order)
-        self._tuned: TunedEntries = rows[moves & bool(region)], columns[moves & bool(region)]
+        is_free = (np.abs(rows - columns) <= 1) | (np.maximum(rows, columns) >= self._order)
+        self._tuned: TunedEntries = rows[is_free & bool(region)], columns[is_free & bool(region)]
 
     def step(self, barrier: Barrier, point: BarrierPoint) -> BarrierPoint | None:
         """Return a point with a lower barrier, or None if no damping gives one."""
         gradient, gauss_newton, rest = barrier.derivatives(point, self._tuned)
         scale = 1 / np.sqrt(np.where(np.diag(gauss_newton) > 0, np.diag(gauss_newton), np.inf))
         hessian = metric = gauss_newton * np.outer(scale, scale)
-        if self._pole_region:  # a direction of negative curvature is taken downhill too
+        if self._pole_region:  # Absolute eigenvalues make negative curvature lead downhill.
             values, vectors = np.linalg.eigh(metric + rest * np.outer(scale, scale))
             hessian, sizes = (vectors * np.abs(values)) @ vectors.T, self._sizes(point.controller)
             relative = np.r_[np.zeros(len(point.weights) + 1), 1 / sizes] * scale
@@ -67,9 +67,9 @@ class DampedNewton:
     def _sizes(self, controller: Matrices) -> Array:
         """Return the typical size of each tuned entry, or inf where it has none."""
         A, B, C, D = controller
-        decay = np.maximum(np.abs(np.diag(A)), _LEAST_DIAGONAL * np.abs(A).max(axis=1, initial=0.0))
+        diag = np.maximum(np.abs(np.diag(A)), _LEAST_DIAGONAL * np.abs(A).max(axis=1, initial=0.0))
         into, out = np.linalg.norm(B, axis=1)[:, None] + 0 * B, np.linalg.norm(C, axis=0) + 0 * C
-        sizes = stacked((np.sqrt(np.outer(decay, decay)), into, out, 0 * D))[self._tuned]
+        sizes = stacked((np.sqrt(np.outer(diag, diag)), into, out, 0 * D))[self._tuned]
         return np.where(sizes > 0, sizes, np.inf)
 
     def _moved(self, barrier: Barrier, point: BarrierPoint, change: Array) -> BarrierPoint | None:

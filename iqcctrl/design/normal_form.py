@@ -27,7 +27,7 @@ class Units:
 
     outputs: Array
     inputs: Array
-    #: The unit of frequency. It is 1 in discrete time, or if a multiplier of the user's fixes it.
+    #: The unit of frequency. It is 1 in discrete time, and with any user-defined multiplier.
     frequency: float
 
 
@@ -51,7 +51,7 @@ def normal_form(
     """Return the normal form of a plant from (w - centre v, d, u) to (v, z, y).
 
     The blocks map v to w, the gain is from d to z, and the controller maps y to u.
-    Each block gets a width of 1, unless a multiplier of the user's describes it in its own units.
+    A block gets a width of 1, unless it has none or a user-defined multiplier fixes its units.
     """
     custom = {index for index, term in terms if not isinstance(term, BuiltIn)}
     widths = [
@@ -80,7 +80,7 @@ def snapped(values: Any) -> Any:
 
 
 def _block(block: Block, width: float, frequency: float) -> Block:
-    """Return the block with its output in units of `width`, for this unit of frequency."""
+    """Return the block less its centre, its output in units of `width`, at this frequency unit."""
     numbers: dict[str, Any] = {}
     if isinstance(block, Interval):
         centre = block.centre[0, 0]
@@ -115,11 +115,11 @@ def _labels(
     share one, and so do all of z, since their ratios define the gain.
     """
     controls, sensors = shape
-    read = np.r_[np.full(outputs - sensors, -1), np.arange(sensors)] + 1
-    driven = np.r_[np.full(inputs - controls, -1), np.arange(controls)] + sensors + 2
+    of_outputs = np.r_[np.full(outputs - sensors, -1), np.arange(sensors)] + 1
+    of_inputs = np.r_[np.full(inputs - controls, -1), np.arange(controls)] + sensors + 2
     label = sum(shape) + 2
     for block, (w, v) in zip(blocks, channels(blocks), strict=True):
         for part_w, part_v in block.parts:
-            driven[np.take(w, part_w)] = read[np.take(v, part_v)] = label
+            of_inputs[np.take(w, part_w)] = of_outputs[np.take(v, part_v)] = label
             label += 1
-    return read, driven
+    return of_outputs, of_inputs

@@ -23,7 +23,7 @@ from ..solvers.scaled_plant import ScaledPlant
 from .normal_form import NormalForm, Units, snapped
 from .systems import balanced, balanced_states, closed, last_first, rescaled, response, selected
 
-# The bilinear map sends z = -1 to infinity, so a pole this near is first moved by a static gain.
+# The Cayley transform sends z = -1 to infinity, so a static gain first moves a pole this near it.
 _NEAR_NYQUIST = 1e-6
 # Poles below this fraction of the largest entry of A are integrators but for rounding.
 _INTEGRATOR = 1e-7
@@ -62,7 +62,7 @@ class OpenLoop:
     def frequencies(self) -> Array:
         """A logarithmic grid from below the lowest corner, integrators aside, to above the highest.
 
-        Corners are the sizes of the plant's poles, and of the closed-loop poles of an LQG design,
+        Corners are the moduli of the plant's poles, and of the closed-loop poles of an LQG design,
         which are all that a rigid body has.
         """
         (A, B, C, D), (controls, sensors) = self.system, self.shape
@@ -76,7 +76,7 @@ class OpenLoop:
 
     @property
     def speed_range(self) -> tuple[float, float]:
-        """The least and greatest size of a pole, for a design whose optimum is at 0 or infinity."""
+        """The least and greatest modulus of a pole, in case the optimum is at 0 or infinity."""
         return self.frequencies[0] / _BEYOND_PLANT, self.frequencies[-1] * _BEYOND_PLANT
 
     @property
@@ -119,7 +119,7 @@ def shifted(loop: Loop, shape: tuple[int, int], performance: bool) -> Matrices:
     if loop.blocks:
         system = close_gain(system, block_diag(*(block.centre for block in loop.blocks)))
         for block, (w, v) in zip(loop.blocks, channels(loop.blocks), strict=True):
-            if block.width == 0:  # It is closed now, and its channels have no natural unit.
+            if block.width == 0:  # Its channels in B, C and D are closed and have no natural unit.
                 system[1][:, w] = system[3][:, w] = system[2][v] = system[3][v] = 0
     if performance:
         return system
@@ -129,7 +129,7 @@ def shifted(loop: Loop, shape: tuple[int, int], performance: bool) -> Matrices:
 
 
 def design_plant(form: NormalForm, shape: tuple[int, int], discrete: bool, snap: bool) -> OpenLoop:
-    """Return the plant of a normal form. A local search needs it rounded, with `snap`."""
+    """Return the plant of a normal form. With `snap` it is `snapped`, as a local search needs."""
     system, inner = sped_up(form.system, 1 / form.units.frequency), np.zeros(shape)
     if snap:
         identity = np.zeros_like(whole := stacked(system))  # In discrete time, A - I is rounded.
@@ -144,7 +144,7 @@ def design_plant(form: NormalForm, shape: tuple[int, int], discrete: bool, snap:
 
 
 def _with_static_feedback(system: Matrices, shape: tuple[int, int]) -> tuple[Matrices, Array]:
-    """Close a static gain, which moves each pole that a controller can move."""
+    """Close a random static gain, which almost surely moves each pole that a controller can."""
     (_, B, C, D), (controls, sensors) = system, shape
     size = np.outer(np.linalg.norm(B[:, -controls:], axis=0), np.linalg.norm(C[-sensors:], axis=1))
     size = size + np.abs(D[-sensors:, -controls:].T)
@@ -167,10 +167,10 @@ def spectral_zeros(system: Matrices) -> Array:
         return np.zeros(0)
     rate = np.abs(A).max() or 1.0
     lengths = np.linalg.norm(D, axis=0)
-    inputs = 1 / lengths if lengths.all() else np.ones(len(lengths))
-    A, B, C, D = balanced((A / rate, B / rate * inputs, C, D * inputs))
+    scale = 1 / lengths if lengths.all() else np.ones(len(lengths))
+    A, B, C, D = balanced((A / rate, B / rate * scale, C, D * scale))
     product = np.block([[A, 0 * A], [-C.T @ C, -A.T]]), np.r_[B, -C.T @ D], np.c_[D.T @ C, B.T]
-    order, size = 2 * len(A), len(inputs)
+    order, size = 2 * len(A), len(scale)
     work = 2 * order + 4 * size  # This covers SLICOT's formula, which Slycot's default does not.
     count, *_, first, second = ab08nd(order, size, size, *product, D.T @ D, "S", ldwork=work)
     zeros = eigvals(first[:count, :count], second[:count, :count]) if count else np.zeros(0)

@@ -23,7 +23,7 @@ from .trial import Trial
 
 # The fine grid's step is this fraction of the distance to the poles, which resolves a resonance.
 _SPACING = 0.14
-# Newton's method works on one in this many of its frequencies, and on those at which S has dipped.
+# Newton's method takes one in this many fine frequencies, and the dips: minima of S that are ≤ 0.
 _THINNING = 5
 # The lowest frequency is this fraction of the next, since the plant may be infinite at zero.
 _NEARLY_ZERO = 0.01
@@ -31,9 +31,9 @@ _NEARLY_ZERO = 0.01
 _HEADROOM = 10
 # Around a suspected dip the fine grid gets these points, in units of its cells.
 _BETWEEN = np.array([-2, -1, 1, 2]) / 3
-# Dips are refined this often, as the one where a real parameter's loop crosses the axis is sharp.
+# Dips are refined at most this often; one is sharp where a real parameter's loop crosses the axis.
 _MOST_REFINEMENTS = 3
-# Centring ends when a step of Newton's method lowers its cost by less than this per frequency.
+# A step that lowers the barrier by less than this per frequency ends centring; in tuning, two do.
 _LEAST_DECREASE = 0.02
 # Centring also ends after this many steps, so that the controller is put in modal form again.
 _MOST_STEPS = 7
@@ -78,7 +78,7 @@ def with_controller(trial: Trial, controller: Matrices) -> Trial:
 
 
 def _pole_region(trial: Trial) -> PoleRegion:
-    """Keep the poles from the axis and from infinity, where the grid would not see them."""
+    """Keep the poles from the imaginary axis and infinity, which the grid would not resolve."""
     poles = np.linalg.eigvals(trial.loop[0])
     if not len(poles):
         return 0.0, np.inf
@@ -109,7 +109,7 @@ class _AdaptiveGrid:
         return self.fine.slack(point.weights, point.controller)
 
     def refine(self, point: BarrierPoint, tolerance: float) -> bool:
-        """Add frequencies where `point` is worse than it seems; return whether the grid changed."""
+        """Add frequencies where `point` is worse than it seems; say whether `samples` changed."""
         poles = np.linalg.eigvals(closed(self._plant.system, point.controller)[0])
         distances = np.abs(self._thinned[:, None] - np.abs(poles.imag)).min(axis=0)
         is_too_fast = _HEADROOM * np.abs(poles) > self.fine.frequencies[-2]

@@ -16,7 +16,7 @@ from ..multipliers.basis import Scaling
 from ..multipliers.selection import assign
 from .systems import AXIS, response
 
-# Each basis function costs the controller two states, so all channels together get this many.
+# Each basis function costs the controller two states, so the channels share about this many.
 _SHARED_BASIS = 48
 # Each channel gets at least this many, for one corner at a low and one at a high frequency.
 _SHORTEST = 2
@@ -28,7 +28,7 @@ _MOST_ENTRIES = 72
 _FEW_CHANNELS = 2
 # Frequencies within this ratio share a pair of complex poles, which is what a resonance needs.
 _RESONANT = 1.7
-# Changes of an entry below this fraction of its peak do not attract poles.
+# Where an entry of the response is below this fraction of its peak, its changes count for less.
 _NEGLIGIBLE = 0.03
 
 
@@ -50,11 +50,11 @@ def activity_quantiles(loop: Matrices) -> Array:
     """Return 25 frequencies, between which the loop's response has equal relative changes."""
     poles = np.linalg.eigvals(loop[0])
     frequencies = AXIS.grid(poles if len(poles) else -np.ones(1))[:-1]
-    gains = response(loop, frequencies)
-    sizes = np.abs(gains[1:]) + np.abs(gains[:-1]) + _NEGLIGIBLE * np.abs(gains).max(axis=0)
-    changes = (np.abs(np.diff(gains, axis=0)) / np.where(sizes > 0, sizes, 1)).sum(axis=(1, 2))
-    length = np.r_[0, np.cumsum(changes + EPS * (1 + changes.max()))]
-    return np.interp(np.linspace(0.02, 0.98, 25) * length[-1], length, frequencies)
+    values = response(loop, frequencies)
+    sizes = np.abs(values[1:]) + np.abs(values[:-1]) + _NEGLIGIBLE * np.abs(values).max(axis=0)
+    changes = (np.abs(np.diff(values, axis=0)) / np.where(sizes > 0, sizes, 1)).sum(axis=(1, 2))
+    arc = np.r_[0, np.cumsum(changes + EPS * (1 + changes.max()))]
+    return np.interp(np.linspace(0.02, 0.98, 25) * arc[-1], arc, frequencies)
 
 
 def reference_block(blocks: Sequence[Block], is_for_margin: bool) -> int | None:
@@ -90,7 +90,7 @@ def resolved(
 
 
 def _poles(quantiles: Array, length: int, discrete: bool) -> tuple[tuple[float, float], ...]:
-    """Return `length` poles spread over `quantiles`. Two close ones become a complex pair."""
+    """Spread `length` poles over `quantiles`, as (Re, Im). Two close ones give a complex pair."""
     corners = np.exp(np.quantile(np.log(quantiles), (np.arange(length) + 0.5) / length)).tolist()
     poles: list[complex] = []
     while corners:

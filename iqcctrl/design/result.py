@@ -22,7 +22,7 @@ class Design(Result):
         The bound that was proved for each iteration's controller. Where there is none, it is inf
         for a gain and 0 for a margin.
     loop : Loop
-        The closed loop, which takes any other question. With no controller, the open one.
+        The closed loop, which takes any other question. If none was analysed, the open one.
 
     Examples
     --------

@@ -22,24 +22,24 @@ def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:
     parts, (controls, sensors) = scalings.parts, plant.shape
     factors = list(map(_factor, parts, (scalings.weights[place] for place in scalings.places)))
     a, b, c, d = (block_diag(*matrices) for matrices in zip(*factors, strict=True))
-    is_read = np.concatenate([np.arange(p.form.D.shape[1]) < len(p.outputs) for p in parts])
-    read = np.concatenate([part.outputs for part in parts])
-    driven = np.concatenate([part.inputs for part in parts])
+    is_v = np.concatenate([np.arange(p.form.D.shape[1]) < len(p.outputs) for p in parts])
+    v_indices = np.concatenate([part.outputs for part in parts])
+    w_indices = np.concatenate([part.inputs for part in parts])
     A, B, C, D = plant.system
     states, order = len(A), len(A) + len(a)
-    # Rows in the variables (plant's state, filters' state, w, u); hidden signals drive no plant.
-    variables = np.eye(order + len(driven) + controls)
-    x, filters, w, u = np.split(variables, [states, order, order + len(driven)])
-    inputs = np.r_[(np.arange(B.shape[1] - controls)[:, None] == driven) @ w, u]
+    # Each signal is a matrix on (x, filters' state, w, u). The plant ignores w's auxiliary part.
+    variables = np.eye(order + len(w_indices) + controls)
+    x, filters, w, u = np.split(variables, [states, order, order + len(w_indices)])
+    inputs = np.r_[(np.arange(B.shape[1] - controls)[:, None] == w_indices) @ w, u]
     update, outputs = A @ x + B @ inputs, C @ x + D @ inputs
 
     def at(margin: float) -> Matrices:
         scale = np.concatenate([np.full(len(p.outputs), p.factor(margin)) for p in parts])
-        signals = np.zeros((len(is_read), len(variables)))
-        signals[is_read], signals[~is_read] = scale[:, None] * outputs[read], w
+        signals = np.zeros((len(is_v), len(variables)))
+        signals[is_v], signals[~is_v] = scale[:, None] * outputs[v_indices], w
         filtered = c @ filters + d @ signals
-        rows = np.r_[update, a @ filters + b @ signals, filtered[is_read], outputs[-sensors:]]
-        new_inputs = filtered[~is_read]  # These take the place of w among the variables.
+        rows = np.r_[update, a @ filters + b @ signals, filtered[is_v], outputs[-sensors:]]
+        new_inputs = filtered[~is_v]  # These take the place of w among the variables.
         rows = rows + rows @ w.T @ np.linalg.solve(new_inputs @ w.T, w - new_inputs)
         return unstacked(rows, order)
 
@@ -48,23 +48,23 @@ def weighted_plant(plant: OpenLoop, scalings: Scalings) -> Weighted:
 
 def _factor(part: BlockScaling, weights: Array) -> Matrices:
     """Return Ψ for one block."""
-    form, read = part.form, len(part.outputs)
+    form, n_v = part.form, len(part.outputs)
     A, B, C, D = balanced((form.A, form.B, form.C, form.D))
-    M = form.middle(weights / (size := part.magnitude(weights)))
-    factor = _by_riccati(A, B, C.T @ M @ C, C.T @ M @ D, D.T @ M @ D, read)
-    return balanced((A, B, np.sqrt(size) * factor[0], np.sqrt(size) * factor[1]))
+    M = form.middle(weights / (magnitude := part.magnitude(weights)))
+    factor = _by_riccati(A, B, C.T @ M @ C, C.T @ M @ D, D.T @ M @ D, n_v)
+    return balanced((A, B, np.sqrt(magnitude) * factor[0], np.sqrt(magnitude) * factor[1]))
 
 
-def _by_riccati(A: Array, B: Array, Q: Array, S: Array, R: Array, read: int) -> tuple[Array, Array]:
-    """Return C and D of Ψ for the form [[Q, S], [Sᵀ, R]] on (x, v, w); v has `read` entries."""
-    v, w = np.s_[:read], np.s_[read:]
+def _by_riccati(A: Array, B: Array, Q: Array, S: Array, R: Array, n_v: int) -> tuple[Array, Array]:
+    """Return C and D of Ψ for the form [[Q, S], [Sᵀ, R]] on (x, v, w); v has `n_v` entries."""
+    v, w = np.s_[:n_v], np.s_[n_v:]
     centre, root = np.linalg.solve(R[w, w], R[w, v]), np.zeros(R.shape)
     root[w, w] = np.linalg.cholesky(-R[w, w]).T
     root[w, v] = root[w, w] @ centre
     root[v, v] = np.linalg.cholesky(R[v, v] - R[v, w] @ centre).T
     if not len(A):
         return B.T, root
-    inverse, signs = np.linalg.inv(root), np.where(np.arange(len(R)) < read, 1.0, -1.0)
+    inverse, signs = np.linalg.inv(root), np.where(np.arange(len(R)) < n_v, 1.0, -1.0)
     B, S = B @ inverse, S @ inverse
     X = solve_continuous_are(A, B, (Q + Q.T) / 2, np.diag(signs), s=S)
     C = signs[:, None] * (B.T @ X + S.T)

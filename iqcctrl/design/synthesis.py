@@ -173,7 +173,7 @@ def _stand_ins(loop: Loop) -> tuple[tuple[Block, ...], list[Term]]:
     """Return the blocks that the search designs for, and their multipliers.
 
     A slope-restricted nonlinearity is replaced by the class of all those with its slopes, which
-    allows its channel to be rescaled. The user's multipliers are kept where they still apply.
+    allows its channel to be rescaled. The user's multipliers stay if valid, except `BandScaling`.
     """
     blocks = tuple(
         SlopeRestricted(block.lower, block.upper, size=block.size, odd=block.odd)

@@ -16,7 +16,7 @@ from ..lti.contour import Contour
 from ..lti.response import Response
 from ..solvers.conditioning import diagonal_balance
 
-#: Every design is made in continuous time, where the Cayley transform takes a sampled plant.
+#: The D-K iteration works in continuous time, on the Cayley transform of a sampled plant.
 AXIS = Contour(discrete=False)
 # The relative accuracy of a norm, far finer than the tolerance of the γ-iteration.
 _NORM_ACCURACY = 1e-5
@@ -26,7 +26,7 @@ _MODAL_CONDITION = 1e8
 
 @contextmanager
 def ignoring_breakdown() -> Iterator[None]:
-    """Leave the `with` block on a numerical error of NumPy, SciPy or Slycot, and go on after it."""
+    """Leave the `with` block on an ArithmeticError or ValueError, as numerical failures raise."""
     heed_signals()
     heed_deadline()
     try:
@@ -57,13 +57,13 @@ def _with_state_scale(system: Matrices, scale: Array) -> Matrices:
 
 
 def modal(controller: Matrices) -> Matrices:
-    """Return the controller with a tridiagonal A, unless its modes are too close for that."""
+    """Return the controller in real modal form, unless its eigenvectors are ill-conditioned."""
     A, B, C, D = controller
     if not len(A):
         return controller
     poles, modes = np.linalg.eig(A)
-    order = np.argsort(np.abs(poles), kind="stable")
-    A, basis = cdf2rdf(poles[order], modes[:, order])
+    by_modulus = np.argsort(np.abs(poles), kind="stable")
+    A, basis = cdf2rdf(poles[by_modulus], modes[:, by_modulus])
     if np.linalg.cond(basis) > _MODAL_CONDITION:
         return controller
     return A, np.linalg.solve(basis, B), C @ basis, D
@@ -80,7 +80,7 @@ def selected(system: Matrices, outputs: Array | slice, inputs: Array | slice) ->
 
 
 def last_first(plant: Matrices, shape: tuple[int, int]) -> tuple[Array, Array]:
-    """Return orders of the outputs and inputs that begin with those of a controller of `shape`."""
+    """Return permutations of the outputs and inputs that put a controller's channels first."""
     outputs, inputs = plant[3].shape
     return np.roll(range(outputs), shape[1]), np.roll(range(inputs), shape[0])
 
@@ -110,7 +110,7 @@ def distinct_poles(*matrices: Array) -> Array:
 
 
 def speed(A: Array) -> float:
-    """Return the size of the fastest pole."""
+    """Return the largest modulus of a pole."""
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
 
 

@@ -38,16 +38,16 @@ class Trial:
     def delivered(self) -> Matrices:
         """The controller for the user's plant, made once so that what is proved is returned.
 
-        It is in modal form, unless rounding then moves the closed loop's rightmost pole.
+        It is in modal form, unless that is ill-conditioned or moves the loop's rightmost pole.
         """
         in_modes = modal(self.controller)
-        moved, true = (abscissa(self.plant.system, K) for K in (in_modes, self.controller))
-        is_unmoved = math.isclose(moved, true, rel_tol=_UNMOVED)
+        moved, original = (abscissa(self.plant.system, K) for K in (in_modes, self.controller))
+        is_unmoved = math.isclose(moved, original, rel_tol=_UNMOVED)
         return self.plant.for_the_user(in_modes if is_unmoved else self.controller)
 
     @property
     def is_robust(self) -> bool:
-        """Whether it tolerates all of the uncertainty, which only a gain requires."""
+        """Whether it tolerates all of the uncertainty; always true if the objective is a margin."""
         return self.scalings.reference_gain is None or self.margin >= 1
 
     @property

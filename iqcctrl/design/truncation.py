@@ -14,9 +14,9 @@ from .spectral_factor import weighted_plant
 from .systems import abscissa, balanced, closed, ignoring_breakdown, is_stable, norm, response
 from .trial import Trial
 
-# States with less than this fraction of the largest Hankel value cannot be told from rounding.
+# States with less than this fraction of the largest Hankel singular value are rounding noise.
 _UNRESOLVED = 1e-10
-# A margin holds only on a grid, so these fractions are tried until the weighted loop is stable.
+# A margin holds only on a grid, so these fractions of it are tried for a stable weighted loop.
 _FRACTIONS = 1.0, 0.98, 0.8, 0.1, 1e-3
 # If a truncation is unstable, stability is sought from it and then from this many points nearby.
 _RESTARTS = 6
@@ -26,7 +26,7 @@ _DECAY = 0.1
 _FEW_ENTRIES = 16
 # A small controller gets this many starts, as its stabilising set may be far from the truncation.
 _FRESH_STARTS = 20
-# The simplex method needs about ten times as many steps as a quasi-Newton one.
+# The method of Nelder and Mead needs about ten times as many steps as a quasi-Newton one.
 _MOST_STEPS = {"BFGS": 100, "Nelder-Mead": 1000}
 
 
@@ -40,8 +40,8 @@ def _ranked(plant: Matrices, controller: Matrices) -> Matrices:
     A, B, C, _ = closed(plant, controller)
     roots = []
     for dynamics, source in ((A, B @ B.T), (A.T, C.T @ C)):
-        sizes, directions = np.linalg.eigh(gramian(dynamics, source, False)[part, part])
-        roots.append(directions * np.sqrt(np.abs(sizes)))
+        eigenvalues, directions = np.linalg.eigh(gramian(dynamics, source, False)[part, part])
+        roots.append(directions * np.sqrt(np.abs(eigenvalues)))
     left, hankel, right = np.linalg.svd(roots[1].T @ roots[0])
     kept = hankel > _UNRESOLVED * hankel.max(initial=0.0)
     into = (roots[1] @ left[:, kept] / np.sqrt(hankel[kept])).T
@@ -71,8 +71,8 @@ class Truncations:
         while high > low + 1:
             order = (low + high) // 2
             weighted = balanced(self._weighted_at(self._margin / (1 + loss(order))))
-            reduced, gain = self._reduced(order, weighted)
-            if gain <= 1:
+            reduced, weighted_norm = self._reduced(order, weighted)
+            if weighted_norm <= 1:
                 best, high = reduced, order
             else:
                 low = order
@@ -102,14 +102,14 @@ class Truncations:
 
         Above a norm of 1, the weighted loop can be stable although the plant's is not.
         """
-        if (rate := abscissa(self._plant, controller)) < 0:
+        if (real_part := abscissa(self._plant, controller)) < 0:
             with ignoring_breakdown():
-                return norm(closed(weighted, controller)), rate
-        return np.inf, rate
+                return norm(closed(weighted, controller)), real_part
+        return np.inf, real_part
 
 
 def _stabilised(plant: Matrices, full_order: Matrices, start: Matrices) -> Matrices | None:
-    """Minimise the spectral abscissa by BFGS, which copes with kinks (Burke, Lewis, Overton)."""
+    """Lower the spectral abscissa, first by BFGS, which allows kinks (Burke, Lewis, Overton)."""
     order, rng = len(start[0]), np.random.default_rng(0)
     speeds = np.abs(np.linalg.eigvals(closed(plant, full_order)[0]))
     decay = -_DECAY * abscissa(plant, full_order)

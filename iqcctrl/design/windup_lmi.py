@@ -20,7 +20,7 @@ from ..solvers.affine import ONE, Variable, bordered, he, signals, squares
 from ..solvers.program import Program
 from .systems import balanced_states
 
-#: The least L2 gain for references r up to a size (L2 norm), or the greatest size with any gain.
+#: The least L2 gain for r up to a size (L2 norm), or the greatest size with a finite one.
 Objective = Literal["gain", "size"]
 # In one solve the unknowns may grow by this factor on average, which keeps the problem bounded.
 _MOST_GROWTH = 1e3
@@ -79,19 +79,19 @@ class Synthesis:
         """Guess from the Gramian of r, and of an excess q as large as the command u itself."""
         r, u, excess = np.s_[: self.errors], np.s_[self.errors :], np.s_[-len(self.limits) :]
         A, B, C = self.A, self.B, self.C[u]
-        reached = gramian(A, B[:, r] @ B[:, r].T, self.discrete)
-        commands = C @ reached @ C.T / self._mean_speed + self.D[u, r] @ self.D[u, r].T
+        controllability = gramian(A, B[:, r] @ B[:, r].T, self.discrete)
+        commands = C @ controllability @ C.T / self._mean_speed + self.D[u, r] @ self.D[u, r].T
         directions = _root(commands, _COMMAND_FLOOR, self.limits)
-        pushes = B[:, excess] @ directions
-        reached = reached + gramian(A, pushes @ pushes.T, self.discrete)
-        guess = Iterate(_root(reached, _GRAMIAN_FLOOR, 1.0), directions, 1.0)
+        B_excess = B[:, excess] @ directions
+        controllability = controllability + gramian(A, B_excess @ B_excess.T, self.discrete)
+        guess = Iterate(_root(controllability, _GRAMIAN_FLOOR, 1.0), directions, 1.0)
         if objective == "gain":
             return guess
         ratios = self.limits / np.linalg.norm(directions, axis=1)
         return guess.rescaled(float(ratios.min()) ** 2 / self._mean_speed)
 
     def rescaled_for_gain(self, widest: Iterate) -> Iterate:
-        """Turn a solution for the size into a guess whose storage about covers |r - y|²."""
+        """Turn a solution for "size" into a guess whose storage about covers ∫|r - y|²."""
         output = float((np.square(self.C[: self.errors] @ widest.root)).sum()) / self._mean_speed
         return widest.rescaled(widest.merit / max(output, widest.merit))
 
@@ -105,16 +105,16 @@ class Synthesis:
             return None
 
 
-def _root(square: Array, least: float, default_size: Array | float) -> Array:
+def _root(square: Array, least: float, default_scale: Array | float) -> Array:
     """Return a root of `square`, with its unit-diagonal form's eigenvalues raised to `least`."""
-    sizes = np.sqrt(np.abs(np.diag(square)))
-    sizes = np.where(sizes > 0, sizes, default_size)
-    values, vectors = np.linalg.eigh(square / np.outer(sizes, sizes))
-    return sizes[:, None] * vectors * np.sqrt(values.clip(least))
+    scale = np.sqrt(np.abs(np.diag(square)))
+    scale = np.where(scale > 0, scale, default_scale)
+    values, vectors = np.linalg.eigh(square / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(values.clip(least))
 
 
-def _uncoupled(B: Array, controls: int) -> Array:
-    """Mix the added signals so that those on the state are orthonormal, and normal to the rest.
+def _orthogonal_mixing(B: Array, controls: int) -> Array:
+    """Return T for which B T has orthonormal columns, then `controls` more orthogonal to those.
 
     A good gain cancels much of what the excess does to the state, and the solver's margin of
     strictness is a fraction of the terms before they cancel.
@@ -129,8 +129,8 @@ def _uncoupled(B: Array, controls: int) -> Array:
 class _SynthesisLMI:
     """The inequalities in Q, for the storage V = xᵀQ⁻¹x, written on the transposed loop.
 
-    With μ for the merit, a gain needs ΔV < |r|² / μ - |r - y|². A size drops the last term, and
-    keeps V below 1. Everything is scaled so that `near` is Q = I, (I - Λ₂) U = I and μ = 1.
+    With μ for the merit, the objective "gain" needs ΔV < |r|² / μ - |r - y|²; "size" drops the last
+    term and keeps V below 1. The scaling makes `near` into Q = I, (I - Λ₂) U = I and μ = 1.
     """
 
     def __init__(
@@ -145,7 +145,7 @@ class _SynthesisLMI:
         self._rows[-controls:] = np.linalg.solve(near.directions, self._rows[-controls:])
         self._rows[:, states : states + errors] *= math.sqrt(near.merit)
         self._rows[:, -controls:] = self._rows[:, -controls:] @ near.directions
-        self._mixing = _uncoupled(self._rows[:states, states + errors :], controls)
+        self._mixing = _orthogonal_mixing(self._rows[:states, states + errors :], controls)
         self._rows[:, states + errors :] = self._rows[:, states + errors :] @ self._mixing
 
         self._program = program = Program()

@@ -26,12 +26,12 @@ from ..lti.reading import as_system
 from ..lti.system import System, same_timebase
 from ..solvers.affine import signals
 
-# A pole that decays at less than this fraction of the fastest speed is a rounded integrator.
+# A pole that decays at less than this fraction of the largest pole counts as on the boundary.
 _ON_THE_BOUNDARY = 1e-13
 
 
 class SaturatedLoop:
-    """Checks its arguments when it is made. Its diagrams are rounded once, as they are realised."""
+    """A validated plant, controller and limits. Its diagrams are rounded once, when realised."""
 
     def __init__(self, plant: Any, controller: Any, limit: Any) -> None:
         if isinstance(controller, Loop) and controller.blocks:
@@ -76,7 +76,7 @@ class SaturatedLoop:
             fed = np.r_[u - excess, r - y, gain @ excess, u]
             parts.append(self._deadzone)
         from_parts, from_outside = np.hsplit(fed, [sum(part.shape[0] for part in parts)])
-        # The result is read from all those outputs and then all those inputs.
+        # The loop's outputs u and e are picked from all those outputs and then all those inputs.
         between, after = from_parts.shape[1] - errors, len(fed) - controls - errors
         _, u, _, e, _ = signals(errors, controls, between, errors, after)
         outputs = np.r_[e, u] if gain is None else e
@@ -116,14 +116,14 @@ def _require_a_match(plant: System, controller: System) -> None:
             "sizes do not match: plant is {} x {}, so controller must be {} x {}, from r - y to u; "
             "got {} x {}".format(*plant.D.shape, *plant.D.shape[::-1], *controller.D.shape)
         )
-    # As in the diagrams, a constant gain in continuous time is just a gain.
+    # As in the diagrams, a constant gain in continuous time goes with either timebase.
     first, second = (each.dt if len(each.A) or each.dt else None for each in (plant, controller))
     if first is not None and second is not None and not same_timebase(first, second):
         raise ValueError(
             f"mixed timebases: plant has dt={first} and controller has dt={second}; give both the "
             "same dt, and sample a continuous one with control.sample_system"
         )
-    # Like a regional proof, the design solves for all of the storage many times.
+    # Like a regional proof, the design solves for a full storage matrix many times.
     if (states := len(plant.A) + len(controller.A)) > MOST_REGIONAL_STATES:
         raise ValueError(
             f"plant and controller have {states} states together and the limit is "

@@ -23,15 +23,15 @@ class AntiWindup(Design):
     ----------
     gain : ndarray or None
         Λ₁ above Λ₂, in ``dx/dt = Ax + Be + Λ₁q`` and ``u = Cx + De + Λ₂q`` with q = u - sat u.
-        In discrete time the first is the next state. None if no gain was proved.
+        In discrete time dx/dt stands for the next state. None if no design was proved.
     linear : control.StateSpace or None
         That (A, B, C, D): the controller as given, or the realisation of a transfer function.
     controller : control.NonlinearIOSystem or None
-        The whole of it, from e = r - y to sat u, with the given controller's name and labels.
+        `linear` and `gain`, from e = r - y to sat u, with the given controller's name and labels.
     up_to : float or None
-        The size that was asked. If that is too large, the largest for which a gain was proved.
+        The L2 norm of r that was asked, or if that is too large, the largest with a proved bound.
     loop : Loop
-        From r to r - y. With no gain, it is the last that was tried, or has no compensation.
+        From r to r - y. If `gain` is None, it is the loop that `reason` is about.
 
     Examples
     --------

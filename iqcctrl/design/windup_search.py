@@ -13,7 +13,7 @@ from .._support.arguments import Array
 from .._support.deadline import winding_up
 from .windup_lmi import Caps, Iterate, Objective, Synthesis
 
-# These cap the saturated loop's modes, as multiples of its fastest linear pole.
+# These cap the saturated loop's decay rates, as multiples of the unsaturated loop's fastest pole.
 _SPEEDS = 5e3, 5e2, 50.0, 5.0
 # These are floors for the return difference I - Λ₂ of the algebraic loop; at 1 there is no loop.
 _RETURN_DIFFERENCES = 5e-5, 5e-4, 5e-3, 0.05, 0.5
@@ -21,11 +21,11 @@ _RETURN_DIFFERENCES = 5e-5, 5e-4, 5e-3, 0.05, 0.5
 _COST_OF_SPEED = 1e-2
 # A decade of return difference may cost less, since an algebraic loop is solved exactly.
 _COST_OF_RETURN_DIFFERENCE = 1e-3
-# A solve is repeated in the units of its answer until it improves by less than this fraction.
+# A solve is repeated in the units of its answer until the merit rises by less than this fraction.
 _LEAST_PROGRESS = 2e-3
 # This limits the repeats of a solve whose objective keeps improving.
 _MOST_PASSES = 6
-# If the size that was asked fails, the design is for this fraction of the greatest feasible.
+# If the asked size fails, the LMI gets this fraction of it or of the greatest feasible, if less.
 _BACK_OFF = 0.9
 
 _LOOSEST = Caps(_SPEEDS[0], _RETURN_DIFFERENCES[0])
@@ -40,19 +40,19 @@ class Suggestion:
 
 
 def suggestions(lmi: Synthesis, size: float) -> Iterator[Suggestion]:
-    """Yield the best gain for inputs up to `size`, and a slower one in case its proof fails."""
-    feasible, aggressive = _most_aggressive(lmi, size)
+    """Yield a nearly optimal gain for r up to `size`, then any slower one as a fallback."""
+    solved_size, aggressive = _most_aggressive(lmi, size)
     if aggressive is None:
         return
 
     def suggested(solution: Iterate) -> Suggestion:
         assert solution.gain is not None
-        return Suggestion(solution.gain, solution.merit**-0.5 if feasible == size else math.inf)
+        return Suggestion(solution.gain, solution.merit**-0.5 if solved_size == size else math.inf)
 
-    moderate, caps = _moderated(lmi, aggressive, feasible)
+    moderate, caps = _moderated(lmi, aggressive, solved_size)
     yield suggested(moderate)
     tightest = Caps(_SPEEDS[-1], _RETURN_DIFFERENCES[-1])
-    if caps != tightest and (slowest := lmi.solve(moderate, "gain", tightest, feasible)):
+    if caps != tightest and (slowest := lmi.solve(moderate, "gain", tightest, solved_size)):
         yield suggested(slowest)
 
 
