@@ -80,7 +80,7 @@ class Families:
         optional: bool,
     ) -> Prover | BandProver:
         """`critical` are the frequencies that have mattered so far; see `Prover` for `optional`."""
-        loop, terms = self._loop, self._terms
+        loop, terms = self._loop, self._terms  # Each term is (block index, multiplier).
         if bands:  # Bands subsume every built-in scaling, but not an IQC that the user asserts.
             terms = [term for term in terms if term[0] not in self._lti or term[1].assumed]
             terms += [(index, BandScaling()) for index in self._lti]
@@ -93,7 +93,7 @@ class Families:
 
 
 def _ranked_poles(model: ScaledPlant) -> tuple[complex, ...]:
-    """Return the nominal poles, the most resonant first, and the slower of two alike."""
+    """Return the nominal poles, one of each conjugate pair, by rising damping and then modulus."""
     poles = model.response.poles
     poles = np.where(np.abs(poles.imag) > _NEARLY_REAL * np.abs(poles), poles, poles.real)
     poles = poles[poles.imag >= 0]

@@ -1,4 +1,4 @@
-"""Where an unstable mode that no signal shows came from, and how to be rid of it."""
+"""The cause of a hidden (uncontrollable or unobservable) unstable mode, and its remedy."""
 
 from typing import Any
 
@@ -10,11 +10,11 @@ from ..blocks import Block
 from ..loop import Loop
 from ..solvers.conditioning import diagonal_balance
 
-# A mode coupled to the channels by less than this is hidden, but for rounding.
+# A mode counts as hidden if the normalised PBH matrix has a singular value below this.
 _HIDDEN = 1e-10
 # Beyond this order the test for a hidden mode takes longer than the advice is worth.
 _MOST_STATES = 200
-# Gains are moved by this fraction of their range, to see whether the mode stays hidden.
+# Gains move by this fraction of their range (of 1, if unbounded), to see if the mode stays hidden.
 _NUDGE = 0.01
 # The operations that close a loop without repeating its states.
 _CLOSING = "feedback", "lft", "interconnection"
@@ -36,18 +36,18 @@ def _cancellation(loop: Loop, members: tuple[Any, ...], pole: complex) -> str | 
     """Explain a mode that stays hidden when the members move, and so is the model's own."""
     nudged = [_nudged(*pair) for pair in zip(loop.blocks, members, strict=True)]
     try:
-        exact, closed = loop.close(list(members)), loop.close(nudged)
+        at_witness, closed = loop.close(list(members)), loop.close(nudged)
     except ValueError:  # ill-posed, or a delay with too many states
         return None
-    if not _is_hidden(exact.A, exact.B, exact.C, pole):
+    if not _is_hidden(at_witness.A, at_witness.B, at_witness.C, pole):
         return None
     A, B, C, poles = closed.A, closed.B, closed.C, closed.poles()
     moved = poles[np.abs(poles - pole).argmin()]
     # A repeated pole is not computed well enough for the test, so the witness's is tried first.
-    hidden = next((each for each in (pole, moved) if _is_hidden(A, B, C, each)), None)
-    if hidden is None:
+    hidden_pole = next((each for each in (pole, moved) if _is_hidden(A, B, C, each)), None)
+    if hidden_pole is None:
         return None
-    if _is_hidden_within_a_loop(A, B, C, hidden):
+    if _is_hidden_within_a_loop(A, B, C, hidden_pole):
         return (
             "is cancelled by a zero inside a loop, so the loop is not internally stable. Do not "
             "cancel that pole; or, if the pair is an artefact of one system, use ct.minreal on that"
@@ -83,7 +83,7 @@ def _nudged(block: Block, member: Any) -> Any:
 
 
 def _is_hidden_within_a_loop(A: Array, B: Array, C: Array, pole: complex) -> bool:
-    """Whether states that all feed each other hide the mode from the rest of the model too."""
+    """Whether the mode is hidden in a strongly connected group of states, taken as a subsystem."""
     count, labels = connected_components(A != 0, connection="strong")
     for group in (labels == label for label in range(count)):
         into = np.c_[A[np.ix_(group, ~group)], B[group]]
@@ -99,12 +99,12 @@ def _is_hidden(A: Array, B: Array, C: Array, pole: complex) -> bool:
         return False
     scale = diagonal_balance(A, B, C)
     A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
-    for dynamics, side in ((A, B), (A.T, C.T)):
+    for dynamics, inputs in ((A, B), (A.T, C.T)):
         # Each row is normalised, so that a fast state does not make the slow ones look hidden.
-        speeds = np.abs(dynamics).max(axis=1, keepdims=True) + abs(pole)
-        speeds[speeds == 0] = 1
-        shifted, side = (dynamics - pole * np.eye(len(A))) / speeds, side / speeds
-        side = side / np.where(side.any(axis=0), np.abs(side).max(axis=0), 1)
-        if np.linalg.svd(np.c_[shifted, side], compute_uv=False)[-1] < _HIDDEN:
+        norms = np.abs(dynamics).max(axis=1, keepdims=True) + abs(pole)
+        norms[norms == 0] = 1
+        shifted, inputs = (dynamics - pole * np.eye(len(A))) / norms, inputs / norms
+        inputs = inputs / np.where(inputs.any(axis=0), np.abs(inputs).max(axis=0), 1)
+        if np.linalg.svd(np.c_[shifted, inputs], compute_uv=False)[-1] < _HIDDEN:
             return True
     return False

@@ -9,7 +9,7 @@ from ..lti.connect import close_gain
 
 
 def small_signal_gain(loop: Loop) -> Array:
-    """Return the tangent of each known function, and the nominal gain of every other block."""
+    """Return Δ with each known function at its slope at zero, and every other block nominal."""
     return block_diag(np.zeros((0, 0)), *(block.linearisation for block in loop.blocks))
 
 

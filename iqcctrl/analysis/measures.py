@@ -23,8 +23,8 @@ def h2_norm(
     """Return the least bound that can be proved on the root-mean-square output under white noise.
 
     The performance inputs are independent white noises of unit intensity, or of unit variance in
-    discrete time. The bound is on the mean of ``|z|²`` over any horizon from rest, for nonlinear
-    and time-varying members too. For an LTI member it is the H2 norm.
+    discrete time. The bound's square bounds the mean of ``|z|²`` over any horizon from rest, for
+    nonlinear and time-varying members too. For an LTI member it bounds the H2 norm.
 
     Parameters
     ----------

@@ -178,8 +178,8 @@ def l2_gain(
     multipliers : IQCMultiplier or list, optional
         As for `analyze`.
     up_to : float, optional
-        Bound the gain only for inputs of L2 norm up to this, from rest, by what the known functions
-        do nearby. If it is too large, the result's `up_to` is the size that can be proved.
+        Bound the gain only for inputs of L2 norm up to this, from rest, by the known functions'
+        local sectors. If it is too large, the result's `up_to` is the size that can be proved.
     tol : float
         Relative accuracy of the search.
     solver, method, time_limit : optional
@@ -222,7 +222,7 @@ def to_picos(
     ----------
     loop : Loop
     multipliers : IQCMultiplier or list, optional
-        As for `analyze`; open orders are set to the first that has memory.
+        As for `analyze`; an order that is left open gets the lowest default that has memory.
     rate : float, optional
         As for `analyze`.
 
@@ -259,7 +259,7 @@ def ask(
     gap: float | None = None,
     executor: Any = None,
 ) -> Result:
-    """Prove a claim, or find the best value that can be proved if it has none.
+    """Prove a claim; or, if its value is left open, find the best value that can be proved.
 
     Parameters
     ----------

@@ -16,7 +16,8 @@ from ..witness import worst_rate
 from .hidden_modes import hidden_mode
 from .linearisation import small_signal_dynamics
 
-# A decay rate below this fraction of the loop's typical frequency is as good as none.
+# A decay rate below this fraction of the loop's typical frequency (1 in discrete time) is as good
+# as none. An imaginary part below this fraction of its pole is not printed.
 _MARGINAL = 1e-7
 # A real part that is this small a fraction of its pole is rounding, and is printed as 0.
 _ROUNDING = 1e-10
@@ -60,7 +61,7 @@ def _has_function(loop: Loop) -> bool:
 
 
 def _local_advice(loop: Loop) -> str:
-    """Point to the regional questions, unless they would fail for small signals already."""
+    """Point to the regional questions, if a function is known and small signals are stable."""
     can_help = _has_function(loop) and len(loop.system.A) and not small_signal_obstacle(loop)
     return NEARBY if can_help else ""
 
@@ -109,7 +110,7 @@ UNSHRINKABLE = (
 
 
 def too_weak(loop: Loop, terms: Sequence[Term], given: bool, obstacle: str | None) -> str:
-    """Say that the multipliers are too weak, and list only remedies that apply to this loop."""
+    """Say that the multipliers, the user's if `given`, are too weak, and which remedies apply."""
     if all(block.width == 0 for block in loop.blocks):
         return (
             "the numerics could not decide, although nothing is uncertain; rescale the model, or "

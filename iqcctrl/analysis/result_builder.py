@@ -21,7 +21,7 @@ class ResultBuilder:
 
     def __init__(self, loop: Loop, claim: Claim) -> None:
         self.loop, self.claim = loop, claim
-        #: False if a block is known only by its IQC, so that no member can attain anything.
+        #: False if a block is known only by its IQC, or a multiplier rules out the witness.
         self.has_members = not any(block.opaque for block in loop.blocks)
         self.witness: Witness | None = None
         #: A time limit or Ctrl-C ended the search.
@@ -67,7 +67,7 @@ class ResultBuilder:
         return tuple(reduce(add, group) if group else None for group in groups)
 
     def _note_omissions(self, terms: Sequence[Term]) -> None:
-        """Say what a multiplier leaves out: other functions, or channels that have no dv/dt."""
+        """Note each multiplier that holds for one function only, or skips a v with no dv/dt."""
         for index, term in terms:
             if not term.holds_for_gains:
                 self.notes.append(

@@ -44,13 +44,13 @@ _MOST_RICCATI_SOLVES = 8
 _LMI_INPUTS = 4
 # Beyond this many rows the LMI is the slower method, whatever the inputs.
 _LMI_ROWS = 40
-# Where P has to be an unknown, more filter states than this make each solve take seconds.
+# Where P has to be an unknown, an optional family with more filter states than this is too slow.
 _MOST_FILTER_STATES = 24
 # If P only has to be positive, such filters are given up only beyond this many rows of the LMI.
 _RICH_LMI_ROWS = 42
 # Beyond this many states of the plant, cutting planes bound the noise sooner than the LMI does.
 _NOISE_LMI_STATES = 16
-# A second P allows for rounding to move a hidden state by this fraction of the largest.
+# In a second P, no state's scale is below this fraction of the largest, as rounding may excite it.
 _MOVED_BY_ROUNDING = 1e-4
 # A claim's premise is a finite gain, so it is tried at these loose multiples of the nominal gain.
 _PREMISE_FACTORS = 1e2, 1e5
@@ -142,7 +142,6 @@ class Prover:
         return self._premise[0]
 
     def _choose_method(self, problem: Problem) -> str:
-        """Return the method for `problem`, "lmi" or "frequency"."""
         rows, is_auto = lmi.rows(problem), self._method == "auto"
         if self._method == "lmi" and rows > lmi.MOST_ROWS:
             raise TooLargeError(rows)
@@ -160,12 +159,12 @@ class Prover:
         if is_auto and rows <= _LMI_ROWS and _has_functional(problem):
             return "lmi"
         # Only the LMI can ask for a positive P, or for equalities.
-        needs_storage = problem.theorem == "dissipativity" and rows <= lmi.MOST_ROWS
-        if needs_storage and is_auto and is_slow and rows > _RICH_LMI_ROWS:
+        needs_positive_P = problem.theorem == "dissipativity" and rows <= lmi.MOST_ROWS
+        if needs_positive_P and is_auto and is_slow and rows > _RICH_LMI_ROWS:
             raise TooLargeError(rows)
         inputs = problem.main.direct.shape[1]
         small = is_auto and inputs >= _LMI_INPUTS and rows <= min(_LMI_INPUTS * inputs, _LMI_ROWS)
-        return "lmi" if self._method == "lmi" or needs_storage or small else "frequency"
+        return "lmi" if self._method == "lmi" or needs_positive_P or small else "frequency"
 
     def _solve(self, problem: Problem, method: str) -> Candidate:
         if method == "frequency" and problem.constrains_storage:
@@ -193,7 +192,7 @@ class Prover:
         return candidate if candidate.reliable else None
 
     def prove(self, attempt: Attempt, retry: bool = True) -> Certificate | None:
-        """Find P and have the proof checked. With `retry`, a small one falls back on the LMI."""
+        """Find P and check the proof. With `retry` and "auto", a small problem may try the LMI."""
         problem, candidate = attempt.problem, attempt.candidate
         small = lmi.rows(problem) <= _RETRY_ROWS
         for _ in range(_MOST_RICCATI_SOLVES):
@@ -219,7 +218,7 @@ class Prover:
         return self._checked(attempt, lmi.solve(problem, self._backend))
 
     def _allowing_for_rounding(self, attempt: Attempt, candidate: Candidate) -> Certificate | None:
-        """Try storages that allow for the model's rounding to move its nearly hidden states."""
+        """Try a P that allows for the model's rounding to excite nearly uncontrollable states."""
         problem, weights = attempt.problem, candidate.weights
         if not self.loop.system.rounding or weights is None or problem.constrains_storage:
             return None
@@ -303,7 +302,6 @@ def _star_shaped(problem: Problem) -> bool:
 
 
 def _may_be_dissipative(problem: Problem, P: np.ndarray) -> bool:
-    """Whether the same numbers may be a proof by dissipativity."""
     if not all(constraint.iqc.hard for constraint in problem.constraints):
         return False
     try:

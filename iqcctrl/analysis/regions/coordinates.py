@@ -21,7 +21,7 @@ _THINNEST = 1e-5
 
 
 def peak_gains(loop: Loop) -> Array:
-    """Return roughly the peak gain to each v, from a signal that is added to each w."""
+    """Return the greatest gain at the poles' frequencies, to each v from a signal added to a w."""
     A, B, C, D = close_gain(loop.matrices(False), small_signal_gain(loop))
     poles = np.linalg.eigvals(A)
     points = np.exp(1j * np.angle(poles)) if loop.discrete else 1j * poles.imag
@@ -42,11 +42,11 @@ def first_storage(loop: Loop) -> Array:
 
 
 class Coordinates:
-    """New variables: the state, then the inputs (w, d), then the signals hidden in the IQCs.
+    """New variables: the state, then the inputs (w, d), then the IQCs' `hidden` signals.
 
-    The state is `root` times the new one, on which `storage` is the identity. Each block's output
-    w is measured from the middle of its sector, in units of that sector's width. `speed` is the
-    norm of the state's rate of change.
+    The state is `root` times the new one, on which `storage` is the identity. Each w is measured
+    from the gain of `_sectors` times v, in units of its sector's width times the size of v. `speed`
+    is the norm of A, or of A - I in discrete time, in the new variables and with that gain closed.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Coordinates:
         self.order = order = states + sum(len(each.iqc.form.A) for each in iqcs)
         gain, widths = self._sectors(bounds)
         A, B, C, D = close_gain((A, B, C, D), gain)
-        feedback, solved = gain @ C, np.eye(inputs) + gain @ D
+        feedback, closure = gain @ C, np.eye(inputs) + gain @ D
         root = np.linalg.inv(np.linalg.cholesky(storage)).T
         velocity = (A - loop.discrete * np.eye(states)) @ root[:states]
         # Each row is made of unit length, or the states' units would decide the rank.
@@ -73,11 +73,11 @@ class Coordinates:
         self.speed = speed = np.linalg.norm(inverse @ velocity, 2) or 1.0
         input_gains = np.linalg.norm(inverse @ B, axis=0)
         units = speed / np.where(input_gains > 0, input_gains, speed)
-        direct = np.linalg.norm(C @ root[:states], axis=1)
-        natural, sizes = units.copy(), direct
+        from_state = np.linalg.norm(C @ root[:states], axis=1)
+        natural, sizes = units.copy(), from_state
         units[: paths.driven] = 0
         for _ in range(len(loop.blocks) + 1):
-            sizes = np.hypot(direct, np.linalg.norm(D * units, axis=1))
+            sizes = np.hypot(from_state, np.linalg.norm(D * units, axis=1))
             units[: paths.driven] = widths @ sizes[: paths.read]
         units = np.where(units > 0, units, natural)
         if len(root) < order:
@@ -89,9 +89,9 @@ class Coordinates:
             for _ in range(each.iqc.hidden * (each.limit is None))
         ]
         #: The user's variables, and the filters', in terms of these.
-        self.basis = block_diag(root, solved * units, np.diag(hidden))
+        self.basis = block_diag(root, closure * units, np.diag(hidden))
         self.basis[order : order + inputs, :order] = feedback @ root[:states]
-        # Turning to the axes of the decay lets a diagonal scaling tell slow modes from fast ones.
+        # On the eigenvectors of A + Aᵀ, or of AᵀA, a diagonal scaling tells slow modes from fast.
         decay = np.linalg.solve(root, self.rows(self.basis)[0][:, :order])
         decay = decay.T @ decay if loop.discrete else decay + decay.T
         self.basis[:, :order] = self.basis[:, :order] @ np.linalg.eigh(decay)[1]
@@ -99,7 +99,7 @@ class Coordinates:
         self.inverse = np.linalg.inv(self.root)
 
     def _sectors(self, bounds: SignalBounds) -> tuple[Array, Array]:
-        """Return the middle gain from outputs to inputs, and the sectors' widths."""
+        """Return Δ for small signals, but midway in each finite local sector, and the widths."""
         paths, D = self._paths, self._matrices[3]
         gain, widths = np.zeros(D.shape[::-1]), np.zeros((paths.driven, paths.read))
         gain[: paths.driven, : paths.read] = small_signal_gain(self._loop)
@@ -123,20 +123,20 @@ class Coordinates:
         return np.diag(np.where(sizes > 0, sizes, sizes.max(initial=0) or 1))
 
     def rows(self, basis: Array) -> tuple[Array, list[Array], Array, Array]:
-        """Return the state's update, each IQC's filtered signals, z and d, on these columns."""
+        """Return dx/dt or the next state, each IQC's filtered signals, z and d, times `basis`."""
         (A, B, C, D), paths = self._matrices, self._paths
-        state, hidden = len(A), self.order + B.shape[1]
-        x, inputs = basis[:state], basis[self.order : hidden]
+        state_row, hidden_row = len(A), self.order + B.shape[1]
+        x, inputs = basis[:state_row], basis[self.order : hidden_row]
         outputs, updates, filtered = C @ x + D @ inputs, [A @ x + B @ inputs], []
         for each in self._iqcs:
             form, count = each.iqc.form, each.iqc.hidden * (each.limit is None)
-            filter_state = basis[state : state + len(form.A)]
+            filter_state = basis[state_row : state_row + len(form.A)]
             reads = [outputs[each.v], inputs[each.w]]
             reads += [C[each.v] @ updates[0]] * each.iqc.derivative
             signals = np.vstack(
-                [*reads, basis[hidden : hidden + count] if each.limit is None else x]
+                [*reads, basis[hidden_row : hidden_row + count] if each.limit is None else x]
             )
             updates.append(form.A @ filter_state + form.B @ signals)
             filtered.append(form.C @ filter_state + form.D @ signals)
-            state, hidden = state + len(form.A), hidden + count
+            state_row, hidden_row = state_row + len(form.A), hidden_row + count
         return np.vstack(updates), filtered, outputs[paths.read :], inputs[paths.driven :]

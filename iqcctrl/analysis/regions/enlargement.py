@@ -22,7 +22,7 @@ from .coordinates import first_storage, peak_gains
 from .lmi import Objective, RegionalProblem, RegionalSolution, highest_level
 from .signal_bounds import BoundPropagation, SignalBounds
 
-# The first ellipsoid widens no sector by more than this fraction, so the loop is nearly linear.
+# The first ellipsoid is nearly linear: no sector widens by over this fraction of the slope range.
 _FIRST_WIDENING = 0.1
 # Its radius is sought by multiplying or dividing by this factor.
 _RADIUS_RATIO = 8.0
@@ -30,7 +30,7 @@ _RADIUS_RATIO = 8.0
 _MOST_RADII = 34
 # Up to this many ever smaller ellipsoids are tried for a first proof.
 _MOST_STARTS = 6
-# The first step doubles the ellipsoid.
+# The first step doubles the ellipsoid's radius; for a gain, it halves it.
 _FIRST_STEP = math.log(2)
 # Over a longer step than this, the last solution is too far off to scale the next solve.
 _LONGEST_STEP = math.log(30)
@@ -44,7 +44,7 @@ _STEP_PER_TOL = 30
 _COARSEST_STEP = 0.15
 # A weight is expected to change by at most this factor from one solve to the next.
 _MOST_TREND = 3.0
-# The set V <= 1 is shrunk by this factor beyond what its constraints ask, to be strictly inside.
+# V is multiplied by this factor beyond what its constraints ask, so that they hold strictly.
 _INSIDE = 1.01
 
 
@@ -96,7 +96,7 @@ class Enlargement:
         return self.propagation.over(found.extent(self.loop) * ratio**2, size)
 
     def start(self, objective: Objective, guess: SignalBounds | None) -> RegionalSolution | None:
-        """Return a first proof, within the bounds of another family if there are any."""
+        """Return a first solution; the bounds `guess` of another family are tried first."""
         if guess and guess.rows is not None and (found := self._fit_within(guess, objective)):
             return found
         tangent = self.propagation.vanishing()
@@ -111,7 +111,7 @@ class Enlargement:
         return None
 
     def _fit_within(self, bounds: SignalBounds, objective: Objective) -> RegionalSolution | None:
-        """Shrink a feasible ellipsoid until it respects `bounds`, and optimise it once."""
+        """Scale a feasible ellipsoid until it just respects `bounds`, and optimise it once."""
         if (found := self.feasible_point(bounds)) is None:
             return None
         assert bounds.rows is not None
@@ -183,9 +183,9 @@ class Enlargement:
             t_moves = has_limits and progress > (tol if size or moves_bounds else tol / 5)
             best = replace(best, trend=_trend(near, best, progress) if t_moves else None)
             if t_moves or progress > tol or (progress > 0 and not merit):
-                # The step grows if the merit kept up with it; if not, it only loosened the bounds.
-                used = math.log1p(progress) / step
-                step *= 1.5 if used > 0.8 else 1 if used > 0.2 or size else 0.6
+                # A step that the merit did not keep up with only loosened the sectors.
+                kept_up = math.log1p(progress) / step
+                step *= 1.5 if kept_up > 0.8 else 1 if kept_up > 0.2 or size else 0.6
                 has_turned = False
             elif near.trend is not None and (progress <= 0 or not moves_bounds):
                 continue  # The prediction may have been wrong, so the step is repeated without it.
@@ -201,7 +201,7 @@ class Enlargement:
 def _trend(old: RegionalSolution, new: RegionalSolution, progress: float) -> Array:
     """Predict the weights' next change from their last; further ahead if progress is slow.
 
-    The tangent of t² holds t near the point of linearisation, so that point has to lead.
+    The tangent of t² holds t near the point of linearisation, so that point is extrapolated.
     """
     ratios = np.divide(new.weights, old.weights, np.ones(len(old.weights)), where=old.weights != 0)
     return (np.abs(ratios) ** (1.5 if progress < 0.2 else 1)).clip(1 / _MOST_TREND, _MOST_TREND)

@@ -20,15 +20,15 @@ from .vector_field import VectorField, levels
 _MOST_STEPS = 500
 # Starts are tried out to this multiple of the proved ones.
 _FARTHEST = 1e3
-# The first scan has this many distances, and the second divides one of its steps as finely.
+# The first scan has this many radii, and the second divides one gap between them into as many.
 _RADII = 20
-# The directions that are scanned around a ball.
+# A ball is scanned in this many directions, and beyond two states along the two shortest axes too.
 _DIRECTIONS = 16
 # Of the user's points, this many are scanned: those with the greatest xᵀQx.
 _MOST_POINTS = 64
-# The combinations of gains that are tried for the other blocks.
+# At most this many combinations of gains are tried for the blocks that are not known functions.
 _MOST_MEMBERS = 5
-# For each of them, this many starts are simulated accurately.
+# For each of them, at most this many starts are simulated accurately.
 _MOST_CONFIRMED = 4
 # Slopes on either side of zero that differ by less than this are one tangent.
 _NO_KINK = 1e-10
@@ -45,7 +45,7 @@ class FailingStart:
 
 
 def _stays_out(field: VectorField, starts: Array, Q: Array) -> Array:
-    """Return which starts are still outside the region after a short simulation."""
+    """Return which starts do not enter the region in a short simulation; NaN counts as outside."""
     x, active, out = starts, np.arange(len(starts)), np.zeros(len(starts), dtype=bool)
     far = ESCAPED**2 * np.maximum(levels(starts, Q), 1)
     for _ in range(min(field.steps, _MOST_STEPS)):
@@ -83,7 +83,7 @@ def failing_start(loop: Loop, Q: Array, contains: Any) -> FailingStart | None:
         directions = np.c_[np.cos(angles), np.sin(angles)][:, : len(Q)]
     else:
         random = np.random.default_rng(0).normal(size=(_DIRECTIONS // 2, len(Q)))
-        half = np.r_[np.linalg.eigh(Q)[1].T[-2:], random]  # The two shortest axes come first.
+        half = np.r_[np.linalg.eigh(Q)[1].T[-2:], random]  # the shortest axes, then random ones
         directions = np.r_[half, -half] / np.linalg.norm(np.r_[half, half], axis=1, keepdims=True)
     largest = np.abs(directions).max()  # Its square may be beyond the range of floats.
     proved, best = levels(directions / largest, Q).max() ** -0.5 / largest, None

@@ -6,6 +6,7 @@ so each solve linearises t² at the previous solution, as in the convex-concave 
 
 The weights θ are the IQCs' coefficients. For a gain from d to z they end in μ, ν and η, which
 multiply |d|² in the growth of V, |z|², and |d|² in a peak. A side constraint is a multiplier's LMI.
+A weight's natural size makes its term in the main LMI as large as that of P = I.
 """
 
 import math
@@ -36,9 +37,9 @@ from .signal_bounds import SignalBounds
 
 #: Any solution; the largest region; the largest input; or the least gain.
 Objective = Literal["feasible", "region", "size", "gain"]
-# In one solve the unknowns may grow by this factor on average, which keeps the problem bounded.
+# Nonnegative weights and diagonals such as P's average at most this many units, to bound a solve.
 _MOST_GROWTH = 1e3
-# P[i, i] times the same entry of the inverse stays below this, so that floats can hold the margin.
+# P[i, i] times P⁻¹[i, i] stays below this, so that floats can hold the margin of strictness.
 _MOST_CONDITION = 1e7
 # A P that is already beyond that may grow by this factor, which keeps the last solution feasible.
 _CONDITION_SLACK = 1.2
@@ -77,7 +78,7 @@ class RegionalSolution:
         return self.weights[-3]
 
     def times(self, factor: float) -> Self:
-        """Return the same solution of the homogeneous LMIs, for a smaller set V <= 1."""
+        """Return the solution with V times `factor`, which the homogeneous LMIs allow."""
         sides, ratio = tuple(side * factor for side in self.sides), self.limit_ratio / factor
         storage, weights = self.storage * factor, self.weights * factor
         return replace(self, storage=storage, weights=weights, sides=sides, limit_ratio=ratio)
@@ -96,7 +97,7 @@ def highest_level(claim: Regional, Q: Array) -> float:
 
 
 class RegionalProblem:
-    """One semidefinite program, in coordinates in which the `near` solution has P = I."""
+    """One semidefinite program, in coordinates ξ in which the `near` solution has P = I."""
 
     def __init__(
         self,
@@ -145,14 +146,14 @@ class RegionalProblem:
     def _supply(self, filtered: list[Array], for_peak: bool) -> AffineMatrix:
         """Return the sum of the IQCs' forms, and add the constraints on their weights."""
         total, program = AffineMatrix((1, 1)), self._program
-        for local, z in zip(self._iqcs, filtered, strict=True):
+        for local, psi in zip(self._iqcs, filtered, strict=True):
             if local.for_peak != for_peak:
                 continue
             iqc, theta = local.iqc, self._theta[local.weights]
             if local.limit is not None and not self._bounds.uses_h:  # With h = 0 only t is left.
-                form = weighted_form(iqc.form, theta, z, only=iqc.form.weight == 0)
+                form = weighted_form(iqc.form, theta, psi, only=iqc.form.weight == 0)
             else:
-                form = weighted_form(iqc.form, theta, z)
+                form = weighted_form(iqc.form, theta, psi)
             total += form
             self._nonnegative[local.weights] = iqc.nonnegative
             program.require_nonnegative(iqc.linear[iqc.linear.any(axis=1)] @ theta)
@@ -188,7 +189,7 @@ class RegionalProblem:
         self._program.require_nonnegative(1 - (rows @ W @ rows.T).diagonal())
 
     def _add_region_objective(self) -> None:
-        """Minimise V over the claim's points, or over the unit ball."""
+        """Minimise the greatest V over the claim's points, or over the unit ball."""
         x, level = self._xi.inverse[:, : len(self._loop.system.A)], self._symmetric("level", 1)
         x = x / math.sqrt(highest_level(self._claim, x.T @ x))
         self._objective = 2 - level
@@ -202,8 +203,8 @@ class RegionalProblem:
         """Let V grow by μ|d|² - ν|z|²; or, for a peak, by μ|d|², with ν|z|² <= V + η|d|²."""
         claim, xi, rate = self._claim, self._xi, self._claim.rate
         mu, nu, eta = (self._theta[k] for k in (-3, -2, -1))
-        forgetting = 1.0 if rate is None else 1 - rate**2 if self._loop.discrete else 2 * rate
-        self._main += forgetting * squares(mu, d)
+        rate_factor = 1.0 if rate is None else 1 - rate**2 if self._loop.discrete else 2 * rate
+        self._main += rate_factor * squares(mu, d)
         self._nonnegative[-3] = True
         if self._goal == "size":
             self._objective = 2 - mu / self._near.mu
@@ -247,7 +248,7 @@ class RegionalProblem:
         program.require_nonnegative(nonnegative := theta[self._nonnegative])
         occurs = program.occurs()[indices := theta.index.ravel()]
         (typical, units), objective = self._scales(), self._objective
-        if self._goal == "gain":  # The squared gain is (μ + η) / ν, which is linearised.
+        if self._goal == "gain":  # ν / (μ + η), the gain's inverse square, is linearised in ν, η.
             objective = 1 + theta[-2] / (near.weights[-2] or typical[theta.index[-2, 0]])
             objective -= theta[-1] * (occurs[-1] / near.weights[-3::2].sum())
         sizes = [nonnegative, *(X.diagonal() for X in self._near_identity)]

@@ -21,13 +21,13 @@ Fate = Literal["diverges", "settles elsewhere", "keeps oscillating"]
 
 #: An orbit that has grown by this factor, and not at a falling rate, diverges.
 ESCAPED = 1e8
-# Growth like a power of time can be the overshoot of a chain of integrators. It counts from here.
+# Growth like a power of time can be an integrator chain's overshoot, so it needs this factor.
 _ESCAPED_SLOWLY = 1e40
 # The rate of growth is compared between the last two rises by this factor.
 _RISE = 1e3
 # The rate is not falling if the last rise took at most this many times as long as the one before.
 _SLOWING = 1.5
-# An orbit also diverges if this many swings in a row each at least double the one before.
+# An orbit that has grown by `_RISE` also diverges if a state's last this many peaks each doubled.
 _SWINGS = 4
 # A simulation ends after this many evaluations of the loop's equations.
 _MOST_EVALUATIONS = 20_000
@@ -49,7 +49,7 @@ _VISIBLE_GROWTH = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """The states of one simulation, a row for each time, and their sizes in the region's norm."""
+    """The states of one simulation, a row for each time, and their sizes √(xᵀQx)."""
 
     times: Array
     states: Array
@@ -99,7 +99,7 @@ def _steps(field: VectorField, start: Array, Q: Array) -> Iterator[tuple[float, 
 
 @using_lsoda()
 def _simulated(field: VectorField, start: Array, Q: Array, end: float) -> Trajectory:
-    """Simulate until the orbit enters the region or escapes, or is past `end` and not growing."""
+    """Simulate until entry or escape, or `end`; a continuous orbit grown by `_RISE` goes on."""
     times, states, sizes = [0.0], [start], [math.sqrt(levels(start[None], Q)[0])]
     next_test = ESCAPED * sizes[0]
     for time, state in _steps(field, start, Q):
@@ -128,19 +128,19 @@ def _has_escaped(times: Array, sizes: Array) -> bool:
 
 
 def _swings_out(orbit: Trajectory) -> bool:
-    """Whether some state has swung ever further to the end, as behind three integrators."""
+    """Whether a state's peaks keep doubling to the end, as in a saturated triple integrator."""
     for state in orbit.states.T:
-        turns = np.flatnonzero(np.diff(np.sign(state))) + 1
-        if len(turns) > _SWINGS + 1:
-            swings = np.maximum.reduceat(np.abs(state), turns)[-_SWINGS - 2 : -1]
-            doubling = (swings[1:] >= 2 * swings[:-1]).all()
-            if doubling and orbit.sizes[turns[-2] :].max() >= _RISE * orbit.sizes[0]:
+        crossings = np.flatnonzero(np.diff(np.sign(state))) + 1
+        if len(crossings) > _SWINGS + 1:
+            peaks = np.maximum.reduceat(np.abs(state), crossings)[-_SWINGS - 2 : -1]
+            doubling = (peaks[1:] >= 2 * peaks[:-1]).all()
+            if doubling and orbit.sizes[crossings[-2] :].max() >= _RISE * orbit.sizes[0]:
                 return True
     return False
 
 
 def _mode_grows(field: VectorField, orbit: Trajectory) -> bool:
-    """Whether a mode that is unstable far out already grows at about its own rate.
+    """Whether an unstable mode of the large-signal dynamics grows at about its own rate.
 
     That shows a slowly growing oscillation behind a saturation long before it has escaped.
     """
@@ -158,6 +158,6 @@ def _mode_grows(field: VectorField, orbit: Trajectory) -> bool:
 
 
 def _is_at_rest(field: VectorField, state: Array, scales: Array) -> bool:
-    """Whether `state` is an equilibrium, which on a flat piece of a function attracts nothing."""
+    """Whether `state` is an equilibrium. One on a flat piece would fail the test by restart."""
     change = field(state[None])[0] - field.discrete * state
     return bool((np.abs(change) <= _ROUNDING * (np.abs(state) + scales) @ np.abs(field.A)).all())

@@ -102,7 +102,7 @@ def _points(loop: Loop, contains: Any) -> tuple[tuple[float, ...], ...]:
 def bounded_gain(
     title: str, loop: Loop, gain: type[LocalGain], up_to: Any, multipliers: Any, *options: Any
 ) -> BoundedGain:
-    """Answer a gain's question for inputs of size at most `up_to`."""
+    """Bound a gain for inputs of size at most `up_to`; `options` are those of `_answer`."""
     require_loop(loop)
     claim = gain(None, positive("up_to", up_to))
     Claim.require(claim, loop)
@@ -139,7 +139,7 @@ def _answer(
             fields["multipliers"] = tuple(sum(terms) if terms else None for terms in used)
             fields["notes"] = (*notes, f"{stop}, so more may be provable") if stop else notes
         finished = not stop and not reason
-        return (_gain if claim.performance else _region)(search, fields, finished)
+        return (_gain_result if claim.performance else _region_result)(search, fields, finished)
 
     with working(title, len(loop.system.A)) as progress, within(time_limit):
 
@@ -183,7 +183,7 @@ def _too_weak(search: RegionalSearch) -> str:
     return reason
 
 
-def _region(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> Region:
+def _region_result(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> Region:
     if (best := search.best) is None:
         return Region(**fields)
     states = len(search.loop.system.A)
@@ -198,7 +198,7 @@ def _region(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> R
     return Region(**fields, region=Q, _fate=found.fate)
 
 
-def _gain(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> BoundedGain:
+def _gain_result(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> BoundedGain:
     asked, best = search.claim.input_size, search.best
     if finished and not any(block.opaque for block in search.loop.blocks):
         fields["attained"] = _attained_gain(search.loop, search.claim.overall())
@@ -212,7 +212,7 @@ def _gain(search: RegionalSearch, fields: dict[str, Any], finished: bool) -> Bou
 
 
 def _attained_gain(loop: Loop, question: Claim) -> float | None:
-    """Return the gain of the worst linear member for small inputs, which any size includes."""
+    """Return the worst gain found for the linearised loop, a lower bound for every `up_to`."""
     try:
         if (linear := small_signal_loop(loop)) is None:
             return None

@@ -16,7 +16,7 @@ from ...loop import Loop
 
 #: A bound so small that a function's bounds are those of its tangent, whatever the units.
 _VANISHING = 1e-60
-# Each interval is this much wider than the signal's range, to hold the ellipsoid strictly.
+# Each interval is wider than the signal's range by this factor, to hold the ellipsoid strictly.
 _CLEARANCE = 1 + 1e-4
 
 
@@ -26,7 +26,7 @@ class SignalBounds:
 
     radii: Array
     local: dict[int, Local]
-    #: The size of d that they allow for.
+    #: The size of d, its L2 norm or its peak, that they allow for.
     size: float = 0.0
     #: V <= 1 has to keep ``|rows @ x| <= 1``. With None, that is left out of the problem.
     rows: Array | None = None
@@ -43,7 +43,7 @@ class BoundPropagation:
         self._states, self._outputs = C.shape[1], np.c_[C, D][: paths.read]
         wanted = np.zeros(paths.read, dtype=bool)
         for i, (block, _, _) in paths.known.items():
-            # For a limit on the state alone, the generalised sector condition says all.
+            # A saturation or deadzone of x alone needs only the generalised sector condition.
             wanted[i] = not block.has_limits or paths.inputs[i].any()
         wanted &= ~paths.unbounded
         self.is_bounded = pending = wanted | paths.earlier[wanted].any(axis=0)
@@ -63,16 +63,16 @@ class BoundPropagation:
         return SignalBounds(radii, self.paths.local(radii))
 
     def over(self, extent: Array, size: float) -> SignalBounds:
-        """Return the least intervals for the ellipsoid ``xᵀ extent⁻¹ x <= 1`` and d of `size`."""
+        """Return bounds that hold on the ellipsoid ``xᵀ extent⁻¹ x <= 1`` and for d of `size`."""
         paths, states = self.paths, self._states
         radii, local = np.full(paths.read, math.inf), dict(self._everywhere)
-        gains, rows = self._outputs.copy(), [np.zeros((0, states))]
+        v_rows, rows = self._outputs.copy(), [np.zeros((0, states))]
         w = slice(states, states + paths.driven)
         for layer in self._layers:
             L, residuals = paths.lines(radii, local)
             done = np.isfinite(radii)
-            gains[layer] += self._outputs[layer, w] @ L[:, done] @ gains[done]
-            on_all, on_x = gains[layer], gains[layer, :states]
+            v_rows[layer] += self._outputs[layer, w] @ L[:, done] @ v_rows[done]
+            on_all, on_x = v_rows[layer], v_rows[layer, :states]
             rest = np.abs(on_all[:, w]) @ np.where(np.isfinite(residuals), residuals, 0)
             rest += np.linalg.norm(on_all[:, w.stop :], axis=1) * size
             linear = np.sqrt(np.abs(np.einsum("ij,jk,ik->i", on_x, extent, on_x)))

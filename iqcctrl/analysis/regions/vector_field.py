@@ -22,13 +22,13 @@ _RESIDUAL = 1e-10
 
 
 class VectorField:
-    """The loop with no input, a constant gain for each other block, and many states at a time."""
+    """The unforced loop, with `gains` for the blocks; a known function has None and is kept."""
 
     def __init__(self, loop: Loop, gains: Sequence[Array | None]) -> None:
         A, B, C, D = loop.matrices(False)
         pairs = list(zip(loop.blocks, gains, strict=True))
         K = block_diag(np.zeros((0, 0)), *(np.zeros(b.shape) if g is None else g for b, g in pairs))
-        #: The linear part, for states in rows.
+        #: The linear part, transposed, since the states are rows.
         self.A, self._B, self._C, self._D = (matrix.T for matrix in close_gain((A, B, C, D), K))
         self._functions = [
             (block, slice(w[0], w[-1] + 1), slice(v[0], v[-1] + 1))
@@ -37,24 +37,24 @@ class VectorField:
         ]
         self._ordered = not any(self._D[w.start :, v].any() for _, w, v in self._functions)
         self.discrete = loop.discrete
-        #: Only such functions are truly flat anywhere; a tanh merely looks so in floats.
+        #: Every function has a kink, so it may be truly flat; a tanh only looks so in floats.
         self.piecewise_linear = all(block._kinks(0) for block, _, _ in self._functions)
-        #: `step` is a time step, and small signals die out in `steps` of them.
         poles = np.linalg.eigvals(small_signal_dynamics(loop))
         if loop.discrete:
             self.step, slowest = 1.0, 1 - np.abs(poles).max()
         else:
             fastest = np.abs(np.r_[poles, np.linalg.eigvals(self.A)]).max()
             self.step, slowest = 1 / fastest, -poles.real.max()
+        #: Small signals die out in this many time steps of length `step`.
         self.steps = math.ceil(_HORIZON / slowest / self.step)
 
     def __call__(self, x: Array) -> Array:
         """Return the next state or the derivative, for a state in each row; NaN if unsolved."""
-        direct, w = x @ self._C, np.zeros((len(x), len(self._B)))
+        from_state, w = x @ self._C, np.zeros((len(x), len(self._B)))
         for count in range(_MOST_PASSES):
             before = w if self._ordered else w.copy()
             for block, drives, reads in self._functions:
-                w[:, drives] = block._floats(direct[:, reads] + w @ self._D[:, reads])
+                w[:, drives] = block._floats(from_state[:, reads] + w @ self._D[:, reads])
             if self._ordered:
                 break
             moved = np.abs(w - before).max(axis=1) > _RESIDUAL * np.abs(w).max(axis=1)
