@@ -1,4 +1,4 @@
-"""The worst members at given frequencies, which are the lower bounds of a μ plot.
+"""The worst members at given frequencies, which give the lower bounds of a μ plot.
 
 G is the plant, Δ the members minus their nominal gain, and M is G with the real blocks closed.
 """
@@ -18,11 +18,11 @@ from .cube import MemberCube, corners, scatter
 from .local_search import Maximum, difference_ascent
 from .searches import FrequencyObjective
 
-# The search starts from the best of this many corners and as many scattered members.
+# The search starts from the best of up to this many corners and as many scattered members.
 _STARTS = 32
-# Rounds between the worst member at one factor and the factor that it needs.
+# Up to this many rounds find the worst member at a factor, and then the factor that it needs.
 _ROUNDS = 3
-# The factor rises by this ratio until the spectral radius of MΔ reaches 1.
+# The factor rises by this ratio until the spectral radius of M times the complex Δ reaches 1.
 _STEP_RATIO = 1.5
 # The factor's relative tolerance, which is finer than a plot shows.
 _RTOL = 1e-4
@@ -56,7 +56,7 @@ def highest_at(loop: Loop, model: ScaledPlant, score: Score, frequencies: Array)
 
 
 def least_factor_at(loop: Loop, model: ScaledPlant, frequencies: Array, scale: float) -> Array:
-    """Return the least factor found that puts a pole at each frequency; inf if there is none."""
+    """Return the least factor found for a pole at each frequency, or inf. `scale` is a guess."""
 
     def cube_at(factor: float) -> MemberCube:
         return MemberCube(model, Margin(factor).blocks(loop))
@@ -89,7 +89,7 @@ def least_factor_at(loop: Loop, model: ScaledPlant, frequencies: Array, scale: f
 def _real_factor(cube: MemberCube, frequency: float) -> float:
     """Return 1 over the largest real eigenvalue of GΔ found; inf if none is positive.
 
-    Between a member whose eigenvalue lies above the real axis and one below, it is real somewhere.
+    Between members that put it above and below the real axis, the rightmost one is real or jumps.
     """
     G = cube.model.response(cube.contour.points(np.array([frequency])))
 

@@ -1,6 +1,6 @@
 """What a witness does to the user's own matrices, with the true members.
 
-The search works on a conditioned model and approximates long delays. Neither is used here.
+The search works on a conditioned model and approximates delays. `ClosedLoop` does neither.
 Δ is the members, and a pole's *growth* is its real part, or in discrete time its modulus minus 1.
 """
 
@@ -33,7 +33,7 @@ _NEWTON_STEPS = 12
 _ACCURATE = 1e-9
 # The relative change in the data that a few roundings, as in a conversion, can make.
 _ROUNDING = 8 * EPS
-# Only a pole this near the boundary, relative to the largest entry, is tested against rounding.
+# Only a pole less far past the boundary, relative to A's largest entry, is tested against rounding.
 _NEAR = 1e-4
 
 
@@ -48,7 +48,7 @@ class ClosedLoop:
     def pole(self, near: complex, accurate: bool = False) -> Pole | None:
         """Return a pole whose side of the boundary is certain: the one at `near`, or the worst.
 
-        It is on the boundary if rounding the user's numbers could have moved it off.
+        The worst is put on the boundary if rounding the user's numbers could have made it unstable.
         """
         rough = self.newton(near)
         if rough and (not accurate or rough.error < _ACCURATE * abs(rough.growth)):
@@ -63,7 +63,7 @@ class ClosedLoop:
         point = np.exp(1j * frequency) if self._discrete else 1j * frequency
         _, B, C, D = self._loop.matrices(True)
         delta = self._delta(point)[0]
-        driven, read = delta.shape
+        driven, read = delta.shape  # the lengths of w and v
         left, right = np.c_[C[read:], D[read:, :driven]], np.r_[B, delta @ D[:read]][:, driven:]
 
         def scored(solution: Array) -> float:
@@ -122,8 +122,8 @@ class ClosedLoop:
                     for vector, trans in ((right, 0), (left, 1))
                 )
             derivative = left @ np.concatenate([right[: len(A)], -slope @ (self._CD @ right)])
-            sizes = np.concatenate([np.abs(self._AB), np.abs(delta) @ np.abs(self._CD)])
-            terms = np.abs(left) @ (sizes + np.abs(pencil)) @ np.abs(right)
+            moduli = np.concatenate([np.abs(self._AB), np.abs(delta) @ np.abs(self._CD)])
+            terms = np.abs(left) @ (moduli + np.abs(pencil)) @ np.abs(right)
             step, error = left @ pencil @ right / derivative, _ROUNDING * terms / abs(derivative)
             # Far along a chain of roots, the spacing of the floats is what ends the steps.
             place, error = place - step, max(error, EPS * abs(place))
@@ -155,7 +155,7 @@ class ClosedLoop:
         return side_by_side([realisation(*pair, True) for pair in self._pairs])
 
     def _exact_pole(self, member: Matrices) -> Pole | None:
-        """Return the worst pole; on the boundary, if rounding the plant moves it by too much."""
+        """Return the worst pole; on the boundary, if its instability may be due to rounding."""
 
         def worst(plant: Any) -> Pole | None:
             try:
@@ -163,9 +163,9 @@ class ClosedLoop:
             except ZeroDivisionError:
                 return None
 
-        pole = worst(self._plant)
-        size = max(np.abs(self._plant[0]).max(initial=0.0), self._discrete)
-        if pole is None or not 0 < pole.growth < _NEAR * size:
+        pole, A = worst(self._plant), self._plant[0]
+        scale = max(np.abs(A).max(initial=0.0), self._discrete)
+        if pole is None or not 0 < pole.growth < _NEAR * scale:
             return pole
         rng = np.random.default_rng(0)
         for _ in range(2):

@@ -19,15 +19,15 @@ from ..lti.response import Response
 from .confirm import ClosedLoop, partly_closed
 from .members import trusted_speed
 
-# The scan ends this far above the fastest pole, where a chain of roots has all but met its line.
+# A continuous scan ends at least this factor above the fastest pole, where a chain meets its line.
 _BEYOND = 1e4
 # The scan has this many frequencies, besides those of the poles.
 _POINTS = 300
-# Roots are sought at this many peaks of the gain around the delays, and at as many poles.
+# Roots are sought at up to this many peaks of the loop gain, as many poles, and the scan's end.
 _PEAKS = 3
-# A root needs a gain of 1 around the delays; this allows for a peak between two frequencies.
+# A root needs a loop gain of spectral radius 1; this allows for a peak between two frequencies.
 _LEAST_GAIN = 0.9
-# Around a peak, Newton's method starts at these phases of the longest delay.
+# Around a peak, Newton's method starts at these offsets in the phase of the longest delay.
 _PHASES = np.linspace(-2 * math.pi, 2 * math.pi, 9)
 # Beyond this order each step of Newton's method costs more than the witness is worth.
 _MOST_STATES = 200

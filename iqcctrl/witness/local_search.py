@@ -21,8 +21,8 @@ Maximum = tuple[Array, float]
 _MEMORY = 3
 # Pattern moves are tried at these multiples of the progress, since a ridge may bend or run on.
 _PATTERN_LENGTHS = 0.5, 1, 3
-# A smaller relative gain is rounding.
-_PROGRESS = 1e-8
+# A smaller relative increase is rounding. L-BFGS-B also stops at a relative slope this small.
+_RTOL = 1e-8
 # The step of a finite difference: about the square root of the rounding error.
 _DIFFERENCE = 1e-7
 # The evaluations that one quasi-Newton ascent may take.
@@ -36,7 +36,7 @@ def highest(maxima: Iterable[Maximum]) -> Maximum:
 def pattern_search(
     objective: Objective, start: Maximum, rounds: int, lengths: Array, random_directions: int = 0
 ) -> Maximum:
-    """Improve `start` by moves of several `lengths` along the axes, and along recent progress."""
+    """Improve `start` by moves of `lengths` along axes and random directions, and pattern moves."""
     point, value = start
     rng, axes, history = np.random.default_rng(2), np.eye(len(point)), [point]
     for _ in range(rounds if len(point) else 0):
@@ -48,7 +48,7 @@ def pattern_search(
         trials = np.clip(point + np.array([*moves, *pattern_moves]), 0, 1)
         trials = trials[(trials != point).any(axis=1)]
         values = objective(trials)
-        if not values.max() > value + _PROGRESS * abs(value) or winding_up():
+        if not values.max() > value + _RTOL * abs(value) or winding_up():
             break
         point, value = trials[values.argmax()], float(values.max())
         history.append(point)
@@ -83,7 +83,7 @@ def gradient_ascent(
         return -value / scale, -gradient * units / scale
 
     bounds = np.c_[0 * point, np.ones_like(point) / units]
-    options = {"maxfun": _MOST_EVALUATIONS, "ftol": _PROGRESS, "gtol": _PROGRESS}
+    options = {"maxfun": _MOST_EVALUATIONS, "ftol": _RTOL, "gtol": _RTOL}
     minimize(negated, point / units, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
     return best, float(best_value)
 

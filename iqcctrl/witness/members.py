@@ -14,13 +14,13 @@ from ..lti.connect import delay, side_by_side, static
 _TRUSTED_PHASE = 7.0
 # Each sample of a discrete delay is a state, so a longer one gets Padé's approximant too.
 _EXACT_SAMPLES = 100
-# A long delay gets this many more starting points for each factor of e in its range.
+# A delay gets this many more starts for each factor of e in max_delay * speed / _TRUSTED_PHASE.
 _STARTS_PER_E = 6
 # An unbounded gain is tried up to sinh(14), about 600,000, times the typical one.
 _UNBOUNDED_EXPONENT = 14
 # Keeps the centre of the cube from being the zero vector, which has no direction.
 _OFF_CENTRE = 1e-9
-# An all-pass with less phase than this is a constant; its pole would be all but lost.
+# Within this phase of 0 or π an all-pass is taken as constant, since its pole all but cancels.
 _REAL_PHASE = 1e-7
 
 
@@ -49,7 +49,7 @@ class MemberFamily:
         return self.gains(points)
 
     def realisation(self, point: Array, frequency: float | None) -> Matrices:
-        """Return the member as a system. A complex one has its phase at `frequency`, or is zero."""
+        """Return the member as a system. A complex one is zero if `frequency` is None."""
         return static(self.gains(point[None])[0])
 
     def valid_up_to(self, point: Array) -> float:
@@ -96,7 +96,7 @@ def trusted_speed(delay: float, discrete: bool) -> float:
 
 
 class Delays(MemberFamily):
-    """Delays, spaced logarithmically where the longest is many times the plant's fastest time."""
+    """Delays, spaced logarithmically if the longest is many times the shortest time constant."""
 
     def __init__(self, block: Delay, discrete: bool, speed: float) -> None:
         self.block, self.discrete, self.dimension = block, discrete, 1
@@ -130,7 +130,7 @@ class Delays(MemberFamily):
 
 
 class AllPasses(MemberFamily):
-    """Rank-one systems of the largest norm allowed, each entry a first-order all-pass."""
+    """Systems of the largest norm: a column times a row of scaled first-order all-passes."""
 
     is_complex = True
 
@@ -190,7 +190,7 @@ def in_series(first: Matrices, second: Matrices) -> Matrices:
 
 
 def family_of(block: Block, discrete: bool, typical_gain: float, speed: float) -> MemberFamily:
-    """Return the members to search; `speed` is the modulus of the plant's fastest pole."""
+    """Return the members to search; `speed` is the plant's largest |pole|, or 1 if discrete."""
     if isinstance(block, Interval | Passive):
         return Gains(block, typical_gain)
     if isinstance(block, Delay):

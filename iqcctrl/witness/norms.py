@@ -18,11 +18,11 @@ from .cube import LARGE_PLANT_CORNERS, MemberCube, Start, corners, scatter
 from .local_search import pattern_search
 from .searches import confirmed_rate
 
-# The search starts from this many corners, which is all of them for up to five coordinates.
+# On a small plant the search starts from up to this many corners, all that five coordinates have.
 _CORNERS = 32
-# On a small plant it also starts from this many scattered points for each coordinate.
+# There it also starts from this many scattered points for each coordinate.
 _SCATTERED = 6
-# Each point costs a norm, so the pattern search takes only this many moves.
+# Each point costs a norm, so the pattern search takes at most this many moves.
 _ROUNDS = 10
 # The pattern search tries only these lengths of move; a norm is flat near its maximum.
 _MOVE_LENGTHS = 0.25 ** np.array([1, 2, 4])
@@ -40,8 +40,8 @@ def worst_system(
     cube = MemberCube(model, loop.blocks)
     # With complex members, a last coordinate is the frequency at which they have their phase.
     has_complex = bool(cube.is_complex.any())
-    grid, size = cube.grid[2:-2] if has_complex else np.ones(0), cube.dimension + has_complex
-    grid = grid if len(grid) else np.ones(1)
+    dimension, inner = cube.dimension + has_complex, cube.grid[2:-2] if has_complex else np.ones(0)
+    grid = inner if len(inner) else np.ones(1)
     positions = np.linspace(0, 1, len(grid))
 
     def split(point: Array) -> tuple[Array, float | None]:
@@ -60,11 +60,11 @@ def worst_system(
         return np.array([value(point) for point in points])
 
     if starts:
-        points = np.array([[*p, np.interp(f, grid, positions)][:size] for p, f in starts])
+        points = np.array([[*p, np.interp(f, grid, positions)][:dimension] for p, f in starts])
     elif cube.is_small:
-        points = np.r_[corners(size, _CORNERS), scatter(size, _SCATTERED * size)]
+        points = np.r_[corners(dimension, _CORNERS), scatter(dimension, _SCATTERED * dimension)]
     else:
-        points = corners(size, LARGE_PLANT_CORNERS)
+        points = corners(dimension, LARGE_PLANT_CORNERS)
     norms = values(points)
     point, estimate = points[norms.argmax()], float(norms.max())
     if cube.is_small and math.isfinite(estimate):
@@ -76,7 +76,7 @@ def worst_system(
 
 
 def _measured(measure: Measure, plant: Matrices, member: Matrices, discrete: bool) -> float:
-    driven, read = member[3].shape
+    driven, read = member[3].shape  # D's shape gives the lengths of w and v.
     try:
         A, B, C, D = feed_back(plant, member)
         norm = measure((A, B[:, driven:], C[read:], D[read:, driven:]), discrete)

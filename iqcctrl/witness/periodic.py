@@ -14,7 +14,7 @@ from ..loop import Loop
 from ..lti.connect import IllPosedError
 from .confirm import partly_closed
 
-# The fractions of the longest interval that are tried.
+# The periods tried are these fractions of the longest interval that every sampler allows.
 _FRACTIONS = np.linspace(0.125, 1, 8)
 # A spectral radius within this much above 1 may be rounding, and shows no instability.
 _ROUNDING = 1e-6
@@ -36,18 +36,18 @@ def has_sampler(loop: Loop) -> bool:
 
 
 def _radius(loop: Loop, members: tuple[Any, ...], period: float) -> float:
-    """Return the spectral radius over one period, or 0 if it cannot be told."""
+    """Return the spectral radius over one period; 0 if unknown, as with a continuous delay."""
     pairs = zip(loop.blocks, members, strict=True)
     if not loop.discrete and any(b.is_delay and not _is_sampler(b) and m for b, m in pairs):
         return 0.0
     try:
         A, B, C, D = partly_closed(loop, members, list(map(_is_sampler, loop.blocks)))
-        sampled = np.linalg.solve(np.eye(len(D)) - D, C)
+        state_to_held = np.linalg.solve(np.eye(len(D)) - D, C)
         # The held values are further states, which stay constant.
-        flow = np.block([[A, B], [np.zeros(B.T.shape), np.eye(len(D)) * loop.discrete]])
-        flow, (scale, _) = matrix_balance(flow, permute=False, separate=True)
-        flow = np.linalg.matrix_power(flow, int(period)) if loop.discrete else expm(flow * period)
-        start = np.r_[np.eye(len(A)), sampled] * scale[: len(A)] / scale[:, None]
+        F = np.block([[A, B], [np.zeros(B.T.shape), np.eye(len(D)) * loop.discrete]])
+        F, (scale, _) = matrix_balance(F, permute=False, separate=True)
+        flow = np.linalg.matrix_power(F, int(period)) if loop.discrete else expm(F * period)
+        start = np.r_[np.eye(len(A)), state_to_held] * scale[: len(A)] / scale[:, None]
         return float(np.abs(np.linalg.eigvals(flow[: len(A)] @ start)).max())
     except (IllPosedError, np.linalg.LinAlgError, ValueError):
         return 0.0
@@ -80,7 +80,7 @@ def with_periodic_sampling(loop: Loop, slowest: Witness) -> Witness:
 
 
 def first_unstable_period(loop: Loop, least: float, most: float) -> Witness | None:
-    """Return the least factor found at which a period is unstable, the other blocks centred."""
+    """Return the least unstable factor found on the period, with delays zero and gains centred."""
     if not has_sampler(loop):
         return None
     centres = tuple(0 if block.is_delay else block.centre for block in loop.blocks)

@@ -76,12 +76,12 @@ class _NoStartError(Exception):
 
 
 class InteriorSearch(LinearSearch):
-    """A slower search, of the members inside the ranges that leave a resonance least damped."""
+    """A further search, of the members inside the ranges that leave a resonance least damped."""
 
     def __init__(
         self, loop: Loop, model: ScaledPlant, known: Witness | None, proved: float | None
     ) -> None:
-        """`known` is the witness to beat, and `proved` the bound on the other side."""
+        """`known` is the witness to beat, and `proved` the bound that has been proved."""
         super().__init__(loop, model)
         self._known, self._proved = known, proved
 

@@ -77,8 +77,8 @@ def checked_layers(weights: Any, biases: Any, activation: Any) -> list[Layer]:
     functions = [*map(_function, given), None][:count]
     biases = list(biases) if is_torch(biases, "ParameterList") else biases
     biases = [None] * count if biases is None else biases
-    least = count if functions[-1] else count - 1
-    if not isinstance(biases, list | tuple) or not least <= len(biases) <= count:
+    fewest = count if functions[-1] else count - 1
+    if not isinstance(biases, list | tuple) or not fewest <= len(biases) <= count:
         raise ValueError(f"biases must be a list with a vector for each of the {count} layers")
     listed: list[Layer] = []
     for index, (W, b) in enumerate(zip(weights, [*biases, None], strict=False)):
@@ -157,7 +157,7 @@ def require_activations(model: ReadNetwork, activation: Any) -> None:
     """Refuse an `activation` that says something else than the model does."""
     every: list[Activation] = []
     hidden: list[Activation] = []
-    trailing: list[Activation] | None = None
+    trailing: list[Activation] | None = None  # those since the last dense layer, if there is one
     # A hidden layer's activation lies between two dense layers.
     for layer in model.layers.listed:
         if isinstance(layer, Activated):

@@ -30,7 +30,7 @@ def _require_close(model: ReadNetwork, y: Array, true: Array, read: Array, error
             f"{model.name} has {true.shape[1]} outputs, but {read.shape[1]} were read; give its "
             "weights and biases as lists"
         )
-    true, allowed = true - true[0], error + error[0]
+    true, allowed = true - true[0], error + error[0]  # Row 0 is for y = 0.
     # Large inputs may overflow in the model's own arithmetic, but not most of them.
     finite = np.isfinite(true + allowed).all(axis=1)
     if finite.mean() < 0.5:
@@ -47,28 +47,28 @@ def _require_close(model: ReadNetwork, y: Array, true: Array, read: Array, error
 
 
 def _points(loop: Loop) -> Array:
-    """Return rows of inputs: zero, then around zero, then around the first layer's bends."""
-    count = len(loop.inputs)
-    first = loop.system.D[: loop.blocks[0].shape[1] if count else None, count:]
+    """Return rows of inputs: zero, then around zero, then around where the first block reads 0."""
+    neurons = len(loop.inputs)
+    first = loop.system.D[: loop.blocks[0].shape[1] if neurons else None, neurons:]
     largest = np.abs(first).max(axis=0)
     units = 1 / np.where(largest > 0, largest, 1.0)
     y = np.random.default_rng(0).normal(size=(2, len(_SIZES), len(units))) * _SIZES[:, None]
-    if count and (offsets := getattr(loop.blocks[0], "offsets", None)) is not None:
+    if neurons and (offsets := getattr(loop.blocks[0], "offsets", None)) is not None:
         y[1] -= np.linalg.lstsq(first * units, offsets)[0]
     return np.vstack([np.zeros(len(units)), *(y * units)])
 
 
 def _output(loop: Loop, y: Array) -> Array:
     """Evaluate the plant and its blocks, each of which reads only those before it."""
-    D, count = loop.system.D, len(loop.inputs)
+    D, neurons = loop.system.D, len(loop.inputs)
     # A block that did read a later one would give NaN, which matches nothing.
-    signals, start = np.c_[np.zeros((len(y), count)), y], 0
+    signals, start = np.c_[np.zeros((len(y), neurons)), y], 0
     for block in loop.blocks:
         span = slice(start, start + block.shape[0])
         assert callable(block)
-        signals[:, span] = np.nan if D[span, start:count].any() else block(signals @ D[span].T)
+        signals[:, span] = np.nan if D[span, start:neurons].any() else block(signals @ D[span].T)
         start = span.stop
-    return np.asarray(signals @ D[count:].T)
+    return np.asarray(signals @ D[neurons:].T)
 
 
 def _rounding_error(model: ReadNetwork, y: Array) -> Array:
@@ -87,7 +87,7 @@ def _rounding_error(model: ReadNetwork, y: Array) -> Array:
             f = layer.function._plain
             value = f(x)
             carried = np.maximum(np.abs(f(x + error) - value), np.abs(f(x - error) - value))
-            size = np.abs(value) + isinstance(layer.function, Elu)  # It may be exp(x) - 1.
+            size = np.abs(value) + isinstance(layer.function, Elu)  # exp(x) - 1 rounds as 1 does.
         else:
             gains, bias = layer.gains.astype(float), layer.bias.astype(float)[:, None]
             times = np.matmul if layer.dense else _entrywise

@@ -19,7 +19,7 @@ from .layers import Activated, ReadNetwork
 def drawn(model: ReadNetwork) -> Diagram:
     """Return the diagram, with each neuron about an enclosure of its operating point for y = 0."""
     builder = DiagramBuilder(len(model.layers.inputs))
-    # Each signal is its value at y = 0, plus a row in the inputs and the outputs of the blocks.
+    # Each signal is its value at y = 0, plus a row of weights on y and on the blocks' outputs.
     rows, at_zero = list(builder.inputs), [arb(0)] * len(builder.inputs)
     with bits(BITS):
         for layer in model.layers.listed:

@@ -58,14 +58,14 @@ class Activated:
 
 
 class Layers:
-    """Each method appends a layer, and returns the numbers of the signals that it puts out."""
+    """A method that appends layers returns the numbers of the signals that they put out."""
 
     def __init__(self, inputs: int) -> None:
         require_neurons(inputs)
         self.inputs = np.arange(inputs)
         self.listed: list[Affine | Activated] = []
-        self.notes: dict[str, None] = {}
-        self.signals = inputs
+        self.notes: dict[str, None] = {}  # an ordered set
+        self.signals = inputs  # how many there are so far
         self._neurons = Counter(dense=inputs)
 
     def _append(self, layer: Affine | Activated, sort: str, count: int) -> Array:
@@ -115,7 +115,7 @@ class Layers:
         return self.summed([(factor, x)], fractions(bias) - factor * fractions(mean))
 
     def square_root(self, square: Fraction) -> Fraction:
-        """Return the root of a positive number, with a note if it is irrational."""
+        """Return the root of a positive number; an irrational one is rounded down, with a note."""
         scaled = math.isqrt((square.numerator * square.denominator) << (2 * _ROOT_BITS))
         root = Fraction(scaled, square.denominator << _ROOT_BITS)
         if root * root != square:
@@ -134,7 +134,7 @@ class ReadNetwork:
     name: str
     layers: Layers
     outputs: Array
-    #: The user's model itself, from rows of inputs to rows of outputs, once for each of its modes.
+    #: The user's model itself, from rows of inputs to rows of outputs for each way to call it.
     forward: Callable[[Array], list[Array]]
     #: The machine epsilon of the arithmetic in `forward`.
     precision: float = float(np.finfo(float).eps)

@@ -25,7 +25,7 @@ def network(
     """Return ``N(y) - N(0)`` for a feedforward network N.
 
     The loop is compared with the network's own output. A model that cannot be read as it computes
-    is refused, with the name of the layer at fault.
+    is refused, with the name of the layer at fault if that is known.
 
     Parameters
     ----------

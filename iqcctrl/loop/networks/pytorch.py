@@ -79,9 +79,9 @@ def _output(module: nn.Module, sample: torch.Tensor) -> Array:
 
 
 def _check_layers(module: nn.Module) -> None:
-    """Refuse, before any of it runs, what is too large, random, or changed from outside."""
-    shared = torch.nn.modules.module
-    hooks = *shared._global_forward_pre_hooks.values(), *shared._global_forward_hooks.values()
+    """Refuse, before it runs, what is too large, patched, or depends on a batch or past calls."""
+    registry = torch.nn.modules.module
+    hooks = *registry._global_forward_pre_hooks.values(), *registry._global_forward_hooks.values()
     for hook in hooks:
         raise ValueError(f"the global hook {_name(hook)} may change any module; remove it first")
     neurons = 0
@@ -95,7 +95,7 @@ def _check_layers(module: nn.Module) -> None:
             )
         if isinstance(layer, torch.jit.ScriptModule):
             if "prim::SetAttr" in str(getattr(layer, "inlined_graph", "")):
-                raise ValueError(_has_memory(name, "an attribute"))
+                raise ValueError(_memory_message(name, "an attribute"))
         elif "forward" in vars(layer):
             raise ValueError(
                 f"forward was replaced on this {name}, which is not supported; define it in a "
@@ -118,7 +118,7 @@ def _name(hook: Any) -> str:
     return str(getattr(hook, "__name__", type(hook).__name__))
 
 
-def _has_memory(name: str, changed: str) -> str:
+def _memory_message(name: str, changed: str) -> str:
     return (
         f"{name} changes {changed} when it is called, so it is not a fixed function; call "
         "model.eval(), or move its memory into the plant"
@@ -179,7 +179,7 @@ def _restored(module: nn.Module) -> Iterator[None]:
 
 
 def _contents(module: nn.Module) -> dict[str, Any]:
-    """Return everything that a call could change, in a form that can be compared."""
+    """Return the attributes and tensors of every layer, in a form that can be compared."""
     listed = set(map(id, module.modules()))
 
     class Freezer(pickle.Pickler):
@@ -213,7 +213,7 @@ def _contents(module: nn.Module) -> dict[str, Any]:
 def _unchanged(module: nn.Module) -> Iterator[None]:
     """Refuse a module that keeps a memory or draws random numbers, which samples may not show."""
     name, before = class_name(module), _contents(module)
-    # The trace shows what PyTorch's own layers draw, so another thread's draws are ignored.
+    # The trace shows what PyTorch's own layers draw; with only those, other threads may draw too.
     plain = all(type(layer).__module__.startswith("torch.nn.") for layer in module.modules())
     generators: list[Any] = [
         (random.getstate, random.setstate),
@@ -230,7 +230,7 @@ def _unchanged(module: nn.Module) -> Iterator[None]:
         raise ValueError(f"{name} draws random numbers; call model.eval(), or give its mean action")
     after = _contents(module)
     for changed in (key for key in before | after if before.get(key) != after.get(key)):
-        raise ValueError(_has_memory(name, changed))
+        raise ValueError(_memory_message(name, changed))
 
 
 def _traced(module: nn.Module, dtype: torch.dtype, inputs: Any, tensors: list[Any]) -> Trace:
@@ -266,7 +266,7 @@ def _first_that_runs(module: nn.Module, dtype: torch.dtype, widths: list[int]) -
             failures.append((len(trace.layers.listed), shape, f"{type(error).__name__}: {reason}"))
         else:
             return trace
-    _, shape, reason = max(failures, key=lambda failure: failure[0])
+    _, shape, reason = max(failures, key=lambda failure: failure[0])  # It recorded most layers.
     raise ValueError(
         f"{class_name(module)} fails on one sample of shape {shape} ({reason}); its forward "
         "must take one vector, whose length you can state as inputs="

@@ -56,8 +56,8 @@ class TracedTensor(torch.Tensor):
         kwargs = kwargs or {}
         given = [*args, *kwargs.values()]
         flat = [x for each in given for x in (each if isinstance(each, list | tuple) else [each])]
-        signals = [x for x in flat if isinstance(x, TracedTensor)]
-        return signals[0].recorder.apply(func, args, kwargs, signals)
+        traced = [x for x in flat if isinstance(x, TracedTensor)]
+        return traced[0].recorder.apply(func, args, kwargs, traced)
 
     def _read(self, *args: Any, **kwargs: Any) -> NoReturn:
         self.recorder.refuse(_READS_VALUES)
@@ -82,7 +82,7 @@ class Trace:
 
     def run(self, module: nn.Module) -> None:
         try:
-            result = module(self._signal(self._indices(self.layers.inputs, self.shape), self.dtype))
+            result = module(self._tensor(self._indices(self.layers.inputs, self.shape), self.dtype))
         finally:
             # TorchScript wraps an exception in its own, and the user's code may catch one.
             if self._refusal:
@@ -106,22 +106,22 @@ class Trace:
         self._refusal = self._refusal or UnsupportedError(message)
         raise self._refusal
 
-    def apply(self, operator: Any, args: Any, kwargs: Any, signals: list[TracedTensor]) -> Any:
+    def apply(self, operator: Any, args: Any, kwargs: Any, traced: list[TracedTensor]) -> Any:
         """Record one of PyTorch's elementary operations, and return its result."""
         full = operator.overloadpacket.__name__
-        name, dtype, in_place = full.removesuffix("_"), signals[0].dtype, full.endswith("_")
-        if any(signal.recorder is not self for signal in signals):
+        name, dtype, in_place = full.removesuffix("_"), traced[0].dtype, full.endswith("_")
+        if any(x.recorder is not self for x in traced):
             self.refuse("it keeps a signal from an earlier call; move that memory into the plant")
         if name in _MOVES and operator._overloadname != "dtype":
-            if len(signals) > 1 or signals[0] is not args[0]:
+            if len(traced) > 1 or traced[0] is not args[0]:
                 self.refuse(_READS_VALUES)
             moved = operator(args[0].indices, *args[1:], **kwargs)
             if in_place:  # The tensor itself changes its shape too.
                 with torch._C._DisableTorchDispatch():
                     return operator(*args, **kwargs)
             if isinstance(moved, torch.Tensor):
-                return self._signal(moved, dtype)
-            return [self._signal(each, dtype) for each in moved]
+                return self._tensor(moved, dtype)
+            return [self._tensor(each, dtype) for each in moved]
         if name in _RANDOM:
             self.refuse("it is random, at least in training; call model.eval(), or remove it")
         record = getattr(self, f"_on_{name.lstrip('_')}", None)
@@ -142,16 +142,16 @@ class Trace:
         if in_place:
             args[0].indices.copy_(indices)
             return args[0]
-        result = self._signal(indices, kwargs.get("dtype") or dtype)
+        result = self._tensor(indices, kwargs.get("dtype") or dtype)
         return (result, torch.empty(0), torch.empty(0)) if "batch_norm" in name else result
 
-    def _signal(self, indices: torch.Tensor, dtype: torch.dtype) -> TracedTensor:
+    def _tensor(self, indices: torch.Tensor, dtype: torch.dtype) -> TracedTensor:
         # Code that got at the values after all would find NaN, which no layer accepts.
         values = torch.full((indices.untyped_storage().size() // 8,), math.nan, dtype=dtype)
         values = values.as_strided(indices.shape, indices.stride(), indices.storage_offset())
-        signal = torch.Tensor._make_subclass(TracedTensor, values)
-        signal.indices, signal.recorder = indices, self
-        return signal
+        tensor = torch.Tensor._make_subclass(TracedTensor, values)
+        tensor.indices, tensor.recorder = indices, self
+        return tensor
 
     @staticmethod
     def _indices(signals: Array, shape: Any) -> torch.Tensor:
@@ -196,7 +196,7 @@ class Trace:
                 varying.append((self._values(gain), x))
         return self._indices(self.layers.summed(varying, bias), shape)
 
-    # The operations, under the names and with the arguments that PyTorch gives them.
+    # Each operation has PyTorch's name and order of arguments, and returns its result's indices.
 
     def _on_tanh(self, x: TracedTensor) -> torch.Tensor:
         return self._activated(x, Tanh())
@@ -214,7 +214,7 @@ class Trace:
         if inner != 1:
             self.refuse(f"it scales the input of an ELU; {_SUPPORTED}")
         y = self._activated(x, Elu(alpha=alpha))
-        return y if scale == 1 else self._weighted((scale, self._signal(y, x.dtype)))
+        return y if scale == 1 else self._weighted((scale, self._tensor(y, x.dtype)))
 
     def _on_hardtanh(self, x: TracedTensor, low: float = -1, high: float = 1) -> torch.Tensor:
         return self._on_clamp(x, low, high)
@@ -260,16 +260,16 @@ class Trace:
     def _on_mm(self, a: Any, b: Any, bias: Any = 0) -> torch.Tensor:
         if a.shape[-1] != b.shape[0]:
             raise ValueError(f"shapes {tuple(a.shape)} and {tuple(b.shape)} cannot be multiplied")
-        # A vector is one row on the left, and one column on the right.
+        # This is a @ b + C. A vector is one row on the left, and one column on the right.
         left, right = (-1, a.shape[-1]), (b.shape[0], -1)
         shape = (*a.shape[:-1], *b.shape[1:])
-        table = self._values(bias, shape).reshape(math.prod(a.shape[:-1]), -1)
+        C = self._values(bias, shape).reshape(math.prod(a.shape[:-1]), -1)
         if isinstance(a, TracedTensor):
             W, rows = self._values(b).reshape(right).T, a.indices.reshape(left).numpy().copy()
-            y = np.array([self.layers.dense(x, W, c) for x, c in zip(rows, table, strict=True)])
+            y = np.array([self.layers.dense(x, W, c) for x, c in zip(rows, C, strict=True)])
         else:
-            W, rows = self._values(a).reshape(left), b.indices.reshape(right).numpy().T.copy()
-            y = np.array([self.layers.dense(x, W, c) for x, c in zip(rows, table.T, strict=True)]).T
+            W, columns = self._values(a).reshape(left), b.indices.reshape(right).numpy().T.copy()
+            y = np.array([self.layers.dense(x, W, c) for x, c in zip(columns, C.T, strict=True)]).T
         return self._indices(y, shape)
 
     _on_mv = _on_dot = _on_mm
@@ -277,7 +277,7 @@ class Trace:
     def _on_addmm(self, bias: Any, a: Any, b: Any, beta: float = 1, alpha: float = 1) -> Any:
         if not isinstance(bias, TracedTensor) and beta == alpha == 1:
             return self._on_mm(a, b, bias)
-        return self._weighted((beta, bias), (alpha, self._signal(self._on_mm(a, b), self.dtype)))
+        return self._weighted((beta, bias), (alpha, self._tensor(self._on_mm(a, b), self.dtype)))
 
     _on_addmv = _on_addmm
 
@@ -315,7 +315,7 @@ class Trace:
     def _on_copy(self, target: Any, source: Any, non_blocking: bool = False) -> torch.Tensor:
         return self._as_indices(source).clone()
 
-    def _on_to_copy(self, x: TracedTensor, dtype: torch.dtype | None = None, **place: Any) -> Any:
+    def _on_to_copy(self, x: TracedTensor, dtype: torch.dtype | None = None, **other: Any) -> Any:
         if dtype not in (None, self.dtype, torch.float32, torch.float64):
             self.refuse(f"it rounds a signal to {dtype}; keep signals as floats")
         self.precision = max(self.precision, torch.finfo(dtype or x.dtype).eps)
