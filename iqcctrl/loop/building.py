@@ -9,7 +9,8 @@ from .diagram import Diagram
 from .expression import Expression
 from .ordering import grid
 
-#: Each takes the list of its operands, and then its arguments. `evaluation` gives their meaning.
+#: Each takes the list of its operands, and then its arguments. `evaluation` gives their meaning,
+#: and alone uses `copies`: how often the poles of a scalar count when it meets a matrix.
 OPERATIONS: dict[str, Callable[..., Diagram]] = {
     "constant": lambda _, matrix: algebra.constant(matrix),
     "block": lambda _, delta, count: systems.occurrences(delta, count),

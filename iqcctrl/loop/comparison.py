@@ -1,6 +1,6 @@
 """Whether a finished model is the one that the user typed: the same response, and the same poles.
 
-`evaluation` defines the characteristic function. Its leading coefficient in s is det(I - DΔ).
+`evaluation` defines the characteristic function. A plant's leading coefficient is ±det(I - DΔ).
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,18 +20,18 @@ _PARAMETERS = ("constant_parameters", "varying_parameters")
 
 
 class Outcome(Enum):
-    """How a model compares with what was typed."""
+    """How a plant with its blocks compares with the model that was typed."""
 
     SAME = "is the same"
-    #: The model is the same, and is also defined where a typed denominator in parameters is zero.
+    #: The plant is the same, and is also defined where a typed denominator in parameters is zero.
     CANCELLED = "has lost a denominator that has no poles"
-    #: The model is stable only if the typed model is, but its instability shows nothing.
+    #: The plant is stable only if the typed model is, but its instability shows nothing.
     GAINED = "has a denominator that was not typed"
     DIFFERENT = "has another response, or other poles"
 
 
 def compare(typed: Expression, plant: Expression, finished: bool = True) -> Outcome:
-    """Compare `typed` with the operation "system", which is a plant and its blocks.
+    """Compare `typed` with `plant`: the operation "system", of a `System` and its connections.
 
     The responses must be equal. The ratio of the characteristic functions must not depend on s, and
     it may depend on the blocks only as docs/theory.md allows under "The model as it was typed".
@@ -58,21 +58,21 @@ class _Comparison:
         if not self._ratio_depends_on(*_PARAMETERS, "lti_dynamics", "other_blocks"):
             return Outcome.SAME
         gained = False
-        for blocks in filter(self._ratio_depends_on, ("lti_dynamics", "other_blocks")):
-            made, wanted = self._characteristic_functions(blocks)
-            covered = made * self._time_invariant_leading() if blocks == "lti_dynamics" else made
-            if not finished or not _has_roots_of(covered, wanted):
+        for sort in filter(self._ratio_depends_on, ("lti_dynamics", "other_blocks")):
+            made, wanted = self._characteristic_functions(sort)
+            covered = made * self._time_invariant_leading() if sort == "lti_dynamics" else made
+            if not finished or not _has_every_root_of(covered, wanted):
                 return Outcome.DIFFERENT
-            gained |= not _has_roots_of(wanted, made)
+            gained |= not _has_every_root_of(wanted, made)
         if gained:
             return Outcome.GAINED
         made, wanted = self._characteristic_functions(*_PARAMETERS)
         if (new := made // made.gcd(wanted)).degree() > 0:
             # A new factor in the parameters has to divide the typed leading coefficient.
-            leading = self._leading_coefficient(Point(), *_PARAMETERS)
-            if not _has_roots_of(leading * wanted // made, new):
+            plant_leading = self._leading_coefficient(Point(), *_PARAMETERS)
+            if not _has_every_root_of(plant_leading * wanted // made, new):
                 return Outcome.GAINED
-        return Outcome.SAME if _has_roots_of(made, wanted) else Outcome.CANCELLED
+        return Outcome.SAME if _has_every_root_of(made, wanted) else Outcome.CANCELLED
 
     def _time_invariant_leading(self) -> nmod_poly:
         """Return the factors of det(I - DΔ) that hold LTIDynamics and constant parameters only."""
@@ -86,7 +86,7 @@ class _Comparison:
         return bool(made != self._ratio * wanted)
 
     def _characteristic_functions(self, *coordinates: str) -> tuple[nmod_poly, nmod_poly]:
-        """Return the plant's and the typed model's, as polynomials along a line."""
+        """Return the plant's and the typed model's, as polynomials along `coordinates`."""
 
         def of(model: Expression) -> nmod_poly:
             return _along(lambda x: self._evaluate(model, x).characteristic, Point(), coordinates)
@@ -105,7 +105,7 @@ def _deltas(expression: Expression) -> Iterator[Uncertainty]:
             yield from (delta for delta, _, _ in step.arguments[1])
 
 
-def _has_roots_of(polynomial: nmod_poly, other: nmod_poly) -> bool:
+def _has_every_root_of(polynomial: nmod_poly, other: nmod_poly) -> bool:
     return bool(polynomial % (other // other.gcd(other.derivative())) == 0)
 
 

@@ -1,6 +1,6 @@
 """Which parameters can make a denominator vanish. This only words notes, and proves nothing.
 
-A denominator is a factor of det(I - DΔ), where D is the plant's feedthrough from w to v.
+A denominator is a factor of det(I - DΔ), with D the feedthrough among the named parameters alone.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,7 @@ from .uncertainty import Uncertainty
 
 # Up to this many parameters every corner is tried; for more, 2**_ALL_CORNERS random corners are.
 _ALL_CORNERS = 7
-# Rounding splits a double eigenvalue by about the square root of the machine epsilon.
+# This exceeds the root of the machine epsilon, by which rounding splits a double eigenvalue.
 _SPLIT = 1e-7
 CAN_VANISH = "a denominator that depends on {} can vanish inside the stated ranges"
 
@@ -25,7 +25,7 @@ CAN_VANISH = "a denominator that depends on {} can vanish inside the stated rang
 def _denominators(
     deltas: Sequence[Uncertainty], blocks: Sequence[Block], D: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """Yield each algebraic loop through named parameters: its gain, and each channel's block."""
+    """Yield each algebraic loop's submatrix of D, and the index of each channel's block."""
     places = [
         (index, *pair)
         for index, (w, v) in enumerate(channels(blocks))
@@ -41,9 +41,9 @@ def _denominators(
 
 
 def _passes_zero(gain: Array, deviations: Array) -> bool:
-    """Whether det(I - t gain Δ) vanishes for some t in (0, 1]."""
-    roots = np.linalg.eigvals(gain * deviations)
-    return bool(((roots.real >= 1 - _SPLIT) & (abs(roots.imag) <= _SPLIT * abs(roots))).any())
+    """Whether det(I - t gain diag(deviations)) vanishes for some t in (0, 1]."""
+    eigs = np.linalg.eigvals(gain * deviations)
+    return bool(((eigs.real >= 1 - _SPLIT) & (abs(eigs.imag) <= _SPLIT * abs(eigs))).any())
 
 
 def _names(deltas: Sequence[Uncertainty], owners: Any) -> str:
@@ -59,7 +59,7 @@ def corners(ends: Array) -> Array:
 
 
 def can_vanish(deltas: Sequence[Uncertainty], blocks: Sequence[Block], D: Array) -> list[str]:
-    """Return a note for each denominator that vanishes on the way to a corner of the ranges."""
+    """Return a note for each denominator that vanishes on the way to one of the `corners`."""
     notes = []
     for gain, owners in _denominators(deltas, blocks, D):
         distinct, place = np.unique(owners, return_inverse=True)
@@ -72,7 +72,7 @@ def can_vanish(deltas: Sequence[Uncertainty], blocks: Sequence[Block], D: Array)
 def vanishing(
     deltas: Sequence[Uncertainty], blocks: Sequence[Block], D: Array, members: Sequence[Any]
 ) -> str:
-    """Return the names in the denominators that vanish at `members`, or on the way there."""
+    """Return the names in the denominators that vanish at static `members`, or on the way."""
     indices: list[int] = []
     for gain, owners in _denominators(deltas, blocks, D):
         static = all(np.isscalar(members[i]) or isinstance(members[i], np.ndarray) for i in owners)

@@ -4,10 +4,10 @@ This shares no code with the algebra of diagrams, whose results are compared wit
 are rationals, reduced modulo a prime so that they stay short. Two different rational functions then
 agree at a random point with a probability of about their degree over the prime (Schwartz-Zippel).
 
-Operators that do not commute get values that do not commute. In such a model each signal is a pair
-of numbers. The variable s and LTI blocks are diagonal 2 x 2 matrices, varying parameters commute
-only with one another, and any other block is a full matrix. A nonlinear block also adds a constant,
-so that f(a + b) differs from f(a) + f(b).
+Operators that do not commute get values that do not commute: if any block is not LTI, each signal
+is a pair of numbers. Then s and LTI blocks are diagonal 2 x 2 matrices, a varying parameter is
+[a b; b a], which commutes with other parameters, and any other block is a full matrix. A nonlinear
+block also adds a constant, so that f(a + b) differs from f(a) + f(b).
 """
 
 import math
@@ -28,7 +28,7 @@ from .uncertainty import Connection, Uncertainty
 
 #: A prime far from any power of two, so that floats are not related modulo it by accident.
 PRIME = 3141592653589793239
-#: A wider block, such as a layer of neurons, gets a member of this rank, to keep the solve small.
+#: A block with more outputs, unless a parameter, gets a member of this rank, for a smaller solve.
 _MOST_RANK = 8
 #: Sample times that are computed in different ways may differ by this relative amount.
 _SAME_SAMPLE_TIME = 1e-6
@@ -36,7 +36,7 @@ _SAME_SAMPLE_TIME = 1e-6
 
 @dataclass(frozen=True)
 class Point:
-    """Where a model is evaluated. Each coordinate moves its unknowns along a random line."""
+    """Where a model is evaluated. Each field moves s, or one sort of block, on a random line."""
 
     s: int = 0
     constant_parameters: int = 0
@@ -52,16 +52,15 @@ class Point:
 
 @dataclass(frozen=True)
 class Evaluated:
-    """The map y = gain u + offset, as the matrix [gain, offset], and the characteristic function.
+    """The value of a model at one point."""
 
-    The latter is the determinant of all the equations, in which nothing has been cancelled.
-    """
-
+    #: The map y = gain u + offset, as the matrix [gain, offset].
     response: Array
+    #: The characteristic function: the determinant of all the equations, with nothing cancelled.
     characteristic: int = 1
 
     def __call__(self, signals: Array) -> Array:
-        """Apply the map to signals, which are such matrices themselves."""
+        """Apply the map to signals, each row of which is itself a [gain, offset]."""
         result = _from_flint(self._gain * _to_flint(signals))
         result[:, -1] += self.response[:, -1]
         return result % PRIME
@@ -109,29 +108,28 @@ def _signals(*counts: int) -> list[Array]:
     return np.split(np.eye(total, total + 1, dtype=object), np.cumsum(counts)[:-1])
 
 
-def _solved(equations: Array, outputs: Array, parts: Sequence[Evaluated] = ()) -> Evaluated:
+def _solved(equations: Array, outputs: Array, models: Sequence[Evaluated] = ()) -> Evaluated:
     """Solve n ``equations = 0`` for the first n signals, and substitute these in `outputs`."""
     if not (count := len(equations)):
-        return _made_of(outputs, parts)
+        return _made_of(outputs, models)
     square = _to_flint(equations[:, :count])
     solution = square.solve(_to_flint(equations[:, count:]))
     response = outputs[:, count:] - _from_flint(_to_flint(outputs[:, :count]) * solution)
-    return _made_of(response, [*parts, Evaluated(response, int(square.det()))])
+    return _made_of(response, [*models, Evaluated(response, int(square.det()))])
 
 
-def _made_of(response: Array, parts: Sequence[Evaluated]) -> Evaluated:
-    """Return a response, with the product of the characteristic functions of its parts."""
-    return Evaluated(response % PRIME, math.prod(part.characteristic for part in parts) % PRIME)
+def _made_of(response: Array, models: Sequence[Evaluated]) -> Evaluated:
+    return Evaluated(response % PRIME, math.prod(each.characteristic for each in models) % PRIME)
 
 
 def _draw(shape: tuple[int, ...], *label: Any) -> Array:
-    """Return the random numbers that belong to a label."""
+    """Return random numbers modulo the prime, with `label` as the seed."""
     generator = np.random.default_rng(list(ascii(label).encode()))
     return generator.integers(PRIME, size=shape).astype(object)
 
 
 class Evaluator:
-    """Evaluates expressions whose blocks are among `deltas`, and keeps what a point can reuse.
+    """Evaluates expressions whose blocks are among `deltas`, and caches what later points reuse.
 
     Each method that starts with ``_of_`` takes an operation's operands and then its arguments.
     """
@@ -140,7 +138,7 @@ class Evaluator:
         #: How many numbers make one signal.
         self._width = 1 if all(delta.block.lti for delta in deltas) else 2
         self._dt = dt
-        self._labels: dict[Any, int] = {}
+        self._seeds: dict[Any, int] = {}
         self._point = Point()
         self._kept: dict[Any, Any] = {}
 
@@ -181,7 +179,7 @@ class Evaluator:
         return np.resize(np.array(self._values_of_s(dt), object), (len(signals), 1)) * signals
 
     def _widened(self, *gains: Array) -> Array:
-        """Return the response that applies one gain to each number of a signal, or all the same."""
+        """Return the response with gain i on number i of every signal; one gain serves for all."""
         width, (rows, columns) = self._width, gains[0].shape
         response = _zeros(rows * width, columns * width + 1)
         for i in range(width):
@@ -195,25 +193,25 @@ class Evaluator:
     def _member(self, delta: Uncertainty) -> tuple[Evaluated, Evaluated]:
         """Return the factors (outer, inner) of a random operator ``outer(inner(v))``.
 
-        But for `_MOST_RANK`, it has only the structure that all members of the block share.
+        Apart from `_MOST_RANK`, it has only structure that all members of the block share.
         """
         block, width, (outputs, inputs) = delta.block, self._width, delta.block.shape
-        # One name with two ranges is two operators, and so are two blocks that have no name.
-        name = self._labels.setdefault(delta if delta.name else id(block), len(self._labels))
+        # One name with two ranges is two operators, and so are two unnamed block objects.
+        seed = self._seeds.setdefault(delta if delta.name else id(block), len(self._seeds))
         position = self._point.position(block)
         if isinstance(block, RealParameter):
-            diagonal, off_diagonal = self._on_line(position, (2,), "block", name)
+            diagonal, off_diagonal = self._on_line(position, (2,), "block", seed)
             gain = np.eye(width, dtype=object) * diagonal
             gain += (1 - np.eye(width, dtype=object)) * off_diagonal * (not block.lti)
             gain = np.kron(np.eye(outputs, dtype=object), gain)
             return Evaluated(_signals(len(gain))[0]), Evaluated(np.c_[gain, _zeros(len(gain), 1)])
         rank = min(outputs, _MOST_RANK)
-        inner = self._on_line(position, (rank * width, inputs * width + 1), "block", name)
+        inner = self._on_line(position, (rank * width, inputs * width + 1), "block", seed)
         if block.lti and width == 2:
             inner[::2, 1::2] = inner[1::2, ::2] = 0
         if block.lti or block.linear:
             inner[:, -1] = 0
-        outer = self._widened(self._on_line(0, (outputs, rank), "outer", name))
+        outer = self._widened(self._on_line(0, (outputs, rank), "outer", seed))
         return Evaluated(outer), Evaluated(inner)
 
     def _closed(self, plant: Evaluated, connections: Sequence[Connection]) -> Evaluated:
@@ -224,10 +222,10 @@ class Evaluator:
         members = []
         for delta, driven, _ in connections:
             members += [self._member(delta)] * (len(driven) // delta.block.shape[0])
-        outer, inner = (self._of_append(*(member[i] for member in members)) for i in (0, 1))
-        unknown, others = _signals(len(inner.response), (inputs - len(w)) * self._width)
-        places = self._indices(w + sorted(set(range(inputs)) - set(w)))
-        y = plant(np.r_[outer(unknown), others][np.argsort(places)])
+        outer, inner = (self._of_append(*(factors[i] for factors in members)) for i in (0, 1))
+        unknown, d = _signals(len(inner.response), (inputs - len(w)) * self._width)
+        columns = self._indices(w + sorted(set(range(inputs)) - set(w)))
+        y = plant(np.r_[outer(unknown), d][np.argsort(columns)])
         performance = y[self._indices(sorted(set(range(outputs)) - set(v)))]
         return _solved(inner(y[self._indices(v)]) - unknown, performance, [plant])
 
@@ -247,9 +245,9 @@ class Evaluator:
         def open_loop() -> Evaluated:
             whole, order = self._exact_entries(system), len(system.A)
             identity = np.eye(order, whole.shape[1], dtype=object)
-            points = self._values_of_s(system.dt)
-            parts = [_solved(whole[:order] - s * identity, whole[order:]) for s in points]
-            return _made_of(self._widened(*(part.response for part in parts)), parts)
+            s_values = self._values_of_s(system.dt)
+            models = [_solved(whole[:order] - s * identity, whole[order:]) for s in s_values]
+            return _made_of(self._widened(*(each.response for each in models)), models)
 
         plant = self._once((system, self._point.s), open_loop)
         return self._closed(plant, connections) if connections else plant
@@ -269,17 +267,17 @@ class Evaluator:
         *cells, corners, (outputs, inputs) = cells_and_layout
         response = _zeros(outputs * self._width, inputs * self._width + 1)
         for cell, corner in zip(cells, corners, strict=True):
-            (top, left), (height, width) = np.multiply(corner, self._width), cell.response.shape
-            response[top : top + height, left : left + width - 1] += cell.response[:, :-1]
-            response[top : top + height, -1] += cell.response[:, -1]
+            (top, left), (rows, columns) = np.multiply(corner, self._width), cell.response.shape
+            response[top : top + rows, left : left + columns - 1] += cell.response[:, :-1]
+            response[top : top + rows, -1] += cell.response[:, -1]
         return _made_of(response, cells)
 
-    def _of_append(self, *parts: Evaluated) -> Evaluated:
-        *corners, shape = np.cumsum([(0, 0), *map(self._shape, parts)], axis=0)
-        return self._of_matrix(*parts, corners, shape)
+    def _of_append(self, *models: Evaluated) -> Evaluated:
+        *corners, shape = np.cumsum([(0, 0), *map(self._shape, models)], axis=0)
+        return self._of_matrix(*models, corners, shape)
 
     def _copied(self, value: Evaluated, channels: int, copies: int) -> Evaluated:
-        """Apply a scalar to each channel, and count its poles `copies` times in all."""
+        """Apply a 1 x 1 model to each channel, with its poles `copies` times in all."""
         if self._shape(value) != (1, 1) or channels == 1:
             return value
         return _made_of(self._of_append(*[value] * channels).response, [value] * max(copies, 1))
@@ -324,14 +322,15 @@ class Evaluator:
     def _of_lft(self, upper: Evaluated, lower: Evaluated, nu: int, ny: int) -> Evaluated:
         (outputs, inputs), width = self._shape(upper), self._width
         counts = nu, inputs - nu, self._shape(lower)[1] - ny
-        u, above, below = _signals(*(count * width for count in counts))
-        z, y = np.split(upper(np.r_[above, u]), [(outputs - ny) * width])
-        control, rest = np.split(lower(np.r_[y, below]), [nu * width])
+        u, upper_inputs, lower_inputs = _signals(*(count * width for count in counts))
+        z, y = np.split(upper(np.r_[upper_inputs, u]), [(outputs - ny) * width])
+        control, rest = np.split(lower(np.r_[y, lower_inputs]), [nu * width])
         return _solved(control - u, np.r_[z, rest], [upper, lower])
 
-    def _of_interconnection(self, *parts_and_maps: Any) -> Evaluated:
-        *parts, around, into, out = parts_and_maps
-        whole = self._of_append(*parts)
+    def _of_interconnection(self, *models_and_maps: Any) -> Evaluated:
+        """Close y = models(u) by u = around y + into d, and map d to out (y, u)."""
+        *models, around, into, out = models_and_maps
+        whole = self._of_append(*models)
         u, d = _signals(*(count * self._width for count in into.shape))
         y = whole(u)
         equations = self._of_constant(around)(y) + self._of_constant(into)(d) - u

@@ -7,7 +7,7 @@ from typing import Any
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Expression:
-    """One operation. `building.OPERATIONS` lists them, with the meaning of their `arguments`."""
+    """One operation. `building.OPERATIONS` lists them, and `evaluation` defines them."""
 
     operation: str
     operands: tuple["Expression", ...] = ()

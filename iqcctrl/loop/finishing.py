@@ -24,7 +24,7 @@ _GAINED = (
 
 
 def finished(diagram: Diagram) -> NamedWiring:
-    """Return the first realisation that is the model as it was typed, or refuse."""
+    """Return the first realisation that matches the typed model, else a `GAINED` one, or refuse."""
     gained = None
     for candidate in _candidates(diagram):
         wiring = realised(candidate)
@@ -70,7 +70,7 @@ def _candidates(diagram: Diagram) -> Iterator[Diagram]:
 
 
 def _versions(diagram: Diagram) -> Iterator[Diagram]:
-    """Yield the diagram, and then the same model with the equations of `_rebuilt`."""
+    """Yield the diagram and then, if it has a typed expression, the same model `_rebuilt`."""
     yield diagram
     if diagram.typed:
         made = _rebuilt(diagram.typed)
@@ -80,7 +80,7 @@ def _versions(diagram: Diagram) -> Iterator[Diagram]:
 
 
 def _rebuilt(typed: Expression) -> Diagram:
-    """Build the model again, and multiply out each piece that differs from what was typed."""
+    """Build the model again; where possible, multiply out a piece that `_matches` rejects."""
     made: dict[Expression, Diagram] = {}
     equations = _equations(typed)
     for step in typed.steps():
@@ -104,7 +104,7 @@ def _equations(typed: Expression) -> dict[Expression, Diagram]:
 
 def _applied(step: Expression, operands: list[Diagram]) -> Diagram:
     if step.operation == "state_names" and len(step.arguments[0]) != len(operands[0].states):
-        return operands[0]
+        return operands[0]  # the names were given to a realisation with other states
     return built(step.operation, operands, *step.arguments)
 
 

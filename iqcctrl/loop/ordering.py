@@ -1,6 +1,6 @@
-"""Matrices of uncertain numbers, with each product in the order that needs the fewest channels.
+"""Matrices of uncertain numbers, with the factors of products reordered to need fewer channels.
 
-An uncertain number is a scalar model with no states whose blocks are all named linear scalars.
+Here an uncertain number is a scalar model with no states, all of whose blocks have `is_number`.
 `reduction` never swaps two blocks, so it finds the common factor of R/L and K/L only if 1/L stands
 on the same side of both. An uncertain number therefore remembers its formula.
 """
@@ -17,7 +17,7 @@ from .properness import simplified
 from .reduction import has_repeats, reduced_dropping_loops
 from .uncertainty import Uncertainty, commute
 
-# A formula that reuses itself doubles at each step; one with more leaves than this is forgotten.
+# A formula that reuses itself doubles at each step; it is forgotten beyond this many `leaves`.
 _MOST_LEAVES = 200
 
 #: The row and column of a submatrix's top left corner, and its diagram.
@@ -27,7 +27,7 @@ Order = Callable[[Sequence["Formula"]], Sequence["Formula"]]
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A sum, a product or an inverse of formulas, or else a diagram."""
+    """A sum, product or inverse ("/") of formulas, or a diagram. An inverse adds to `leaves`."""
 
     operation: Literal["+", "*", "/", "leaf"]
     operands: tuple[Any, ...]
@@ -61,7 +61,7 @@ def _inverse(formula: Formula) -> Formula:
 
 
 def with_formula(result: Diagram, operation: str, *operands: Diagram) -> Diagram:
-    """Return `result` with its formula, if its operands are uncertain numbers."""
+    """Return `result` with its formula, if it is an uncertain number made of numbers."""
     formulas = [formula for formula in map(formula_of, operands) if formula]
     if len(formulas) < len(operands) or not result.parts or result.unsolved:
         return result
@@ -70,7 +70,7 @@ def with_formula(result: Diagram, operation: str, *operands: Diagram) -> Diagram
 
 
 def arranged(diagram: Diagram) -> Diagram:
-    """Return an uncertain number in its best order, and anything else as it is."""
+    """Return an uncertain number in the best order tried, and anything else as it is."""
     if diagram.formula is None or len(diagram.parts) < 2:
         return diagram
     best = grid([(0, 0, diagram)], (1, 1))
@@ -102,7 +102,7 @@ def _final_parts(diagram: Diagram) -> int:
 
 
 def _orders(cells: Sequence[Cell]) -> Iterator[Order]:
-    """Put denominators, or else the commonest factors, on the left; and then on the right."""
+    """Yield four orders: denominators on the left, on the right; commonest factors likewise."""
     deltas = (cell.formula.deltas if cell.formula else cell.deltas for _, _, cell in cells)
     counts = Counter(delta.name for each in deltas for delta in each)
 

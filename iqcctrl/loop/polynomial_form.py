@@ -37,7 +37,7 @@ _NEW_STATES = (
 
 
 def polynomial_form(equations: Diagram) -> Diagram | None:
-    """Return a proper diagram; None if the model is improper or too large, or none is found."""
+    """Return a proper diagram; None if improper, too large, of lower nominal order or not found."""
     symbols = list({x.name: x for x in equations.deltas if x.is_lti_scalar}.values())
     opened = [part for part in equations.blocks if not part.operator.is_lti_scalar]
     try:
@@ -47,7 +47,7 @@ def polynomial_form(equations: Diagram) -> Diagram | None:
         nominal = (rational(delta.nominal or 0) for delta in symbols)
         if not lead(rational(0), *nominal) or max(map(degree, numerators)) > order:
             return None
-        if opened:  # a divisor has to be one of the typed model, whatever those blocks are
+        if opened:  # a divisor must also divide the leading coefficient with those blocks closed
             closed = _system_matrix(equations, symbols, [])
             lead = lead.gcd(leading(closed.solved()[0]))
 
@@ -69,7 +69,7 @@ def polynomial_form(equations: Diagram) -> Diagram | None:
 
 
 def cancelled_denominators(equations: Diagram | None) -> list[str]:
-    """Return a note for each factor of det T that holds only parameters and can vanish."""
+    """Note each factor of det T in parameters that can vanish. A large model gets a fixed note."""
     if equations is None:
         return [_CANCELLED]
     symbols = list({x.name: x for x in equations.deltas if x.name and x.is_parameter}.values())
@@ -87,7 +87,7 @@ def cancelled_denominators(equations: Diagram | None) -> list[str]:
 
 
 def _can_vanish(factor: Polynomial, symbols: list[Uncertainty], used: list[Uncertainty]) -> bool:
-    """Whether the factor is zero on the way from the nominal values to a corner of their ranges."""
+    """Whether the factor is zero on the segment from the nominal values to one of the `corners`."""
     t = factor.context().gen(0)
     for corner in corners(np.array([delta.block.extent for delta in used])):
         step = dict(zip(used, map(rational, corner), strict=True))
@@ -105,14 +105,14 @@ def _system_matrix(
     """Return the equations. A symbol is its block plus the nominal value, as the user typed it.
 
     The `opened` parts give further inputs and outputs. Any other block that is no symbol is closed
-    with an arbitrary gain, which holds s if it is to be `dynamic`.
+    with an arbitrary gain: 1/1009, or (s + 3)/1009 if it is to be `dynamic`.
     """
     s, *values = fmpq_mpoly_ctx.get(("x", len(symbols) + 1), "lex").gens()
     gains = {d.name: x - rational(d.nominal or 0) for d, x in zip(symbols, values, strict=True)}
-    arbitrary, cut = (s + 3) ** int(dynamic) / 1009, driven_by(opened)
-    parts = [part for part in diagram.parts if part.drives[0] not in cut]
+    arbitrary, opened_w = (s + 3) ** int(dynamic) / 1009, driven_by(opened)
+    parts = [part for part in diagram.parts if part.drives[0] not in opened_w]
     unknowns = [*driven_by(parts), *diagram.algebraic]
-    columns, one, zero = [*unknowns, *diagram.inputs, *cut], s**0, 0 * s
+    columns, one, zero = [*unknowns, *diagram.inputs, *opened_w], s**0, 0 * s
 
     def line(row: Row, gain: Polynomial = one) -> list[Polynomial]:
         return [gain * row[variable] if variable in row else zero for variable in columns]
@@ -145,7 +145,7 @@ def _drawn(
         return [builder.place(x, [signal])[0] for x, signal in zip(inverses, signals, strict=True)]
 
     inputs = divided([*builder.inputs, *(x for group in w for x in group)], matrix.input_divisors)
-    # Each unknown is its column's highest derivative, and is followed by its integrals.
+    # Each column's signal is its highest derivative. `taps` lists it and then its integrals.
     taps: list[Row] = []
     first_tap = []
     columns = builder.algebraic(matrix.size) + inputs

@@ -24,14 +24,14 @@ from .diagram import (
 )
 from .reduction import blocks_in_loops, has_repeats, reduced
 
-# A constraint tries to remove each of this many states, and more while each adds a division.
+# This many states are tried for removal by a constraint, and more while all tried add a division.
 _CANDIDATES = 4
 #: The suffix for the label of a state to which a multiple of the input has been added.
 SHIFTED = "_shifted"
 
 
 def simplified(diagram: Diagram) -> Diagram:
-    """Return the diagram reduced, and with no constraints unless it is improper."""
+    """Solve what constraints these steps can, and reduce; an `unsolved` diagram stays as it is."""
     if diagram.unsolved:
         return diagram
     diagram = _eliminated(diagram)
@@ -91,8 +91,8 @@ def _differentiated(diagram: Diagram, is_transposed: bool = False) -> Diagram | 
     states = diagram.states
     variables = tuple(part.drives[0] for part in states)
     values, homogeneous = _solved(diagram.constraints, set(diagram.inputs))
-    driven = [row | {v: -ONE} for v, row in values.items()]
-    diagram = replace(diagram, constraints=(*homogeneous, *driven))
+    with_inputs = [row | {v: -ONE} for v, row in values.items()]
+    diagram = replace(diagram, constraints=(*homogeneous, *with_inputs))
     outside = (*diagram.inputs, *diagram.algebraic)
     for row in homogeneous:
         blocks = tuple(_upstream(diagram, [row]))
@@ -102,12 +102,12 @@ def _differentiated(diagram: Diagram, is_transposed: bool = False) -> Diagram | 
         commutes = all(delta.commutes_with_dynamics for delta in constraint.deltas)
         if not choices or not commutes or not used.isdisjoint(outside):
             continue
-        # Copy both into one diagram, where the derivative's blocks get variables of their own.
+        # Copy the diagram, and add the constraint on the derivatives, with blocks of its own.
         builder = DiagramBuilder(len(diagram.inputs))
         wide = replace(diagram, outputs=(*diagram.outputs, *(part.reads[0] for part in states)))
         signals = builder.place(wide, builder.inputs)
-        outputs, rates = signals[: len(diagram.outputs)], signals[len(diagram.outputs) :]
-        builder.constraints += builder.place(constraint, [*rates, *[{}] * len(outside)])
+        outputs, x_dot = signals[: len(diagram.outputs)], signals[len(diagram.outputs) :]
+        builder.constraints += builder.place(constraint, [*x_dot, *[{}] * len(outside)])
         whole = builder.finish(outputs)
         moved = {i for i, variable in enumerate(variables) if is_transposed and variable in used}
         choices.sort(key=lambda i: states[i].operator.auxiliary)

@@ -1,9 +1,9 @@
 """The search for a reduced system matrix, which has as many states as det T has roots.
 
 The polynomial system matrix [T U; V W] is that of Rosenbrock (1970); see `system_matrix`.
-It is reduced if each row i and column j can be given a degree, such that entry (i, j) has at most
-their sum and all degrees add up to that of det T. A chain of integrators for each row and column is
-then a realisation that divides by the leading coefficient of det T and by nothing else.
+It is reduced if each row and column can be given a degree, such that no entry's degree in s exceeds
+its row's plus its column's, and they all add up to that of det T. A chain of integrators for each
+row and column is then a realisation that divides only by the leading coefficient of det T.
 """
 
 import heapq
@@ -18,7 +18,7 @@ import numpy as np
 from .system_matrix import Polynomial, SystemMatrix, degree, leading
 
 Test = Callable[[Polynomial], bool]
-# The search ends after visiting this many matrices.
+# After visiting this many matrices, the search tries only a first-order form of the best one.
 _MOST_VISITS = 100
 
 
@@ -27,8 +27,8 @@ def reduced_form(
 ) -> SystemMatrix | None:
     """Search, best first, for an equivalent matrix with `order` states; None if none is found.
 
-    Over a field, Euclid's steps would always get there. Here a step is open only if `may_divide`
-    allows its divisor, so the search keeps the other choices.
+    Over a field, Euclid's steps would always get there. Here `may_divide` must allow each divisor,
+    so the search keeps the other choices. A factor `has_poles` unless it holds parameters alone.
     """
     queue: list[tuple[Any, ...]] = []
     seen, tie = set(), count()
@@ -74,15 +74,15 @@ def _first_order(matrix: SystemMatrix, may_divide: Test) -> SystemMatrix:
 
 
 def _diagonalised(matrix: SystemMatrix, may_divide: Test, has_poles: Test) -> SystemMatrix:
-    """Let each derivative in a first-order T cancel every s in its column and in its row."""
+    """Cancel every s in the column and row of each entry a s + b of T, if `may_divide` allows a."""
     # A sweep diagonalises T, or lowers the degree of U by one.
     for _ in range(matrix.size + matrix.degrees.max()):
         for k, j in product(range(matrix.size), repeat=2):
             if matrix.degrees[k, j] == 1 and may_divide(leading(matrix.rows[k][j])):
-                for pivot in (k, j), (j, k):
+                for row, column in (k, j), (j, k):  # the pivot, and then its place in the transpose
                     for i in range(len(matrix.rows)):
-                        while i != pivot[0] and degree(matrix.rows[i][pivot[1]]) > 0:
-                            matrix = matrix.with_row(i, *_euclid(matrix, i, *pivot), pivot[0])
+                        while i != row and degree(matrix.rows[i][column]) > 0:
+                            matrix = matrix.with_row(i, *_euclid(matrix, i, row, column), row)
                     matrix = _primitive(matrix, has_poles).transposed()
         matrix = _without_algebraic_equations(matrix, may_divide)
     return matrix
@@ -109,7 +109,7 @@ def _gcd(entries: Sequence[Polynomial]) -> Polynomial:
 
 
 def _primitive(matrix: SystemMatrix, has_poles: Test) -> SystemMatrix:
-    """Divide each equation by its factors in parameters alone, and cancel each output's divisor."""
+    """Cancel each equation's factors in parameters alone, and each output's with its divisor."""
     rows, divisors = list(matrix.rows), list(matrix.output_divisors)
     for i, row in enumerate(rows):
         if i < matrix.size:
@@ -125,7 +125,6 @@ def _primitive(matrix: SystemMatrix, has_poles: Test) -> SystemMatrix:
 
 
 def _row_steps(matrix: SystemMatrix, may_divide: Test) -> Iterator[SystemMatrix]:
-    """Yield the matrices that one step on the rows leads to."""
     rows, degrees = matrix.rows, matrix.degrees
     s = rows[0][0].context().gen(0)
     for k, j in product(range(matrix.size), range(len(rows[0]))):

@@ -33,7 +33,7 @@ def has_repeats(diagram: Diagram) -> bool:
 
 
 def reduced(diagram: Diagram, is_transposed: bool = False) -> Diagram:
-    """Return the same model with as few occurrences of each name as these steps can find.
+    """Return the same model with fewer occurrences; only of parameters if it `_loses_a_loop`.
 
     If the diagram `is_transposed`, blocks that read one signal stand for blocks whose outputs are
     summed, and only linear ones can be merged.
@@ -51,9 +51,9 @@ def reduced_dropping_loops(diagram: Diagram, is_transposed: bool = False) -> Dia
 
 
 def reduced_within_rounding(diagram: Diagram) -> Diagram:
-    """Also lower a rank that only rounding keeps up, as in ``k * numpy.outer(u, v)``, with a note.
+    """Give a parameter's coefficients their numerical rank, as in ``k * numpy.outer(u, v)``.
 
-    This is for a finished model, in which no later cancellation can magnify the change.
+    It adds a note. This is for a finished model, where no later cancellation magnifies the change.
     """
     names = {delta.name for delta in diagram.deltas if delta.is_number and delta.is_parameter}
     if not names or not has_repeats(diagram):
@@ -75,7 +75,7 @@ def _reduced(diagram: Diagram, eligible: Eligible) -> Diagram:
         linear = lambda delta: delta.linear and eligible(delta)  # noqa: E731
         dual = _merged(without_unobservable(diagram.transposed(), linear), linear)
         diagram = dual.transposed() if len(dual.parts) < len(diagram.parts) else diagram
-        # For numbers alone, one pass each way gives a minimal realisation.
+        # If all blocks are named linear scalars, one pass each way gives a minimal realisation.
         if len(diagram.parts) == before or all(delta.is_number for delta in diagram.deltas):
             return diagram
 
@@ -83,7 +83,7 @@ def _reduced(diagram: Diagram, eligible: Eligible) -> Diagram:
 def _merged(diagram: Diagram, eligible: Eligible) -> Diagram:
     """Merge blocks of one name that read the same signal or, if they are linear, multiples of it.
 
-    Blocks that nothing reads are dropped. Uncertain numbers are left to `without_unobservable`.
+    Eligible blocks that nothing reads are dropped. `without_unobservable` does the linear scalars.
     """
     first: dict[Any, tuple[Part, fmpq]] = {}
     values: dict[int, Row] = {}
@@ -125,12 +125,12 @@ def _in_loops(diagram: Diagram) -> list[Part[Uncertainty]]:
         return []
     graph = coo_array((np.ones(len(edges)), np.array(edges, np.int32).T), (len(blocks),) * 2)
     group = connected_components(graph, connection="strong")[1]
-    closed = sorted({group[a] for a, b in edges if group[a] == group[b]})
-    return [blocks[index] for each in closed for index in np.flatnonzero(group == each)]
+    cyclic = sorted({group[a] for a, b in edges if group[a] == group[b]})
+    return [blocks[index] for each in cyclic for index in np.flatnonzero(group == each)]
 
 
 def _loses_a_loop(before: Diagram, after: Diagram) -> bool:
-    """Whether a loop through a block with dynamics, which might be unstable, has gone.
+    """Whether an algebraic loop through more than parameters, which might be unstable, has gone.
 
     With D the gains among the blocks Δ, such loops are the factors of det(I - DΔ) that hold more
     than parameters. Both of two equal factors must stay, since one may be a leading coefficient.
@@ -143,12 +143,12 @@ def _loses_a_loop(before: Diagram, after: Diagram) -> bool:
 
 
 def _determinant(parts: Sequence[Part[Uncertainty]], seed: int) -> nmod:
-    """Return det(I - DΔ) at a random member. `seed` chooses it, except for the parameters."""
+    """Return det(I - DΔ) at random members. The parameters get the same ones for every `seed`."""
     rows = []
     for part in parts:
         delta = part.operator
-        member = random.Random(ascii((delta.name, True if delta.is_parameter else seed)))
+        draw = random.Random(ascii((delta.name, True if delta.is_parameter else seed)))
         for variable in part.drives:
-            terms = [(fmpq(-member.randrange(PRIME)), row) for row in part.reads]
+            terms = [(fmpq(-draw.randrange(PRIME)), row) for row in part.reads]
             rows.append(combined([(ONE, {variable: ONE}), *terms]))
     return mod_prime(rows, driven_by(parts)).det()

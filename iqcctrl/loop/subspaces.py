@@ -21,7 +21,7 @@ from .uncertainty import Uncertainty
 
 #: The relative error allowed in an entry of a low-rank matrix that was computed in floats.
 _ROUNDING = fmpq(16, 2**52)
-#: No term of an entry may exceed it by this factor, since rounding the term would spoil the entry.
+#: No term of a sum may exceed the sum by more than this factor, or its rounding would spoil it.
 _CANCELLATION = 1024
 #: With this many entries in a vector, extending a basis one vector at a time takes too long.
 _DENSE = 24
@@ -34,12 +34,12 @@ Basis = dict[int, Row]
 def without_unobservable(
     diagram: Diagram, eligible: Eligible, inexact: Set[Any] = frozenset()
 ) -> Diagram:
-    """Keep of each uncertain number only the combinations of its outputs that anything reads.
+    """Keep of each `eligible` named linear scalar only the combinations of outputs that are read.
 
     A combination Σ e_i δ(v_i) is δ(Σ e_i v_i), so each vector of a basis needs one channel. That
-    is exact, but for the `inexact` names, each of whose coefficients may change by rounding.
+    is exact, except for the `inexact` names, each of whose coefficients may change by rounding.
     """
-    # By the output of each copy: its name and its input. `waiting` holds signals that are read.
+    # Each copy's output maps to its name and its input. `waiting` has signals yet to be spanned.
     owner, reads, waiting = {}, {}, [*diagram.outputs, *diagram.constraints]
     for part in diagram.parts:
         delta = part.operator
@@ -52,7 +52,7 @@ def without_unobservable(
         return combined((gain, reads[variable]) for variable, gain in vector.items())
 
     counts = Counter(owner.values())
-    if _is_one_chain(owner, reads, waiting):
+    if _is_observable(owner, reads, waiting):
         return diagram
     bases: dict[Any, Basis] = {name: {} for name in counts}
     while waiting:
@@ -78,15 +78,15 @@ def without_unobservable(
         if part.drives[0] not in gone
     )
     smaller = replace(diagram, parts=tuple(parts))
-    # A basis may have grown since it passed a vector, so compare each with the final one.
+    # A basis may have grown since it accepted a vector as rounding, so test each again.
     pieces = (pair for row in smaller.rows if inexact for pair in _by_name(row, owner).items())
     if failed := {name for name, x in pieces if name in inexact and not _spans(bases[name], x)}:
         return without_unobservable(diagram, eligible, inexact - failed)
     return smaller.substituted(gone)
 
 
-def _is_one_chain(owner: Mapping[int, Any], reads: Mapping[int, Row], rows: Sequence[Row]) -> bool:
-    """Whether one signal and those upstream of it span all the outputs, as in a high power.
+def _is_observable(owner: Mapping[int, Any], reads: Mapping[int, Row], rows: Sequence[Row]) -> bool:
+    """Whether a dense diagram, such as a high power, is shown to have only observable copies.
 
     Exact elimination would take long to show that. A rank modulo a prime is never too high.
     """
@@ -100,12 +100,12 @@ def _is_one_chain(owner: Mapping[int, Any], reads: Mapping[int, Row], rows: Sequ
         return nmod_mat(count, len(rows), gains, PRIME) * mod_prime(rows, owner)
 
     # By Heymann's lemma, after a random output injection one signal observes what all of them do.
-    upstream = mod_prime([reads[variable] for variable in owner], owner) + mixed(size)
-    signal, signals = mixed(1), []
+    A = mod_prime([reads[variable] for variable in owner], owner) + mixed(size)
+    signal, observability = mixed(1), []
     for _ in range(size):
-        signals += signal.entries()
-        signal *= upstream
-    return nmod_mat(size, size, signals, PRIME).rank() == size
+        observability += signal.entries()
+        signal *= A
+    return nmod_mat(size, size, observability, PRIME).rank() == size
 
 
 def _by_name(row: Row, owner: Mapping[int, Any]) -> dict[Any, Row]:
@@ -123,7 +123,7 @@ def _remainder(basis: Basis, vector: Row, inexact: bool) -> Row:
 
 
 def _spans(basis: Basis, vector: Row) -> bool:
-    """Whether the basis gives each entry of `vector` within rounding, even once it is rounded."""
+    """Whether the basis, even in floats, gives each entry of `vector` within rounding."""
     terms = ((v, g * x) for p, g in vector.items() for v, x in basis.get(p, {}).items())
     cancels = any(abs(term) > _CANCELLATION * abs(vector.get(v, fmpq())) for v, term in terms)
     return not cancels and not _remainder(basis, vector, inexact=True)
