@@ -29,7 +29,7 @@ def feedback(
     Parameters
     ----------
     a, b : Loop, LTI system or array_like
-        A scalar beside a square model stands for that many copies. The states of `a` come first.
+        A scalar beside a square model is copied for each channel. The states of `a` come first.
     sign : float
         -1 for negative feedback, and 1 for positive.
     inputs, outputs, states, name : optional
@@ -152,15 +152,14 @@ def _require_floats(given: Any) -> None:
     if isinstance(given, list | tuple):
         for entry in given:
             _require_floats(entry)
-    elif isinstance(given, numbers.Number) and not _is_float(given):
+    elif isinstance(given, numbers.Number) and not _is_exactly_a_float(given):
         raise ValueError(
             f"the gain {given!r} in a connection is not exactly a float; write float(gain), or "
             "multiply the system by it to keep it exact"
         )
 
 
-def _is_float(number: Any) -> bool:
-    """Whether a float holds this number exactly."""
+def _is_exactly_a_float(number: Any) -> bool:
     try:
         return bool(float(number) == exact_number(number))
     except (TypeError, ValueError, OverflowError):

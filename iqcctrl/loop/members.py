@@ -24,7 +24,7 @@ def keys(deltas: Sequence[Uncertainty]) -> list[Key]:
 
 
 def by_block(wiring: NamedWiring, values: Mapping[Any, Any], names: Sequence[str]) -> list[Any]:
-    """Return each block's member from physical values. `names` has those that cancelled too."""
+    """Return each block's member from physical values. `names` may hold cancelled names too."""
     deltas, blocks = wiring.deltas, wiring.blocks
     allowed = list(dict.fromkeys([*names, *keys(deltas)]))
     if unknown := [key for key in values if key not in allowed]:
@@ -38,7 +38,7 @@ def by_block(wiring: NamedWiring, values: Mapping[Any, Any], names: Sequence[str
         elif delta.nominal is None:
             member = values[key]
         elif callable(values[key]):
-            member = _deviating(values[key], delta.nominal, key)
+            member = _varying_deviation(values[key], delta.nominal, key)
         else:
             member = real(str(key), values[key]) - delta.nominal
         if isinstance(member, np.ndarray) and member.shape == delta.block.shape != block.shape:
@@ -47,14 +47,14 @@ def by_block(wiring: NamedWiring, values: Mapping[Any, Any], names: Sequence[str
     return members
 
 
-def _deviating(value: Any, nominal: float, key: Key) -> Any:
+def _varying_deviation(value: Any, nominal: float, key: Key) -> Any:
     if isinstance(value, ct.InputOutputSystem):
         raise TypeError(f"{key} must be a real number or a function of time, not a system")
     return lambda t, v: (value(t) - nominal) * v
 
 
 def random_members(wiring: NamedWiring, poles: Array, rng: np.random.Generator) -> list[Any]:
-    """Return a random linear time-invariant member of each block; one name gets one member."""
+    """Return a random LTI member of each block, or a period for a sampler. A name gets one."""
     deltas, blocks, dt = wiring.deltas, wiring.blocks, wiring.system.dt
     omega = np.abs(np.log(poles[poles != 0] + 0j) if dt else poles)
     omega = omega[omega > math.sqrt(np.finfo(float).eps) * omega.max(initial=0.0)]
@@ -72,8 +72,8 @@ def _random(block: Block, band: tuple[float, float], dt: Any, rng: np.random.Gen
     if isinstance(block, Interval):
         gains = np.zeros(block.shape[0])
         for evaluations in block.functions:
-            above = rng.exponential() if math.isinf(block.width) else rng.uniform(0, block.width)
-            gains[np.ravel(evaluations)] = min(block.lower + above, block.upper)
+            offset = rng.exponential() if math.isinf(block.width) else rng.uniform(0, block.width)
+            gains[np.ravel(evaluations)] = min(block.lower + offset, block.upper)
         return np.diag(gains)
     if isinstance(block, Polytopic):
         return np.tensordot(rng.dirichlet(np.ones(len(block.vertices))), block.vertices, 1)
@@ -87,11 +87,11 @@ def _random(block: Block, band: tuple[float, float], dt: Any, rng: np.random.Gen
 def _dynamics(
     block: NormBounded, band: tuple[float, float], dt: Any, rng: np.random.Generator
 ) -> ct.StateSpace:
-    """Return first-order sections within the bound, between two orthonormal bases."""
+    """Return U diag(g) Vᵀ, with orthonormal columns in U and V and first-order g in the bound."""
     size = min(block.shape)
     corners = np.exp(rng.uniform(math.log(band[0]), math.log(band[1]), size))
-    low, high = block.bound * rng.uniform(-1, 1, (2, size))
+    dc_gain, hf_gain = block.bound * rng.uniform(-1, 1, (2, size))
     left, right = (np.linalg.qr(rng.standard_normal((side, size)))[0] for side in block.shape)
-    B, C, D = corners[:, None] * right.T, left * (low - high), left * high @ right.T
+    B, C, D = corners[:, None] * right.T, left * (dc_gain - hf_gain), left * hf_gain @ right.T
     system = np.diag(-corners), B, C, D
     return ct.ss(*(inverse_cayley(system, 2) if dt else system), dt)

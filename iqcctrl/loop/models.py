@@ -33,7 +33,7 @@ def parameter(
     nominal : float
         A stability margin grows the range about this value.
     percent : float or (float, float), optional
-        The range is `nominal` plus or minus this fraction of its size; ``(-10, 30)`` is lopsided.
+        The range is `nominal` ± this percentage of its magnitude; ``(-10, 30)`` is asymmetric.
     bounds : (float, float), optional
         The range itself, in place of `percent`.
     max_rate : float
@@ -80,7 +80,7 @@ def _within_floats(name: str) -> Iterator[None]:
 
 
 def _from_percent(name: str, nominal: Any, percent: Any) -> tuple[list[Fraction], list[float]]:
-    """Return the range's ends from the floats, and from their decimals: 0.2 plus 50% is 0.3."""
+    """Return the range's exact ends, and those that decimals give, where 0.2 plus 50% is 0.3."""
     if not real("nominal", nominal):
         raise ValueError(f"percent of a nominal value of zero is no range; give {name} bounds=")
     if len(entries(percent) or []) > 1:
@@ -143,11 +143,11 @@ def element(
         )
     system_name = name.replace(".", "_")
     if isinstance(block, PerChannel):
-        members = [
-            built("block", [], Uncertainty(f"{name}[{i}]", member, multipliers=multipliers), 1)
-            for i, member in enumerate(block.members)
+        channels = [
+            built("block", [], Uncertainty(f"{name}[{i}]", scalar, multipliers=multipliers), 1)
+            for i, scalar in enumerate(block.members)
         ]
-        return Loop._of(named(built("append", members), inputs, outputs, name=system_name))
+        return Loop._of(named(built("append", channels), inputs, outputs, name=system_name))
     delta = Uncertainty(name, single(block), multipliers=multipliers)
     if type(block) is RealParameter:
         centre, ends = float(block.centre[0, 0]), (block.lower, block.upper)
@@ -237,7 +237,7 @@ def ss(
 def _state_space(given: list[Any], dt: float | bool | None) -> Diagram:
     A = read(given[0], "A")
     order = A.shape[0]
-    # As in python-control, a flat list is a column of B, or of C if there is one state.
+    # As in python-control, a flat B is a column if order > 1, and a flat C is one if order = 1.
     for index, is_column in ((1, order > 1), (2, order == 1)):
         flat = given[index].tolist() if isinstance(given[index], np.ndarray) else given[index]
         if is_column and isinstance(flat, list | tuple) and not any(map(np.iterable, flat)):

@@ -46,7 +46,7 @@ def _difference(first: Diagram, second: Diagram) -> Diagram:
 
 def _binary(operation: Callable[[Diagram, Diagram], Diagram], reflected: bool = False) -> Any:
     def method(self: "Operators", other: Any) -> Any:
-        if not is_operand(other) and not isinstance(other, Block):  # a block gets advice
+        if not is_operand(other) and not isinstance(other, Block):  # `read` refuses a block
             return NotImplemented
         left, right = (other, self) if reflected else (self, other)
         return self._of(operation(read(left, "the left operand"), read(right, "the right operand")))

@@ -21,7 +21,7 @@ def rate_limiter(
     states: Any = None,
     name: str | None = None,
 ) -> Loop:
-    """Return the actuator ``dx/dt = sat(bandwidth * (v - x))`` from v to x, in continuous time.
+    """Return the actuator ``dx/dt = sat(bandwidth * (u - x))`` from u to x, in continuous time.
 
     Parameters
     ----------
@@ -47,6 +47,6 @@ def rate_limiter(
     one, zero = np.eye(len(limits), dtype=object), np.zeros((len(limits),) * 2, dtype=object)
     D = np.block([[zero, gain * one], [zero, zero]])
     loop = Loop((zero, np.c_[one, zero], np.r_[-gain * one, one], D), Saturation(limits))
-    # Without labels of their own, the performance channels are numbered from zero.
+    # Drop the plant's labels, whose numbering counts the saturation's channels too.
     diagram = replace(loop._draw(), input_labels=None, output_labels=None)
     return Loop._of(named(diagram, inputs, outputs, states, name))

@@ -21,7 +21,7 @@ from .ordering import Cell
 #: A list of coefficients for each entry of a matrix.
 Table = list[list[list[Any]]]
 _LINEAR = (ct.InputOutputSystem, scipy.signal.lti, scipy.signal.dlti)
-# A pole may be on the stability boundary if it is this near, relative to the largest pole.
+# A pole may be on the stability boundary if it is this near, relative to its entry's largest pole.
 _NEAR = 1e-6
 
 
@@ -38,7 +38,7 @@ def is_operand(value: Any) -> bool:
 
 
 def read(value: Any, name: str, closed: bool = False) -> Diagram:
-    """Return `value` as a diagram, which must have inputs and outputs unless it may be `closed`."""
+    """Return `value` as a diagram, which may lack inputs or outputs only with `closed`."""
     if isinstance(value, Drawable):
         diagram = value._draw()
     elif isinstance(value, _LINEAR):
@@ -93,11 +93,11 @@ def _nested(rows: Any, name: str) -> Diagram:
                 "row the same width"
             )
         top += heights.pop()
-    return _grid(cells, (top, widths.pop()))
+    return _block_matrix(cells, (top, widths.pop()))
 
 
-def _grid(cells: Sequence[Cell], shape: tuple[int, int]) -> Diagram:
-    return built("matrix", [cell for _, _, cell in cells], [cell[:2] for cell in cells], shape)
+def _block_matrix(cells: Sequence[Cell], shape: tuple[int, int]) -> Diagram:
+    return built("matrix", [x for _, _, x in cells], [(i, j) for i, j, _ in cells], shape)
 
 
 def _linear(model: Any, name: str) -> Diagram:
@@ -130,7 +130,7 @@ def _is_improper(model: ct.TransferFunction) -> bool:
 def transfer_matrix(nums: Table, dens: Table, dt: float | bool, name: str) -> Diagram:
     """Realise the certain, proper entries together, so that they share poles; the rest singly.
 
-    A zero entry of a matrix has no poles, unless they are uncertain. Both tables are changed.
+    In a matrix, a zero entry with only certain coefficients has no poles. Both tables are changed.
     """
     shape, cells, denominators = (len(nums), len(nums[0])), [], []
     for i, j in np.ndindex(shape):
@@ -148,15 +148,15 @@ def transfer_matrix(nums: Table, dens: Table, dt: float | bool, name: str) -> Di
         if not is_certain or _degree(num) > _degree(den):
             cells.append((i, j, _fraction(num, den, dt)))
             nums[i][j], dens[i][j] = [0], [1]
-    has_copies = any(cell.states for *_, cell in cells)
+    has_own_poles = any(cell.states for *_, cell in cells)
     if len(cells) < shape[0] * shape[1]:
         cells.append((0, 0, built("system", [], as_system(Polynomials(nums, dens, dt), name), ())))
-    whole = _grid(cells, shape)
-    return _with_copies(whole, denominators, dt) if has_copies else whole
+    whole = _block_matrix(cells, shape)
+    return _with_pole_notes(whole, denominators, dt) if has_own_poles else whole
 
 
-def _with_copies(diagram: Diagram, dens: Sequence[Any], dt: float | bool) -> Diagram:
-    """Note that entries may each have a copy of one pole. If it may be unstable, add a doubt."""
+def _with_pole_notes(diagram: Diagram, dens: Sequence[Any], dt: float | bool) -> Diagram:
+    """Note that entries may each have a copy of one pole. Add a doubt if two may be unstable."""
 
     def may_be_unstable(den: Any) -> bool:
         if holds_models(den):

@@ -1,4 +1,4 @@
-"""From a diagram to a plant in floats, with one block for each name."""
+"""From a diagram to a plant in floats, with one block for each name if it can be repeated."""
 
 import contextlib
 from collections import Counter
@@ -22,10 +22,10 @@ from .diagram import Diagram, Part, Row, driven_by
 from .expression import Expression
 from .uncertainty import Uncertainty, aliased, repeated
 
-# Rounding is reported if it changes the characteristic polynomial on the boundary by this fraction,
-# which is a hundredth of the questions' default tolerance.
+# Rounding is reported if it changes the characteristic polynomial on the stability boundary by more
+# than this fraction, which is a hundredth of the questions' default tolerance.
 _NOTICEABLE = 1e-6
-# That change is measured on the boundary beside this many poles, those nearest to it.
+# That change is measured at the boundary points beside this many poles, those nearest to it.
 _PROBES = 6
 
 
@@ -35,7 +35,7 @@ class NamedWiring(Wiring):
 
     #: The `Uncertainty` of each block: its name, nominal value and stated range.
     deltas: tuple[Uncertainty, ...]
-    #: The exact model that was realised, unless the loop was wired by hand.
+    #: The exact model, before any rank was lowered; None if the loop was wired by hand.
     diagram: Diagram | None = None
 
     @property
@@ -51,7 +51,7 @@ class NamedWiring(Wiring):
 def realised(full: Diagram, low_rank: Diagram | None = None) -> NamedWiring:
     """Round each exact entry of a proper diagram once. Unnamed blocks come first.
 
-    `low_rank` is the same model with lower ranks, up to rounding, to be realised in its place.
+    `low_rank` equals `full` up to rounding, with fewer repeats of parameters. It is used if given.
     """
     diagram = low_rank or full
     groups, notes = _groups(diagram)
@@ -111,14 +111,14 @@ def _groups(diagram: Diagram) -> tuple[list[tuple[Uncertainty, Block, list[Part]
 def _lowered(
     before: Diagram, after: Diagram, deltas: Sequence[Uncertainty], blocks: Sequence[Block]
 ) -> tuple[tuple[int, int], ...]:
-    """Return w and v of each channel that is left of a parameter whose rank was lowered."""
+    """Return the indices (w, v) of each remaining channel of a parameter with fewer repeats."""
     names = Counter(x.name for x in before.deltas) - Counter(x.name for x in after.deltas)
     spans = (x for delta, x in zip(deltas, channels(blocks), strict=True) if delta.name in names)
     return tuple(channel for w, v in spans for channel in zip(w, v, strict=True))
 
 
 def _rounded(rows: Sequence[Row], variables: Sequence[int]) -> tuple[Array, Residuals]:
-    """Return the matrix in floats, and its rounding residuals."""
+    """Return [A B; C D] in floats, with a column for each variable, and its rounding residuals."""
     place = {variable: index for index, variable in enumerate(variables)}
     whole, lost = np.zeros((len(rows), len(variables))), {}
     for i, row in enumerate(rows):
@@ -138,7 +138,7 @@ def _float(gain: fmpq) -> float:
 
 
 def _rounding_notes(A: Array, lost: Residuals, discrete: bool) -> list[str]:
-    """Compare det(zI - A) with its exact value, to first order, beside the least damped poles."""
+    """Compare det(zI - A) with its exact value, to first order, at the `_PROBES` points."""
     errors = np.zeros(A.shape)
     for place, error in lost.items():
         if max(place) < len(A):

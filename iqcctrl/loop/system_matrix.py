@@ -1,7 +1,7 @@
 """Rosenbrock's system matrix [T U; V W], in polynomials of s and of blocks that commute with it.
 
 It stands for T ξ + U u = 0 and y = V ξ + W u. Its response is W - V T⁻¹ U, and its characteristic
-function is det T. Every step here keeps both, except for factors of det T in parameters alone.
+function is det T. Elimination keeps both, except for factors of det T in parameters alone.
 """
 
 from collections.abc import Sequence
@@ -63,7 +63,7 @@ class SystemMatrix:
 
     @cached_property
     def states(self) -> int:
-        """The least total of row and column degrees that covers every entry (König-Egerváry)."""
+        """The least Σr + Σc over degrees with deg entry (i, j) <= r[i] + c[j] (König-Egerváry)."""
         orders = np.maximum(self.degrees, 0)
         return int(orders[linear_sum_assignment(orders, maximize=True)].sum())
 
@@ -80,10 +80,10 @@ class SystemMatrix:
         return SystemMatrix(columns, self.size, self.input_divisors, self.output_divisors)
 
     def solved(self) -> tuple[Polynomial, list[Polynomial]]:
-        """Return det T and the response times it, by Bareiss's elimination without fractions."""
+        """Return ±det T and the entries of W - V T⁻¹ U times it, by Bareiss's elimination."""
         rows, pivot = list(self.rows), self.rows[0][0] ** 0
-        for left in range(self.size, 0, -1):
-            usable = [i for i in range(left) if rows[i][0] != 0]
+        for remaining in range(self.size, 0, -1):
+            usable = [i for i in range(remaining) if rows[i][0] != 0]
             if not usable:
                 return 0 * pivot, []
             chosen = rows.pop(min(usable, key=lambda i: len(rows[i][0])))
@@ -92,7 +92,7 @@ class SystemMatrix:
         return pivot, [entry for row in rows for entry in row]
 
     def with_row(self, i: int, scale: Polynomial, gain: Polynomial, k: int) -> "SystemMatrix":
-        """Replace row i by `scale` times itself, less `gain` times the equation k."""
+        """Replace row i by `scale` times itself, less `gain` times row k, a row of [T U]."""
         rows, divisors = list(self.rows), list(self.output_divisors)
         rows[i] = _difference(scale, rows[i], gain, rows[k])
         if i >= self.size:

@@ -47,12 +47,12 @@ def transfer_function(
     builder, sides = DiagramBuilder(1, [*num, *den]), [list(num), list(den)]
     for entries in sides:
         while entries and not entries[0].outputs[0] and not entries[0].parts:
-            del entries[0]
+            del entries[0]  # a leading coefficient that is exactly zero
     order = max(map(len, sides)) - 1
     if not sides[1]:
         raise ValueError("den is zero; give it a nonzero coefficient")
     builder.use_timebase(dt if order or dt else None)
-    derivatives = builder.algebraic(1)
+    derivatives = builder.algebraic(1)  # of ξ, the highest first
     for index in range(order):
         auxiliary = index < len(sides[0]) - len(sides[1])
         derivatives += builder.add(State(auxiliary=auxiliary), derivatives[-1:])
@@ -64,6 +64,7 @@ def transfer_function(
     output, denominator = builder.place(grid(cells, (2, order + 1)), derivatives)
     builder.equate([denominator], builder.inputs)
     diagram = simplified(builder.finish([output]))
+    # With its blocks at zero, a coefficient is the gain from its input, which is variable 0.
     if diagram.constraints and not (sides[1][0].outputs[0].get(0) and is_regular(diagram)):
         raise ValueError(
             "the leading coefficient of den is zero at its nominal value; choose a nominal value "
@@ -90,8 +91,8 @@ def from_system(system: System, blocks: Sequence[Connection] = ()) -> Diagram:
     for delta, w, v in blocks:
         count = len(w) // delta.block.shape[0]
         for drives, reads in zip(*(np.split(np.array(x), count) for x in (w, v)), strict=True):
-            outputs = (order + drives).tolist()
-            parts.append(Part(delta, tuple(signals[i] for i in reads), tuple(outputs)))
+            w_variables = (order + drives).tolist()
+            parts.append(Part(delta, tuple(signals[i] for i in reads), tuple(w_variables)))
     driven, taken = {i for _, w, _ in blocks for i in w}, {i for _, _, v in blocks for i in v}
     inputs = [i for i in range(len(system.inputs)) if i not in driven]
     outputs = [i for i in range(len(signals)) if i not in taken]

@@ -15,7 +15,7 @@ from .._support.arguments import Array, entries, is_number, nonnegative, real_ar
 from .._support.limits import MOST_STATES
 from ..blocks import Block, Delay, Sampling
 
-# A continuous past is kept as this many polynomial pieces, which resolves a few oscillations.
+# In continuous time the past of v is this many polynomial pieces, enough for a few oscillations.
 _PIECES = 8
 # Each has this many coefficients; a higher degree would make the simulation stiff.
 _COEFFICIENTS = 6
@@ -25,13 +25,13 @@ _TRACKING_GAIN = 3
 _EXTRA_TIME = 1e-4
 # The first sample is tracked within that extra time alone, at a gain that leaves an error of e⁻²⁰.
 _FIRST_GAIN = 20
-# A time within this fraction of a step or a period counts as that step, despite rounding.
+# Rounding may put a time this fraction of a period early, or a delay this fraction over its bound.
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class Stateful:
-    """A member with memory: `order` states for each channel. Both functions take (states, t, v)."""
+    """A member with states x of shape (order, channels). Both functions take (x, t, v)."""
 
     order: int
     update: Callable[[Array, float, Array], Array]
@@ -39,7 +39,7 @@ class Stateful:
 
 
 def stateful_member(name: str, block: Block, member: Any, dt: float | None) -> Stateful | None:
-    """Return the member if it is a delay's τ(t), or a sampler's period or instants."""
+    """Realise a varying delay's τ(t), or a sampler's nonzero period or instants; or else None."""
     if not isinstance(block, Delay) or block.lti or isinstance(member, ct.InputOutputSystem):
         return None
     if isinstance(block, Sampling):
@@ -49,7 +49,7 @@ def stateful_member(name: str, block: Block, member: Any, dt: float | None) -> S
         return _stepped_hold(interval, float(dt)) if dt else _hold(interval)
     if not callable(member):
         return None
-    # A counterexample's τ states its `longest` delay, which for a margin exceeds the block's.
+    # A counterexample's τ states its `longest` delay, which may exceed the block's bound.
     block = block._replace(max_delay=getattr(member, "longest", block.max_delay))
 
     def tau(t: float) -> float:
@@ -90,12 +90,12 @@ def _transport(tau: Callable[[float], float], length: float) -> Stateful:
     return Stateful(len(A), lambda past, t, v: A @ past + np.outer(B, v), output)
 
 
-#: Takes a time, and returns the number of the last sample, its instant and that of the next.
+#: Takes a time, and returns the index of the latest sample, its instant and that of the next.
 Intervals = Callable[[float], tuple[int, float, float]]
 
 
 def _intervals(name: str, member: Any, discrete: bool) -> Intervals | None:
-    """Read a period or a list of instants. A period of 0 never holds, and gives None."""
+    """Read a period or a list of instants. A period of 0 passes v through, and gives None."""
     if callable(member) or (not is_number(member) and entries(member) is None):
         raise TypeError(f"{name} must be a sampling period, or a list of sampling instants")
     given = real_array(name, member).ravel()
@@ -105,17 +105,17 @@ def _intervals(name: str, member: Any, discrete: bool) -> Intervals | None:
         period = nonnegative(name, member)
 
         def periodic(t: float) -> tuple[int, float, float]:
-            count = math.floor(t / period + _ROUNDING)
-            return count, count * period, (count + 1) * period
+            index = math.floor(t / period + _ROUNDING)
+            return index, index * period, (index + 1) * period
 
         return periodic if period else None
     if not len(given) or given[0] != 0 or (np.diff(given) <= 0).any():
         raise ValueError(f"{name} must be increasing sampling instants, the first of them 0")
-    ends = np.r_[given, math.inf]
+    instants = np.r_[given, math.inf]
 
     def listed(t: float) -> tuple[int, float, float]:
-        count = max(int(np.searchsorted(given, t, "right")) - 1, 0)
-        return count, ends[count], ends[count + 1]
+        index = max(int(np.searchsorted(given, t, "right")) - 1, 0)
+        return index, instants[index], instants[index + 1]
 
     return listed
 
@@ -129,15 +129,15 @@ def _stepped_hold(interval: Intervals, dt: float) -> Stateful:
 
 
 def _hold(interval: Intervals) -> Stateful:
-    """Two states take turns: one holds, while the other closes in on the next sample."""
+    """Two states take turns: one holds, while the other tracks v until the next sample."""
 
     def starting(t: float) -> bool:
         return t < _EXTRA_TIME * interval(0.0)[2]
 
     def update(held: Array, t: float, v: Array) -> Array:
-        count, start, end = interval(t)
+        index, start, end = interval(t)
         rates = np.zeros((2, 1))
-        rates[(count + 1) % 2] = _TRACKING_GAIN / (end - t + _EXTRA_TIME * (end - start))
+        rates[(index + 1) % 2] = _TRACKING_GAIN / (end - t + _EXTRA_TIME * (end - start))
         if starting(t):
             rates[0] = _FIRST_GAIN / (_EXTRA_TIME * end)
         return rates * (v - held)

@@ -22,7 +22,7 @@ class Uncertainty:
     block: Block
     #: For a parameter, whose block is then the deviation from this value.
     nominal: float | None = None
-    #: A parameter's range as it was stated; its block is that, rounded outward.
+    #: A parameter's range as it was stated; its block is that less `nominal`, rounded outward.
     bounds: tuple[float, float] | None = None
     multipliers: IQCMultiplier | None = field(default=None, compare=False)
 
@@ -61,7 +61,7 @@ Connection = tuple[Uncertainty, Sequence[int], Sequence[int]]
 
 
 def commute(deltas: Sequence[Uncertainty]) -> bool:
-    """Whether these may swap places: gains at one instant, or time-invariant scalars."""
+    """Whether these commute: all are named real scalars, which may vary, or named LTI scalars."""
     are_gains = all(delta.is_number and delta.is_parameter for delta in deltas)
     return are_gains or all(delta.is_lti_scalar for delta in deltas)
 
@@ -75,9 +75,9 @@ def checked_name(name: Any) -> str:
 
 
 def deviation(nominal: float, lower: Fraction, upper: Fraction) -> tuple[float, float]:
-    """Return bounds on the distance from `nominal` that cover the range."""
-    middle = Fraction(nominal)
-    return round_towards(lower - middle, -math.inf), round_towards(upper - middle, math.inf)
+    """Return the range less `nominal`, rounded outward."""
+    exact = Fraction(nominal)
+    return round_towards(lower - exact, -math.inf), round_towards(upper - exact, math.inf)
 
 
 def repeated(block: Block, count: int) -> Block | None:
@@ -94,7 +94,7 @@ def repeated(block: Block, count: int) -> Block | None:
 
 
 def single(block: Block, count: int = 1) -> Block:
-    """Undo `repeated`. A parameter or a delay becomes one channel, however many it had."""
+    """Undo `repeated`. A repeated scalar block becomes one channel, whatever `count` is."""
     if type(block) is RealParameter or type(block) is Delay:
         return _changed(block, size=1)
     if type(block) is SlopeRestricted and (block.repeated or block.size == 1):
