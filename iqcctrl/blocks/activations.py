@@ -91,6 +91,7 @@ class Sigmoid(Activation):
 class Relu(Activation):
     """x where that is positive, and ``leak * x`` elsewhere; see `relu`."""
 
+    piecewise_linear = True
     symmetric = False
 
     def __init__(
@@ -176,6 +177,8 @@ class Hardtanh(Activation):
     >>> iqc.blocks.Hardtanh(offsets=[5], low=0, high=6)([-9, 0.5, 9]).tolist()
     [-5.0, 0.5, 1.0]
     """
+
+    piecewise_linear = True
 
     def __init__(
         self,

@@ -71,6 +71,7 @@ class Known(Block):
     memoryless = True
     channelwise = True
     known_function = True
+    piecewise_linear = False
     size: int
 
     def _floats(self, v: Array) -> Array:

@@ -43,6 +43,7 @@ class Limited(KnownSlopeRestricted):
     """A saturation or a dead zone; the two add up to v."""
 
     has_limits = True
+    piecewise_linear = True
     limits: Array
     #: The slope between the limits; beyond them it is 1 minus this.
     inside: float
@@ -83,6 +84,8 @@ class Deadzone(Limited):
 
 class LookupTable(KnownSlopeRestricted):
     """Linear interpolation, held constant beyond the ends; see `lookup_table`."""
+
+    piecewise_linear = True
 
     def __init__(self, x: Any, y: Any, *, size: int = 1) -> None:
         self.x, self.y = real_array("x", x).ravel(), real_array("y", y).ravel()

@@ -195,7 +195,7 @@ class Loop(LFT, Operators):
             function ``f(v)`` or ``f(t, v)``, or a python-control static nonlinearity. For a
             `Delay`, a number is the delay; in continuous time it becomes an eighth-order Padé
             approximant. If it has a `max_rate`, a function is τ(t). For `Sampling`, give a period
-            or a list of instants from 0. Members are not checked against their classes. In a
+            or two or more instants from 0. Members are not checked against their classes. In a
             sequence, a named parameter's member is its deviation; a dict holds physical values.
             A known function, such as ``saturation(1)``, is itself if it is None or left out.
 

@@ -98,4 +98,4 @@ def _confirmed(loop: Loop, members: tuple[Any, ...], measure: Measure, estimate:
     if loop.discrete or not has_delay or not math.isfinite(coarse):
         return min(coarse, estimate)
     fine = measured(2 * _SECTIONS)
-    return fine - 2 * abs(fine - coarse)
+    return fine - 2 * abs(fine - coarse) if math.isfinite(fine) else -math.inf

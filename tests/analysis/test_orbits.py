@@ -47,6 +47,11 @@ CASES = {
     "nested saturations": (nested_saturations(), [0, 0, 1e3], None),
     "a crawl": (integrator_behind(1e-9), [1e3], None),
     "flat only in floats": (iqc.Loop((0, [[-1, 1]], [[2], [1]], 0), iqc.tanh(size=2)), [50], None),
+    "a kink, and a tail that is flat only in floats": (
+        iqc.Loop((0, [[1, -1]], [[1], [2]], 0), iqc.blocks.Elu(size=2)),
+        [-800],
+        None,
+    ),
     "a plateau": (integrator_behind(0), [5], "settles elsewhere"),
     "a pendulum": (
         lure([[0, 1], [0, -1]], [[0], [1]], [[1, 0]], iqc.sine()),

@@ -37,8 +37,8 @@ class VectorField:
         ]
         self._ordered = not any(self._D[w.start :, v].any() for _, w, v in self._functions)
         self.discrete = loop.discrete
-        #: Every function has a kink, so it may be truly flat; a tanh only looks so in floats.
-        self.piecewise_linear = all(block._kinks(0) for block, _, _ in self._functions)
+        #: Only then can a function be truly flat; the tail of a tanh or an ELU looks so in floats.
+        self.piecewise_linear = all(block.piecewise_linear for block, _, _ in self._functions)
         poles = np.linalg.eigvals(small_signal_dynamics(loop))
         if loop.discrete:
             self.step, slowest = 1.0, 1 - np.abs(poles).max()
