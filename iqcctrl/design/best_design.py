@@ -133,10 +133,10 @@ class BestDesign:
         self._asked.add((trial, tol, design_poles))
         self.announce("proving")
         with ignoring_breakdown():
-            closed, quantiles, multipliers = self._closed(trial), trial.scalings.quantiles, None
-            if quantiles is not None and len(trial.scalings.weights) <= _MOST_WEIGHTS:
-                quantiles = quantiles * trial.plant.units.frequency
-                multipliers = with_design_poles(closed, quantiles, not self.claim.performance)
+            closed, pole_grid, multipliers = (self._closed(trial), trial.scalings.pole_grid, None)
+            if pole_grid is not None and len(trial.scalings.weights) <= _MOST_WEIGHTS:
+                pole_grid = pole_grid * trial.plant.units.frequency
+                multipliers = with_design_poles(closed, pole_grid, not self.claim.performance)
             if not design_poles and multipliers is None:  # The first proof was already this one.
                 return
             multipliers = multipliers if design_poles else None

@@ -32,7 +32,7 @@ _MOST_ITERATIONS = 12
 # A multiplier is built for one maximum delay or rate, and is only rescaled as the margin moves.
 # The D step is repeated at most this often after a tuning, to build it for the new margin.
 _MOST_REFITS = 2
-# A D step has these barrier parameters. Small ones leave slack, which the next K step needs.
+# A D step centres at these t of `path_following`. A small t leaves slack, which a K step needs.
 _D_STEP_PATH = 10, 10, 48
 # An iteration's tuning has these, as its multipliers start near the central path.
 _TUNING_PATH = 12, 48
@@ -54,8 +54,8 @@ _MOST_LOSS = 0.03
 _LOSS_PER_REDUCTION = 0.05
 # Whatever it costs, such a reduction keeps at most this fraction of the states, so few are needed.
 _MOST_KEPT = 3 / 4
-# A new reference gain is this many times the last γ, which therefore lies at this margin. So γ can
-# be given up by this factor in order to tolerate all of the uncertainty.
+# A new reference gain is this many times the last γ, so the design has this margin. γ may then
+# worsen by this factor before the margin falls below 1, which would shrink the uncertainty.
 _MARGIN_OF_LAST_GAIN = 4.0
 # The iterations may take this fraction of a time limit; the final tuning and proof need the rest.
 _ITERATION_TIME = 0.45
@@ -86,7 +86,7 @@ class DKIteration:
         if self._order is None:
             finalists = [self._tune_until_stalled(best) if self._terms else best]
         else:
-            # The two lie near different local optima, so both are tuned before one is chosen.
+            # A truncated iterate that beats the staged reduction lies near another local optimum.
             starts = [reduced] if (reduced := self._reduce_in_stages(best, self._order)) else []
             if self._best_reduced and (reduced is None or self._best_reduced.beats(reduced)):
                 starts.insert(0, self._tune(self._best_reduced))
@@ -106,12 +106,12 @@ class DKIteration:
         if not len(plant.performance_channels[0]):
             return self._k_step(plant, scalings(plant, terms, None, 1.0, None), 1.0)
         bare = plant.without_blocks()
-        gain = bare.typical_gain
-        if (nominal := self._k_step(bare, scalings(bare, [], None, 1.0, gain), 1.0)) is None:
+        reference = bare.typical_gain
+        if (nominal := self._k_step(bare, scalings(bare, [], None, 1.0, reference), 1.0)) is None:
             return None
-        gain *= _MARGIN_OF_LAST_GAIN / nominal.margin
-        plant = plant.balanced_for(nominal.controller, 1.0, gain)
-        static = scalings(plant, terms, None, 1.0, gain)
+        reference *= _MARGIN_OF_LAST_GAIN / nominal.margin
+        plant = plant.balanced_for(nominal.controller, 1.0, reference)
+        static = scalings(plant, terms, None, 1.0, reference)
         if not terms:
             return Trial(plant, nominal.controller, static, _MARGIN_OF_LAST_GAIN)
         return self._k_step(plant, static, 1.0) or Trial(plant, nominal.controller, static, 0.0)
@@ -142,11 +142,11 @@ class DKIteration:
     def _k_step(self, plant: OpenLoop, fixed: Scalings, guess: float) -> Trial | None:
         """Return the reduced H∞ controller for the multipliers `fixed`; `guess` is a margin."""
         self._record.announce("H∞ step")
-        frequencies = plant.frequencies if fixed.quantiles is None else fixed.quantiles
-        limits = guess, fixed.most_margin, plant.speed_range[1]
+        frequencies = plant.frequencies if fixed.pole_grid is None else fixed.pole_grid
+        guess_and_limits = guess, fixed.most_margin, plant.speed_range[1]
         with ignoring_breakdown():
             weighted = weighted_plant(plant, fixed)
-            if optimum := optimal_controller(weighted, plant.shape, frequencies, *limits):
+            if optimum := optimal_controller(weighted, plant.shape, frequencies, *guess_and_limits):
                 if optimum.regularisation and _REGULARISED not in self._record.notes:
                     self._record.notes.append(_REGULARISED)
                 trial = Trial(plant, optimum.controller, fixed, optimum.margin)
@@ -170,8 +170,8 @@ class DKIteration:
             gain = None if reference is None else reference / margin
             plant = trial.plant.balanced_for(trial.controller, block_scale, gain)
             loop = closed(plant.system, trial.controller)
-            quantiles = activity_quantiles(loop).clip(*plant.speed_range)
-            new = scalings(plant, self._terms, quantiles, margin, reference)
+            pole_grid = activity_quantiles(loop).clip(*plant.speed_range)
+            new = scalings(plant, self._terms, pole_grid, margin, reference)
             fitted = path_followed(Trial(plant, trial.controller, new, margin), _D_STEP_PATH)
             if fitted.margin:
                 return fitted
@@ -200,7 +200,7 @@ class DKIteration:
         return trial if trial.beats(before) or before.needs_new_scalings else before
 
     def _offer(self, trial: Trial) -> None:
-        """Record the trial, truncated to the given order; or None, if that is not stabilising."""
+        """Offer the trial, truncated to the given order. If that is unstable, offer None."""
         reduced: Trial | None = trial
         if self._order is not None and trial.order > self._order:
             reduced = None

@@ -1,6 +1,6 @@
 """The poles of a design's multipliers, which lie where its closed loop's response changes.
 
-The argument `quantiles` is a list of frequencies, as `activity_quantiles` returns it.
+The argument `pole_grid` is a list of frequencies, as `activity_quantiles` returns it.
 """
 
 from collections.abc import Sequence
@@ -32,14 +32,14 @@ _RESONANT = 1.7
 _NEGLIGIBLE = 0.03
 
 
-def with_design_poles(loop: Loop, quantiles: Array, is_for_margin: bool) -> Multipliers:
+def with_design_poles(loop: Loop, pole_grid: Array, is_for_margin: bool) -> Multipliers:
     """Return the loop's multipliers with a design's poles, or None if no block takes them."""
     blocks, dt, count = loop.blocks, loop.system.dt, channel_count(loop.blocks)
     given = assign(blocks, loop.multipliers, dt, False, choose=False)
     by_block = [[term for i, term in given if i == index] for index in range(len(blocks))]
     for index, term in assign(blocks, loop.multipliers, dt, False):
         if not by_block[index] and _takes_poles(term, blocks[index]):
-            among = None if index == reference_block(blocks, is_for_margin) else quantiles
+            among = None if index == reference_block(blocks, is_for_margin) else pole_grid
             by_block[index] = [resolved(term, blocks[index], among, count, loop.discrete)]
     if sum(map(len, by_block)) == len(given):
         return None
@@ -74,24 +74,24 @@ def _takes_poles(term: IQCMultiplier, block: Block) -> bool:
 
 
 def resolved(
-    term: IQCMultiplier, block: Block, quantiles: Array | None, count: int, discrete: bool
+    term: IQCMultiplier, block: Block, pole_grid: Array | None, count: int, discrete: bool
 ) -> IQCMultiplier:
     """Choose the multiplier's order and poles, in a loop whose blocks have `count` channels."""
-    if quantiles is None:
+    if pole_grid is None:
         return term.resolve(block, Hints(discrete, 0))
     if _takes_poles(term, block):
         repeats = 1 if isinstance(block, NormBounded) else block.shape[0]
         length = min(_SHARED_BASIS // count, _MOST_ENTRIES // repeats**2, _LONGEST)
         if not block.grows_affinely:  # a delay has two scalings, and filters of its own
             length //= 2
-        return term._replace(order=1, poles=_poles(quantiles, max(length, _SHORTEST), discrete))
-    ends = tuple(complex(*pair) for pair in _poles(quantiles[[0, 0, -1, -1]], 2, discrete))
+        return term._replace(order=1, poles=_poles(pole_grid, max(length, _SHORTEST), discrete))
+    ends = tuple(complex(*pair) for pair in _poles(pole_grid[[0, 0, -1, -1]], 2, discrete))
     return term.resolve(block, Hints(discrete, 1 + (count <= _FEW_CHANNELS), ends))
 
 
-def _poles(quantiles: Array, length: int, discrete: bool) -> tuple[tuple[float, float], ...]:
-    """Spread `length` poles over `quantiles`, as (Re, Im). Two close ones give a complex pair."""
-    corners = np.exp(np.quantile(np.log(quantiles), (np.arange(length) + 0.5) / length)).tolist()
+def _poles(pole_grid: Array, length: int, discrete: bool) -> tuple[tuple[float, float], ...]:
+    """Spread `length` poles over `pole_grid`, as (Re, Im). Two close ones give a complex pair."""
+    corners = np.exp(np.quantile(np.log(pole_grid), (np.arange(length) + 0.5) / length)).tolist()
     poles: list[complex] = []
     while corners:
         low = corners.pop(0)

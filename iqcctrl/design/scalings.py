@@ -101,7 +101,7 @@ class Scalings:
     parts: list[BlockScaling]
     weights: Array
     #: The frequencies among which the poles lie, or None for static multipliers.
-    quantiles: Array | None
+    pole_grid: Array | None
     #: The gain that a margin of 1 stands for, or None if the objective is the stability margin.
     reference_gain: float | None
 
@@ -126,9 +126,9 @@ class Scalings:
 
 
 def scalings(
-    plant: OpenLoop, terms: list[Term], quantiles: Array | None, margin: float, gain: float | None
+    plant: OpenLoop, terms: list[Term], pole_grid: Array | None, margin: float, gain: float | None
 ) -> Scalings:
-    """Return multipliers at their starting weights, with poles among `quantiles` or else static.
+    """Return multipliers at their starting weights, with poles among `pole_grid` or else static.
 
     At a margin of s the blocks have grown by s. With a reference `gain` they stop at 1, and the
     gain from d to z is ``gain / s``. A block that is not `affine` is taken at `margin`.
@@ -145,11 +145,11 @@ def scalings(
             base = max(min(margin, cap), plant.discrete / getattr(block, "max_delay", math.inf))
             block = block.scaled(base, plant.discrete)
         setting = Setting(plant.discrete, smooth=tuple(smooth[v].tolist()))
-        among = None if index == reference_block(plant.blocks, gain is None) else quantiles
+        among = None if index == reference_block(plant.blocks, gain is None) else pole_grid
         chosen = (resolved(t, block, among, count, plant.discrete) for i, t in terms if i == index)
         iqcs = [iqc for term in chosen for iqc in term.iqcs(block, setting)]
         hidden = sum(iqc.hidden for iqc in iqcs)  # The IQCs' auxiliary signals are further inputs.
-        roll_off = _ROLL_OFF * (plant.frequencies if quantiles is None else quantiles)[-1]
+        roll_off = _ROLL_OFF * (plant.frequencies if pole_grid is None else pole_grid)[-1]
         joined = _joined(iqcs, block, plant.discrete, roll_off)
         inputs, next_input = np.r_[w, next_input : next_input + hidden], next_input + hidden
         width = block.width if math.isfinite(block.width) else 1.0
@@ -159,7 +159,7 @@ def scalings(
         block = NormBounded(1, shape=(len(d), len(z)))
         joined = _joined(SmallGain().iqcs(block, Setting(False)), block, False, 1.0)
         parts.append(BlockScaling(z, d, *joined, 1.0, gain, math.inf, True))
-    return Scalings(parts, np.concatenate([part.start for part in parts]), quantiles, gain)
+    return Scalings(parts, np.concatenate([part.start for part in parts]), pole_grid, gain)
 
 
 def _terms(form: Form, size: int, frequencies: Array) -> Array:

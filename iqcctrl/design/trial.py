@@ -58,7 +58,7 @@ class Trial:
     @property
     def needs_new_scalings(self) -> bool:
         """Whether its multipliers are static, tolerate too little, or suit another margin."""
-        is_static = self.scalings.quantiles is None
+        is_static = self.scalings.pole_grid is None
         return is_static or not self.is_robust or not self.scalings.are_valid_at(self.margin or 1)
 
     @property

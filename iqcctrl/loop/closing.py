@@ -40,25 +40,26 @@ def close_loop(
     # The performance channels run from d to z.
     d = [i for i in range(len(plant.inputs)) if i not in w]
     z = [i for i in range(len(plant.outputs)) if i not in v]
-    linear, functions, row, column = [], [], 0, 0
+    linear, functions, v_size, w_size = [], [], 0, 0
     stateful_members: list[tuple[Stateful, slice, slice]] = []
     for index, (block, member) in enumerate(zip(blocks, members, strict=True)):
         name, (outputs, inputs) = f"members[{index}]", block.shape
         function = _function(name, block, member)
-        place = slice(row, row + inputs), slice(column, column + outputs)
+        place = slice(v_size, v_size + inputs), slice(w_size, w_size + outputs)
         if function:
             functions.append((function, *place))
         if with_states := stateful[index]:
             stateful_members.append((with_states, *place))
         absent = static(np.zeros(block.shape))
         linear.append(absent if function or with_states else _linear(name, block, member, plant))
-        row, column = row + inputs, column + outputs
+        v_size, w_size = v_size + inputs, w_size + outputs
     columns, rows = [*w, *d], [*v, *z]
     ordered = plant.A, plant.B[:, columns], plant.C[rows], plant.D[rows][:, columns]
+    # The inputs w and outputs v remain, and the other members' outputs are added at w.
     A, B, C, D = feed_back(ordered, side_by_side(linear))
     # With no d, the input is added to w. With no z, the output is v.
-    into = slice(column, None) if d else slice(column)
-    out = slice(row, None) if z else slice(row)
+    into = slice(w_size, None) if d else slice(w_size)
+    out = slice(v_size, None) if z else slice(v_size)
     added = (f"member_x[{i}]" for i in range(len(A) - len(plant.A)))
     labels = tuple(plant.inputs[i] for i in d or w), tuple(plant.outputs[i] for i in z or v)
     closed = System(A, B[:, into], C[out], D[out, into], plant.dt, *labels, (*plant.states, *added))
@@ -70,19 +71,19 @@ def close_loop(
         """Return the update of the linear states, all outputs, and the stateful members' states."""
         x, *flat, _ = np.split(np.asarray(state, dtype=float), ends)
         member_states, stateful_outputs = [], []
-        for (member, reads, drives), past in zip(stateful_members, flat, strict=True):
-            member_states.append(past.reshape(member.order, reads.stop - reads.start))
+        for (member, reads, drives), own in zip(stateful_members, flat, strict=True):
+            member_states.append(own.reshape(member.order, reads.stop - reads.start))
             stateful_outputs.append((partial(member.output, member_states[-1]), reads, drives))
-        solve = _solver([*functions, *stateful_outputs], D[:row, :column])
+        solve = _solver([*functions, *stateful_outputs], D[:v_size, :w_size])
         inputs = np.zeros(B.shape[1])
         inputs[into] = u
-        inputs[:column] += solve(t, C[:row] @ x + D[:row] @ inputs)
+        inputs[:w_size] += solve(t, C[:v_size] @ x + D[:v_size] @ inputs)
         return A @ x + B @ inputs, C @ x + D @ inputs, member_states
 
     def update(t: float, state: Array, u: Array, params: Any) -> Array:
         linear_update, outputs, member_states = signals(t, state, u)
         pairs = zip(stateful_members, member_states, strict=True)
-        updates = (m.update(past, t, outputs[reads]).ravel() for (m, reads, _), past in pairs)
+        updates = (m.update(own, t, outputs[reads]).ravel() for (m, reads, _), own in pairs)
         return np.concatenate([linear_update, *updates])
 
     return ct.nlsys(
@@ -142,7 +143,7 @@ def _linear(name: str, block: Block, member: Any, plant: System) -> Matrices:
 
 
 def _function(name: str, block: Block, member: Any) -> Function | None:
-    """Return a nonlinear member as a function of time and v, or None for a linear one."""
+    """Return a callable member as a function of time and v; None for a gain or an LTI system."""
     if not callable(member) or isinstance(member, ct.LTI):
         return None
     if isinstance(member, ct.NonlinearIOSystem):
@@ -190,26 +191,26 @@ def _takes_time(function: Any) -> bool:
 def _solver(functions: list[tuple[Function, slice, slice]], D: Array) -> Function:
     """Return the function of t and `v0` that solves ``w = Δ(v0 + D w)`` for w."""
 
-    def members(t: float, v: Array) -> Array:
+    def delta(t: float, v: Array) -> Array:
         w = np.zeros(D.shape[1])
         for function, reads, drives in functions:
             w[drives] = function(t, v[reads])
         return w
 
     def solve(t: float, v0: Array) -> Array:
-        w = members(t, v0)
+        w = delta(t, v0)
         for _ in range(D.shape[1] + 1):  # enough, unless there is an algebraic loop
             v = v0 + D @ w
-            if np.array_equal(w, w := members(t, v)):
+            if np.array_equal(w, w := delta(t, v)):
                 return w
 
         def residual(v: Array) -> Array:
-            return v - v0 - D @ members(t, v)
+            return v - v0 - D @ delta(t, v)
 
         for method in ("hybr", "lm", "broyden1"):
             v = root(residual, v0, method=method, tol=1e-13).x
             if math.hypot(*residual(v)) <= 1e-8 * (math.hypot(*v, *v0) + 1e-100):
-                return members(t, v)
+                return delta(t, v)
         raise IllPosedError(f"no solution of the members' algebraic loop was found at t = {t}")
 
     return solve

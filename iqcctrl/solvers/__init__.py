@@ -1,1 +1,1 @@
-"""Solvers for a `kyp.Problem`. Nothing that they return is trusted."""
+"""Solvers for a `problem.Problem`. Nothing that they return is trusted."""

@@ -1,6 +1,6 @@
 """The exchange method for semi-infinite programs, on the frequency-domain inequality.
 
-The unknowns are the multipliers' decision variables θ, called *weights*, and ``z* M(θ) z`` has to
+The unknowns are the multipliers' *weights* θ. With z the response of Ψ[G; I], ``z* M(θ) z`` has to
 be negative definite at every frequency. Its negative is the *slack*, whose least eigenvalue is the
 *margin*. A small SDP in θ maximises the margin at a few frequencies. Its solution is screened on a
 fine grid, the worst frequencies join the SDP, and so on (Hettich and Kortanek, 1993). The storage
@@ -32,13 +32,13 @@ _ACCEPTED = 0.2
 _JOINS = 0.8
 # Pruning keeps this many added frequencies, or as many as there are anchors if that is more.
 _KEPT = 12
-# The base number of anchors. More are added in proportion to the weights, to keep the SDP bounded.
+# The base number of anchors. More are added with the number of weights, to keep the SDP bounded.
 _ANCHORS = 6
 # An inequality with one input gets this many more anchors, since each costs the SDP only a row.
 _SCALAR_ANCHORS = 24
 # A grid is reused until the decay rate moves by this fraction of the contour's gap to the poles.
 _RATE_TOLERANCE = 1 / 3
-# The strictness term of the LMI is ``fraction * inv(Gramian + floor * I)``.
+# The strictness term of the LMI is ``fraction * inv(correlation + floor * I)``.
 # These pairs are tried in turn. A low floor suits a nearly lossless inequality, but makes P large.
 _STRICTNESS = ((0.3, 1e-2), (0.3, 1e-4), (0.1, 1e-6), (1e-3, 1e-3), (0.1, 1e-10))
 
@@ -71,7 +71,7 @@ class _Frequencies:
 
 
 class _SampledInequality:
-    """An inequality on its samples, with each input scaled to the size of its supply there."""
+    """An inequality on its samples, with each input scaled so that its `Envelope` is at most 1."""
 
     def __init__(self, inequality: Inequality, samples: _Frequencies) -> None:
         self.inequality, self.samples = inequality, samples
@@ -232,12 +232,12 @@ class Exchange:
             return -adjoint(z) @ (M @ z)
 
         # Take the Gramian of (state, input) over the grid, weighted by the inverse of the slack.
-        # Its inverse is at most twice the slack there, so the inequality can spare a part of it.
+        # On these responses its inverse is at most twice the slack, so a part of it can be spared.
         root = adjoint(np.linalg.inv(np.linalg.cholesky(slack(samples.grid))))
         responses = inequality.variables(samples.grid) @ root
-        scale, gramian = variable_scales(inequality, responses, least_scale)
+        scale, correlation = variable_scales(inequality, responses, least_scale)
         for fraction, floor in _STRICTNESS[:trials]:
-            strictness = fraction * np.linalg.inv(gramian + floor * np.eye(len(scale)))
+            strictness = fraction * np.linalg.inv(correlation + floor * np.eye(len(scale)))
             riccati = Riccati(inequality, weights, scale, strictness)
             if (P := riccati.storage()) is not None:
                 return P

@@ -36,7 +36,7 @@ _SCANNED_RAYS = 8
 _PER_DECADE = 3
 # Eigenvalues are sorted and not tracked, so some crossings are false. Each ray keeps this many.
 _CROSSINGS = 6
-# A large plant with no delay and few coordinates gets only this many trials of its poles.
+# A large plant with no delay and few coordinates has its poles computed at this many crossings.
 _COSTLY_TRIALS = 12
 # Entries of the matrices whose eigenvalues are found between two looks at the clock.
 _BATCH = 200_000
@@ -52,7 +52,7 @@ _LEAST_PROGRESS = 1e-5
 _ROUNDS = 10
 # Inside the ranges each round lowers the factor less, so there are more.
 _INTERIOR_ROUNDS = 20
-# The search of complex members starts at this multiple of `least`, about the small-gain margin.
+# This multiple of `least` is about the small-gain margin, where the complex search starts.
 _COMPLEX_START = 1e3
 # For fixed complex members the factor rises by this ratio; a longer step could skip an instability.
 _STEP_RATIO = 1.3
@@ -63,7 +63,8 @@ def worst_margin(
 ) -> Witness | None:
     """Return the least factor found, up to `most`, at which a member is not stable.
 
-    Given the factors `interior`, it searches inside the ranges at those, and not at the corners.
+    Scans start at `least`, but the answer may be lower. Given the factors `interior`, it searches
+    inside the ranges at those, and not at the corners.
     """
 
     def cube_at(factor: float) -> MemberCube:
@@ -84,7 +85,7 @@ def worst_margin(
     if mixed := _complex_margin(cube_at, first, most, bool(interior)):
         factor, joint = mixed
         nearer = confirmed(factor, lambda k: destabilising(loop, cube_at(k), joint))
-        witness = nearer or witness
+        witness = min(filter(None, (nearer, witness)), key=lambda each: each.value, default=None)
     return witness
 
 
@@ -113,7 +114,7 @@ def _real_margin(cube_at: CubeAt, least: float, most: float) -> Crossing | None:
     rays, trials = cube.starting_points(), []
     for ray in rays[:_RAYS]:
         trials += [(k, ray) for k in _locus_crossings(cube, ray)]
-        if remaining() < math.inf and winding_up():
+        if remaining() < math.inf and winding_up():  # With no time limit, every ray is followed.
             break
     if has_delay:
         scan = np.geomspace(least, most, 1 + round(_PER_DECADE * math.log10(most / least)))

@@ -28,11 +28,13 @@ _FRACTION_OF_GAP = 0.05
 _MOST_TOLERANCES = 30
 # The iteration limit, which counts attempts and failed checks.
 _MOST_ITERATIONS = 150
-# An attempt lies this many tolerances below the witness's value, which is often the truth.
+# An attempt lies this many tolerances below the witness's value, which is often the truth, or below
+# the root that a costly search extrapolates.
 _JUST_BELOW = 0.1
 # If that attempt fails the check, most of the tolerance is given up for a larger margin.
 _WELL_BELOW = 0.85
-# An attempt lies this many tolerances short of the estimated root, so that it is feasible.
+# An attempt lies this many tolerances short of the estimated root, so that it is feasible. A
+# costly search stops this near to its root.
 _SHORT = 0.3
 # A move of one tolerance is changed by this fraction, so that rounding does not decide its side.
 _NUDGE = 0.05
@@ -90,7 +92,7 @@ class Proved:
 def strongest(
     prover: Attempts, interval: BisectionRange, floor: float, announce: Announce
 ) -> Proved | None:
-    """Return the best claim with an objective above `floor` that `prover` proves.
+    """Return the best claim that `prover` proves above `floor`, a poorer family's objective or 0.
 
     It is found to the tolerance, unless the problem is very costly or a check fails. Attempts are
     cheap and proofs are not, so only the best feasible attempt is checked.
@@ -130,7 +132,7 @@ def strongest(
             continue
         if not feasible:
             return None
-        # Next to the limit, a weaker claim within the tolerance is cheaper than a second method.
+        # Next to the limit, a weaker claim within the tolerance is cheaper than trying the LMI.
         safer = interval.limit - _WELL_BELOW * interval.step(low)
         attempt, is_next_to_limit = attempts.pop(low), floor < safer < low
         if proof := prover.prove(attempt, retry=not is_next_to_limit):
