@@ -13,20 +13,17 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import argparse
 import sys
-import time
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import islice, product
-from multiprocessing import get_context
 
 import numpy as np
 from scipy.linalg import block_diag
 
 import iqcctrl as iqc
 from campaigns import boundaries as campaign
+from campaigns._seeds import run_seeds
 from campaigns.boundaries import Plant, Unsuitable, need, random_plant
 from iqcctrl._support.deadline import OutOfTime, within
 from iqcctrl._support.quiet import quietly
@@ -169,19 +166,12 @@ def run(seed):
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=120, help="number of loops")
-    parser.add_argument("--workers", type=int, default=2, help="number of processes")
-    parser.add_argument("--first", type=int, default=0, help="seed of the first loop")
-    options = parser.parse_args(arguments)
-    seeds, start = range(options.first, options.first + options.count), time.perf_counter()
-    with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
-        outcomes = list(pool.map(run, seeds))
+    seeds, outcomes, timing = run_seeds(run, __doc__, arguments, count=120)
     counts = Counter(word for outcome in outcomes for word in outcome)
     for word, count in counts.most_common():
         which = [seed for seed, each in zip(seeds, outcomes, strict=True) if word in each]
         print(f"{count:5}  {word}", f"(seeds {which})" if word.isupper() else "")
-    print(f"{time.perf_counter() - start:.0f} s with --workers {options.workers}")
+    print(timing)
     return any(word.isupper() for word in counts)
 
 

@@ -19,18 +19,14 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import argparse
 import math
 import sys
-import time
 import traceback
 from collections import defaultdict
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import product
-from multiprocessing import get_context
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -38,6 +34,7 @@ from scipy.linalg import block_diag, expm
 from scipy.optimize import brentq, minimize_scalar
 
 import iqcctrl as iqc
+from campaigns._seeds import run_seeds
 from iqcctrl._support.quiet import quietly
 from iqcctrl.analysis.search import Search
 from iqcctrl.check.verdict import flaw
@@ -640,21 +637,9 @@ def summary(outcomes):
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=2000, help="number of loops")
-    parser.add_argument("--workers", type=int, default=2, help="number of processes")
-    parser.add_argument("--first", type=int, default=0, help="seed of the first loop")
-    options = parser.parse_args(arguments)
-    if min(options.count, options.workers, options.first + 1) < 1:
-        parser.error("--count and --workers must be positive, and --first not negative")
-    seeds, start = range(options.first, options.first + options.count), time.perf_counter()
-    if options.workers == 1:
-        outcomes = list(map(run, seeds))
-    else:
-        with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
-            outcomes = list(pool.map(run, seeds))
+    _, outcomes, timing = run_seeds(run, __doc__, arguments, count=2000)
     print(summary(outcomes))
-    print(f"{time.perf_counter() - start:.0f} s with --workers {options.workers}")
+    print(timing)
     if any(outcome.certified for outcome in outcomes):
         return 1
     return 2 if any(outcome.error for outcome in outcomes) else 0

@@ -11,13 +11,9 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import argparse
 import sys
-import time
 import warnings
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import control as ct
 import mpmath as mp
@@ -26,6 +22,7 @@ from scipy.optimize import minimize_scalar
 from slycot.exceptions import SlycotError
 
 import iqcctrl as iqc
+from campaigns._seeds import run_seeds
 
 s = ct.tf("s")
 
@@ -120,19 +117,12 @@ def run(seed):
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=200, help="number of loops")
-    parser.add_argument("--workers", type=int, default=2, help="number of processes")
-    parser.add_argument("--first", type=int, default=0, help="seed of the first loop")
-    options = parser.parse_args(arguments)
-    seeds, start = range(options.first, options.first + options.count), time.perf_counter()
-    with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
-        outcomes = list(pool.map(run, seeds))
+    seeds, outcomes, timing = run_seeds(run, __doc__, arguments, count=200)
     counts = Counter(outcomes)
     for outcome, count in counts.most_common():
         which = [seed for seed, each in zip(seeds, outcomes, strict=True) if each == outcome]
         print(f"{count:5}  {outcome}", f"(seeds {which})" if count < 30 else "")
-    print(f"{time.perf_counter() - start:.0f} s with --workers {options.workers}")
+    print(timing)
     missed = counts["no answer"] + counts["loose"]
     return any(outcome.isupper() for outcome in counts) or missed > 0.01 * len(outcomes)
 

@@ -5,21 +5,18 @@ symbols are s, a t that moves all the parameters, and an e that moves all the ot
 shares no code with iqcctrl, nor with the comparison that iqcctrl makes itself.
 """
 
-import argparse
 import math
 import operator
 import random
 import sys
-import time
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import control as ct
 import numpy as np
 from flint import fmpq, fmpq_mpoly_ctx
 
 import iqcctrl as iqc
+from campaigns._seeds import run_seeds
 
 S, T, E = fmpq_mpoly_ctx.get(("s", "t", "e"), "lex").gens()
 ONE = S**0
@@ -309,19 +306,12 @@ def run(seed):
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=5000, help="number of expressions")
-    parser.add_argument("--workers", type=int, default=2, help="number of processes")
-    parser.add_argument("--first", type=int, default=0, help="seed of the first expression")
-    options = parser.parse_args(arguments)
-    seeds, start = range(options.first, options.first + options.count), time.perf_counter()
-    with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
-        outcomes = list(pool.map(run, seeds, chunksize=20))
+    seeds, outcomes, timing = run_seeds(run, __doc__, arguments, count=5000, chunksize=20)
     counts = Counter(word for outcome in outcomes for word in set(outcome))
     for word, count in counts.most_common():
         which = [seed for seed, each in zip(seeds, outcomes, strict=True) if word in each]
         print(f"{count:5}  {word}", f"(seeds {which[:30]})" if word.isupper() else "")
-    print(f"{time.perf_counter() - start:.0f} s with --workers {options.workers}")
+    print(timing)
     return any(word.isupper() for word in counts)
 
 
