@@ -13,7 +13,8 @@ from ..loop import Loop, Multipliers
 from ..result import Result
 from ..solvers.export import picos_problem
 from .regions.questions import bounded_gain
-from .search import FINEST, Search, require_loop
+from .requirements import require_loop
+from .search import FINEST, Search
 
 if TYPE_CHECKING:
     import picos

@@ -19,18 +19,15 @@ from typing import Any
 
 from .._support.cutting_short import OUT_OF_TIME, run_or_cut_short
 from .._support.deadline import hurried, lifted, winding_up
-from .._support.limits import MOST_CHANNELS, MOST_OUTPUTS, MOST_STATES
 from .._support.progress import Progress, log
 from .._support.scalar_search import best_fraction
 from ..check.plant import unresolved_pole
 from ..claims import BisectionRange, Claim, Witness
-from ..loop import Loop
 from ..lti.connect import IllPosedError
 from ..multipliers import Hints
 from ..multipliers.selection import Term, assign
 from ..result import Result
 from ..solvers.backends import backend
-from ..solvers.lmi import MOST_ROWS
 from ..solvers.scaled_plant import ScaledPlant, prepare
 from ..witness import InteriorSearch, LinearSearch
 from . import reasons
@@ -39,6 +36,7 @@ from .bands.splitting import MOST_PIECES, split
 from .families import METHODS, Families
 from .proving.bisection import COSTLY, VERY_COSTLY, Proved, strongest
 from .proving.prover import Prover, TooLargeError
+from .requirements import require_loop, require_size
 from .result_builder import ResultBuilder
 
 #: Floats cannot follow a finer tolerance.
@@ -81,7 +79,7 @@ class Search:
         if not isinstance(method, str) or method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, got {method!r}")
         backend(solver)
-        _require_size(loop, claim, method)
+        require_size(loop, claim, method)
         self.loop, self.claim = loop, claim
         self._given = loop.multipliers if multipliers is None else multipliers
         self.terms = assign(loop.blocks, self._given, loop.system.dt, claim.rated, claim.terminal)
@@ -391,33 +389,3 @@ class Search:
             terms = last.terms if isinstance(last, BandProver) else self.terms
             reason = reasons.too_weak(self.loop, terms, self._given is not None, last.obstacle)
         return self.builder.unproved(reason, claim, last.terms)
-
-
-def require_loop(loop: Any) -> None:
-    if not isinstance(loop, Loop):
-        raise TypeError(
-            f"loop must be a Loop, got {type(loop).__name__}; make one with Loop(plant, blocks) "
-            "or lure(plant, blocks)"
-        )
-
-
-def _require_size(loop: Loop, claim: Claim, method: str) -> None:
-    states, (outputs, inputs) = len(loop.system.A), loop.performance_shape
-    inputs = len(loop.inputs) + inputs * claim.performance
-    if states > MOST_STATES:
-        raise ValueError(
-            f"loop has {states} states and the limit is {MOST_STATES}; reduce the plant with "
-            "control.balred and cover the error with an LTIDynamics block"
-        )
-    if inputs > MOST_CHANNELS:
-        raise ValueError(
-            f"loop has {inputs} inputs in play and the limit is {MOST_CHANNELS}; analyse "
-            "one copy of a repeated structure, or fewer performance channels"
-        )
-    if claim.performance and outputs > MOST_OUTPUTS:
-        raise ValueError(
-            f"loop has {outputs} performance outputs and the limit is {MOST_OUTPUTS}; the "
-            "triangle of a QR factorisation of [C D] has the same gain and fewer rows"
-        )
-    if method == "lmi" and states + inputs > MOST_ROWS:
-        raise TooLargeError(states + inputs)

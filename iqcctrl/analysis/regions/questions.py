@@ -17,7 +17,8 @@ from ...loop import Loop, Multipliers
 from ...lti.connect import IllPosedError
 from ...result import BoundedGain, Region, Result
 from ..reasons import small_signal_obstacle
-from ..search import Search, require_loop
+from ..requirements import require_loop
+from ..search import Search
 from .failing_start import failing_start, small_signal_loop
 from .search import RegionalSearch
 
